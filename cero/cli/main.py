@@ -1,0 +1,52 @@
+"""The `cero` and `cero-train` entry points."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+from cero import __version__
+from cero.errors import TrainingError, UserError
+
+COMMANDS = {
+    "train": "Train a model, or resume its training.",
+    "eval": "Measure avg@k and pass@k of a model or a run.",
+    "data": "Show how a problem file is read.",
+    "grade": "Grade rows of gold and response.",
+    "simulate": "Compare allocators without a model.",
+    "report": "Write one HTML file that compares runs.",
+}
+NO_TELEMETRY = {"HF_HUB_DISABLE_TELEMETRY": "1", "VLLM_NO_USAGE_STATS": "1", "WANDB_ERROR_REPORTING": "false"}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(prog="cero", description="RL post-training with a rollout budget.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, summary in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    # Only the chosen command is imported, which keeps --help quick.
+    name = arguments[0] if arguments and arguments[0] in COMMANDS else parser.parse_args(arguments).command
+    return _run(name, f"cero {name}", arguments[1:])
+
+
+def train_main(argv: Sequence[str] | None = None) -> int:
+    return _run("train", "cero-train", sys.argv[1:] if argv is None else argv)
+
+
+def _run(name: str, program: str, arguments: Sequence[str]) -> int:
+    for variable, value in NO_TELEMETRY.items():
+        os.environ.setdefault(variable, value)
+    command = importlib.import_module(f"cero.cli.{name}")
+    parser = argparse.ArgumentParser(prog=program, description=COMMANDS[name])
+    command.add_arguments(parser)
+    try:
+        return command.run(parser.parse_intermixed_args(arguments))
+    except (UserError, TrainingError) as error:
+        print(f"{program}: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, UserError) else 1
+    except KeyboardInterrupt:
+        print(f"{program}: interrupted", file=sys.stderr)
+        return 130

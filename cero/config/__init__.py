@@ -1,0 +1,5 @@
+"""The typed config: its schema, and loading it from YAML."""
+
+from cero.config.schema import Config
+
+__all__ = ["Config"]

@@ -1,0 +1,9 @@
+"""The errors that the commands show as a short message, without a traceback."""
+
+
+class UserError(ValueError):
+    """A mistake of the user's. The message names the cause and the mend. Exit code 2."""
+
+
+class TrainingError(RuntimeError):
+    """A guard stopped the run because going on would train on wrong numbers. Exit code 1."""

@@ -1,0 +1,71 @@
+"""The typed records through which data, rollout, reward and learner meet."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class Problem:
+    """A question as its source states it, before any template."""
+
+    id: str  # a hash of the question, so it is the same in every file and run
+    text: str
+    gold: str
+    pass_rate: float | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Prompt:
+    """A problem as the model sees it."""
+
+    problem: Problem
+    token_ids: list[int]
+    opens_thinking: bool = False  # the chat template itself ends inside <think>
+
+
+@dataclass(frozen=True, slots=True)
+class Request:
+    """An order for one group of rollouts."""
+
+    prompt_ids: list[int]
+    count: int
+    seed: int
+
+
+@dataclass(frozen=True, slots=True)
+class Rollout:
+    """One sampled response, with the sampler's log-prob of each token."""
+
+    token_ids: list[int]
+    logprobs: list[float]
+    truncated: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Verdict:
+    """What a response earned: `reward` trains the policy, `success` updates the posterior."""
+
+    reward: float
+    success: bool
+    killed: bool = False  # grading hit its time or memory cap
+
+
+@dataclass(frozen=True, slots=True)
+class Group:
+    """The graded rollouts of one visit to one prompt."""
+
+    prompt_ids: list[int]
+    rollouts: list[Rollout]
+    verdicts: list[Verdict]
+
+    @property
+    def successes(self) -> int:
+        return sum(verdict.success for verdict in self.verdicts)
+
+    @property
+    def rewards(self) -> list[float]:
+        return [verdict.reward for verdict in self.verdicts]
+
+    @property
+    def mixed(self) -> bool:
+        """Whether the group holds both a success and a failure: the paper's effective prompt."""
+        return 0 < self.successes < len(self.rollouts)
