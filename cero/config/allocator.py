@@ -1,24 +1,111 @@
 """The `allocator` section."""
 
-from pydantic import Field
+from difflib import get_close_matches
+from typing import Annotated, Any, Self
+
+from pydantic import Field, field_validator, model_validator
 
 from cero.config.section import Section
+
+CERO_RULES = ("cero", "cero_printed", "cero_rounds")
+BASELINES = ("uniform", "dapo", "knapsack")
+KNAPSACK_LARGEST_GROUP = 128
+
+# Settings that only some rules read. Under any other rule the user would not get the run they meant.
+READERS = {
+    "group_size": ("uniform", "dapo", "cero_rounds"),
+    "printed": ("cero_printed",),
+    "rounds": ("cero_rounds",),
+    "dapo_patience": ("dapo",),
+}
+
+PseudoCount = Annotated[float, Field(ge=1e-6, le=1e9)]
+
+
+class PrintedConfig(Section):
+    price_lr: float = Field(5e-5, gt=0)
+    """The step size of μ. The four defaults are the Qwen3-4B row of the paper's Table 2."""
+    slope_lr: float = Field(5e-5, gt=0)
+    """The step size of θ."""
+    initial_price: float = Field(1e-6, ge=0)
+    """μ in the first epoch."""
+    initial_slope: float = Field(1e-7, gt=0)
+    """θ in the first epoch."""
+
+
+class RoundsConfig(Section):
+    count: int | None = Field(None, ge=1)
+    """T, the number of rounds. `null` makes the average round one batch, or half the pool if that is less."""
+    max_groups: int | None = Field(None, ge=1)
+    """C, the most groups in a round. `null` is 66/64 of the average round, rounded up."""
+    curvature: float = Field(1.0, ge=1e-9, le=1e6)
+    """λ. Lower values put more of the budget on the most informative prompts."""
 
 
 class AllocatorConfig(Section):
     name: str = "cero"
-    """The rule."""
-    epochs: int = Field(10, ge=1)
+    """`cero`, `cero_printed`, `cero_rounds`, `uniform`, `dapo`, `knapsack`, or your own as `module:Class`."""
+    epochs: int = Field(10, ge=1, le=1_000_000)
     """K. The budget is K × prompts × N rollouts."""
-    rollouts_per_prompt: int = Field(8, ge=2)
+    rollouts_per_prompt: int = Field(8, ge=2, le=65_536)
     """N: rollouts a prompt an epoch, on average."""
-    max_rollouts: int = Field(16, ge=2)
-    """Nmax: the largest group of the CERO rules."""
-    eta: float = Field(0.001, gt=0)
-    """η in the utility 1 − exp(−η·q·n)."""
-    prior: tuple[float, float] = (1.0, 1.0)
-    """The Beta prior (a, b)."""
+    max_rollouts: int = Field(16, ge=2, le=65_536)
+    """Nmax: the size of a group in `cero` and `cero_printed`, and the cap on your own rule's groups."""
+    group_size: int | None = Field(None, ge=2, le=65_536)
+    """The size of a group in `uniform`, `dapo` and `cero_rounds`. `null` is N. The budget stays the same."""
+    eta: float = Field(0.001, ge=1e-9, le=1e6)
+    """η in the utility 1 − exp(−η·q·n) of `cero` and `cero_printed`. Higher values spread rollouts wider."""
+    prior: tuple[PseudoCount, PseudoCount] = (1.0, 1.0)
+    """The CERO rules' Beta prior on a pass rate, as (successes, failures)."""
     forgetting: float = Field(1.0, gt=0, le=1)
-    """ρ: each epoch the posterior keeps this share of its evidence."""
-    warm_start: str | None = None
-    """An earlier run's folder or `prompts.parquet`."""
+    """ρ: each epoch the CERO rules keep this share of their evidence. Below 1, skipped prompts come back."""
+    warm_start: str | None = Field(None, min_length=1)
+    """An earlier run's folder or `prompts.parquet`, whose posteriors this run starts from."""
+    warm_start_rollouts: float = Field(16.0, gt=0, le=1e15)
+    """A `data.pass_rate_column` value counts as this many rollouts, and an earlier run as at most this many."""
+    dapo_patience: int = Field(10, ge=1)
+    """`dapo` gives up after this many batches' worth of rollouts in a row without a group to train on."""
+    printed: PrintedConfig = PrintedConfig()
+    rounds: RoundsConfig = RoundsConfig()
+    options: dict[str, Any] = {}
+    """Keyword arguments for the `prepare` method of your own rule."""
+
+    @property
+    def is_custom(self) -> bool:
+        return ":" in self.name
+
+    @field_validator("name")
+    @classmethod
+    def _name_is_known(cls, name: str) -> str:
+        known = CERO_RULES + BASELINES
+        if name in known or ":" in name:
+            return name
+        nearest = ["uniform"] if name.lower() == "grpo" else get_close_matches(name.lower(), known, n=1)
+        hint = f" Did you mean {nearest[0]}?" if nearest else ""
+        raise ValueError(f"no allocator is named {name!r}.{hint} Use {', '.join(known)}, or module:Class")
+
+    @model_validator(mode="after")
+    def _groups_can_spend_the_budget(self) -> Self:
+        average = self.rollouts_per_prompt
+        if (self.is_custom or self.name in ("cero", "cero_printed")) and average > self.max_rollouts:
+            raise ValueError(
+                f"rollouts_per_prompt ({average}) is above max_rollouts ({self.max_rollouts}), "
+                "so the budget could not be spent. Raise max_rollouts"
+            )
+        if self.name == "knapsack" and average > KNAPSACK_LARGEST_GROUP:
+            raise ValueError(f"knapsack needs a rollouts_per_prompt of at most {KNAPSACK_LARGEST_GROUP}")
+        return self
+
+    @model_validator(mode="after")
+    def _rule_reads_its_settings(self) -> Self:
+        for key, readers in READERS.items():
+            if self.name not in readers and getattr(self, key) != type(self).model_fields[key].default:
+                mend = (
+                    "Set max_rollouts instead" if (key, self.name) == ("group_size", "cero") else "Remove it"
+                )
+                raise ValueError(f"{key} is for {', '.join(readers)}; {self.name} would ignore it. {mend}")
+        if self.options and not self.is_custom:
+            raise ValueError(f"options is for your own allocator; {self.name} would ignore it. Remove it")
+        if self.warm_start and self.name in BASELINES:
+            raise ValueError(f"warm_start is for the CERO rules; {self.name} would ignore it. Set it to null")
+        return self

@@ -1,0 +1,83 @@
+"""Building the allocator that a config names."""
+
+import inspect
+import logging
+from collections.abc import Sequence
+
+import numpy as np
+
+from cero.allocation.base import Allocator
+from cero.allocation.baselines import Dapo, Uniform
+from cero.allocation.cero_rules import Cero, CeroPrinted, CeroRounds
+from cero.allocation.knapsack import Knapsack
+from cero.allocation.warm_start import initial_evidence
+from cero.config.allocator import BASELINES, AllocatorConfig
+from cero.errors import UserError
+from cero.plugins import import_object
+
+RULES: dict[str, type[Allocator]] = {
+    "cero": Cero,
+    "cero_printed": CeroPrinted,
+    "cero_rounds": CeroRounds,
+    "uniform": Uniform,
+    "dapo": Dapo,
+    "knapsack": Knapsack,
+}
+# Changing only the name of a tuned config must give its baseline, so these get a notice and not an error.
+UNREAD = dict.fromkeys(BASELINES, ("max_rollouts", "eta", "prior", "forgetting")) | {
+    "cero_rounds": ("max_rollouts", "eta")
+}
+logger = logging.getLogger("cero")
+
+
+def create_allocator(
+    config: AllocatorConfig,
+    prompt_ids: Sequence[str],
+    *,
+    seed: int,
+    batch_rollouts: int,
+    pass_rates: Sequence[float | None] | None = None,
+) -> Allocator:
+    """The allocator for a pool of prompts. Ids match a warm start; plans name prompts by position."""
+    if len(prompt_ids) == 0 or batch_rollouts < 1:
+        raise UserError("an allocator needs at least one prompt, and a batch of at least one rollout.")
+    if pass_rates is not None and config.name in BASELINES:
+        raise UserError(
+            f"pass rates are for the CERO rules; {config.name} would ignore them. "
+            "Set data.pass_rate_column to null."
+        )
+    for key in UNREAD.get(config.name, ()):
+        if getattr(config, key) != AllocatorConfig.model_fields[key].default:
+            logger.info("allocator.%s does not affect how %s allocates.", key, config.name)
+    rule = _import_rule(config) if config.is_custom else RULES[config.name]
+    evidence = initial_evidence(config, prompt_ids, pass_rates)
+    allocator = rule(config, evidence, seed=seed, batch_rollouts=batch_rollouts)
+    _warn_of_unsaved_state(allocator)
+    return allocator
+
+
+def _import_rule(config: AllocatorConfig) -> type[Allocator]:
+    rule = import_object(config.name, "allocator.name")
+    if not (isinstance(rule, type) and issubclass(rule, Allocator)) or inspect.isabstract(rule):
+        raise UserError(
+            f"allocator.name: {config.name} must be a subclass of cero.allocation.Allocator "
+            "that defines group_sizes()."
+        )
+    try:
+        inspect.signature(rule.prepare).bind(None, **config.options)
+    except TypeError as error:
+        raise UserError(f"allocator.options do not fit prepare() of {config.name}: {error}.") from error
+    return rule
+
+
+def _warn_of_unsaved_state(allocator: Allocator) -> None:
+    if type(allocator).state_dict is not Allocator.state_dict:
+        return
+    for name, value in vars(allocator).items():
+        if isinstance(value, list | dict | set | np.random.Generator):
+            logger.warning(
+                "%s: checkpoints will not hold the attribute %r. If it changes during a run, make it a "
+                "NumPy array, or extend state_dict() and load_state_dict().",
+                allocator.config.name,
+                name,
+            )
