@@ -1,0 +1,89 @@
+"""Opening a local file of any supported format."""
+
+from collections.abc import Collection, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from cero.data.table import Table, arrow_table, cell_text, fold
+from cero.data.text_tables import choose_encoding, read_csv, read_json
+from cero.errors import UserError
+
+JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
+BATCH_ROWS = 4096
+# First bytes of files that people pass by mistake, with the mend.
+OTHER_FORMATS = {
+    b"PK\x03\x04": "is a spreadsheet or a zip archive. Save it as CSV, or unpack it.",
+    b"\xd0\xcf\x11\xe0": "is a spreadsheet. Save it as CSV.",
+    b"\x1f\x8b": "is compressed. Unpack it with gunzip.",
+    b"\xff\xff\xff\xff": "is an Arrow file. Give the folder that save_to_disk wrote.",
+    b"version https://git-lfs": "is a Git LFS pointer. Fetch the data with `git lfs pull`.",
+}
+
+
+def open_file(path: Path, wanted: Collection[str], encoding: str | None = None) -> Table:
+    """`wanted` are the folded column names worth reading; they also tell a CSV's header from its title."""
+    try:
+        if path.exists() and not path.is_file():
+            raise UserError(f"{path} is not a regular file. Give a Parquet, JSON Lines, JSON or CSV file.")
+        with path.open("rb") as file:
+            head = file.read(64)
+    except OSError as error:
+        raise UserError(f"cannot read {path}: {error.strerror}. Check the path.") from error
+    for signature, complaint in OTHER_FORMATS.items():
+        if head.startswith(signature):
+            raise UserError(f"{path} {complaint}")
+    suffix = path.suffix.lower()
+    if head.startswith(b"PAR1") or suffix == ".parquet":
+        if encoding:
+            raise UserError(f"{path} is Parquet, which has no text encoding. Leave `encoding` unset.")
+        return _read_parquet(path, wanted)
+    encoding = choose_encoding(head, encoding)
+    looks_like_json = head.decode(encoding, "ignore").lstrip().startswith(("{", "["))
+    if suffix in JSON_SUFFIXES or (looks_like_json and suffix not in (".csv", ".tsv")):
+        return read_json(path, encoding, wanted)
+    return read_csv(path, encoding, wanted)
+
+
+def _read_parquet(path: Path, wanted: Collection[str]) -> Table:
+    import pyarrow
+    import pyarrow.parquet
+
+    def damaged(error: Exception) -> UserError:
+        return UserError(f"{path} is not a whole Parquet file: {str(error)!r}. Download or save it again.")
+
+    def batches() -> Iterator[Any]:
+        try:
+            with file:
+                yield from file.iter_batches(BATCH_ROWS, columns=[n for n in names if fold(n) in wanted])
+        except (pyarrow.ArrowException, OSError) as error:
+            raise damaged(error) from error
+
+    try:
+        file = pyarrow.parquet.ParquetFile(path, buffer_size=1 << 20, pre_buffer=False)
+    except (pyarrow.ArrowException, OSError) as error:
+        raise damaged(error) from error
+    names = file.schema_arrow.names
+    return arrow_table(str(path), "Parquet", names, file.metadata.num_rows, batches(), wanted)
+
+
+def read_rows(path: str | Path, columns: Sequence[str]) -> list[dict[str, str]]:
+    """The named columns of every row, as text with every digit kept. An empty or null cell is ""."""
+    keys = {column: fold(column) for column in columns}
+    table = open_file(Path(path).expanduser(), set(keys.values()))
+    for column, key in keys.items():
+        if key not in table.columns:
+            raise UserError(
+                f"{path} has no column {column!r}, only {table.columns!r:.300}. Add or rename one."
+            )
+    rows = []
+    for number, row in table.rows:
+        cells = {}
+        for column, key in keys.items():
+            text = cell_text(row[key]) if key in row else None
+            if text is None:
+                raise UserError(
+                    f"{path}, {table.unit} {number}, has no text or number for {column!r}. Add one."
+                )
+            cells[column] = text
+        rows.append(cells)
+    return rows

@@ -1,0 +1,146 @@
+"""Everything between a config and the prompts of a run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from cero.config import Config
+from cero.config.data import DataConfig, SourceOptions
+from cero.data.arithmetic import arithmetic_split
+from cero.data.hub import HubUnreachableError
+from cero.data.overlap import find_overlap
+from cero.data.problems import Entry, UsableGolds, load_problems
+from cero.data.schemas import Message
+from cero.data.sources import ARITHMETIC, Source, eval_sources, refuse_options
+from cero.data.templating import Templater
+from cero.data.wording import word_prompts
+from cero.errors import UserError
+from cero.records import Prompt
+
+TOKENIZER_BATCH = 512
+
+
+@dataclass(slots=True)
+class PreparedData:
+    train: list[Prompt] = field(default_factory=list)
+    evals: dict[str, list[Prompt]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)  # what was read, and what was dropped and why
+    warnings: list[str] = field(default_factory=list)
+    skipped: list[str] = field(default_factory=list)  # checks that could not be made
+
+
+def prepare_data(
+    config: Config,
+    tokenizer: Any | None,
+    usable_golds: UsableGolds,
+    *,
+    eval_only: bool = False,
+    skip_unreachable: bool = False,
+) -> PreparedData:
+    """Without a tokenizer, every prompt's `token_ids` is empty and none is dropped for its length."""
+    data = PreparedData()
+    templater = None if tokenizer is None else Templater(tokenizer, config.data)
+    if templater:
+        data.notes.append(f"prompts use {'the chat template' if templater.chat else 'plain text'}")
+        data.warnings += templater.warnings()
+    else:
+        data.skipped.append("the chat template and prompt lengths were not checked: there is no tokenizer")
+
+    def read(label: str, source: Source) -> list[Entry]:
+        try:
+            entries = _read(label, source, config.data, usable_golds, data)
+        except HubUnreachableError as error:
+            if not skip_unreachable:
+                raise HubUnreachableError(f"{label}: {error}") from error
+            data.skipped.append(f"{label} was not read or checked for overlap: {error}")
+            return []
+        worded = word_prompts(entries, config, training=not source.held_out)
+        data.notes += [f"{label}: {line}" for line in worded.notes]
+        data.warnings += [f"{label}: {line}" for line in worded.warnings]
+        return worded.entries
+
+    # The small sets come first, so that a mistake in one shows before a long read.
+    for name, source in eval_sources(config.eval.sets).items():
+        if entries := read(f"eval set {name}", source):
+            data.evals[name] = _prompts(entries, templater)
+    source = Source(config.data.train, config.data, pass_rate_column=config.data.pass_rate_column)
+    if not eval_only and (entries := read("data.train", source)):
+        _select_training(entries, templater, config.data, data)
+    return data
+
+
+def _read(
+    label: str, source: Source, config: DataConfig, usable: UsableGolds, data: PreparedData
+) -> list[Entry]:
+    if source.location == ARITHMETIC:
+        refuse_options(source, [*SourceOptions.model_fields, "pass_rate_column"], "the built-in task")
+        train, held_out = arithmetic_split(config.arithmetic)
+        problems = held_out if source.held_out else train
+        data.notes.append(f"{label}: {len(problems):,} problems of the built-in arithmetic task")
+        return [Entry(problem, (Message("user", problem.text),), n) for n, problem in enumerate(problems, 1)]
+    found = load_problems(source, usable)
+    data.notes.append(f"{label}: {found.summary()}")
+    # A loss from an evaluation set changes what its score means.
+    (data.warnings if source.held_out else data.notes).extend(
+        f"{label}: {line}" for line in found.drop_lines()
+    )
+    return found.entries
+
+
+def _prompts(entries: Sequence[Entry], templater: Templater | None) -> list[Prompt]:
+    return templater.prompts(entries) if templater else [Prompt(entry.problem, []) for entry in entries]
+
+
+def _select_training(
+    entries: list[Entry], templater: Templater | None, config: DataConfig, data: PreparedData
+) -> None:
+    if config.drop_eval_overlap:
+        shared, lines = _overlap(_prompts(entries, None), data.evals)
+        entries = [entry for index, entry in enumerate(entries) if index not in shared]
+        data.notes += [f"data.train: dropped {line}" for line in lines]
+
+    too_long = 0
+    for start in range(0, len(entries), TOKENIZER_BATCH):
+        for prompt in _prompts(entries[start : start + TOKENIZER_BATCH], templater):
+            if len(data.train) == config.max_prompts:
+                break
+            if len(prompt.token_ids) > config.max_prompt_tokens:
+                too_long += 1
+            else:
+                data.train.append(prompt)
+        if len(data.train) == config.max_prompts:
+            break
+    if too_long:
+        data.notes.append(
+            f"data.train: dropped {too_long:,} over data.max_prompt_tokens={config.max_prompt_tokens}"
+        )
+    if unused := len(entries) - too_long - len(data.train):
+        data.notes.append(f"data.train: left out {unused:,} beyond data.max_prompts={config.max_prompts}")
+    if not entries:
+        raise UserError("every training prompt is in an evaluation set. Change data.train or eval.sets.")
+    if not data.train:
+        raise UserError(
+            f"every training prompt is over data.max_prompt_tokens={config.max_prompt_tokens}. Raise it."
+        )
+    data.notes.append(f"data.train: {len(data.train):,} prompts to train on")
+
+    if not config.drop_eval_overlap:
+        _, lines = _overlap(data.train, data.evals)
+        data.warnings += [
+            f"data.train has {line}. Set data.drop_eval_overlap=true to drop them." for line in lines
+        ]
+
+
+def _overlap(train: Sequence[Prompt], evals: dict[str, list[Prompt]]) -> tuple[set[int], list[str]]:
+    """The indices of the training prompts that are in an evaluation set, and a line for each such set."""
+    owners = [name for name, prompts in evals.items() for _ in prompts]
+    held_out = [prompt.problem for prompts in evals.values() for prompt in prompts]
+    pairs = find_overlap([prompt.problem for prompt in train], held_out) if held_out else []
+    lines = []
+    for name, prompts in evals.items():
+        if own := [(trained, tested) for trained, tested in pairs if owners[tested] == name]:
+            copies, problems = (len(set(side)) for side in zip(*own, strict=True))
+            lines.append(
+                f"{copies:,} prompts that match {problems:,} of the {len(prompts):,} problems of {name}"
+            )
+    return {trained for trained, _ in pairs}, lines

@@ -1,0 +1,98 @@
+"""Telling benchmark names, paths and hub ids apart."""
+
+import difflib
+import os
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from cero.config.data import SourceOptions
+from cero.data.files import open_file
+from cero.data.hub import open_folder, open_hub
+from cero.data.table import Table
+from cero.errors import UserError
+
+ARITHMETIC = "arithmetic"
+BENCHMARKS = {
+    "aime24": "HuggingFaceH4/aime_2024",
+    "aime25": "math-ai/aime25",
+    "aime26": "math-ai/aime26",
+    "amc23": "math-ai/amc23",
+}
+HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*", re.ASCII)
+FILE_SUFFIX = re.compile(r"\.[a-z]{2,8}$", re.IGNORECASE)  # a version, as in `set-v0.1`, is not one
+EVAL_ENTRY = re.compile(r"(?:(?P<name>[\w.-]+)=)?(?P<location>[^?]+)(?:\?(?P<options>.+))?")
+
+
+@dataclass(frozen=True, slots=True)
+class Source:
+    location: str
+    options: SourceOptions
+    held_out: bool = False
+    pass_rate_column: str | None = None
+
+
+def eval_sources(entries: Sequence[str]) -> dict[str, Source]:
+    """Entries of the form `[name=]source[?key=value&...]`, by name."""
+    sources: dict[str, Source] = {}
+    for entry in entries:
+        parts = EVAL_ENTRY.fullmatch(entry)
+        if parts is None:
+            raise UserError(f"eval.sets has the entry {entry!r}. Write `source` or `name=source`.")
+        location = parts["location"]
+        name = parts["name"] or FILE_SUFFIX.sub("", Path(location).name) or location
+        if name in sources:
+            raise UserError(f"two evaluation sets are named {name!r}. Tell them apart with `name=source`.")
+        pairs = [pair.partition("=") for pair in parts["options"].split("&")] if parts["options"] else []
+        try:
+            options = SourceOptions.model_validate({key: value for key, _, value in pairs})
+        except ValidationError as error:
+            raise UserError(
+                f"the evaluation set {entry!r} has a bad option. After `?`, write key=value pairs "
+                f"joined by &, with keys from: {', '.join(SourceOptions.model_fields)}."
+            ) from error
+        sources[name] = Source(location, options, held_out=True)
+    return sources
+
+
+def refuse_options(source: Source, keys: Sequence[str], kind: str) -> None:
+    for key in keys:
+        if getattr(source.options, key, None):
+            raise UserError(f"`{key}` does not apply to {source.location}, which is {kind}. Leave it unset.")
+
+
+def open_source(source: Source, wanted: Collection[str]) -> Table:
+    location = source.location
+    path = Path(os.path.expanduser(location))  # noqa: PTH111 (Path.expanduser raises on an unknown user)
+    splits = ("test", "validation") if source.held_out else ("train",)
+    # A benchmark's name wins over a folder of that name, which is as likely to hold results.
+    if location not in BENCHMARKS and os.path.isdir(path):  # noqa: PTH112 (Path.is_dir can raise)
+        refuse_options(source, ["encoding"], "a folder")
+        return open_folder(path, source.options, splits, wanted)
+    if location in BENCHMARKS or _is_hub_id(location):
+        refuse_options(source, ["encoding"], "a hub set")
+        return open_hub(BENCHMARKS.get(location, location), source.options, splits, wanted)
+    if not os.path.lexists(path):
+        raise UserError(f"there is no file or folder {location!r}. {_suggestion(path)}")
+    refuse_options(source, ["split", "subset"], "a single file")
+    return open_file(path, wanted, source.options.encoding)
+
+
+def _is_hub_id(location: str) -> bool:
+    """`owner/name`, unless a file suffix or a local folder named `owner` shows that a path was meant."""
+    return bool(
+        HUB_ID.fullmatch(location)
+        and not FILE_SUFFIX.search(location)
+        and not os.path.lexists(location.partition("/")[0])
+    )
+
+
+def _suggestion(path: Path) -> str:
+    names = [*BENCHMARKS, ARITHMETIC]
+    neighbours = os.listdir(path.parent) if os.access(f"{path.parent}/.", os.R_OK) else []  # noqa: PTH208
+    if close := difflib.get_close_matches(path.name, neighbours, n=1, cutoff=0.8):
+        return f"Did you mean {str(path.with_name(close[0]))!r}?"
+    return f"Give a path that exists, a hub id (owner/name), or one of: {', '.join(names)}."

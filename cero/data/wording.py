@@ -1,0 +1,82 @@
+"""Wording a set's prompts so that they ask for an answer that the grader accepts."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+from cero.config import Config
+from cero.data.instructions import FORM_NAMES, WORDINGS, is_mismatch, requested_forms, with_instruction
+from cero.data.problems import Entry
+from cero.data.schemas import Message
+from cero.errors import UserError
+
+
+@dataclass(slots=True)
+class Worded:
+    entries: list[Entry] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
+def forms_asked(messages: Sequence[Message]) -> frozenset[str]:
+    return requested_forms(message.content for message in messages if message.role != "assistant")
+
+
+def word_prompts(entries: Sequence[Entry], config: Config, *, training: bool) -> Worded:
+    instruction, answer_format = config.data.instruction, config.reward.answer_format
+    conversations = [_with_system(entry.messages, config.data.system_prompt) for entry in entries]
+    own_forms = [forms_asked(messages) for messages in conversations]
+    # Rewording a whole training set changes the experiment, so `auto` leaves that choice to the user.
+    mostly_mismatched = 2 * sum(is_mismatch(forms, answer_format) for forms in own_forms) > len(entries)
+    if instruction == "auto" and training and mostly_mismatched:
+        instruction = ""
+    chosen = instruction if instruction != "auto" else "boxed" if answer_format == "any" else answer_format
+
+    worded = Worded()
+    changes: Counter[str] = Counter()
+    final_forms = []
+    for entry, messages, forms in zip(entries, conversations, own_forms, strict=True):
+        suits = instruction == "auto" and forms and not is_mismatch(forms, answer_format)
+        if chosen and not suits:
+            system = "\n".join(message.content for message in messages if message.role == "system")
+            text = with_instruction(entry.problem.text, chosen, system)
+            if text != messages[-1].content:
+                changes[
+                    "added to" if messages[-1].content == entry.problem.text else "replaced their own in"
+                ] += 1
+                messages = (*messages[:-1], Message("user", text))
+                forms = forms_asked(messages)
+        worded.entries.append(replace(entry, messages=messages))
+        final_forms.append(forms)
+    label = f"the request for {FORM_NAMES[chosen]}" if chosen in WORDINGS else "data.instruction"
+    worded.notes = [f"{label}: {change} {count:,} prompts" for change, count in changes.items()]
+    worded.warnings = _check_agreement(final_forms, config, training)
+    return worded
+
+
+def _with_system(messages: tuple[Message, ...], system_prompt: str | None) -> tuple[Message, ...]:
+    if system_prompt is None:
+        return messages
+    turns = tuple(message for message in messages if message.role != "system")
+    return (Message("system", system_prompt), *turns) if system_prompt else turns
+
+
+def _check_agreement(asked: Sequence[frozenset[str]], config: Config, training: bool) -> list[str]:
+    answer_format = config.reward.answer_format
+    if answer_format == "any" or config.reward.function:  # a user's own reward reads what it likes
+        return []
+    wrong = [min(forms) for forms in asked if is_mismatch(forms, answer_format)]
+    silent = sum(not forms for forms in asked)
+    accepts = f"but reward.answer_format={answer_format} accepts only {FORM_NAMES[answer_format]}"
+    mend = f"Set reward.answer_format=any, or data.instruction={answer_format} to reword the prompts."
+    warnings = []
+    if wrong:
+        complaint = f"{len(wrong):,} of {len(asked):,} prompts ask for {FORM_NAMES[wrong[0]]}, {accepts}"
+        if training and 2 * len(wrong) > len(asked):
+            raise UserError(f"data.train: {complaint}, so their rewards would all be 0. {mend}")
+        warnings.append(f"{complaint}. {mend}")
+    if silent:
+        warnings.append(
+            f"{silent:,} of {len(asked):,} prompts seem to ask for no answer form, {accepts}. {mend}"
+        )
+    return warnings
