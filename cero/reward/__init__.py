@@ -1,0 +1,5 @@
+"""Grading: extract the final answer, then let math-verify judge it in killable worker processes."""
+
+from cero.reward.grader import Grader, Submission
+
+__all__ = ["Grader", "Submission"]
