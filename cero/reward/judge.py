@@ -19,7 +19,7 @@ _close_in_absolute_terms = grader.sympy_numeric_eq
 
 def harden() -> None:
     """Close sympy's road from text to `eval`, and stop tiny numbers from all being equal."""
-    sympy_parser.parse_expr = _read_number
+    sympy_parser.parse_expr = _read_literal
     sympy_parser.eval_expr = _refuse_to_evaluate
     grader.sympy_numeric_eq = _numerically_equal
     logging.getLogger("math_verify").setLevel(logging.ERROR)  # it warns that its own timeout is off
@@ -50,8 +50,10 @@ def _parse(text: str) -> Any:
         return None
 
 
-def _read_number(text: str, *_: Any, **__: Any) -> Any:
-    """Stands in for `parse_expr`, through which the LaTeX parser reads its number literals."""
+def _read_literal(text: str, *_: Any, **__: Any) -> Any:
+    """Stands in for `parse_expr`, through which sympy reads number literals and a few names of its own."""
+    if text.isidentifier():
+        return sympy.Symbol(text)
     return sympy.Float(text) if set(text) & set(".eE") else sympy.Rational(text)
 
 
