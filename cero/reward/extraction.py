@@ -60,7 +60,7 @@ def _raw_answer(text: str, answer_format: AnswerFormat) -> str:
         return line
     box = _last(BOX, text)
     if box is None:
-        return line or _last_expression(text)
+        return line if label else _last_expression(text)
     # The later of the two counts, but a closing remark such as "Answer: see above" undoes no box.
     return line if label and label.start() > box.start() and NUMBER.search(line) else _boxed(text)
 

@@ -44,7 +44,7 @@ class Grader:
                 self._pool.submit("ping").result()
             except TrainingError as error:
                 self.close()
-                raise UserError(f"cannot load {config.function!r}, so {error}") from error
+                raise UserError(str(error)) from error
 
     def __enter__(self) -> Self:
         return self

@@ -78,6 +78,7 @@ class WorkerPool:
 class _Worker:
     def __init__(self, config: RewardConfig, closing: threading.Event) -> None:
         self._config, self._closing = config, closing
+        self._name = f"reward.function {config.function!r}" if config.function else "a grading worker"
         self._cap_bytes = config.memory_cap_mb * 2**20
         command = [sys.executable, "-P", "-m", "cero.reward.worker", str(config.time_cap_seconds)]
         self._process = psutil.Popen(
@@ -95,7 +96,8 @@ class _Worker:
             greeting = {"error": str(failure)}
         if "error" in greeting:
             self.kill()
-            raise TrainingError(f"a grading worker could not start: {greeting['error']}")
+            cause = greeting["error"].removeprefix("reward.function: ")
+            raise TrainingError(f"{self._name} could not start: {cause}")
         self._bytes_at_start = self._bytes()
 
     def ask(self, request: bytes) -> Any:
@@ -105,8 +107,7 @@ class _Worker:
             self._process.stdin.flush()
         reply = self._receive(WALL_CLOCK_FACTOR * self._config.time_cap_seconds, most_bytes)
         if "error" in reply:
-            culprit = f"reward.function {self._config.function!r}" if self._config.function else "grading"
-            raise TrainingError(f"{culprit} failed: {reply['error']}")
+            raise TrainingError(f"{self._name} failed: {reply['error']}")
         return reply["value"]
 
     def bloated(self) -> bool:
@@ -114,10 +115,9 @@ class _Worker:
         return self._bytes() > self._bytes_at_start + self._cap_bytes
 
     def kill(self) -> None:
-        if self._process.returncode is None:
-            with contextlib.suppress(ProcessLookupError):
-                os.killpg(self._process.pid, signal.SIGKILL)  # with whatever a reward function started
-            self._process.wait()
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(self._process.pid, signal.SIGKILL)  # with whatever a reward function started
+        self._process.wait()
         self._process.stdout.close()
         with contextlib.suppress(BrokenPipeError):
             self._process.stdin.close()

@@ -18,7 +18,8 @@ SYMBOLS = str.maketrans(
 REWRITES = [
     (re.compile(pattern), replacement)
     for pattern, replacement in [
-        (r"(?<!\\)\\[()\[\]]|\\?\$|[€£¥`]|\\(?:noindent|displaystyle|left|right|!)(?![a-zA-Z])|\\!", ""),
+        (r"(?<=\d)(?:\{,\}|,\\! ?|\\, ?)(?=\d{3}(?!\d))", ""),  # LaTeX's thousands separators
+        (r"(?<!\\)\\[()\[\]]|\\?\$|[€£¥`]|\\(?:noindent|displaystyle|left|right)(?![a-zA-Z])|\\!", ""),
         (r"(?<!\\)\\[ ,;:]|\\q?quad|\s+", " "),
         (r"(?:^[ *_]+)|(?:[ *_.,;。]|\\\\)+$", ""),
         (r" +", " "),
@@ -26,10 +27,15 @@ REWRITES = [
         (r"\\[dt]frac", r"\\frac"),
         (r"√ ?(?:\(([^()]*)\)|(\d+|[a-z]))", r"\\sqrt{\1\2}"),
         (r"(?<=[\w)])\*\*(?=[\w(-])", "^"),
+        (r"\*\*", ""),
         (r"(?<![\\a-zA-Z])(pi|sin|cos|tan|ln|log)(?![a-zA-Z])", r"\\\1"),
         (rf"{TEXT}\{{ ?([ei]|[-+\d.,/ ]+?) ?\}}", r" \1"),  # an upright e, i or number is still maths
         (rf" ?(?:{TEXT}\{{ ?(?:percent|\\?%) ?\}}|percent\b|\\?%)", r"\\%"),
         (r"^ +| +$", ""),
+        # The parser takes whole numbers side by side for a mixed number: 1 2 would be 3, and 2(3) 5.
+        (r"^(-?\d+) (?=\d{1,2}(?: |$))", r"\1, "),
+        (r"(?<![\w_^])(\d+|\(\d+\)) ?(?=\((?:\d|\\frac))", r"\1\\cdot "),
+        (r"^(-?\d+) (\d+)/(\d+)$", r"\1\\frac{\2}{\3}"),
     ]
 ]
 SUPERSCRIPTS = re.compile("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+")

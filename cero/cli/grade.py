@@ -1,0 +1,69 @@
+"""`cero grade`: grade a file of golds and responses as training would."""
+
+import argparse
+import json
+from typing import Any, get_args
+
+from cero.config.reward import AnswerFormat, RewardConfig
+from cero.errors import UserError
+
+ROWS_LISTED = 10
+REMARKS = {
+    "no_answer": "No final answer found",
+    "unusable_gold": "Unusable gold (training drops these)",
+    "killed": "Killed at the time or memory cap",
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="rows with the columns gold and response")
+    parser.add_argument(
+        "--answer-format",
+        choices=get_args(AnswerFormat),
+        default=RewardConfig().answer_format,
+        help="where the final answer must stand (default: %(default)s)",
+    )
+    parser.add_argument("--json", action="store_true", help="print JSON, with a verdict for each row")
+
+
+def run(args: argparse.Namespace) -> int:
+    from cero.data import read_rows
+
+    rows = read_rows(args.file, ["gold", "response"])
+    if not rows:
+        raise UserError(f"{args.file} has no rows. Add rows with a gold and a response.")
+    report = _grade(rows, RewardConfig(answer_format=args.answer_format))
+    print(json.dumps(report) if args.json else _summary(report))
+    return 0
+
+
+def _grade(rows: list[dict[str, str]], config: RewardConfig) -> dict[str, Any]:
+    from cero.reward import Grader, Submission
+    from cero.reward.extraction import final_answer
+
+    with Grader(config) as grader:
+        usable = grader.usable_golds([row["gold"] for row in rows])
+        verdicts = grader.grade(Submission(row["gold"], row["response"]) for row in rows)
+    answers = [final_answer(row["response"], config.answer_format) for row in rows]
+    return {
+        "answer_format": config.answer_format,
+        "rows": len(rows),
+        "correct": sum(verdict.success for verdict in verdicts),
+        "no_answer": [number for number, answer in enumerate(answers, 1) if answer is None],
+        "unusable_gold": [number for number, fit in enumerate(usable, 1) if not fit],
+        "killed": [number for number, verdict in enumerate(verdicts, 1) if verdict.killed],
+        "verdicts": [verdict.success for verdict in verdicts],
+        "answers": answers,
+    }
+
+
+def _summary(report: dict[str, Any]) -> str:
+    correct, rows = report["correct"], report["rows"]
+    lines = [
+        f"{correct:,} of {rows:,} correct ({correct / rows:.1%}), answer format {report['answer_format']}"
+    ]
+    for key, remark in REMARKS.items():
+        if numbers := report[key]:
+            listed = ", ".join(map(str, numbers[:ROWS_LISTED])) + (", ..." if numbers[ROWS_LISTED:] else "")
+            lines.append(f"{remark}: {len(numbers):,} (row{'s' if numbers[1:] else ''} {listed})")
+    return "\n".join(lines)

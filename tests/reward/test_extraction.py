@@ -1,0 +1,40 @@
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cero.reward.extraction import final_answer, gold_answer
+from cero.reward.spelling import plainly_equal
+
+PIECES = [r"\boxed{", "}", "{", "$", r"\(", r"\[", "Answer:", "\n", " ", "1", ",000", "-", "=", "*", "½", "²"]
+PIECES += [r"\text{a}", "or", ".", "%", "\\", "٣", "e+99"]
+
+
+@pytest.mark.parametrize(
+    ("response", "boxed", "answer_line", "either"),
+    [
+        (r"So \boxed{1}. Done in 2 steps.", "1", None, "1"),
+        ("Answer: 1\nDone in 2 steps.", None, "1", "1"),
+        ("It is 1.", None, None, "1"),
+        ("\\boxed{1}\nAnswer: 2", "1", "2", "2"),
+        ("Answer: 2\nNo: \\boxed{1}", "1", "2", "1"),
+        (r"Answer: $\boxed{\frac{1}{2}}$", r"\frac{1}{2}", r"\frac{1}{2}", r"\frac{1}{2}"),
+        (r"<think>Answer: \boxed{1}", None, None, None),
+    ],
+)
+def test_each_format_looks_in_its_own_place(response, boxed, answer_line, either):
+    found = [final_answer(response, name) for name in ("boxed", "answer_line", "any")]
+    assert found == [boxed, answer_line, either]
+
+
+@pytest.mark.parametrize("piece", PIECES)
+def test_a_response_stuck_in_a_loop_is_read_to_its_end(piece):
+    loop = piece * 20_000
+    for response in (loop, f"Answer: {loop}", rf"\boxed{{{loop}}}"):
+        assert not plainly_equal("7", final_answer(response, "any") or "")
+    assert final_answer(loop + "\nAnswer: 7", "any") == "7"
+
+
+@given(st.lists(st.sampled_from(PIECES) | st.text(max_size=3), max_size=30).map("".join))
+def test_nothing_before_the_last_line_changes_the_answer(noise):
+    assert final_answer(f"{noise}\nAnswer: 7", "any") == "7"
+    assert gold_answer(f"{noise}\n#### 7") == "7"

@@ -1,0 +1,129 @@
+"""Verdicts of the built-in reward. The labels in the two case files are model-labelled."""
+
+import json
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import psutil
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cero.config.reward import RewardConfig
+from cero.records import Verdict
+from cero.reward import Grader, Submission
+from cero.reward import grader as grader_module
+from cero.reward.pool import WorkerPool
+
+
+def read(path):
+    with path.open(encoding="utf-8") as file:
+        return [json.loads(line) for line in file]
+
+
+def boxed(gold, answer, **fields):
+    return Submission(gold, rf"So $\boxed{{{answer}}}$.", **fields)
+
+
+CASES = [case for name in ("cases", "more_cases") for case in read(Path(__file__).parent / f"{name}.jsonl")]
+
+
+@pytest.fixture(scope="module")
+def grader():
+    with Grader(RewardConfig(workers=1, time_cap_seconds=1.5)) as grader:
+        yield grader
+
+
+@pytest.fixture
+def sent(monkeypatch):
+    """The tasks that reach a worker."""
+    tasks, submit = [], WorkerPool.submit
+
+    def record(pool, task, **arguments):
+        tasks.append(arguments)
+        return submit(pool, task, **arguments)
+
+    monkeypatch.setattr(WorkerPool, "submit", record)
+    return tasks
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: case["kind"])
+def test_labelled_case(grader, case):
+    verdict = grader.submit(Submission(str(case["gold"]), case["response"])).result()
+    assert verdict == Verdict(float(case["correct"]), case["correct"], killed=case["kind"] == "runaway")
+
+
+@pytest.mark.parametrize("name", ["qwen_math_800.jsonl", "gsm8k_gpt3.jsonl"])
+def test_agrees_with_the_labels_of_real_responses(grader, public_data, name):
+    rows = read(public_data / "responses" / name)
+    verdicts = grader.grade(Submission(row["gold"], row["response"]) for row in rows)
+    agreed = sum(verdict.success == row["correct"] for verdict, row in zip(verdicts, rows, strict=True))
+    assert agreed / len(rows) >= 0.998
+
+
+def test_grading_works_off_the_main_thread(grader):
+    with ThreadPoolExecutor(1) as thread:
+        verdicts = thread.submit(grader.grade, [boxed(r"\sqrt{18}", r"3\sqrt2"), boxed(r"\sqrt{18}", "4")])
+    assert [verdict.reward for verdict in verdicts.result()] == [1.0, 0.0]
+
+
+@pytest.mark.parametrize(
+    "gold",
+    ["", " $ $", "nan", "?", r"\frac{1}{", "3 +* )", "1/0", r"\boxed{}", "we leave it to the reader to show"],
+)
+def test_an_unparseable_gold_is_unusable_and_rewards_nothing(grader, gold):
+    assert grader.usable_golds(["7", gold, r"\frac12", r"\text{odd}"]) == [True, False, True, True]
+    answers = ["0", "1", "3", "x", "", r"\frac{2}{"]
+    assert not any(verdict.reward for verdict in grader.grade(boxed(gold, each) for each in answers))
+
+
+def test_plain_numbers_start_no_process(sent):
+    before = set(psutil.Process().children())
+    responses = [
+        "12 + 7 = 19",
+        "It is 18.",
+        "$12 + 7 = 19$",
+        "Answer: **19**",
+        r"\boxed{019}",
+        "12 + 7 =",
+        "Hm",
+    ]
+    with Grader(RewardConfig(score_truncated=True)) as grader:
+        assert all(grader.usable_golds([str(number) for number in range(17_000)]))
+        verdicts = grader.grade(Submission("19", response, truncated=True) for response in responses)
+        assert set(psutil.Process().children()) <= before
+    assert [verdict.reward for verdict in verdicts] == [1, 0, 1, 1, 1, 0, 0]
+    assert sent == []
+
+
+@given(gold=st.integers(-(10**30), 10**30), offset=st.integers(-1, 1))
+def test_integers_are_compared_exactly(grader, gold, offset):
+    for template in ("Answer: {}", r"\boxed{{{:,}}}", "The total is {:,}.", "Answer: ${}.0$"):
+        submission = Submission(str(gold), template.format(gold + offset))
+        assert grader.submit(submission).result().success == (offset == 0)
+
+
+def test_identical_pairs_are_judged_once(grader, sent):
+    same = [boxed(r"\frac{7}{8}", "0.875"), Submission(r"$\dfrac{7}{8}$", "Answer: 0.875")] * 4
+    assert all(verdict.success for verdict in grader.grade(same) + grader.grade(same))
+    assert len(sent) == 1
+
+
+def test_the_cache_is_bounded(monkeypatch, sent):
+    monkeypatch.setattr(grader_module, "CACHED_PAIRS", 2)
+    with Grader(RewardConfig(workers=1)) as grader:
+        for answer in ("1", "2", "2", "3", "1"):
+            grader.submit(boxed("x", answer))
+    assert [task["answer"] for task in sent] == ["1", "2", "3", "1"]
+
+
+@pytest.mark.parametrize("allowed", [False, True])
+def test_whether_a_cut_off_response_scores_is_a_setting(allowed):
+    with Grader(RewardConfig(score_truncated=allowed)) as grader:
+        assert grader.submit(boxed("5", "5", truncated=True)).result().success == allowed
+
+
+def test_thinking_opened_by_the_template_must_be_closed(grader):
+    responses = [r"Perhaps \boxed{5}", r"Perhaps 4.</think>\boxed{5}"]
+    verdicts = grader.grade(Submission("5", response, opens_thinking=True) for response in responses)
+    assert [verdict.success for verdict in verdicts] == [False, True]
