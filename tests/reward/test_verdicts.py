@@ -50,7 +50,13 @@ def sent(monkeypatch):
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["kind"])
 def test_labelled_case(grader, case):
     verdict = grader.submit(Submission(str(case["gold"]), case["response"])).result()
-    assert verdict == Verdict(float(case["correct"]), case["correct"], killed=case["kind"] == "runaway")
+    assert (verdict.reward, verdict.success) == (float(case["correct"]), case["correct"])
+    assert case["kind"] == "runaway" or not verdict.killed
+
+
+def test_a_runaway_expression_is_killed_and_the_next_is_graded(grader):
+    verdicts = grader.grade([boxed("1", "7^{7^{7^{7^{7}}}}-3"), boxed("1", "7^{0}")])
+    assert verdicts == [Verdict(0.0, success=False, killed=True), Verdict(1.0, success=True)]
 
 
 @pytest.mark.parametrize("name", ["qwen_math_800.jsonl", "gsm8k_gpt3.jsonl"])
