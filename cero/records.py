@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import NDArray
+
 
 @dataclass(frozen=True, slots=True)
 class Problem:
@@ -32,11 +35,20 @@ class Request:
 
 
 @dataclass(frozen=True, slots=True)
+class Sampling:
+    """How responses are drawn. A temperature of 0 is greedy."""
+
+    max_new_tokens: int
+    temperature: float
+    top_p: float = 1.0
+
+
+@dataclass(frozen=True, slots=True)
 class Rollout:
     """One sampled response, with the sampler's log-prob of each token."""
 
-    token_ids: list[int]
-    logprobs: list[float]
+    token_ids: NDArray[np.int32]
+    logprobs: NDArray[np.float32]
     truncated: bool
 
 
@@ -69,3 +81,7 @@ class Group:
     def mixed(self) -> bool:
         """Whether the group holds both a success and a failure: the paper's effective prompt."""
         return 0 < self.successes < len(self.rollouts)
+
+    @property
+    def response_tokens(self) -> int:
+        return sum(len(rollout.token_ids) for rollout in self.rollouts)

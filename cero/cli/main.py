@@ -42,6 +42,7 @@ def _run(name: str, program: str, arguments: Sequence[str]) -> int:
     command = importlib.import_module(f"cero.cli.{name}")
     parser = argparse.ArgumentParser(prog=program, description=COMMANDS[name])
     command.add_arguments(parser)
+    parser.set_defaults(command_line=list(arguments))
     try:
         return command.run(parser.parse_intermixed_args(arguments))
     except (UserError, TrainingError) as error:

@@ -8,7 +8,7 @@ from cero.config.section import Section
 
 
 class ArithmeticConfig(Section):
-    largest_operands: list[Annotated[int, Field(ge=1, le=10**12)]] = Field([9, 30, 99, 999], min_length=1)
+    largest_operands: list[Annotated[int, Field(ge=9, le=10**12)]] = Field([9, 30, 99, 999], min_length=1)
     """The levels of difficulty: each problem takes one of these as the bound on its two operands."""
     train_size: int = Field(256, ge=1, le=1_000_000)
     """Training problems."""

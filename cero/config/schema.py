@@ -1,8 +1,8 @@
 """The typed schema of a run's config."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
 from cero.config.allocator import AllocatorConfig
 from cero.config.data import DataConfig
@@ -77,18 +77,12 @@ class LearnerConfig(Section):
     """Tokens a rank packs into one forward pass. It sets memory, and never changes the gradient."""
     logit_chunk_tokens: int = Field(1024, ge=1)
     """Tokens whose full-vocabulary logits exist at one time."""
-    zero_stage: int = Field(2, ge=0, le=3)
-    """DeepSpeed's ZeRO stage. One rank has nothing to shard, so in float32 it runs stages 1 and 2 as 0."""
+    zero_stage: int = Field(2, ge=1, le=3)
+    """DeepSpeed's ZeRO stage. A single float32 rank has nothing to shard, and skips ZeRO's copies."""
     offload_optimizer: bool = False
     """Keep the optimizer's state and master weights in host memory."""
     gradient_checkpointing: bool = False
     """Recompute activations in the backward pass."""
-
-    @model_validator(mode="after")
-    def _offload_needs_zero(self) -> Self:
-        if self.offload_optimizer and self.zero_stage == 0:
-            raise ValueError("offload_optimizer needs zero_stage 1, 2 or 3")
-        return self
 
 
 class TrainerConfig(Section):

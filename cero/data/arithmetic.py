@@ -1,6 +1,9 @@
 """The built-in task: additions of graded difficulty."""
 
 import random
+import zlib
+from collections.abc import Iterator, Sequence
+from itertools import islice
 
 from cero.config.arithmetic import ArithmeticConfig
 from cero.data.identity import problem_id
@@ -8,27 +11,40 @@ from cero.errors import UserError
 from cero.records import Problem
 
 MOST_DRAWS_A_PROBLEM = 200
+HELD_OUT_ONE_IN = 5
 
 
-def addition(left: int, right: int) -> Problem:
-    question = f"What is {left} + {right}?"
-    return Problem(problem_id(question), question, str(left + right))
+def additions(largest_operands: Sequence[int], seed: int, *, held_out: bool) -> Iterator[Problem]:
+    """An endless stream from one side of the split.
+
+    The side depends on the pair of operands alone, so no seed, size or warm-up can train on a held-out sum.
+    """
+    rng = random.Random(seed)
+    while True:
+        largest = rng.choice(largest_operands)
+        left, right = rng.randint(0, largest), rng.randint(0, largest)
+        pair = f"{min(left, right)}+{max(left, right)}"
+        if (zlib.crc32(pair.encode()) % HELD_OUT_ONE_IN == 0) == held_out:
+            question = f"What is {left} + {right}?"
+            yield Problem(problem_id(question), question, str(left + right))
 
 
 def arithmetic_split(config: ArithmeticConfig) -> tuple[list[Problem], list[Problem]]:
-    """Training and held-out problems from one distribution, with no pair of operands in common."""
-    rng = random.Random(config.seed)
-    wanted = config.train_size + config.eval_size
-    drawn: dict[frozenset[int], Problem] = {}
-    for _ in range(wanted * MOST_DRAWS_A_PROBLEM):
-        largest = rng.choice(config.largest_operands)
-        left, right = rng.randint(0, largest), rng.randint(0, largest)
-        drawn.setdefault(frozenset((left, right)), addition(left, right))
-        if len(drawn) == wanted:
-            problems = list(drawn.values())
-            rng.shuffle(problems)  # small operands run out early, so the order of drawing is biased
-            return problems[: config.train_size], problems[config.train_size :]
+    """The training problems and the held-out ones."""
+    return _distinct(config, config.train_size, held_out=False), _distinct(
+        config, config.eval_size, held_out=True
+    )
+
+
+def _distinct(config: ArithmeticConfig, size: int, *, held_out: bool) -> list[Problem]:
+    drawn: dict[str, Problem] = {}
+    stream = additions(config.largest_operands, config.seed, held_out=held_out)
+    for problem in islice(stream, size * MOST_DRAWS_A_PROBLEM):
+        drawn[problem.id] = problem
+        if len(drawn) == size:
+            return list(drawn.values())
+    key = "eval_size" if held_out else "train_size"
     raise UserError(
-        f"data.arithmetic asks for {wanted} problems, but its operands give only about {len(drawn)}. "
-        "Raise largest_operands, or lower train_size or eval_size."
+        f"data.arithmetic.{key} is {size}, but the operands give only {len(drawn)} such problems. "
+        f"Lower {key} or raise largest_operands."
     )

@@ -1,0 +1,50 @@
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALLED := $(VENV)/.installed
+BENCH_INSTALLED := $(VENV)/.bench-installed
+
+.PHONY: setup demo test lint bench study kill-test slurm-test docker docker-test package-test
+
+setup: $(INSTALLED)
+
+$(INSTALLED): pyproject.toml scripts/install.sh scripts/cpu-overrides.txt
+	scripts/install.sh $(VENV) dev,demo
+	touch $@
+
+$(BENCH_INSTALLED): $(INSTALLED)
+	scripts/install.sh $(VENV) bench
+	touch $@
+
+demo: setup
+	$(BIN)/cero-train --config demo.yaml
+
+test: setup
+	$(BIN)/pytest
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	find scripts docker .ci -type f \( -name '*.sh' -o -name '*.sbatch' -o -name run \) -exec $(BIN)/shellcheck -x {} +
+	$(BIN)/hadolint docker/Dockerfile
+
+bench: $(BENCH_INSTALLED)
+	$(BIN)/python -m benchmarks.step_speed
+
+study: setup
+	$(BIN)/python -m benchmarks.study
+
+kill-test: setup
+	$(BIN)/python -m scripts.kill_test
+
+slurm-test: setup
+	scripts/slurm/loopback_test.sh $(VENV)
+
+docker:
+	docker build --file docker/Dockerfile --tag cero .
+
+docker-test:
+	docker/cpu_build_test.sh
+
+package-test: setup
+	scripts/package_test.sh $(VENV)

@@ -1,0 +1,51 @@
+"""`cero train`, also known as `cero-train`."""
+
+import argparse
+from typing import TYPE_CHECKING
+
+from cero.cli.ranks import NPROC_HELP, run_as_rank
+from cero.distributed.launch import EXIT_STOPPED, ranks_to_start, start_ranks
+from cero.training.signals import Stopped, StopRequest
+
+if TYPE_CHECKING:
+    from cero.distributed.world import World
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--config", required=True, metavar="FILE", help="a YAML file, or a shipped config's name"
+    )
+    parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="such as allocator.name=uniform")
+    parser.add_argument(
+        "--dry-run", action="store_true", help="check the config and data, and estimate the run"
+    )
+    parser.add_argument("--nproc", type=int, metavar="N", help=NPROC_HELP)
+
+
+def run(args: argparse.Namespace) -> int:
+    from cero.config import load_config
+
+    config = load_config(args.config, args.overrides)
+    if args.dry_run:
+        from cero.console import open_screen
+        from cero.training.dry_run import dry_run
+
+        with open_screen(is_main=True):
+            print(*dry_run(config, args.nproc), sep="\n")
+        return 0
+
+    stop = StopRequest()
+    if (ranks := ranks_to_start(args.nproc)) > 1:
+        arguments = ["train", "--config", args.config, *args.overrides]
+        return EXIT_STOPPED if stop.made else start_ranks(ranks, arguments)
+
+    def work(world: "World") -> int:
+        from cero.training.start import train
+
+        try:
+            train(config, world, lambda: stop.made)
+        except Stopped:
+            return EXIT_STOPPED
+        return 0
+
+    return run_as_rank(work, config.trainer.timeout_minutes)

@@ -1,0 +1,1 @@
+"""Starting ranks, and the few things that they do together."""

@@ -1,0 +1,121 @@
+"""One process a device: started here, or by torchrun, accelerate launch or srun."""
+
+import ctypes
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+
+from cero.errors import TrainingError, UserError
+
+STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
+EXIT_STOPPED = 75  # EX_TEMPFAIL: saved but not finished, so run the same command again
+GRACE_SECONDS = 5
+ON_LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo", "NCCL_SOCKET_IFNAME": "lo", "VLLM_HOST_IP": "127.0.0.1"}
+PR_SET_PDEATHSIG = 1
+
+
+def ranks_to_start(requested: int | None) -> int:
+    """How many ranks this process should start. 1 means that it is a rank itself."""
+    if "RANK" in os.environ or _srun_tasks() > 1:
+        if requested not in (None, 1):
+            raise UserError(
+                "--nproc starts its own processes. Leave it out under torchrun, accelerate or srun."
+            )
+        return 1
+    import torch
+
+    gpus = torch.cuda.device_count()
+    if requested is not None and (requested < 1 or 0 < gpus < requested):
+        raise UserError(f"--nproc is {requested}. Give at least 1, and on GPUs at most the {gpus} visible.")
+    return requested or max(gpus, 1)
+
+
+def prepare_environment() -> None:
+    """Sets RANK, WORLD_SIZE and their kin, whoever started this process."""
+    env = os.environ
+    if "RANK" not in env and _srun_tasks() > 1:
+        env.update(RANK=env["SLURM_PROCID"], LOCAL_RANK=env["SLURM_LOCALID"], WORLD_SIZE=str(_srun_tasks()))
+        if "MASTER_ADDR" not in env:
+            env["MASTER_ADDR"] = _first_slurm_node()
+        env.setdefault("MASTER_PORT", str(20000 + int(env["SLURM_JOB_ID"]) % 10000))
+    elif "RANK" not in env:
+        env.update(RANK="0", LOCAL_RANK="0", WORLD_SIZE="1")
+    if env["WORLD_SIZE"] == "1":
+        env.update({"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "29500", **ON_LOOPBACK, **env})
+    # Without this variable vLLM cuts torch down to one thread.
+    env.setdefault("OMP_NUM_THREADS", str(len(os.sched_getaffinity(0))))
+
+
+def start_ranks(count: int, arguments: Sequence[str]) -> int:
+    """Runs `cero ARGUMENTS` as `count` ranks on this node, and returns the job's exit code.
+
+    Unlike torchrun, this keeps the ranks' exit codes and gives a signalled rank all the time it needs to save.
+    """
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    threads = max(1, len(os.sched_getaffinity(0)) // count)
+    shared = {**ON_LOOPBACK, "OMP_NUM_THREADS": str(threads), **os.environ}
+    shared.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port), WORLD_SIZE=str(count))
+    prctl = ctypes.CDLL(None).prctl
+
+    def before_exec() -> None:
+        prctl(PR_SET_PDEATHSIG, signal.SIGKILL)  # a killed launcher must leave no rank holding a GPU
+        if signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:  # this command saves on a signal
+            signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)  # so hold it until the rank can
+
+    ranks = [
+        subprocess.Popen(
+            [sys.executable, "-P", "-m", "cero", *arguments],
+            env={**shared, "RANK": str(rank), "LOCAL_RANK": str(rank)},
+            preexec_fn=before_exec,
+        )
+        for rank in range(count)
+    ]
+
+    def forward(number: int, _frame: object) -> None:
+        for process in ranks:
+            process.send_signal(number)
+
+    for number in STOP_SIGNALS:
+        signal.signal(number, forward)
+    try:
+        return _watch(ranks)
+    finally:
+        for process in ranks:
+            process.kill()
+            process.wait()
+
+
+def _watch(ranks: Sequence[subprocess.Popen[bytes]]) -> int:
+    while True:
+        codes = [process.poll() for process in ranks]
+        for rank, code in enumerate(codes):
+            if code is not None and code < 0:
+                hint = " The kernel does that when memory runs out." if code == -signal.SIGKILL else ""
+                raise TrainingError(f"rank {rank} was killed by {signal.Signals(-code).name}.{hint}")
+            if code is not None and code not in (0, EXIT_STOPPED):
+                deadline = time.monotonic() + GRACE_SECONDS  # for the others to print what they know
+                while time.monotonic() < deadline and any(process.poll() is None for process in ranks):
+                    time.sleep(0.1)
+                return code
+        if None not in codes:
+            return ranks[0].returncode
+        time.sleep(0.1)
+
+
+def _srun_tasks() -> int:
+    """Tasks in this srun step. A batch script's own shell is in no step, whatever SLURM_NTASKS says."""
+    return int(os.environ.get("SLURM_STEP_NUM_TASKS", "1"))
+
+
+def _first_slurm_node() -> str:
+    command = ["scontrol", "show", "hostnames", os.environ["SLURM_STEP_NODELIST"]]
+    try:
+        return subprocess.check_output(command, text=True).split()[0]
+    except (OSError, subprocess.CalledProcessError) as error:
+        raise UserError(f"scontrol could not name the first node ({error}). Set MASTER_ADDR.") from error

@@ -1,0 +1,68 @@
+"""The ranks of one job."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+
+from cero.errors import UserError
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class World:
+    rank: int
+    size: int
+    device: torch.device
+    host_group: Any  # gloo, so that Python objects never take GPU memory
+
+    @property
+    def is_main(self) -> bool:
+        return self.rank == 0
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value, on every rank."""
+        values = [value] * self.size
+        if self.size > 1:
+            dist.all_gather_object(values, value, group=self.host_group)
+        return values
+
+    def on_main(self, action: Callable[[], T]) -> T:
+        """Runs `action` on rank 0 alone. Every rank gets its result, or its UserError."""
+        outcome: list[Any] = [None]
+        if self.is_main:
+            try:
+                outcome = [action()]
+            except UserError as error:
+                outcome = [error]
+        if self.size > 1:
+            dist.broadcast_object_list(outcome, src=0, group=self.host_group)
+        if isinstance(outcome[0], UserError):
+            raise outcome[0]
+        return outcome[0]
+
+
+def join_world(timeout_minutes: float) -> World:
+    """Joins the job that the environment describes: see `launch.prepare_environment`."""
+    rank, size = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+    timeout = timedelta(minutes=timeout_minutes)
+    device = torch.device("cpu")
+    if torch.cuda.is_available():
+        local_rank, visible = int(os.environ["LOCAL_RANK"]), torch.cuda.device_count()
+        if local_rank >= visible:
+            raise UserError(
+                f"process {local_rank + 1} of this node has no GPU of its own ({visible} visible). Start one "
+                "process a GPU, with all of the node's GPUs visible to each (in Slurm: --gpus-per-node)."
+            )
+        device = torch.device("cuda", local_rank)
+        torch.cuda.set_device(device)
+    if not dist.is_initialized():
+        backend = "nccl" if device.type == "cuda" else "gloo"
+        store = dist.HashStore() if size == 1 else None  # a lone rank needs no port
+        dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=timeout)
+    return World(rank, size, device, dist.new_group(backend="gloo", timeout=timeout) if size > 1 else None)

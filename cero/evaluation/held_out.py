@@ -1,0 +1,44 @@
+"""Sampling and scoring the held-out sets."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from cero.collector import Collector, Order
+from cero.config import Config
+from cero.evaluation.scores import Scores, score_sets
+from cero.records import Prompt, Sampling
+from cero.rollout.seeds import derive_seed
+
+
+def evaluate(
+    collector: Collector, sets: Mapping[str, Sequence[Prompt]], config: Config
+) -> tuple[Scores, list[dict[str, Any]]]:
+    """The scores, and a row for each problem with its samples.
+
+    The seeds are evaluation's own and the same at every step, so that a change in score is the model's.
+    """
+    named = [(name, prompt) for name, prompts in sets.items() for prompt in prompts]
+    samples = config.eval.samples
+    orders = [
+        Order(prompt, samples, derive_seed(config.seed, "eval", prompt.problem.id)) for _, prompt in named
+    ]
+    groups, _ = collector.collect(
+        orders, Sampling(config.eval_new_tokens, config.eval.temperature, config.eval.top_p)
+    )
+    successes: dict[str, list[int]] = {name: [] for name in sets}
+    rows = []
+    for (name, prompt), group in zip(named, groups, strict=True):
+        successes[name].append(group.successes)
+        rows.append(
+            {
+                "set": name,
+                "id": prompt.problem.id,
+                "problem": prompt.problem.text,
+                "gold": prompt.problem.gold,
+                "responses": [collector.text(rollout) for rollout in group.rollouts],
+                "correct": [verdict.success for verdict in group.verdicts],
+                "truncated": [rollout.truncated for rollout in group.rollouts],
+                "grader_killed": [verdict.killed for verdict in group.verdicts],
+            }
+        )
+    return score_sets(successes, samples), rows

@@ -1,0 +1,44 @@
+"""Evaluating a model outside training, on the engine that training uses."""
+
+import logging
+import os
+import time
+from pathlib import Path
+
+from cero.config import Config
+from cero.console import divert_output, open_screen
+from cero.distributed.world import World
+from cero.errors import UserError
+from cero.evaluation.held_out import evaluate
+from cero.evaluation.scores import Scores
+from cero.inputs import read_inputs, start_collector
+from cero.reward import Grader
+from cero.run_folder import LOGS, RunFolder, json_lines
+
+
+def evaluate_model(config: Config, world: World, parent: Path) -> Scores:
+    """Saves the scores and samples in a new folder under `parent`, so that no earlier result is lost."""
+    with open_screen(world.is_main), Grader(config.reward) as grader:
+        inputs = read_inputs(config, world, grader, eval_only=True)
+        folder = RunFolder(world.on_main(lambda: _new_folder(parent)))
+        with divert_output(folder / LOGS / f"rank{world.rank}.log"):
+            collector = start_collector(config, inputs, world, grader)
+            collector.engine.wake(
+                (name, w.to(world.device)) for name, w in inputs.source.load().state_dict().items()
+            )
+            scores, rows = evaluate(collector, inputs.data.evals, config)
+        if world.is_main:
+            settings = config.model_dump(mode="json", include={"seed", "model", "eval", "reward"})
+            folder.write_json("scores.json", {**scores, "config": settings})
+            folder.write("samples.jsonl", json_lines(rows))
+            logging.getLogger("cero").info("Scores and samples are in %s.", folder.path)
+    return scores
+
+
+def _new_folder(parent: Path) -> Path:
+    folder = parent / f"{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}"
+    try:
+        folder.mkdir(parents=True)
+    except OSError as error:
+        raise UserError(f"cannot write in {parent}: {error.strerror}. Choose another --output.") from error
+    return folder

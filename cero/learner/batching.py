@@ -1,0 +1,79 @@
+"""From groups to weighted samples, and from those to each rank's micro-batches."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from cero.config.schema import LossConfig
+from cero.distributed.balance import balance
+from cero.learner.advantages import group_advantages
+from cero.records import Group, Rollout
+
+# Pieces this much smaller than a micro-batch still balance well.
+PIECES_A_MICRO_BATCH = 2
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    prompt_ids: list[int]
+    rollout: Rollout
+    advantage: float
+    token_weight: float  # 1 over the mini-batch's global denominator; 0 for padding
+
+    @property
+    def length(self) -> int:
+        return len(self.prompt_ids) + len(self.rollout.token_ids)
+
+
+def split_mini_batches(groups: Sequence[Group], count: int) -> list[Sequence[Group]]:
+    return [groups[start::count] for start in range(min(count, len(groups)))]
+
+
+def weigh(groups: Sequence[Group], config: LossConfig, advantage_limit: float | None) -> list[Sample]:
+    """One mini-batch's samples. Denominators are fixed here, before anything is skipped or shared out."""
+    tokens = sum(group.response_tokens for group in groups)
+    responses = sum(len(group.rollouts) for group in groups)
+    samples = []
+    for group in groups:
+        advantages = group_advantages(
+            group.rewards, normalize_std=config.normalize_std, limit=advantage_limit
+        )
+        for rollout, advantage in zip(group.rollouts, advantages, strict=True):
+            denominator = tokens if config.aggregation == "token_mean" else responses * len(rollout.token_ids)
+            samples.append(Sample(group.prompt_ids, rollout, float(advantage), 1 / denominator))
+    return samples
+
+
+def share_out(
+    samples: Sequence[Sample], ranks: int, token_budget: int, *, keep_all: bool
+) -> list[list[list[Sample]]]:
+    """Each rank's micro-batches: equally many, since ZeRO hangs otherwise, and of nearly equal size.
+
+    Unless `keep_all`, samples without an advantage are left out: their gradient is exactly zero.
+    """
+    needed = [sample for sample in samples if keep_all or sample.advantage != 0]
+    tokens = sum(sample.length for sample in needed)
+    rounds = max(1, math.ceil(tokens / (token_budget * ranks)))
+    while True:
+        pieces = _pieces(needed, min(token_budget, tokens // (rounds * ranks)) // PIECES_A_MICRO_BATCH)
+        shares = balance([sum(sample.length for sample in piece) for piece in pieces], rounds * ranks)
+        batches = [[sample for index in share for sample in pieces[index]] for share in shares]
+        if all(len(batch) < 2 or sum(sample.length for sample in batch) <= token_budget for batch in batches):
+            break
+        rounds += max(1, rounds // 20)
+    # Padding is a real rollout, so the log-prob guard has something to check when every group is skipped.
+    padding = [replace(min(samples, key=lambda sample: sample.length), token_weight=0.0)]
+    return [[batch or padding for batch in batches[rank::ranks]] for rank in range(ranks)]
+
+
+def _pieces(samples: Sequence[Sample], most_tokens: int) -> list[list[Sample]]:
+    """Runs of one prompt's samples. Short responses stay together, which is where sharing the prompt pays."""
+    pieces: list[list[Sample]] = []
+    room = 0
+    for sample in samples:
+        if not pieces or sample.length > room or sample.prompt_ids != pieces[-1][0].prompt_ids:
+            pieces.append([])
+            room = most_tokens
+        pieces[-1].append(sample)
+        room -= sample.length
+    return pieces

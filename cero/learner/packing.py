@@ -1,0 +1,67 @@
+"""A micro-batch as one row of tokens, with no padding and with every shared prefix held once.
+
+Sequences that begin alike (a system prompt, a group's prompt, a repeated answer) have the same hidden
+states along that prefix. So the row holds the *nodes* of their prefix tree, and only attention looks at
+whole sequences, through an index.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from cero.learner.attention import Layout, lay_out
+from cero.learner.batching import Sample
+
+
+@dataclass(frozen=True)
+class Packed:
+    token_ids: torch.Tensor  # [nodes]
+    positions: torch.Tensor  # [nodes]
+    layout: Layout
+    predictors: torch.Tensor  # [response tokens] the node whose logits predict each one
+    targets: torch.Tensor  # [response tokens]
+    sampler_logprobs: torch.Tensor  # [response tokens]
+    advantages: torch.Tensor  # [response tokens]
+    weights: torch.Tensor  # [response tokens]
+
+
+def pack(samples: Sequence[Sample], device: torch.device, *, varlen: bool) -> Packed:
+    # A response's last token predicts nothing, so it is no input.
+    inputs = [np.concatenate([sample.prompt_ids, sample.rollout.token_ids[:-1]]) for sample in samples]
+    paths = _prefix_tree(inputs)
+    _, first_use = np.unique(np.concatenate(paths), return_index=True)
+    lengths = [len(sample.rollout.token_ids) for sample in samples]
+
+    def tensor(values: NDArray[np.generic], dtype: torch.dtype) -> torch.Tensor:
+        return torch.as_tensor(values, dtype=dtype, device=device)
+
+    return Packed(
+        token_ids=tensor(np.concatenate(inputs)[first_use], torch.long),
+        positions=tensor(np.concatenate([np.arange(len(path)) for path in paths])[first_use], torch.long),
+        layout=lay_out(paths, device, varlen=varlen),
+        predictors=tensor(np.concatenate([p[-n:] for p, n in zip(paths, lengths, strict=True)]), torch.long),
+        targets=tensor(np.concatenate([sample.rollout.token_ids for sample in samples]), torch.long),
+        sampler_logprobs=tensor(
+            np.concatenate([sample.rollout.logprobs for sample in samples]), torch.float32
+        ),
+        advantages=tensor(np.repeat([sample.advantage for sample in samples], lengths), torch.float32),
+        weights=tensor(np.repeat([sample.token_weight for sample in samples], lengths), torch.float32),
+    )
+
+
+def _prefix_tree(sequences: Sequence[NDArray[np.int64]]) -> list[NDArray[np.int64]]:
+    """For each sequence, the node of each token. Once sorted, a sequence shares most with the one before."""
+    paths: dict[int, NDArray[np.int64]] = {}
+    previous = path = np.empty(0, dtype=np.int64)
+    nodes = 0
+    for index in sorted(range(len(sequences)), key=lambda index: sequences[index].tobytes()):
+        sequence = sequences[index]
+        overlap = min(len(sequence), len(previous))
+        shared = int(np.append(sequence[:overlap] != previous[:overlap], True).argmax())
+        fresh = len(sequence) - shared
+        path = paths[index] = np.concatenate([path[:shared], np.arange(nodes, nodes + fresh)])
+        previous, nodes = sequence, nodes + fresh
+    return [paths[index] for index in range(len(sequences))]

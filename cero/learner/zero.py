@@ -1,0 +1,135 @@
+"""Everything that is said to DeepSpeed."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from cero.config import Config
+from cero.distributed.world import World
+from cero.errors import TrainingError
+
+BUCKET_ELEMENTS = 100_000_000
+CHECKPOINT_TAG = "learner"
+
+
+def zero_stage(config: Config, ranks: int, dtype: torch.dtype) -> int:
+    learner = config.learner
+    nothing_to_gain = ranks == 1 and dtype == torch.float32 and not learner.offload_optimizer
+    return 0 if nothing_to_gain and learner.zero_stage < 3 else learner.zero_stage
+
+
+class ZeroModel:
+    """A module under DeepSpeed: with AdamW, or frozen."""
+
+    def __init__(
+        self, module: torch.nn.Module, config: Config, world: World, *, frozen: bool = False
+    ) -> None:
+        # DeepSpeed guesses CUDA from an installed toolkit, even where there is no GPU.
+        os.environ.setdefault("DS_ACCELERATOR", world.device.type)
+        import deepspeed
+
+        # Its shared-memory collectives need a compiler, and spin for ever on a dead rank.
+        deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
+        self._config, self._world = config, world
+        dtype = next(module.parameters()).dtype
+        self._stage = zero_stage(config, world.size, dtype)
+        if frozen and self._stage < 3:
+            self.engine: Any = module.to(world.device)
+            return
+        optimizer = None if frozen else torch.optim.AdamW(module.parameters(), fused=True, **self._adam(0.0))
+        self.engine, *_ = deepspeed.initialize(
+            model=module, optimizer=optimizer, config=self._settings(module, frozen)
+        )
+        if self._stage == 0:
+            self.engine.enable_backward_allreduce = (
+                False  # it would copy every gradient, to reduce with no one
+            )
+
+    def __call__(self, batch: Any, *, last: bool | None = None) -> torch.Tensor:
+        """A forward pass. If a backward pass follows, `last` says whether it is the last before `step`."""
+        if last is not None:
+            self.engine.set_gradient_accumulation_boundary(last)
+        return self.engine(batch)
+
+    def backward(self, loss: torch.Tensor) -> None:
+        # DeepSpeed averages over ranks, but these losses are parts of one sum.
+        self.engine.backward(loss * self._world.size)
+
+    def step(self, lr: float) -> float:
+        """Applies the gathered gradient, and returns its norm before clipping."""
+        for group in self.engine.optimizer.param_groups:
+            group.update(self._adam(lr))
+        if self._stage == 0:
+            parameters, limit = list(self.engine.parameters()), self._config.optimizer.max_grad_norm
+            norm = torch.nn.utils.get_total_norm([parameter.grad for parameter in parameters])
+            if 0 < limit < norm:
+                torch.nn.utils.clip_grads_with_norm_(parameters, limit, norm)
+        self.engine.step()
+        if self._stage > 0:
+            norm = self.engine.get_global_grad_norm() if self.engine.was_step_applied() else torch.inf
+        if not 0 <= float(norm) < torch.inf:
+            raise TrainingError("the gradient is not finite. Lower optimizer.lr and run again to resume.")
+        return float(norm)
+
+    def named_weights(self) -> Iterator[tuple[str, torch.Tensor]]:
+        """Every weight in full, a tied one under both names. All ranks must read the stream together."""
+        from deepspeed.runtime.zero import GatheredParameters
+
+        for bucket in self._buckets():
+            if self._stage < 3:
+                yield from ((name, parameter.detach()) for name, parameter in bucket)
+                continue
+            with GatheredParameters(list({id(parameter): parameter for _, parameter in bucket}.values())):
+                # Copies, since vLLM holds a layer's pieces until the last arrives, maybe in the next bucket.
+                copies = [(name, parameter.detach().clone()) for name, parameter in bucket]
+            while copies:
+                yield copies.pop(0)
+
+    def save(self, folder: Path) -> None:
+        self.engine.save_checkpoint(str(folder), tag=CHECKPOINT_TAG, client_state={}, save_latest=False)
+
+    def load(self, folder: Path) -> None:
+        loaded, _ = self.engine.load_checkpoint(str(folder), tag=CHECKPOINT_TAG)
+        if loaded is None:
+            raise TrainingError(f"DeepSpeed found nothing to load in {folder}. Its log has the cause.")
+
+    def _buckets(self) -> Iterator[list[tuple[str, torch.nn.Parameter]]]:
+        bucket: list[tuple[str, torch.nn.Parameter]] = []
+        filled = 0
+        for name, parameter in self.engine.module.named_parameters(remove_duplicate=False):
+            size = getattr(parameter, "ds_numel", parameter.numel()) * parameter.element_size()
+            if bucket and filled + size > self._config.rollout.sync_bucket_mib * 2**20:
+                yield bucket
+                bucket, filled = [], 0
+            bucket.append((name, parameter))
+            filled += size
+        yield bucket
+
+    def _adam(self, lr: float) -> dict[str, Any]:
+        adam = self._config.optimizer
+        return {"lr": lr, "betas": adam.betas, "eps": adam.eps, "weight_decay": adam.weight_decay}
+
+    def _settings(self, module: torch.nn.Module, frozen: bool) -> dict[str, Any]:
+        bucket = min(BUCKET_ELEMENTS, sum(parameter.numel() for parameter in module.parameters()))
+        zero: dict[str, Any] = {
+            "stage": self._stage,
+            "reduce_bucket_size": bucket,
+            "allgather_bucket_size": bucket,
+        }
+        if self._stage == 3:
+            zero.update(stage3_max_live_parameters=4 * bucket, stage3_max_reuse_distance=bucket)
+        if self._config.learner.offload_optimizer and not frozen:
+            zero["offload_optimizer"] = {"device": "cpu", "pin_memory": self._world.device.type == "cuda"}
+        return {
+            # Nominal: the number of micro-batches varies, and `last` marks the boundary.
+            "train_micro_batch_size_per_gpu": 1,
+            "gradient_accumulation_steps": 1,
+            "gradient_clipping": self._config.optimizer.max_grad_norm if self._stage else 0.0,
+            "zero_optimization": zero,
+            "zero_force_ds_cpu_optimizer": False,  # torch's fused AdamW needs no compiler
+            "bf16": {"enabled": next(module.parameters()).dtype == torch.bfloat16},
+            "data_types": {"grad_accum_dtype": "fp32"},
+        }

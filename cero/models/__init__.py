@@ -1,0 +1,1 @@
+"""Finding a model, and reading what is known of it before its weights load."""

@@ -1,0 +1,1 @@
+"""Sampling rollouts: token ids in, token ids and log-probs out."""

@@ -1,0 +1,66 @@
+"""The protocol of a rollout engine, and choosing one."""
+
+import importlib.util
+import logging
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Protocol
+
+import torch
+
+from cero.config.schema import RolloutConfig
+from cero.errors import UserError
+from cero.models.source import ModelSource
+from cero.records import Request, Rollout, Sampling
+
+
+class Engine(Protocol):
+    """An engine starts asleep, with no weights of its own: they only ever come through `wake`."""
+
+    name: str
+
+    def generate(
+        self, requests: Sequence[Request], sampling: Sampling
+    ) -> Iterator[tuple[int, list[Rollout]]]:
+        """Yields each request's index and rollouts as soon as they are done."""
+
+    def sleep(self) -> None:
+        """Gives the GPU's memory back, weights included."""
+
+    def wake(self, weights: Iterable[tuple[str, torch.Tensor]]) -> None:
+        """Takes every weight by its Hugging Face name, `lm_head.weight` too where it is tied."""
+
+
+def choose_engine(config: RolloutConfig, source: ModelSource | None, ranks: int) -> str:
+    """The engine that the config means here, checked against the job's size."""
+    name = config.engine
+    if name != "transformers" and importlib.util.find_spec("vllm") is None:
+        mend = "Install it with the `gpu` or `cpu` extra."
+        if name == "vllm":
+            raise UserError(f"rollout.engine is vllm, but vLLM is not installed. {mend}")
+        logging.getLogger("cero").warning(
+            f"vLLM is not installed, so the slow transformers engine stands in. {mend}"
+        )
+        name = "transformers"
+    split = config.tensor_parallel
+    if name == "transformers" and split > 1:
+        raise UserError("rollout.tensor_parallel needs vLLM. Set it to 1 for the transformers engine.")
+    if ranks % split:
+        raise UserError(f"rollout.tensor_parallel is {split}. Set it to a divisor of the {ranks} ranks.")
+    if source is not None and (heads := source.config.num_attention_heads) % split:
+        raise UserError(
+            f"rollout.tensor_parallel is {split}. Set it to a divisor of the model's {heads} heads."
+        )
+    return "vllm" if name == "auto" else name
+
+
+def start_engine(
+    name: str, config: RolloutConfig, source: ModelSource, device: torch.device, context: int
+) -> Engine:
+    """`context` is the most tokens that a prompt and its response can come to."""
+    if name == "vllm":
+        from cero.rollout.vllm_engine import VllmEngine
+
+        return VllmEngine(config, source, device, context)
+    from cero.rollout.transformers_engine import TransformersEngine
+
+    return TransformersEngine(config, source, device)

@@ -1,0 +1,1 @@
+"""The epoch loop, its buffer, checkpoints and tracking."""

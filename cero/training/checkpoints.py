@@ -1,0 +1,116 @@
+"""Checkpoint folders: written whole or not at all, checked before use, and pruned."""
+
+import json
+import logging
+import re
+import shutil
+import time
+import zlib
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+from cero.distributed.world import World
+from cero.errors import TrainingError, UserError
+from cero.run_folder import FORMAT_VERSION, require_known_format, sync_to_disk
+
+MANIFEST = "manifest.json"
+SCRATCH = "scratch"
+NAME = re.compile(r"step-(\d+)-rollouts-(\d+)")
+logger = logging.getLogger("cero")
+
+
+def list_checkpoints(root: Path) -> list[Path]:
+    """Oldest first."""
+    found = [(match, path) for path in root.glob("step-*") if (match := NAME.fullmatch(path.name))]
+    return [path for _, path in sorted(found, key=lambda pair: (int(pair[0][1]), int(pair[0][2])))]
+
+
+class Checkpoints:
+    """Every rank calls every method. The ranks share the checksumming, as a checkpoint can be 100 GB."""
+
+    def __init__(self, root: Path, keep: int, world: World) -> None:
+        self._root, self._keep, self._world = root, keep, world
+        self._scratch = root / SCRATCH
+
+    def save(self, step: int, rollouts: int, write: Callable[[Path], None]) -> None:
+        """`write` fills a scratch folder, which is renamed once it is safely on disk."""
+        target = self._root / f"step-{step:06d}-rollouts-{rollouts}"
+        if self._world.on_main(target.exists):
+            return
+        try:
+            self._world.on_main(self._clear_scratch)
+            write(self._scratch)
+            self._world.gather(None)
+            names = self._world.on_main(self._scratch_files)
+            for name in names[self._world.rank :: self._world.size]:
+                sync_to_disk(self._scratch / name)
+            checksums = self._checksums(self._scratch, names)
+            self._world.on_main(lambda: self._commit(checksums, target))
+        except (OSError, RuntimeError) as error:  # torch.save reports a full disk as a RuntimeError
+            shutil.rmtree(self._scratch, ignore_errors=True)
+            raise TrainingError(
+                f"could not save a checkpoint in {self._root} ({error}). Earlier checkpoints are whole. "
+                "If the disk is full, free some space; then run the same command again."
+            ) from error
+
+    def newest_whole(self) -> Path | None:
+        """Damaged checkpoints that are newer are renamed, never deleted."""
+        damaged: list[Path] = []
+        for folder in reversed(self._world.on_main(lambda: list_checkpoints(self._root))):
+            damage = self._damage(folder)
+            if damage is None:
+                self._world.on_main(lambda: [f.rename(f"{f}.damaged-{time.time_ns()}") for f in damaged])
+                return folder
+            logger.warning("The checkpoint %s is damaged: %s. Trying the one before.", folder, damage)
+            damaged.append(folder)
+        if damaged:
+            raise UserError(
+                f"every checkpoint in {self._root} is damaged. Restore one, or choose a new output_dir."
+            )
+        return None
+
+    def _damage(self, folder: Path) -> str | None:
+        try:
+            manifest = json.loads((folder / MANIFEST).read_text())
+            version, expected = int(manifest["format"]), dict(manifest.get("crc32", {}))
+        except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
+            return f"its {MANIFEST} cannot be read ({error})"
+        require_known_format(version, folder)
+        found = self._checksums(folder, sorted(expected))
+        changed = [name for name in expected if found[name] != expected[name]]
+        return f"{changed[0]} is missing or has changed" if changed else None
+
+    def _checksums(self, folder: Path, names: Sequence[str]) -> dict[str, int | None]:
+        mine = {name: _crc32(folder / name) for name in names[self._world.rank :: self._world.size]}
+        return {name: checksum for share in self._world.gather(mine) for name, checksum in share.items()}
+
+    def _scratch_files(self) -> list[str]:
+        return sorted(
+            str(path.relative_to(self._scratch)) for path in self._scratch.rglob("*") if path.is_file()
+        )
+
+    def _clear_scratch(self) -> None:
+        if self._scratch.exists():
+            shutil.rmtree(self._scratch)
+        self._scratch.mkdir(parents=True)
+
+    def _commit(self, checksums: dict[str, int | None], target: Path) -> None:
+        (self._scratch / MANIFEST).write_text(
+            json.dumps({"format": FORMAT_VERSION, "crc32": checksums}, indent=2)
+        )
+        for path in (self._scratch / MANIFEST, *filter(Path.is_dir, self._scratch.iterdir()), self._scratch):
+            sync_to_disk(path)
+        self._scratch.rename(target)
+        sync_to_disk(self._root)
+        for old in list_checkpoints(self._root)[: -self._keep]:
+            shutil.rmtree(old.rename(self._scratch))  # renamed first, so that a kill leaves no half of one
+
+
+def _crc32(path: Path) -> int | None:
+    if not path.is_file():
+        return None
+    checksum = 0
+    with path.open("rb") as file:
+        while block := file.read(2**24):
+            checksum = zlib.crc32(block, checksum)
+    return checksum

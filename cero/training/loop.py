@@ -1,0 +1,21 @@
+"""The epoch loop: the paper's Algorithm 1. Every rank runs it in step."""
+
+from cero.training.trainer import Trainer
+
+
+def run_epochs(trainer: Trainer) -> None:
+    allocator, buffer = trainer.state.allocator, trainer.state.buffer
+
+    while not allocator.finished and not trainer.at_max_steps:
+        trainer.safe_point()  # evaluates, saves or stops, if one of those is due
+
+        plan = allocator.plan(buffer.room)  # which prompts are worth their price, and how many rollouts each
+        groups = trainer.generate_and_grade(plan)
+        keep = allocator.observe(plan, [group.successes for group in groups])  # posteriors and duals
+        buffer.add(groups, keep)
+
+        if buffer.groups and (buffer.full or plan.closes_batch):
+            trainer.update_policy()
+
+    if buffer.groups and not trainer.at_max_steps:
+        trainer.update_policy()  # the last part-batch
