@@ -89,7 +89,7 @@ class Allocator(ABC):
         return informativeness(self.posterior_a, self.posterior_b)
 
     def plan(self, room: int) -> Plan:
-        """The next groups, up to the first that reaches `room` rollouts or the epoch's end. They are charged now."""
+        """The next groups, up to the first that reaches `room` or the epoch's end. They are charged now."""
         self._require_observed()
         if self.finished or room < 1:
             raise ValueError("plan() needs an allocator that is not finished, and a room of at least 1")
@@ -138,7 +138,7 @@ class Allocator(ABC):
 
     def state_dict(self) -> dict[str, np.ndarray]:
         self._require_observed()
-        return {name: np.array(value) for name, value in vars(self).items() if is_numeric(value)}
+        return {name: np.array(value) for name, value in vars(self).items() if _is_numeric(value)}
 
     def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
         own = self.state_dict()
@@ -197,7 +197,7 @@ class Allocator(ABC):
         )
 
 
-def is_numeric(value: Any) -> bool:
+def _is_numeric(value: Any) -> bool:
     return isinstance(value, int | float | np.generic | np.ndarray) and np.asarray(value).dtype.kind in "biuf"
 
 

@@ -35,7 +35,7 @@ class Dapo(Uniform):
             return None
         return self._describe_unspent(
             f"it gave up after {self._fruitless_rollouts:,} rollouts in a row in which every group was all "
-            "right or all wrong. Check the reward and the prompts' difficulty, or raise allocator.dapo_patience"
+            "right or all wrong. Check the reward and the prompts, or raise allocator.dapo_patience"
         )
 
     @property

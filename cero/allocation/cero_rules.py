@@ -18,7 +18,7 @@ ROUND_HEADROOM = 66 / 64  # the later paper's largest round over its average one
 
 
 class Cero(Allocator):
-    """Algorithm 1 with both duals in units of the largest slope, η/4, and a price that moves at every prompt."""
+    """Algorithm 1 with both duals in units of η/4, and a price that moves at every prompt."""
 
     def prepare(self) -> None:
         self.slope = 4 * self.informativeness
@@ -89,7 +89,7 @@ class CeroPrinted(Allocator):
 
 
 class CeroRounds(Allocator):
-    """The authors' later rule. An epoch here is a round: the best few prompts of the pool, then one update."""
+    """The authors' later rule. An epoch here is a round: the pool's best few prompts, then one update."""
 
     _one_update_an_epoch = True
     _why_unspent = (

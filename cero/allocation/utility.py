@@ -16,7 +16,7 @@ def utility(rollouts: Floats | Ints, rate: Floats) -> Floats:
 
 
 def supported_rollouts(slope: Floats, rate: Floats) -> Floats:
-    """z*(θ): the n ≥ 0 at which U's slope has fallen to θ. It is the conjugate's gradient, infinite at θ = 0."""
+    """z*(θ): the conjugate's gradient: the n ≥ 0 at which U's slope has fallen to θ. Infinite at θ = 0."""
     with np.errstate(divide="ignore"):
         return np.maximum(np.log(rate / slope), 0) / rate
 

@@ -23,51 +23,51 @@ PseudoCount = Annotated[float, Field(ge=1e-6, le=1e9)]
 
 
 class PrintedConfig(Section):
-    price_lr: float = Field(5e-5, gt=0)
+    price_lr: float = Field(default=5e-5, gt=0)
     """The step size of μ. The four defaults are the Qwen3-4B row of the paper's Table 2."""
-    slope_lr: float = Field(5e-5, gt=0)
+    slope_lr: float = Field(default=5e-5, gt=0)
     """The step size of θ."""
-    initial_price: float = Field(1e-6, ge=0)
+    initial_price: float = Field(default=1e-6, ge=0)
     """μ in the first epoch."""
-    initial_slope: float = Field(1e-7, gt=0)
+    initial_slope: float = Field(default=1e-7, gt=0)
     """θ in the first epoch."""
 
 
 class RoundsConfig(Section):
-    count: int | None = Field(None, ge=1)
+    count: int | None = Field(default=None, ge=1)
     """T, the number of rounds. `null` makes the average round one batch, or half the pool if that is less."""
-    max_groups: int | None = Field(None, ge=1)
+    max_groups: int | None = Field(default=None, ge=1)
     """C, the most groups in a round. `null` is 66/64 of the average round, rounded up."""
-    curvature: float = Field(1.0, ge=1e-9, le=1e6)
+    curvature: float = Field(default=1.0, ge=1e-9, le=1e6)
     """λ. Lower values put more of the budget on the most informative prompts."""
 
 
 class AllocatorConfig(Section):
     name: str = "cero"
     """`cero`, `cero_printed`, `cero_rounds`, `uniform`, `dapo`, `knapsack`, or your own as `module:Class`."""
-    epochs: int = Field(10, ge=1, le=1_000_000)
+    epochs: int = Field(default=10, ge=1, le=1_000_000)
     """K. The budget is K × prompts × N rollouts."""
-    rollouts_per_prompt: int = Field(8, ge=2, le=65_536)
+    rollouts_per_prompt: int = Field(default=8, ge=2, le=65_536)
     """N: rollouts a prompt an epoch, on average."""
-    max_rollouts: int = Field(16, ge=2, le=65_536)
+    max_rollouts: int = Field(default=16, ge=2, le=65_536)
     """Nmax: the size of a group in `cero` and `cero_printed`, and the cap on your own rule's groups."""
-    group_size: int | None = Field(None, ge=2, le=65_536)
+    group_size: int | None = Field(default=None, ge=2, le=65_536)
     """The size of a group in `uniform`, `dapo` and `cero_rounds`. `null` is N. The budget stays the same."""
-    eta: float = Field(0.001, ge=1e-9, le=1e6)
+    eta: float = Field(default=0.001, ge=1e-9, le=1e6)
     """η in the utility 1 − exp(−η·q·n) of `cero` and `cero_printed`. Higher values spread rollouts wider."""
     prior: tuple[PseudoCount, PseudoCount] = (1.0, 1.0)
     """The CERO rules' Beta prior on a pass rate, as (successes, failures)."""
-    forgetting: float = Field(1.0, gt=0, le=1)
+    forgetting: float = Field(default=1.0, gt=0, le=1)
     """ρ: each epoch the CERO rules keep this share of their evidence. Below 1, skipped prompts come back."""
-    warm_start: str | None = Field(None, min_length=1)
+    warm_start: str | None = Field(default=None, min_length=1)
     """An earlier run's folder or `prompts.parquet`, whose posteriors this run starts from."""
-    warm_start_rollouts: float = Field(16.0, gt=0, le=1e15)
-    """A `data.pass_rate_column` value counts as this many rollouts, and an earlier run as at most this many."""
-    dapo_patience: int = Field(10, ge=1)
+    warm_start_rollouts: float = Field(default=16.0, gt=0, le=1e15)
+    """A `data.pass_rate_column` value counts as this many rollouts, an earlier run as at most this many."""
+    dapo_patience: int = Field(default=10, ge=1)
     """`dapo` gives up after this many batches' worth of rollouts in a row without a group to train on."""
     printed: PrintedConfig = PrintedConfig()
     rounds: RoundsConfig = RoundsConfig()
-    options: dict[str, Any] = {}
+    options: dict[str, Any] = Field(default={})
     """Keyword arguments for the `prepare` method of your own rule."""
 
     @property
