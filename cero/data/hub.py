@@ -21,8 +21,8 @@ class HubUnreachableError(UserError):
 @cache
 def _hub_answers() -> bool:
     """One short request, because `datasets` retries a dead connection for minutes."""
-    import httpx
     from huggingface_hub import constants, get_session
+    from huggingface_hub.utils import httpx
 
     if constants.HF_HUB_OFFLINE:
         return False
@@ -50,12 +50,13 @@ def open_hub(
     name: str, options: SourceOptions, usual_splits: Sequence[str], wanted: Collection[str]
 ) -> Table:
     import datasets
+    from huggingface_hub.utils import httpx
 
     offline = not _hub_answers()
     try:
         with _cache_only(offline):
             loaded = datasets.load_dataset(name, options.subset)
-    except ConnectionError as error:
+    except (ConnectionError, httpx.TransportError) as error:
         raise HubUnreachableError(
             f"{name} is not a local path, and the Hugging Face hub cannot be reached to fetch it. "
             "Give the path of a local copy, or check the network, HF_HUB_OFFLINE and HF_ENDPOINT."

@@ -9,7 +9,7 @@ from cero.config.data import DataConfig, SourceOptions
 from cero.data.arithmetic import arithmetic_split
 from cero.data.hub import HubUnreachableError
 from cero.data.overlap import find_overlap
-from cero.data.problems import Entry, UsableGolds, load_problems
+from cero.data.problems import Entry, UsableGolds, counted, load_problems
 from cero.data.schemas import Message
 from cero.data.sources import ARITHMETIC, Source, eval_sources, refuse_options
 from cero.data.templating import Templater
@@ -42,7 +42,7 @@ def prepare_data(
     templater = None if tokenizer is None else Templater(tokenizer, config.data)
     if templater:
         data.notes.append(f"prompts use {'the chat template' if templater.chat else 'plain text'}")
-        data.warnings += templater.warnings()
+        data.warnings += templater.base_model_warnings()
     else:
         data.skipped.append("the chat template and prompt lengths were not checked: there is no tokenizer")
 
@@ -56,7 +56,8 @@ def prepare_data(
             return []
         worded = word_prompts(entries, config, training=not source.held_out)
         data.notes += [f"{label}: {line}" for line in worded.notes]
-        data.warnings += [f"{label}: {line}" for line in worded.warnings]
+        warnings = worded.warnings + (templater.special_token_warnings(entries) if templater else [])
+        data.warnings += [f"{label}: {line}" for line in warnings]
         return worded.entries
 
     # The small sets come first, so that a mistake in one shows before a long read.
@@ -84,6 +85,7 @@ def _read(
     (data.warnings if source.held_out else data.notes).extend(
         f"{label}: {line}" for line in found.drop_lines()
     )
+    data.warnings += [f"{label}: {line}" for line in found.warnings()]
     return found.entries
 
 
@@ -122,7 +124,7 @@ def _select_training(
         raise UserError(
             f"every training prompt is over data.max_prompt_tokens={config.max_prompt_tokens}. Raise it."
         )
-    data.notes.append(f"data.train: {len(data.train):,} prompts to train on")
+    data.notes.append(f"data.train: {counted(len(data.train), 'prompt')} to train on")
 
     if not config.drop_eval_overlap:
         _, lines = _overlap(data.train, data.evals)
@@ -140,7 +142,6 @@ def _overlap(train: Sequence[Prompt], evals: dict[str, list[Prompt]]) -> tuple[s
     for name, prompts in evals.items():
         if own := [(trained, tested) for trained, tested in pairs if owners[tested] == name]:
             copies, problems = (len(set(side)) for side in zip(*own, strict=True))
-            lines.append(
-                f"{copies:,} prompts that match {problems:,} of the {len(prompts):,} problems of {name}"
-            )
+            share = f"{problems:,} of the {len(prompts):,} problems of {name}"
+            lines.append(f"{counted(copies, 'prompt')} matching {share}")
     return {trained for trained, _ in pairs}, lines

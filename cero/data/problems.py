@@ -25,6 +25,21 @@ DROP_REASONS = {
 }
 
 
+# Golds that are kept as written, though they may not be what their author meant.
+DOUBTFUL_GOLDS = {
+    r"-?\d+,(\d{1,2}|\d{4,})|-?0,\d+": "may have a decimal comma, but is read as a list. Use a decimal point",
+    r"-?\d(\.\d+)?E[+-]\d+": "may have been rounded by a spreadsheet. Write out its digits, as text",
+    r"\d\d?-[A-Z][a-z]{2}|\d\d?[./]\d\d?[./]\d{4}": "may be a fraction turned into a date. Save it as text",
+    r"(?s).{300,}": "looks like a worked solution. Name the column of final answers with `answer_column`",
+}
+# What is left of \frac, \times, \begin or \right when JSON or Python reads the backslash as an escape.
+EATEN_BACKSLASH = re.compile("\frac|\times|\text|\theta|\begin|\binom|\boxed|\right")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 @dataclass(frozen=True, slots=True)
 class Entry:
     """A problem, the conversation in which its source poses it, and where it first stands."""
@@ -47,8 +62,9 @@ class ProblemSet:
 
     def summary(self) -> str:
         return (
-            f"{self.rows:,} rows of {self.name} ({self.description}; problem in `{self.schema.prompt}`, "
-            f"gold in `{self.schema.answer}`), {self.duplicates:,} of them duplicates"
+            f"{counted(self.rows, 'row')} of {self.name} ({self.description}; "
+            f"problem in `{self.schema.prompt}`, gold in `{self.schema.answer}`), "
+            f"with {counted(self.duplicates, 'duplicate')}"
         )
 
     def places(self, numbers: Sequence[int]) -> str:
@@ -61,6 +77,21 @@ class ProblemSet:
             for reason, numbers in self.dropped.items()
             if numbers
         ]
+
+    def warnings(self) -> list[str]:
+        lines = []
+        for pattern, doubt in DOUBTFUL_GOLDS.items():
+            if hits := [entry for entry in self.entries if re.fullmatch(pattern, entry.problem.gold)]:
+                places = self.places([entry.number for entry in hits])
+                lines.append(f"the gold {hits[0].problem.gold[:30]!r} ({places}) {doubt}.")
+        if numbers := [
+            e.number for e in self.entries if EATEN_BACKSLASH.search(e.problem.text + e.problem.gold)
+        ]:
+            lines.append(
+                f"a LaTeX backslash became a control character, as in <form feed>rac, in "
+                f"{counted(len(numbers), 'problem')} ({self.places(numbers)}). The text is used as it stands."
+            )
+        return lines
 
 
 def gold_key(gold: str) -> Decimal | str:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from cero.config.data import DataConfig
-from cero.data.problems import Entry
+from cero.data.problems import Entry, counted
 from cero.data.schemas import Message
 from cero.errors import UserError
 from cero.records import Prompt
@@ -22,7 +22,7 @@ class Templater:
             if not self.chat or variable not in str(tokenizer.chat_template):
                 cause = "the chat template does not use it" if self.chat else "no chat template is in use"
                 raise UserError(f"data.chat_template_kwargs sets {variable!r}, but {cause}. Remove it.")
-        # A chat template writes its own special tokens. Plain text gets the tokenizer's BOS, and never its EOS.
+        # A chat template writes its own special tokens. Plain text gets the tokenizer's BOS but no EOS.
         adds_bos = not self.chat and tokenizer("a")["input_ids"][:1] == [tokenizer.bos_token_id]
         self._bos = [tokenizer.bos_token_id] if adds_bos else []
 
@@ -36,7 +36,17 @@ class Templater:
             for entry, text, ids in zip(entries, texts, encoded, strict=True)
         ]
 
-    def warnings(self) -> list[str]:
+    def special_token_warnings(self, entries: Sequence[Entry]) -> list[str]:
+        specials = self._tokenizer.all_special_tokens if self.chat else []
+        count = sum(any(token in entry.problem.text for token in specials) for entry in entries)
+        if not count:
+            return []
+        return [
+            f"the tokenizer's special tokens are in the text of {counted(count, 'prompt')}. "
+            "If the source is templated already, set data.template=plain."
+        ]
+
+    def base_model_warnings(self) -> list[str]:
         """Base models may ship a chat template too. The sign is a reply that does not end in their EOS."""
         eos = self._tokenizer.eos_token
         if not self.chat or self._config.template == "chat" or not eos:

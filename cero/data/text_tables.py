@@ -83,7 +83,8 @@ def read_csv(path: Path, encoding: str, wanted: Collection[str]) -> Table:
             for cells in reader:
                 if any(cell.strip() for cell in cells[len(columns) :]):
                     raise csv.Error(f"{len(cells)} cells under a header of {len(columns)}")
-                if any(cell.strip() for cell in cells) and [fold(cell) for cell in cells] != columns:
+                # Blank rows, the header of a second file and a pasted Markdown fence hold no item.
+                if "".join(cells).strip() not in ("", "```") and [fold(cell) for cell in cells] != columns:
                     yield number, dict(zip(columns, cells, strict=False))
                 number = index + 2 + reader.line_num
         except csv.Error as error:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from cero.config import Config
 from cero.data.instructions import FORM_NAMES, WORDINGS, is_mismatch, requested_forms, with_instruction
-from cero.data.problems import Entry
+from cero.data.problems import Entry, counted
 from cero.data.schemas import Message
 from cero.errors import UserError
 
@@ -42,14 +42,14 @@ def word_prompts(entries: Sequence[Entry], config: Config, *, training: bool) ->
             text = with_instruction(entry.problem.text, chosen, system)
             if text != messages[-1].content:
                 changes[
-                    "added to" if messages[-1].content == entry.problem.text else "replaced their own in"
+                    "was added to" if messages[-1].content == entry.problem.text else "replaced the one in"
                 ] += 1
                 messages = (*messages[:-1], Message("user", text))
                 forms = forms_asked(messages)
         worded.entries.append(replace(entry, messages=messages))
         final_forms.append(forms)
     label = f"the request for {FORM_NAMES[chosen]}" if chosen in WORDINGS else "data.instruction"
-    worded.notes = [f"{label}: {change} {count:,} prompts" for change, count in changes.items()]
+    worded.notes = [f"{label} {change} {counted(count, 'prompt')}" for change, count in changes.items()]
     worded.warnings = _check_agreement(final_forms, config, training)
     return worded
 

@@ -1,0 +1,89 @@
+"""`cero data`: show how a problem file is read."""
+
+import argparse
+import json
+from collections import Counter
+from typing import Any
+
+from cero.errors import UserError
+
+OPTIONS = {
+    "prompt_column": "the column of problems or message lists; a.b is a nested field",
+    "answer_column": "the column of golds; a.b is a nested field",
+    "pass_rate_column": "a column of known pass rates from 0 to 1",
+    "split": "the split of a hub set or folder",
+    "subset": "the subset of a hub set or folder",
+    "encoding": "a text file's encoding, where it is not UTF-8 and has no byte-order mark",
+}
+SHOWN_CHARACTERS = 300
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "source", metavar="FILE", help="a file, a dataset folder, a hub id or a benchmark's name"
+    )
+    for name, meaning in OPTIONS.items():
+        parser.add_argument(f"--{name.replace('_', '-')}", metavar="NAME", help=meaning)
+    parser.add_argument("--sample", type=int, default=3, metavar="N", help="problems to show (default: 3)")
+    parser.add_argument("--json", action="store_true", help="print JSON alone")
+
+
+def run(args: argparse.Namespace) -> int:
+    from cero.config.data import SourceOptions
+    from cero.config.reward import RewardConfig
+    from cero.data.instructions import FORM_NAMES
+    from cero.data.problems import counted, load_problems
+    from cero.data.sources import ARITHMETIC, BENCHMARKS, Source
+    from cero.data.wording import forms_asked
+    from cero.reward import Grader
+
+    if args.sample < 0:
+        raise UserError("--sample is negative. Give 0 or more.")
+    if not args.source or args.source == ARITHMETIC:
+        raise UserError(f"{args.source!r} is not read from a file. Give a file, a folder or a hub id.")
+    options = SourceOptions(**{name: getattr(args, name) or None for name in SourceOptions.model_fields})
+    source = Source(args.source, options, args.source in BENCHMARKS, args.pass_rate_column)
+    with Grader(RewardConfig()) as grader:
+        found = load_problems(source, grader.usable_golds)
+    asks_for = Counter(form for entry in found.entries for form in sorted(forms_asked(entry.messages)))
+    sample = found.entries[: args.sample]
+
+    if args.json:
+        report: dict[str, Any] = {
+            "format": found.description,
+            "prompt_column": found.schema.prompt,
+            "answer_column": found.schema.answer,
+            "rows": found.rows,
+            "prompts": len(found.entries),
+            "duplicates": found.duplicates,
+            "dropped": found.dropped,
+            "asks_for": asks_for,
+            "warnings": found.warnings(),
+            "sample": [
+                {"id": p.id, "problem": p.text, "gold": p.gold, "pass_rate": p.pass_rate}
+                for p in (entry.problem for entry in sample)
+            ],
+        }
+        print(json.dumps(report, indent=2))
+        return 0
+
+    lines = [found.summary(), *found.drop_lines(), counted(len(found.entries), "usable prompt")]
+    lines += [
+        f"a request for {FORM_NAMES[form]} is in {counted(n, 'prompt')}" for form, n in asks_for.items()
+    ]
+    lines += [f"warning: {warning}" for warning in found.warnings()]
+    for entry in sample:
+        lines += ["", f"{found.places([entry.number])}, id {entry.problem.id}"]
+        lines += [
+            f"  problem: {_shortened(entry.problem.text)}",
+            f"  gold:    {_shortened(entry.problem.gold)}",
+        ]
+    for line in lines:
+        # A file's control characters must not drive the terminal.
+        print("".join(character if character.isprintable() else repr(character)[1:-1] for character in line))
+    return 0
+
+
+def _shortened(text: str) -> str:
+    hidden = len(text) - SHOWN_CHARACTERS
+    return f"{text[:SHOWN_CHARACTERS]} [and {hidden:,} more characters]" if hidden > 0 else text
