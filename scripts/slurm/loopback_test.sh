@@ -1,0 +1,107 @@
+#!/usr/bin/env bash
+# Runs the shipped sbatch scripts on a real two-node Slurm on loopback. It needs root and CERO's CPU build.
+#
+#   scripts/slurm/loopback_test.sh VENV
+set -euo pipefail
+
+here=$(cd "$(dirname "$0")" && pwd)
+venv=$(cd "${1:?usage: loopback_test.sh VENV}" && pwd)
+PATH=$PATH:/usr/sbin
+# shellcheck source=scripts/slurm/loopback_cluster.sh
+source "$here/loopback_cluster.sh"
+
+fail() {
+    echo "FAILED: $*" >&2
+    exit 1
+}
+
+for tool in slurmctld slurmd sbatch munged mungekey ip unshare; do
+    command -v "$tool" >/dev/null ||
+        fail "there is no $tool. On Debian: apt-get install slurmctld slurmd slurm-client munge iproute2"
+done
+[[ -x $venv/bin/cero-train ]] || fail "$venv has no cero-train. Run make setup."
+((EUID == 0)) || fail "slurmd needs root. Run this with sudo."
+
+# srun and torch listen on every interface, so the test gets a network that has nothing but loopback.
+[[ ${2:-} == --isolated ]] || exec unshare --net --uts "$0" "$venv" --isolated
+hostname localhost
+ip link set lo up
+ip address add 127.0.0.2/8 dev lo # Slurm's look-ups find no IPv4 address where 127.0.0.1 is the only one
+
+unset "${!SLURM_@}" "${!SBATCH_@}" "${!CERO_@}"
+export CERO_CHECKOUT=$here/../.. CUDA_VISIBLE_DEVICES='' OMP_NUM_THREADS=1 HF_HUB_OFFLINE=1
+export GLOO_SOCKET_IFNAME=lo VLLM_HOST_IP=127.0.0.1
+scratch=$(mktemp -d)
+chmod 755 "$scratch" # munged insists
+cd "$scratch"
+
+finish() {
+    local code=$?
+    stop_cluster
+    if ((code == 0)); then rm -rf "$scratch"; else echo "The logs are in $scratch" >&2; fi
+}
+trap finish EXIT
+
+# submit FOLDER_OF_CERO_TRAIN SBATCH_ARGUMENT...
+submit() { job=$(PATH=$1:$PATH sbatch --parsable "${@:2}"); }
+field() { scontrol show job "$job" | grep -o " $1=[^ ]*" | cut -d= -f2; }
+ended() { [[ ! $(field JobState) =~ PENDING|RUNNING|COMPLETING|REQUEUED ]]; }
+has_lines() { ended || [[ -f $1 && $(wc -l <"$1") -ge $2 ]]; }
+
+# expect STATE REQUEUES CLAIM
+expect() {
+    wait_until 600 ended
+    local found
+    found="$(field JobState) $(field Restarts)"
+    [[ $found == "$1 $2" ]] || fail "$3: the state and requeues are $found, not $1 $2"$'\n'"$(tail "slurm-$job.out")"
+    echo "ok: $3"
+}
+
+two_ranks=(--ntasks-per-node=1 --gpus-per-node=1 "$here/multi_node.sbatch")
+start_cluster "$scratch"
+
+# How a job ends does not depend on what it trains, so a stand-in that starts at once serves for these.
+mkdir stand-in
+cat >stand-in/cero-train <<'STAND_IN'
+#!/usr/bin/env bash
+trap 'exit 75' USR1 TERM
+echo $$ >>"pids-$SLURM_JOB_ID"
+[[ -z ${SLURM_RESTART_COUNT:-} ]] || exit 0
+while true; do sleep 0.2; done
+STAND_IN
+chmod +x stand-in/cero-train
+
+submit "$scratch/stand-in" "${two_ranks[@]}"
+wait_until 60 has_lines "pids-$job" 2
+kill -KILL "$(tail -n 1 "pids-$job")"
+expect FAILED 0 "a dead rank ends the job, which is not requeued"
+
+submit "$scratch/stand-in" "${two_ranks[@]}"
+wait_until 60 has_lines "pids-$job" 2
+scancel "$job"
+expect CANCELLED 0 "a cancelled job stays cancelled"
+
+submit "$scratch/stand-in" --time=30 "$here/single_node.sbatch"
+expect COMPLETED 1 "a single-node job near its time limit is signalled and requeued"
+
+run="$scratch/it's a \$run; *"
+submit "$venv/bin" "${two_ranks[@]}" --config tiny.yaml "output_dir=$run"
+wait_until 600 has_lines "$run/metrics.jsonl" 2
+ended || scancel --batch --signal=USR1 "$job"
+expect COMPLETED 1 "tiny.yaml on two nodes finishes after a requeue"
+
+"$venv/bin/python" - "$run" "slurm-$job.out" <<'PYTHON'
+import json, re, sys
+from pathlib import Path
+
+run, log = Path(sys.argv[1]), Path(sys.argv[2]).read_text()
+summary = json.loads((run / "summary.json").read_text())
+steps = [json.loads(line)["step"] for line in (run / "metrics.jsonl").read_text().splitlines()]
+saved, resumed = (re.findall(rf"{word} at step (\d+)", log) for word in ("saved", "Resuming"))
+assert len(saved) == 1 and saved == resumed and 0 < int(saved[0]) < summary["steps"], log
+assert json.loads((run / "run.json").read_text())["facts"]["ranks"] == 2
+assert steps == list(range(1, summary["steps"] + 1)), steps
+assert summary["rollouts_used"] == summary["budget"], summary
+assert list((run / "final").glob("*.safetensors"))
+print(f"ok: 2 ranks resumed at step {saved[0]}, and metrics.jsonl has each of {len(steps)} steps once")
+PYTHON
