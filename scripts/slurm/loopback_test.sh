@@ -64,14 +64,14 @@ start_cluster "$scratch"
 mkdir stand-in
 cat >stand-in/cero-train <<'STAND_IN'
 #!/usr/bin/env bash
-trap 'exit 75' USR1 TERM
+if [[ ${1:-} == stuck ]]; then trap : TERM; else trap 'exit 75' USR1 TERM; fi
 echo $$ >>"pids-$SLURM_JOB_ID"
 [[ -z ${SLURM_RESTART_COUNT:-} ]] || exit 0
 while true; do sleep 0.2; done
 STAND_IN
 chmod +x stand-in/cero-train
 
-submit "$scratch/stand-in" "${two_ranks[@]}"
+submit "$scratch/stand-in" "${two_ranks[@]}" stuck # as a rank is that waits for a dead one
 wait_until 60 has_lines "pids-$job" 2
 kill -KILL "$(tail -n 1 "pids-$job")"
 expect FAILED 0 "a dead rank ends the job, which is not requeued"
