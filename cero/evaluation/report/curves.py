@@ -1,0 +1,88 @@
+"""The numbers behind the plots. A curve's size does not grow with the steps or the prompts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from cero.evaluation.report.runs import Floats
+from cero.evaluation.report.series import Series
+
+MAX_POINTS = 60
+PASS_RATE_BINS = 10
+
+
+@dataclass(frozen=True)
+class Curve:
+    x: Floats
+    y: Floats
+    low: Floats
+    high: Floats
+
+
+def accuracy_curve(series: Series) -> Curve | None:
+    """The band is the range of the seeds, or a lone run's 95% interval."""
+    lines = [
+        Curve(
+            *np.array(
+                [
+                    (e.rollouts_used, e.average["value"], e.average["low"], e.average["high"])
+                    for e in run.evaluations
+                ]
+            ).T
+        )
+        for run in series.runs
+        if run.evaluations
+    ]
+    if len(series.runs) == 1 and lines:
+        return lines[0]
+    return _mean_curve([(line.x, line.y) for line in lines], series.finished)
+
+
+def metric_curve(series: Series, metric: str) -> Curve | None:
+    """Against rollouts spent. Neighbouring steps are averaged where there are too many to draw."""
+    lines = []
+    for run in series.runs:
+        points = np.column_stack([run.metric("rollouts_used"), run.metric(metric)])
+        points = points[np.isfinite(points).all(axis=1)]
+        if len(points):
+            x, y = np.array(
+                [part.mean(axis=0) for part in np.array_split(points, min(len(points), MAX_POINTS))]
+            ).T
+            lines.append((x, y))
+    return _mean_curve(lines, series.finished)
+
+
+def spending_curve(series: Series) -> Curve | None:
+    """The share of the budget spent, against the step."""
+    lines = [
+        (np.append(0, run.metric("step")), np.append(0, run.metric("rollouts_used")) / run.budget)
+        for run in series.runs
+        if run.steps
+    ]
+    return _mean_curve(lines, series.finished)
+
+
+def allocation_curve(series: Series) -> Curve | None:
+    """The mean rollouts of a sampled prompt, against its pass rate to the nearest tenth."""
+    rollouts = np.concatenate([run.rollouts[run.rollouts > 0] for run in series.runs])
+    successes = np.concatenate([run.successes[run.rollouts > 0] for run in series.runs])
+    if not len(rollouts):
+        return None
+    rates = np.round(successes / rollouts * PASS_RATE_BINS) / PASS_RATE_BINS
+    x = np.unique(rates)
+    y = np.array([rollouts[rates == rate].mean() for rate in x])
+    return Curve(x, y, y, y)
+
+
+def _mean_curve(lines: Sequence[tuple[Floats, Floats]], finished: bool) -> Curve | None:
+    """The same seeds at every point: a finished one keeps its last value, an unfinished one ends the curve."""
+    if not lines:
+        return None
+    end = (max if finished else min)(x[-1] for x, _ in lines)
+    grid = np.unique(np.concatenate([x[x <= end] for x, _ in lines]))
+    points = min(MAX_POINTS, max(len(x[x <= end]) for x, _ in lines))
+    if len(grid) > points:
+        grid = np.linspace(end, grid[0], points)[::-1]
+    values = np.array([np.interp(grid, x, y) for x, y in lines])
+    return Curve(grid, values.mean(axis=0), values.min(axis=0), values.max(axis=0))

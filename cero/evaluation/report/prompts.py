@@ -1,0 +1,52 @@
+"""A run's most and least sampled prompts, with responses."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from cero import run_folder as files
+from cero.errors import UserError
+from cero.evaluation.report.runs import Run
+
+PROMPTS_AT_EACH_END = 5
+
+
+@dataclass(frozen=True)
+class Example:
+    text: str
+    gold: str
+    rollouts: int
+    pass_rate: float
+    samples: list[dict[str, Any]]  # the first and the latest
+
+
+def extreme_prompts(run: Run) -> dict[str, list[Example]]:
+    """Among the prompts that were sampled at all, since the others have no response to show."""
+    ranked = np.argsort(-run.rollouts, kind="stable")[: np.count_nonzero(run.rollouts)].tolist()
+    if not ranked:
+        return {}
+    most, least = ranked[:PROMPTS_AT_EACH_END], ranked[PROMPTS_AT_EACH_END:][::-1][:PROMPTS_AT_EACH_END]
+    try:
+        with (run.folder / files.PROMPTS).open("rb") as file:
+            problems = pq.read_table(file, columns=["text", "gold"]).take(most + least).to_pylist()
+    except (OSError, pa.ArrowException) as error:
+        raise UserError(
+            f"cannot read {run.folder / files.PROMPTS} ({error}). Restore it, or leave this run out."
+        ) from error
+    journal = run.folder.read_rows(files.SAMPLES)
+    examples = []
+    for index, problem in zip(most + least, problems, strict=True):
+        samples = [row for row in journal if row["prompt_index"] == index]
+        examples.append(
+            Example(
+                text=problem["text"],
+                gold=problem["gold"],
+                rollouts=int(run.rollouts[index]),
+                pass_rate=run.successes[index] / run.rollouts[index],
+                samples=samples[:1] + samples[1:][-1:],
+            )
+        )
+    return {"Most sampled": examples[: len(most)], "Least sampled": examples[len(most) :]}

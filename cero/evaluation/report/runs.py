@@ -1,0 +1,128 @@
+"""Reading run folders, finished or not."""
+
+import io
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cero import run_folder as files
+from cero.errors import UserError
+from cero.evaluation.scores import Estimate, accuracy
+from cero.run_folder import RunFolder, require_known_format
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    step: int
+    rollouts_used: int
+    seconds: float
+    measure: str  # such as avg@16
+    sets: dict[str, Estimate]
+    average: Estimate
+
+
+@dataclass(frozen=True)
+class Run:
+    name: str
+    folder: RunFolder
+    settings: dict[str, Any]  # the config, by dotted key
+    budget: int
+    summary: dict[str, Any] | None
+    steps: list[dict[str, Any]]
+    evaluations: list[Evaluation]
+    rollouts: Floats  # for each prompt
+    successes: Floats
+
+    @property
+    def spent(self) -> int:
+        return int(self.rollouts.sum())
+
+    def metric(self, name: str) -> Floats:
+        """A value a step, NaN where the step has none."""
+        return np.array([step.get(name, np.nan) for step in self.steps], np.float64)
+
+
+def read_runs(paths: Sequence[Path]) -> list[Run]:
+    """A folder that is given twice counts once."""
+    distinct = {path.resolve(): path for path in paths}
+    runs = []
+    for resolved, path in distinct.items():
+        try:
+            runs.append(_read_run(RunFolder(path), _shortest_name(resolved, list(distinct))))
+        except UserError:
+            raise
+        except OSError as error:
+            raise UserError(f"cannot read {error.filename}: {error.strerror}. Check the path.") from error
+        except (KeyError, TypeError, ValueError) as error:
+            raise UserError(
+                f"the run in {path} is damaged ({error!r}). Restore it, or leave it out."
+            ) from error
+    return runs
+
+
+def _shortest_name(path: Path, paths: Sequence[Path]) -> str:
+    """The folder's name, with as many of its parents as tell it from the others."""
+    length = 1
+    while any(other != path and other.parts[-length:] == path.parts[-length:] for other in paths):
+        length += 1
+    return str(Path(*path.parts[-length:]))
+
+
+def _read_run(folder: RunFolder, name: str) -> Run:
+    identity = folder.read_json(files.IDENTITY)
+    if identity is None:
+        raise UserError(
+            f"{folder.path} is no run folder: it has no {files.IDENTITY}. "
+            "Give a run's output_dir; a new run writes that file once its data is read."
+        )
+    require_known_format(identity["format"], folder / files.IDENTITY)
+    rollouts, successes = _count_by_prompt(folder / files.HISTORY, identity["facts"]["prompts"])
+    return Run(
+        name=name,
+        folder=folder,
+        settings=_flatten(identity["config"]),
+        budget=identity["facts"]["budget"],
+        summary=folder.read_json(files.SUMMARY),
+        steps=[dict(row) for row in folder.read_rows(files.METRICS)],
+        evaluations=[_evaluation(row) for row in folder.read_rows(files.EVALS)],
+        rollouts=rollouts,
+        successes=successes,
+    )
+
+
+def _count_by_prompt(history: Path, prompts: int) -> tuple[Floats, Floats]:
+    """From the history, since the counts in prompts.parquet are only as new as the last checkpoint."""
+    text = history.read_bytes() if history.exists() else b""
+    whole_lines = text[text.find(b"\n") + 1 : text.rfind(b"\n") + 1]
+    counts = np.zeros((prompts, 2))
+    if whole_lines.strip():
+        try:
+            groups = np.loadtxt(io.BytesIO(whole_lines), np.int64, delimiter=",", usecols=(0, 1, 2), ndmin=2)
+            np.add.at(counts, groups[:, 0], groups[:, 1:])
+        except (ValueError, IndexError) as error:
+            raise UserError(f"{history} has a damaged line ({error}). Remove that line.") from error
+    return counts[:, 0], counts[:, 1]
+
+
+def _evaluation(row: Mapping[str, Any]) -> Evaluation:
+    return Evaluation(
+        step=row["step"],
+        rollouts_used=row["rollouts_used"],
+        seconds=row["seconds"],
+        measure=min(row["average"]),  # avg@k sorts before every pass@k
+        sets={name: accuracy(measures) for name, measures in row["sets"].items()},
+        average=accuracy(row["average"]),
+    )
+
+
+def _flatten(section: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in section.items():
+        flat |= _flatten(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+    return flat

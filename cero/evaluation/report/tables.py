@@ -1,0 +1,109 @@
+"""The numbers behind the tables of accuracy and of time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from statistics import fmean, stdev
+
+import numpy as np
+
+from cero.evaluation.report.runs import Run
+from cero.evaluation.report.series import Series
+from cero.evaluation.scores import Estimate
+
+STEP_PHASES = {
+    "Generation": "generate_seconds",
+    "Grading": "reward_seconds",
+    "Learning": "learner_seconds",
+    "Weight sync": "sync_seconds",
+}
+
+
+@dataclass(frozen=True)
+class Cell:
+    """In percent. Over several seeds, the value and the interval's ends are means."""
+
+    value: float
+    low: float
+    high: float
+    deviation: float | None
+    best: bool = False
+
+
+@dataclass(frozen=True)
+class ScoreRow:
+    series: Series
+    measure: str
+    rollouts: float
+    before: Cell | None
+    cells: list[Cell | None]  # one a set, then the average
+
+
+@dataclass(frozen=True)
+class ScoreTable:
+    model: str
+    sets: list[str]
+    rows: list[ScoreRow]
+
+
+def score_tables(series: Sequence[Series]) -> list[ScoreTable]:
+    """The latest scores. Rows share a table, and compete for bold, if they have the same model and sets."""
+    rivals: dict[tuple[str, frozenset[str]], list[Series]] = {}
+    for one in series:
+        if runs := _evaluated(one):
+            key = runs[0].settings["model.path"], frozenset(runs[0].evaluations[-1].sets)
+            rivals.setdefault(key, []).append(one)
+    tables = []
+    for (model, _), members in rivals.items():
+        sets = list(_evaluated(members[0])[0].evaluations[-1].sets)
+        rows = [_score_row(one, sets) for one in members]
+        for column in range(len(sets) + 1):
+            _mark_best(rows, column)
+        tables.append(ScoreTable(model, sets, rows))
+    return tables
+
+
+def _evaluated(series: Series) -> list[Run]:
+    return [run for run in series.runs if run.evaluations]
+
+
+def _score_row(series: Series, sets: Sequence[str]) -> ScoreRow:
+    first, last = ([run.evaluations[index] for run in _evaluated(series)] for index in (0, -1))
+    by_set = [_cell([scores.sets[name] for scores in last if name in scores.sets]) for name in sets]
+    return ScoreRow(
+        series=series,
+        measure=last[0].measure,
+        rollouts=fmean(scores.rollouts_used for scores in last),
+        # A resumed run may have changed its sets.
+        before=_cell(
+            [scores.average for scores in first if scores.step == 0 and set(scores.sets) == set(sets)]
+        ),
+        cells=[*by_set, _cell([scores.average for scores in last])],
+    )
+
+
+def _cell(estimates: Sequence[Estimate]) -> Cell | None:
+    if not estimates:
+        return None
+    values, lows, highs = 100 * np.array([(e["value"], e["low"], e["high"]) for e in estimates]).T
+    return Cell(fmean(values), fmean(lows), fmean(highs), stdev(values.tolist()) if len(values) > 1 else None)
+
+
+def _mark_best(rows: Sequence[ScoreRow], column: int) -> None:
+    """Compared as printed, so that equal figures are equally bold."""
+    cells = [(row, cell) for row in rows if (cell := row.cells[column])]
+    for row, cell in cells:
+        if len(cells) > 1 and all(round(cell.value, 1) >= round(other.value, 1) for _, other in cells):
+            row.cells[column] = replace(cell, best=True)
+
+
+def seconds_by_phase(series: Series) -> dict[str, float]:
+    """The mean over seeds of each phase's total."""
+
+    def total(metric: str) -> float:
+        return fmean(np.nansum(run.metric(metric)) for run in series.runs)
+
+    phases = {phase: total(metric) for phase, metric in STEP_PHASES.items()}
+    return phases | {
+        "Other": max(0.0, total("step_seconds") - sum(phases.values())),
+        "Evaluation": fmean(sum(scores.seconds for scores in run.evaluations) for run in series.runs),
+    }
