@@ -1,15 +1,17 @@
 """Optional logging to wandb, which is never allowed to stop a run."""
 
 import logging
-import os
+import shlex
+import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from threading import Thread
 from typing import Any
 
 from cero.config import Config
 
-PATIENCE_SECONDS = 30
+PATIENCE_SECONDS = 30.0
 TABLE_ROWS = 32
 TABLE_EVERY_STEPS = 10
 logger = logging.getLogger("cero")
@@ -18,54 +20,54 @@ logger = logging.getLogger("cero")
 class WandbLog:
     def __init__(self, config: Config, folder: Path, run_id: str) -> None:
         self._run: Any = None
+        self._working = False
+        self._table: Thread | None = None
+        self._journals = f"{shlex.quote(str(folder / 'wandb'))}/*run-*-{run_id}"
         if config.wandb.project is None:
             return
-        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
-        try:
-            self._run = _start(config, folder, run_id, mode=None)
-        except Exception as error:  # noqa: BLE001 - see the module's docstring
-            logger.warning(
-                "wandb did not start (%s). Logging offline; upload later with `wandb sync`.", error
-            )
-            with self._surviving():
-                self._run = _start(config, folder, run_id, mode="offline")
+        with _warn_if(
+            "wandb did not start", f"Logging offline; upload later with `wandb sync {self._journals}`."
+        ):
+            self._run = _start(config, folder, run_id, offline=False)
+        if self._run is None:
+            _stop_service()  # after a failed start, it holds on to the run's id
+            with _warn_if("wandb did not start offline either", "Training goes on without it."):
+                self._run = _start(config, folder, run_id, offline=True)
+        self._working = self._run is not None
 
     def log(self, step: int, values: Mapping[str, float], samples: Sequence[Mapping[str, Any]] = ()) -> None:
-        if self._run is None:
+        if not self._working:
             return
-        with self._surviving():
-            import wandb
-
-            row: dict[str, Any] = {**values, "step": step}
-            if samples and step % TABLE_EVERY_STEPS == 1:
-                cells = [list(sample.values()) for sample in samples[:TABLE_ROWS]]
-                row["samples"] = wandb.Table(columns=list(samples[0]), data=cells)
-            self._run.log(row)
+        self._working = False  # until this call has worked, so that a broken client warns only once
+        with _warn_if("wandb failed", "Training goes on without it; metrics.jsonl is complete."):
+            self._run.log({**values, "step": step})
+            self._working = True
+        due = self._working and samples and (step - 1) % TABLE_EVERY_STEPS == 0
+        # Numbers are queued, but a table waits for the server, which in an outage would hold up training.
+        if due and not (self._table and self._table.is_alive()):
+            self._table = Thread(target=_log_table, args=(self._run, step, samples[:TABLE_ROWS]), daemon=True)
+            self._table.start()
 
     def close(self, *, failed: bool) -> None:
-        if self._run is not None:
-            with self._surviving():
-                self._run.finish(exit_code=int(failed))
-
-    @contextmanager
-    def _surviving(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:  # noqa: BLE001 - see the module's docstring
-            logger.warning(
-                "wandb failed (%s). Training goes on without it; metrics.jsonl is complete.", error
-            )
-            self._run = None
+        run, self._run, self._working = self._run, None, False
+        if run is None:
+            return
+        if self._table:
+            self._table.join(PATIENCE_SECONDS)
+        with _warn_if(
+            "wandb did not finish", f"Upload the rest with `wandb sync --include-online {self._journals}`."
+        ):
+            run.finish(exit_code=int(failed))
+        _stop_service()
 
 
-def _start(config: Config, folder: Path, run_id: str, mode: Any) -> Any:
+def _start(config: Config, folder: Path, run_id: str, *, offline: bool) -> Any:
     import wandb
 
-    if mode is not None:
-        wandb.teardown()  # a failed start leaves its settings behind
-    settings = wandb.Settings(
-        init_timeout=PATIENCE_SECONDS, login_timeout=1, finish_timeout=PATIENCE_SECONDS, console="off"
-    )
+    # Left to itself, init would ask for a key at the terminal.
+    needs_login = not offline and wandb.setup().settings.mode not in ("offline", "dryrun", "disabled")
+    if needs_login and not wandb.login(prompt=False):
+        raise PermissionError("not logged in: run `wandb login`, or set WANDB_API_KEY")
     run = wandb.init(
         project=config.wandb.project,
         entity=config.wandb.entity,
@@ -73,11 +75,40 @@ def _start(config: Config, folder: Path, run_id: str, mode: Any) -> Any:
         id=run_id,
         resume="allow",
         dir=folder,
-        mode=mode,
+        mode="offline" if offline else None,
         config=config.model_dump(mode="json"),
         allow_val_change=True,
-        settings=settings,
+        settings=wandb.Settings(
+            init_timeout=PATIENCE_SECONDS,
+            finish_timeout=PATIENCE_SECONDS,
+            finish_timeout_raises=True,
+            console="off",
+        ),
     )
     # Against our own step: wandb's may not go back, and a resumed run repeats the steps since its checkpoint.
     run.define_metric("*", step_metric="step")
     return run
+
+
+def _log_table(run: Any, step: int, samples: Sequence[Mapping[str, Any]]) -> None:
+    with _warn_if(f"wandb did not take the samples of step {step}", "They are in samples.jsonl."):
+        import wandb
+
+        table = wandb.Table(columns=list(samples[0]), data=[list(sample.values()) for sample in samples])
+        run.log({"samples": table, "step": step})
+
+
+def _stop_service() -> None:
+    with _warn_if("wandb's background process did not stop cleanly", "Training is not affected."):
+        import wandb
+
+        wandb.teardown()
+
+
+@contextmanager
+def _warn_if(failure: str, consequence: str) -> Iterator[None]:
+    try:
+        yield
+    except (Exception, SystemExit) as error:  # noqa: BLE001 - wandb even exits, if its own process has failed
+        cause = textwrap.shorten(str(error), 300) or type(error).__name__
+        logger.warning("%s (%s). %s", failure, cause, consequence)
