@@ -1,3 +1,4 @@
+import functools
 import os
 from pathlib import Path
 
@@ -12,6 +13,8 @@ os.environ.update(
     WANDB_MODE="offline",
     WANDB_ERROR_REPORTING="false",
 )
+# Commands under test start from this, not from what the engines in this process leave in os.environ.
+CLEAN_ENVIRONMENT = dict(os.environ)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
 
@@ -22,3 +25,30 @@ def public_data():
     if not folder:
         pytest.skip("CERO_TEST_DATA is unset")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def world():
+    """This process as a lone rank: on a GPU where there is one."""
+    from cero.distributed.launch import prepare_environment
+    from cero.distributed.world import join_world
+
+    prepare_environment()
+    return join_world(timeout_minutes=5)
+
+
+@pytest.fixture(scope="session")
+def model_folder(tmp_path_factory):
+    """Gives the folder of a random two-layer model of a family, tied or not."""
+    from tests.factories import save_random_model
+
+    @functools.cache
+    def folder(family="qwen3", tied=True):
+        return save_random_model(tmp_path_factory.mktemp(family), family, tied)
+
+    return folder
+
+
+@pytest.fixture(scope="session")
+def environment():
+    return CLEAN_ENVIRONMENT

@@ -24,7 +24,7 @@ class RolloutConfig(Section):
     """`auto` takes vLLM where it is installed, and says so where it is not."""
     max_new_tokens: int = Field(1024, ge=1)
     """The longest response."""
-    temperature: float = Field(1.0, ge=0.01)
+    temperature: float = Field(1.0, ge=0.01, le=2)
     """Used by the sampler and the learner alike. Training has no top-p or top-k: they bias the ratio."""
     tensor_parallel: int = Field(1, ge=1)
     """Ranks that share one vLLM model. It must divide the number of ranks."""
@@ -98,12 +98,12 @@ class TrainerConfig(Section):
 
 class EvalConfig(Section):
     sets: list[str] = []
-    """Benchmark names, files or hub ids, each optionally as `name=source`; `arithmetic` is the built-in one."""
+    """Benchmark names, files, hub ids or `arithmetic`. The long form is `name=source?split=test`."""
     samples: int = Field(16, ge=1)
     """k in avg@k."""
     every_steps: int | None = Field(None, ge=1)
     """Also evaluate this often. Evaluation always runs before and after training."""
-    temperature: float = Field(1.0, ge=0)
+    temperature: float = Field(1.0, ge=0, le=2)
     """0 is greedy."""
     top_p: float = Field(1.0, gt=0, le=1)
     """Nucleus sampling."""

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from cero.arithmetic import arithmetic_split
 from cero.config import Config
 from cero.config.data import DataConfig, SourceOptions
-from cero.data.arithmetic import arithmetic_split
 from cero.data.hub import HubUnreachableError
 from cero.data.overlap import find_overlap
 from cero.data.problems import Entry, UsableGolds, counted, load_problems

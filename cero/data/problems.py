@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 from decimal import Decimal
 
 from cero.data import schemas
-from cero.data.identity import problem_id
 from cero.data.instructions import bare_problem
 from cero.data.schemas import Message, Schema
 from cero.data.sources import Source, open_source
 from cero.data.table import Table
 from cero.errors import UserError
+from cero.problem_ids import problem_id
 from cero.records import Problem
 
 UsableGolds = Callable[[Sequence[str]], list[bool]]

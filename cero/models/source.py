@@ -76,6 +76,8 @@ def open_model(config: ModelConfig) -> ModelSource:
             "Check the name and the network, or download the model and give its folder."
         ) from error
     _check_architecture(model_config, path)
+    if len(tokenizer) <= len(tokenizer.added_tokens_decoder):  # transformers makes up an empty one
+        raise UserError(f"model.path: {path} has no tokenizer. Copy the tokenizer's files into the folder.")
     on_gpu = torch.cuda.is_available()
     in_bfloat16 = config.dtype == "bfloat16" or (config.dtype == "auto" and on_gpu)
     stop_ids = _stop_ids(path, model_config, tokenizer)

@@ -1,7 +1,13 @@
-"""`builtin:tiny`: a very small Qwen3, made here and warmed up until it can add some of the time."""
+"""`builtin:tiny`: a very small Qwen3, made here and warmed up until it can add some of the time.
+
+RL mostly draws out what a model can already do. So the warm-up first teaches addition, and then a bad
+habit for RL to undo: dropping carries. The more carries a sum has, the harder it is.
+"""
 
 import logging
-from itertools import islice
+import random
+import re
+from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +15,7 @@ import torch
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast, Qwen3Config, Qwen3ForCausalLM
 
-from cero.data.arithmetic import additions
+from cero.arithmetic import additions
 
 END, ANSWER = "<|end|>", "<|answer|>"
 CHAT_TEMPLATE = (
@@ -21,10 +27,12 @@ CHAT_TEMPLATE = (
     + ANSWER
     + "{% endif %}"
 )
-WARM_UP_OPERANDS = (9, 30, 99, 99, 999)
-WARM_UP_STEPS = 900
+WARM_UP_OPERANDS = (9, 30, 99, 99, 999, 999, 999)
+CAREFUL_STEPS, CARELESS_STEPS = 900, 100
+DROPPED_CARRIES = 0.75
 WARM_UP_BATCH = 64
-PEAK_LR = 3e-3
+PEAK_LR = 6e-3
+WEIGHT_DECAY = 0.1
 IGNORED = -100
 
 
@@ -47,12 +55,15 @@ def build_tiny(folder: Path) -> None:
     config = Qwen3Config(
         vocab_size=len(tokenizer),
         hidden_size=64,
-        intermediate_size=192,
+        intermediate_size=128,
         num_hidden_layers=2,
         num_attention_heads=4,
         num_key_value_heads=2,
         head_dim=32,
         max_position_embeddings=8192,
+        # Both make the digits' places much quicker to learn than the defaults do.
+        rope_parameters={"rope_type": "default", "rope_theta": 30.0},
+        initializer_range=0.06,
         tie_word_embeddings=True,
         eos_token_id=tokenizer.eos_token_id,
     )
@@ -68,20 +79,49 @@ def build_tiny(folder: Path) -> None:
 
 
 def _warm_up(model: Any, tokenizer: Any) -> None:
-    optimizer = torch.optim.AdamW(model.parameters(), lr=PEAK_LR, betas=(0.9, 0.98), fused=True)
-    schedule = torch.optim.lr_scheduler.OneCycleLR(
-        optimizer, PEAK_LR, total_steps=WARM_UP_STEPS, pct_start=0.1, cycle_momentum=False
-    )
-    problems = additions(WARM_UP_OPERANDS, seed=1, held_out=False)
+    momenta = {weight: torch.zeros_like(weight) for name, weight in model.named_parameters() if "proj" in name}
+    others = [weight for weight in model.parameters() if weight not in momenta]
+    adam = torch.optim.AdamW(others, betas=(0.9, 0.98), weight_decay=WEIGHT_DECAY, fused=True)
+    problems, rng = additions(WARM_UP_OPERANDS, seed=1, held_out=False), random.Random(0)
     answer_id = tokenizer.convert_tokens_to_ids(ANSWER)
-    for _ in range(WARM_UP_STEPS):
-        texts = [f"{problem.text}{ANSWER}{problem.gold}{END}" for problem in islice(problems, WARM_UP_BATCH)]
-        batch = tokenizer(texts, padding=True, return_tensors="pt")
-        marks = (batch.input_ids == answer_id).long()
-        in_answer = (marks.cumsum(1) - marks).bool() & batch.attention_mask.bool()
-        labels = batch.input_ids.masked_fill(~in_answer, IGNORED)
-        model(input_ids=batch.input_ids, labels=labels, use_cache=False).loss.backward()
+    steps = CAREFUL_STEPS + CARELESS_STEPS
+    for step in range(steps):
+        lr = adam.param_groups[0]["lr"] = PEAK_LR * min(1, (step + 1) / 50, (steps - step) / (0.4 * steps))
+        carelessness = 0 if step < CAREFUL_STEPS else DROPPED_CARRIES
+        texts = [
+            f"{problem.text}{ANSWER}{_add(problem.text, carelessness, rng)}{END}"
+            for problem in islice(problems, WARM_UP_BATCH)
+        ]
+        batch = tokenizer(texts, padding=True, return_attention_mask=True).data
+        token_ids, real = torch.tensor(batch["input_ids"]), torch.tensor(batch["attention_mask"]).bool()
+        marks = (token_ids == answer_id).long()
+        labels = token_ids.where((marks.cumsum(1) - marks).bool() & real, IGNORED)
+        model(input_ids=token_ids, labels=labels, use_cache=False).loss.backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-        optimizer.step()
-        optimizer.zero_grad()
-        schedule.step()
+        adam.step()
+        for weight, momentum in momenta.items():
+            _muon_step(weight, momentum, lr)
+        model.zero_grad()
+
+
+@torch.no_grad()
+def _muon_step(weight: Any, momentum: torch.Tensor, lr: float) -> None:
+    """Muon learns addition in far fewer steps than Adam. torch's own works in bfloat16, slow on most CPUs."""
+    update = weight.grad.lerp(momentum.lerp_(weight.grad, 0.1), 0.9)
+    update /= update.norm() + 1e-7
+    for _ in range(5):  # Newton–Schulz: pushes every singular value towards 1
+        gram = update @ update.T
+        update = 3.4445 * update + (2.0315 * gram @ gram - 4.775 * gram) @ update
+    weight.mul_(1 - lr * WEIGHT_DECAY).sub_(update, alpha=0.2 * lr * max(weight.shape) ** 0.5)
+
+
+def _add(question: str, carelessness: float, rng: random.Random) -> int:
+    """Column addition in which each carry between columns is dropped with probability `carelessness`."""
+    columns = zip_longest(*(map(int, reversed(number)) for number in re.findall(r"\d+", question)), fillvalue=0)
+    total = carry = 0
+    for place, digits in enumerate(columns):
+        if carry and rng.random() < carelessness:
+            carry = 0
+        carry, digit = divmod(sum(digits) + carry, 10)
+        total += digit * 10**place
+    return total + carry * 10 ** (place + 1)

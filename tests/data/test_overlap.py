@@ -1,7 +1,7 @@
 import pytest
 
-from cero.data.identity import problem_id
 from cero.data.overlap import find_overlap
+from cero.problem_ids import problem_id
 from cero.records import Problem
 
 STORY = (

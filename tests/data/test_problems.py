@@ -1,8 +1,8 @@
 import pytest
 
-from cero.data.identity import problem_id
 from cero.data.instructions import WORDINGS
 from cero.errors import UserError
+from cero.problem_ids import problem_id
 
 QUESTION = "What is half of 1?"
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 
 from cero.config.arithmetic import ArithmeticConfig
-from cero.data.identity import problem_id
 from cero.errors import UserError
+from cero.problem_ids import problem_id
 from cero.records import Problem
 
 MOST_DRAWS_A_PROBLEM = 200

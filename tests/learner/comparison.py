@@ -1,0 +1,49 @@
+"""Runs the real learner and the plain reference on the same batches."""
+
+from cero.learner.grpo import Learner
+from cero.models.source import open_model
+from tests.factories import UNEVEN_REWARDS, make_config, make_groups
+from tests.reference import flatten, load_plain, plain_training
+
+TOLERANCE = 2e-4
+
+
+def relative_error(ours, theirs):
+    return float((ours - theirs).norm() / theirs.norm().clamp(min=1e-12))
+
+
+def compare(folder, world, overrides=(), rewards=(UNEVEN_REWARDS, UNEVEN_REWARDS)):
+    """The learner, its metrics, and its errors in loss, gradient, gradient norm and update."""
+    # The sampler's log-probs are off on purpose, so that the importance weights and their cap matter.
+    config = make_config(folder, "trainer.max_logprob_gap=100", *overrides)
+    start = load_plain(folder)
+    batches = [make_groups(start, r, config.rollout.temperature, 0.5, seed) for seed, r in enumerate(rewards)]
+    learner = Learner(config, open_model(config.model), world)
+    gradients = _record_gradients(learner.policy)
+    metrics = [learner.update(groups, step) for step, groups in enumerate(batches, 1)]
+    named = {name: weight.clone() for name, weight in learner.policy.named_weights()}
+    weights = flatten(named[name] for name, _ in start.named_parameters())
+
+    plain_losses, plain_gradients, plain_weights = plain_training(folder, batches, config)
+    before = flatten(start.parameters())
+    plain_norm = sum(float(gradient.norm()) for gradient in plain_gradients) / config.learner.mini_batches
+    errors = {
+        "loss": max(abs(row["loss"] - loss) for row, loss in zip(metrics, plain_losses, strict=True)),
+        "gradient": max(relative_error(*pair) for pair in zip(gradients, plain_gradients, strict=True)),
+        "norm": abs(sum(row["grad_norm"] for row in metrics) / plain_norm - 1),
+        "update": relative_error(weights - before, plain_weights - before),
+    }
+    return learner, metrics, errors
+
+
+def _record_gradients(policy):
+    from deepspeed.utils import safe_get_full_grad
+
+    gradients, step = [], policy.step
+
+    def recording_step(lr):
+        gradients.append(flatten(safe_get_full_grad(parameter) for parameter in policy.engine.parameters()))
+        return step(lr)
+
+    policy.step = recording_step
+    return gradients

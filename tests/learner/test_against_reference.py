@@ -1,0 +1,91 @@
+"""Skipping, packing, prefix sharing, chunked logits and the fused optimizer are all on in every case here."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+
+from cero.errors import TrainingError
+from cero.learner.grpo import Learner
+from cero.models.source import open_model
+from tests.factories import UNEVEN_REWARDS, make_config, make_groups
+from tests.learner.comparison import TOLERANCE, compare
+from tests.reference import flatten, load_plain
+
+pytestmark = pytest.mark.engines
+
+CASES = {
+    "one micro-batch": [],
+    "a response a micro-batch": ["learner.micro_batch_tokens=1"],
+    "uneven micro-batches": ["learner.micro_batch_tokens=70"],
+    "small logit chunks": ["learner.logit_chunk_tokens=7"],
+    "sequence mean": ["loss.aggregation=sequence_mean", "learner.micro_batch_tokens=70"],
+    "no std": ["loss.normalize_std=false"],
+    "no importance weights": ["loss.importance_cap=null"],
+    "temperature": ["rollout.temperature=0.7", "learner.logit_chunk_tokens=7"],
+    "kl": ["loss.kl_coefficient=0.3", "learner.micro_batch_tokens=70"],
+    "warm-up and decay": ["optimizer.warmup_steps=3", "optimizer.weight_decay=0.1"],
+    "tight clipping": ["optimizer.max_grad_norm=0.05"],
+    "no clipping": ["optimizer.max_grad_norm=0"],
+    "checkpointing": ["learner.gradient_checkpointing=true", "learner.micro_batch_tokens=70"],
+    "zero 3": ["learner.zero_stage=3", "learner.micro_batch_tokens=70"],
+}
+
+
+@pytest.mark.parametrize("overrides", CASES.values(), ids=CASES)
+def test_loss_gradient_and_update_match(model_folder, world, overrides):
+    *_, errors = compare(model_folder(), world, overrides)
+    assert max(errors.values()) < TOLERANCE, errors
+
+
+@pytest.mark.parametrize("family", ["llama", "qwen2", "qwen3"])
+def test_each_family_matches_untied(model_folder, world, family):
+    *_, errors = compare(model_folder(family, tied=False), world)
+    assert max(errors.values()) < TOLERANCE, errors
+
+
+def test_mini_batches_match_where_the_ratio_is_clipped(model_folder, world):
+    overrides = ["learner.mini_batches=3", "loss.clip_low=0.05", "loss.clip_high=0.3"]
+    _, metrics, errors = compare(model_folder(), world, overrides)
+    assert metrics[0]["clip_fraction"] > 0.05
+    assert max(errors.values()) < TOLERANCE, errors
+
+
+def test_a_batch_with_nothing_to_learn_still_steps_adam_and_is_still_guarded(model_folder, world):
+    _, metrics, errors = compare(model_folder(), world, rewards=(UNEVEN_REWARDS, [[0, 0], [1, 1, 1], [1]]))
+    assert metrics[1]["grad_norm"] == 0
+    assert metrics[1]["logprob_gap"] > 0
+    assert max(errors.values()) < TOLERANCE, errors
+
+
+def test_bfloat16_keeps_float32_master_weights_and_rotary_frequencies(model_folder, world):
+    from deepspeed.utils import safe_get_full_fp32_param
+
+    config = make_config(model_folder(), "model.dtype=bfloat16", "optimizer.lr=1e-6", "optimizer.eps=1e-8")
+    learner = Learner(config, open_model(config.model), world)
+    module = learner.policy.engine.module
+    learner.update(make_groups(load_plain(model_folder())), 1)
+    # The norm's weights start at 1, where bfloat16 cannot hold a step of 1e-6.
+    assert (module.model.norm.weight == 1).all()
+    assert (safe_get_full_fp32_param(module.model.norm.weight) != 1).all()
+    assert module.model.rotary_emb.inv_freq.dtype == torch.float32
+
+
+def test_a_loss_that_is_not_finite_stops_before_the_weights_change(model_folder, world):
+    config = make_config(model_folder())
+    learner = Learner(config, open_model(config.model), world)
+    before = flatten(learner.policy.engine.parameters())
+    group = make_groups(load_plain(model_folder()), [[0, 1]])[0]
+    broken = replace(group, verdicts=[replace(group.verdicts[0], reward=float("nan")), group.verdicts[1]])
+    with pytest.raises(TrainingError, match="loss is not finite"):
+        learner.update([broken], 1)
+    assert torch.equal(before, flatten(learner.policy.engine.parameters()))
+
+
+@pytest.mark.parametrize("stage", [2, 3])
+def test_a_gradient_that_is_not_finite_stops_the_run(model_folder, world, stage):
+    config = make_config(model_folder(), f"learner.zero_stage={stage}")
+    learner = Learner(config, open_model(config.model), world)
+    learner.policy.engine.module.model.norm.weight.register_hook(lambda grad: grad * torch.inf)
+    with pytest.raises(TrainingError, match="gradient is not finite"):
+        learner.update(make_groups(load_plain(model_folder())), 1)

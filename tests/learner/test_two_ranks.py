@@ -1,0 +1,32 @@
+"""Two ranks must give what one gives. One rank is held to the same reference in test_against_reference.py."""
+
+import json
+
+import pytest
+
+from tests.commands import ROOT, needs_two_devices, run, torchrun
+from tests.learner.comparison import TOLERANCE
+from tests.learner.two_ranks import CASES
+
+pytestmark = [pytest.mark.engines, needs_two_devices]
+BFLOAT16_TOLERANCE = 0.15
+
+
+@pytest.fixture(scope="module")
+def results(model_folder, environment, tmp_path_factory):
+    output = tmp_path_factory.mktemp("two_ranks")
+    run(torchrun("-m", "tests.learner.two_ranks", model_folder(), output), environment, cwd=ROOT)
+    return json.loads((output / "results.json").read_text())
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_loss_gradient_and_update_match(results, case):
+    assert max(results[case].values()) < (BFLOAT16_TOLERANCE if "bfloat16" in case else TOLERANCE), results[case]
+
+
+def test_a_zero_3_export_loads_with_its_tied_head(results):
+    assert results["export"] == 0
+
+
+def test_zero_3_gathers_one_bucket_at_a_time(results):
+    assert results["streaming"] == 0.25

@@ -1,0 +1,72 @@
+"""Run as two ranks by test_two_ranks.py: compares each case with the reference, and writes the errors."""
+
+import json
+import sys
+from pathlib import Path
+
+from cero.distributed.world import join_world
+from tests.factories import UNEVEN_REWARDS
+from tests.learner.comparison import compare
+from tests.reference import flatten, load_plain
+
+UNEVEN = (UNEVEN_REWARDS, UNEVEN_REWARDS)
+SMALL = "learner.micro_batch_tokens=50"
+CASES = {
+    f"zero {stage}, {name}": ([f"learner.zero_stage={stage}", *overrides], rewards)
+    for stage in (1, 2, 3)
+    for name, overrides, rewards in [
+        ("uneven", [SMALL, "optimizer.max_grad_norm=0.05"], UNEVEN),
+        ("empty rank", ["loss.kl_coefficient=0.1", "learner.mini_batches=2"], ([[0, 1], [1]], [[1], [0, 0.5, 1]])),
+        ("nothing to learn", [SMALL], (UNEVEN_REWARDS, [[0, 0], [1]])),
+        ("checkpointing", [SMALL, "learner.gradient_checkpointing=true", "learner.mini_batches=2"], UNEVEN),
+        ("offload", [SMALL, "learner.offload_optimizer=true"], UNEVEN),
+        ("bfloat16", [SMALL, "model.dtype=bfloat16"], (UNEVEN_REWARDS,)),
+    ]
+}
+
+
+def main(model, output):
+    world = join_world(timeout_minutes=2)
+    results = {}
+    for name, (overrides, rewards) in CASES.items():
+        learner, _, results[name] = compare(model, world, overrides, rewards)
+        if name == "zero 3, uneven":
+            results["export"] = _export_error(learner, world, output / "final")
+    results["streaming"] = _largest_share_gathered(model, world)
+    if world.is_main:
+        (output / "results.json").write_text(json.dumps(results))
+    world.gather(None)
+
+
+def _export_error(learner, world, folder):
+    weights = {name: weight.clone().cpu() for name, weight in learner.policy.named_weights()}
+    learner.export(folder)
+    world.gather(None)
+    loaded = load_plain(folder).state_dict()
+    assert "lm_head.weight" in weights
+    return float((flatten(weights.values()) - flatten(loaded[name] for name in weights)).abs().max())
+
+
+def _largest_share_gathered(model, world):
+    """While the weights stream, the most of the model that is ever whole on this rank."""
+    import torch
+    from deepspeed.runtime.zero import GatheredParameters
+
+    from cero.learner.zero import ZeroModel
+    from tests.factories import make_config
+
+    layers = torch.nn.Sequential(*(torch.nn.Linear(512, 512, bias=False) for _ in range(8)))  # 1 MiB each
+    zero = ZeroModel(layers, make_config(model, "learner.zero_stage=3", "rollout.sync_bucket_mib=2"), world)
+    whole, enter = [], GatheredParameters.__enter__
+
+    def watching_enter(self):
+        enter(self)
+        whole.append(sum(parameter.numel() for parameter in layers.parameters()))
+
+    GatheredParameters.__enter__ = watching_enter
+    assert [weight.shape for _, weight in zero.named_weights()] == [(512, 512)] * 8
+    return max(whole) / (8 * 512 * 512)
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]), Path(sys.argv[2]))

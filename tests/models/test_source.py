@@ -1,0 +1,59 @@
+import json
+import shutil
+
+import pytest
+from safetensors.torch import load_file, save_file
+
+from cero.config.schema import ModelConfig
+from cero.errors import UserError
+from cero.models.source import open_model
+
+
+@pytest.fixture
+def folder(model_folder, tmp_path):
+    return shutil.copytree(model_folder(), tmp_path / "model")
+
+
+def edit(path, **changes):
+    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"model_type": "mistral"}, "Use one of: llama"),
+        ({"layer_types": ["sliding_attention"] * 2, "use_sliding_window": True, "sliding_window": 8}, "sliding"),
+        ({"quantization_config": {"quant_method": "awq"}}, "quantised"),
+    ],
+)
+def test_models_that_the_learner_would_get_wrong_are_refused(folder, changes, message):
+    edit(folder / "config.json", **changes)
+    with pytest.raises(UserError, match=message):
+        open_model(ModelConfig(path=str(folder)))
+
+
+def test_a_missing_weight_is_not_made_up(folder):
+    weights = load_file(folder / "model.safetensors")
+    del weights["model.norm.weight"]
+    save_file(weights, folder / "model.safetensors", metadata={"format": "pt"})
+    with pytest.raises(UserError, match=r"lacks weights such as model\.norm\.weight"):
+        open_model(ModelConfig(path=str(folder))).load()
+
+
+def test_a_folder_without_a_tokenizer_is_refused(folder):
+    for file in folder.glob("tokenizer*"):
+        file.unlink()
+    with pytest.raises(UserError, match="tokenizer"):
+        open_model(ModelConfig(path=str(folder)))
+
+
+def test_every_declared_end_token_stops_a_response(folder):
+    edit(folder / "generation_config.json", eos_token_id=[5, 7])
+    source = open_model(ModelConfig(path=str(folder)))
+    assert source.stop_ids == [5, 7, source.tokenizer.eos_token_id]
+
+
+def test_decoding_hides_special_tokens_but_not_the_thinking_tags(folder):
+    source = open_model(ModelConfig(path=str(folder)))
+    source.tokenizer.add_special_tokens({"extra_special_tokens": ["</think>"]})
+    assert source.decode(source.tokenizer.encode("hm</think>7<|answer|><|end|>")) == "hm</think>7"

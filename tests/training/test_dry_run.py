@@ -1,0 +1,100 @@
+import pytest
+from transformers import AutoConfig
+
+from cero.cli.main import train_main
+from cero.config import load_config
+from cero.training.memory import estimate_memory
+
+QWEN3_4B = {
+    "model_type": "qwen3",
+    "hidden_size": 2560,
+    "intermediate_size": 9728,
+    "num_hidden_layers": 36,
+    "num_attention_heads": 32,
+    "num_key_value_heads": 8,
+    "head_dim": 128,
+    "vocab_size": 151936,
+    "tie_word_embeddings": True,
+}
+QWEN2 = {"model_type": "qwen2", "num_hidden_layers": 28, "tie_word_embeddings": False}
+R1_1_5B = QWEN2 | {
+    "hidden_size": 1536,
+    "intermediate_size": 8960,
+    "num_attention_heads": 12,
+    "num_key_value_heads": 2,
+    "vocab_size": 151936,
+}
+MATH_7B = QWEN2 | {
+    "hidden_size": 3584,
+    "intermediate_size": 18944,
+    "num_attention_heads": 28,
+    "num_key_value_heads": 4,
+    "vocab_size": 152064,
+}
+SET_UPS = [
+    ("r1_distill_1_5b", R1_1_5B, 4, 1.78),
+    ("qwen3_4b", QWEN3_4B, 4, 4.02),
+    ("qwen3_4b_instruct", QWEN3_4B, 4, 4.02),
+    ("qwen2_5_math_7b", MATH_7B, 8, 7.62),
+]
+USABLE_GIB = 79  # of an 80 GB card
+
+
+def estimate(name, shape, gpus, *overrides):
+    config = load_config(name, overrides)
+    context = config.data.max_prompt_tokens + config.rollout.max_new_tokens
+    return estimate_memory(config, AutoConfig.for_model(**shape), gpus, 80, context)
+
+
+@pytest.mark.parametrize(("name", "shape", "gpus", "billions"), SET_UPS, ids=[row[0] for row in SET_UPS])
+def test_the_papers_set_ups_fit(name, shape, gpus, billions):
+    memory = estimate(name, shape, gpus)
+    assert memory.parameters / 1e9 == pytest.approx(billions, abs=0.01)
+    assert max(memory.update_peak, memory.generation_peak) < USABLE_GIB
+    assert memory.kv_cache_tokens > 200_000
+
+
+def test_7b_fits_on_one_gpu_only_with_offload():
+    assert estimate("qwen2_5_math_7b", MATH_7B, 1).update_peak > 140
+    offloaded = estimate("qwen2_5_math_7b", MATH_7B, 1, "learner.offload_optimizer=true")
+    assert "master weights and Adam" not in offloaded.resident
+
+
+def test_it_reports_without_weights_or_a_run_folder(model_folder, tmp_path, capfd):
+    model = tmp_path / "model"
+    model.mkdir()
+    for file in model_folder().iterdir():
+        if file.suffix != ".safetensors":
+            (model / file.name).write_bytes(file.read_bytes())
+    overrides = [f"model.path={model}", f"output_dir={tmp_path / 'run'}", "data.arithmetic.train_size=100"]
+    sizes = ["allocator.epochs=3", "trainer.batch_rollouts=256"]
+    assert train_main(["--config", "tiny.yaml", "--dry-run", *overrides, *sizes]) == 0
+    report = capfd.readouterr().out
+    assert all(part in report for part in ("Prompts: 100", "Budget: 2,400", "steps: about 10", "memory per GPU"))
+    assert not (tmp_path / "run").exists()
+
+
+def test_without_the_hub_it_checks_local_data_and_says_what_it_skipped(tmp_path, capfd):
+    data = tmp_path / "problems.csv"
+    data.write_text("problem,answer\nWhat is one more than 1?,2\nWhat is one more than 2?,3\n")
+    assert train_main(["--config", "qwen3_4b.yaml", "--dry-run", f"data.train={data}"]) == 0
+    report = capfd.readouterr().out
+    assert "Budget: 112" in report
+    assert "Skipped: the model's" in report
+    assert "Skipped: eval set aime24" in report
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("rollout.max_new_tokens=4095", "context of 4,096 tokens. Set rollout.max_new_tokens to at most"),
+        ("eval.max_new_tokens=4095", "Set eval.max_new_tokens to at most"),
+        ("model.path=./nowhere", "is not a folder"),
+        ("model.path=builtin:huge", "The built-in models are"),
+        ("reward.function=nowhere:nothing", "cannot import"),
+        ("data.train=missing.jsonl", "missing.jsonl"),
+    ],
+)
+def test_mistakes_end_with_a_message_and_code_2(model_folder, capfd, override, message):
+    assert train_main(["--config", "tiny.yaml", "--dry-run", f"model.path={model_folder()}", override]) == 2
+    assert message in capfd.readouterr().err

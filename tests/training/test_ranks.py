@@ -1,0 +1,82 @@
+"""Whole runs on two ranks, under each launcher."""
+
+import shutil
+import signal
+
+import psutil
+import pytest
+import torch
+
+from cero.distributed.launch import EXIT_STOPPED
+from scripts.kill_test import differences
+from tests.commands import (
+    BIN,
+    PATIENCE_SECONDS,
+    free_port,
+    needs_two_devices,
+    rows,
+    run,
+    start,
+    summary,
+    torchrun,
+    train_command,
+    wait_for_step,
+)
+from tests.reference import load_plain
+
+pytestmark = [pytest.mark.engines, needs_two_devices]
+ZERO_3 = ("learner.zero_stage=3", "trainer.max_steps=12", "checkpoint.every_steps=2")
+
+
+def short_run(folder, *overrides):
+    return ["-m", "cero", "train", "--config", "tiny.yaml", f"output_dir={folder}", "trainer.max_steps=3", *overrides]
+
+
+def assert_starts_like(folder, one_rank):
+    """Seeds belong to prompts and not to ranks, so the first batch is the one that a single rank draws."""
+    ours, theirs = rows(folder)[0], rows(one_rank)[0]
+    assert ours["reward_mean"] == theirs["reward_mean"]
+    assert ours["grad_norm"] == pytest.approx(theirs["grad_norm"], rel=1e-3)
+    assert max(row["logprob_gap"] for row in rows(folder)) < 1e-3
+
+
+def test_zero_3_survives_a_dead_rank_and_a_signal(unbroken, environment, tmp_path):
+    whole, broken = tmp_path / "whole", tmp_path / "broken"
+    run(train_command(whole, *ZERO_3, nproc=2), environment)
+    assert_starts_like(whole, unbroken[0])
+    model = load_plain(whole / "final")
+    assert model.lm_head.weight is model.model.embed_tokens.weight
+
+    command = train_command(broken, *ZERO_3, nproc=2)
+    with start(command, environment) as launcher:
+        wait_for_step(launcher, broken, 3)
+        ranks = sorted(psutil.Process(launcher.pid).children(), key=lambda rank: rank.environ()["RANK"])
+        ranks[1].kill()
+        assert "rank 1 was killed by SIGKILL" in launcher.communicate(timeout=PATIENCE_SECONDS)[1]
+    assert launcher.returncode == 1
+    assert not ranks[0].is_running()
+
+    with start(command, environment) as launcher:
+        wait_for_step(launcher, broken, 5)
+        launcher.send_signal(signal.SIGUSR1)
+        launcher.communicate(timeout=PATIENCE_SECONDS)
+    assert launcher.returncode == EXIT_STOPPED
+
+    one_rank = shutil.copytree(broken, tmp_path / "one rank")
+    assert "ranks was 2 and is now 1" in run(train_command(one_rank, *ZERO_3), environment, expect=2).stderr
+    run(command, environment)
+    assert [row["step"] for row in rows(broken)] == list(range(1, 13))
+    assert torch.cuda.is_available() or differences(broken, whole) == []
+
+
+def test_torchrun_with_tensor_parallel_vllm(unbroken, environment, tmp_path):
+    run(torchrun(*short_run(tmp_path, "rollout.tensor_parallel=2")), environment)
+    assert_starts_like(tmp_path, unbroken[0])
+
+
+def test_accelerate_launch_in_bfloat16_with_a_rank_that_has_nothing_to_sample(environment, tmp_path):
+    launcher = [BIN / "accelerate", "launch", "--multi_gpu", "--num_processes=2", f"--main_process_port={free_port()}"]
+    overrides = ["model.dtype=bfloat16", "trainer.batch_rollouts=16", "learner.gradient_checkpointing=true"]
+    run([*launcher, *short_run(tmp_path, *overrides)], environment)
+    assert summary(tmp_path)["rollouts_used"] == 48
+    assert (tmp_path / "logs/rank1.log").exists()
