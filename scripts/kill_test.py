@@ -23,7 +23,13 @@ def outcome(folder: Path) -> dict[str, Any]:
     for name in ("metrics.jsonl", "eval.jsonl"):
         rows = [json.loads(line) for line in (folder / name).read_text().splitlines()]
         results[name] = [{key: row[key] for key in row if not key.endswith("seconds")} for row in rows]
-    for name in ("final/model.safetensors", "history.csv", "samples.jsonl", "prompts.parquet", "summary.json"):
+    for name in (
+        "final/model.safetensors",
+        "history.csv",
+        "samples.jsonl",
+        "prompts.parquet",
+        "summary.json",
+    ):
         results[name] = (folder / name).read_bytes()
     return results
 
@@ -63,18 +69,26 @@ def trial(number: int, seed: int, unbroken: Path, run_seconds: float) -> bool:
     for attempt in range(10):  # a kill that misses its moment proves nothing, so it is tried again
         folder, step = unbroken.with_name(f"kill-{number}-{attempt}"), rng.randint(1, steps - 1)
         ready, delay = {
-            "during a save": (lambda f=folder, s=step: steps_done(f) >= s and saving(f), rng.uniform(0, 0.01)),
+            "during a save": (
+                lambda f=folder, s=step: steps_done(f) >= s and saving(f),
+                rng.uniform(0, 0.01),
+            ),
             "while training": (lambda f=folder, s=step: steps_done(f) >= s, rng.uniform(0, 0.2)),
             "at any time": (lambda: True, rng.uniform(0, run_seconds)),
         }[moment]
-        if kill_when(_command(folder), _environment(), ready, delay) and (moment != "during a save" or saving(folder)):
+        if kill_when(_command(folder), _environment(), ready, delay) and (
+            moment != "during a save" or saving(folder)
+        ):
             break
     else:
         raise RuntimeError(f"ten kills missed the moment {moment!r}")
     killed_at = steps_done(folder)
     _train(folder)
     different = differences(folder, unbroken)
-    print(f"kill {number + 1:2}, {moment}, after step {killed_at}: {', '.join(different) or 'identical'}", flush=True)
+    print(
+        f"kill {number + 1:2}, {moment}, after step {killed_at}: {', '.join(different) or 'identical'}",
+        flush=True,
+    )
     return not different
 
 

@@ -14,15 +14,30 @@ BIN = Path(sys.executable).parent
 ROOT = Path(__file__).parents[1]
 PATIENCE_SECONDS = 400
 
-needs_two_devices = pytest.mark.skipif(torch.cuda.device_count() == 1, reason="two ranks need two GPUs, or none")
+needs_two_devices = pytest.mark.skipif(
+    torch.cuda.device_count() == 1, reason="two ranks need two GPUs, or none"
+)
 
 
 def train_command(folder, *arguments, nproc=1):
-    return [BIN / "cero-train", "--config", "tiny.yaml", f"--nproc={nproc}", f"output_dir={folder}", *arguments]
+    return [
+        BIN / "cero-train",
+        "--config",
+        "tiny.yaml",
+        f"--nproc={nproc}",
+        f"output_dir={folder}",
+        *arguments,
+    ]
 
 
 def torchrun(*arguments):
-    return [BIN / "torchrun", "--nproc-per-node=2", "--master-addr=127.0.0.1", f"--master-port={free_port()}", *arguments]
+    return [
+        BIN / "torchrun",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={free_port()}",
+        *arguments,
+    ]
 
 
 def free_port():
@@ -32,7 +47,9 @@ def free_port():
 
 
 def run(command, environment, expect=0, **options):
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=PATIENCE_SECONDS, **options)
+    done = subprocess.run(
+        command, env=environment, capture_output=True, text=True, timeout=PATIENCE_SECONDS, **options
+    )
     assert done.returncode == expect, (done.stdout + done.stderr)[-6000:]
     return done
 

@@ -27,7 +27,10 @@ def plain_loss(model, old_model, start_model, groups, config):
             arguments = (group.prompt_ids, rollout.token_ids, temperature)
             new = response_logprobs(model, *arguments)
             with torch.no_grad():
-                old, start = response_logprobs(old_model, *arguments), response_logprobs(start_model, *arguments)
+                old, start = (
+                    response_logprobs(old_model, *arguments),
+                    response_logprobs(start_model, *arguments),
+                )
             ratio = torch.exp(new - old)
             clipped = torch.clamp(ratio, 1 - settings.clip_low, 1 + settings.clip_high)
             objective = torch.minimum(ratio * advantage, clipped * advantage)
@@ -52,7 +55,9 @@ def plain_training(folder, batches, config):
         old = load_plain(folder)
         old.load_state_dict(model.state_dict())
         warming_up = step < settings.warmup_steps
-        optimizer.param_groups[0]["lr"] = settings.lr * step / settings.warmup_steps if warming_up else settings.lr
+        optimizer.param_groups[0]["lr"] = (
+            settings.lr * step / settings.warmup_steps if warming_up else settings.lr
+        )
         count = config.learner.mini_batches
         losses.append(0.0)
         for first in range(count):

@@ -33,20 +33,28 @@ def imported_packages(path):
             names = [f"{node.module}.{alias.name}" for alias in node.names]
         else:
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        yield from (name.split(".")[1] for name in names if name.startswith("cero.") and name != "cero.__version__")
+        yield from (
+            name.split(".")[1] for name in names if name.startswith("cero.") and name != "cero.__version__"
+        )
 
 
 def test_imports_point_one_way():
     wrong = []
     for path in (ROOT / "cero").rglob("*.py"):
         own = path.relative_to(ROOT / "cero").parts[0].removesuffix(".py")
-        wrong += [(path.name, other) for other in imported_packages(path) if other != own and DEPTH[other] >= DEPTH[own]]
+        wrong += [
+            (path.name, other)
+            for other in imported_packages(path)
+            if other != own and DEPTH[other] >= DEPTH[own]
+        ]
     assert wrong == []
 
 
 @pytest.mark.parametrize("command", ["train", "eval", "data", "grade", "simulate", "report"])
 def test_help_loads_no_heavy_library(command):
-    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "cero", command, "--help"], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "cero", command, "--help"], capture_output=True, text=True
+    )
     loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert f"usage: cero {command}" in done.stdout
     assert "argparse" in loaded

@@ -79,7 +79,9 @@ def build_tiny(folder: Path) -> None:
 
 
 def _warm_up(model: Any, tokenizer: Any) -> None:
-    momenta = {weight: torch.zeros_like(weight) for name, weight in model.named_parameters() if "proj" in name}
+    momenta = {
+        weight: torch.zeros_like(weight) for name, weight in model.named_parameters() if "proj" in name
+    }
     others = [weight for weight in model.parameters() if weight not in momenta]
     adam = torch.optim.AdamW(others, betas=(0.9, 0.98), weight_decay=WEIGHT_DECAY, fused=True)
     problems, rng = additions(WARM_UP_OPERANDS, seed=1, held_out=False), random.Random(0)
@@ -117,7 +119,9 @@ def _muon_step(weight: Any, momentum: torch.Tensor, lr: float) -> None:
 
 def _add(question: str, carelessness: float, rng: random.Random) -> int:
     """Column addition in which each carry between columns is dropped with probability `carelessness`."""
-    columns = zip_longest(*(map(int, reversed(number)) for number in re.findall(r"\d+", question)), fillvalue=0)
+    columns = zip_longest(
+        *(map(int, reversed(number)) for number in re.findall(r"\d+", question)), fillvalue=0
+    )
     total = carry = 0
     for place, digits in enumerate(columns):
         if carry and rng.random() < carelessness:

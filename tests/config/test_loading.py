@@ -36,7 +36,11 @@ def test_the_papers_values(name):
     assert (printed.price_lr, printed.slope_lr, config.allocator.eta) == TABLE_2[name]
     assert (printed.initial_price, printed.initial_slope) == (1e-6, 1e-7)
     assert (config.allocator.rollouts_per_prompt, config.allocator.max_rollouts) == (8, 16)
-    assert (twin.allocator.name, twin.model, twin.allocator.eta) == ("cero_printed", config.model, config.allocator.eta)
+    assert (twin.allocator.name, twin.model, twin.allocator.eta) == (
+        "cero_printed",
+        config.model,
+        config.allocator.eta,
+    )
     assert load_config(name, ["allocator.name=uniform"]).allocator.name == "uniform"
 
 
@@ -71,7 +75,10 @@ def test_a_saved_config_reads_back_the_same(load, text):
 def test_extends_merges_sections_and_may_name_a_shipped_config_of_the_same_name(tmp_path):
     (tmp_path / "tiny.yaml").write_text("extends: tiny.yaml\nrollout:\n  temperature: 0.5\n")
     rollout = load_config(tmp_path / "tiny.yaml").rollout
-    assert (rollout.temperature, rollout.max_new_tokens) == (0.5, load_config("tiny.yaml").rollout.max_new_tokens)
+    assert (rollout.temperature, rollout.max_new_tokens) == (
+        0.5,
+        load_config("tiny.yaml").rollout.max_new_tokens,
+    )
 
 
 def test_a_circle_of_extends_is_refused(tmp_path, load):

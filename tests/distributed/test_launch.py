@@ -6,7 +6,13 @@ from cero.distributed.balance import balance
 from cero.distributed.launch import prepare_environment, ranks_to_start
 from cero.errors import UserError
 
-SRUN = {"SLURM_STEP_NUM_TASKS": "8", "SLURM_PROCID": "5", "SLURM_LOCALID": "1", "SLURM_JOB_ID": "42", "MASTER_ADDR": "n1"}
+SRUN = {
+    "SLURM_STEP_NUM_TASKS": "8",
+    "SLURM_PROCID": "5",
+    "SLURM_LOCALID": "1",
+    "SLURM_JOB_ID": "42",
+    "MASTER_ADDR": "n1",
+}
 
 
 def test_balance_evens_out_cost_and_leaves_spare_shares_empty():

@@ -18,7 +18,9 @@ def group_of(lengths, rewards, prompt=(1, 2)):
 
 def test_advantages_by_hand():
     assert group_advantages([1, 0, 0, 0], normalize_std=False).tolist() == [0.75, -0.25, -0.25, -0.25]
-    assert group_advantages([1, 0, 0, 0], normalize_std=True) == pytest.approx([1.5, -0.5, -0.5, -0.5], abs=1e-5)
+    assert group_advantages([1, 0, 0, 0], normalize_std=True) == pytest.approx(
+        [1.5, -0.5, -0.5, -0.5], abs=1e-5
+    )
     assert group_advantages([1] + [0] * 63, normalize_std=True, limit=5).max() == 5
 
 
@@ -34,7 +36,9 @@ def test_skipped_groups_still_count_in_the_denominator():
     assert [sample.token_weight for sample in batch] == [1 / 20, 1 / 20]
 
 
-groups = st.lists(st.lists(st.tuples(st.integers(1, 300), st.sampled_from([0, 1])), min_size=1, max_size=9), min_size=1)
+groups = st.lists(
+    st.lists(st.tuples(st.integers(1, 300), st.sampled_from([0, 1])), min_size=1, max_size=9), min_size=1
+)
 
 
 @given(groups, st.integers(1, 5), st.integers(1, 900), st.booleans())

@@ -31,7 +31,9 @@ class LargestTensor(TorchDispatchMode):
 
 
 def sample(prompt, response):
-    return Sample(prompt, Rollout(np.array(response, np.int32), np.zeros(len(response), np.float32), False), 1, 1)
+    return Sample(
+        prompt, Rollout(np.array(response, np.int32), np.zeros(len(response), np.float32), False), 1, 1
+    )
 
 
 def test_shared_prefixes_are_held_once():
@@ -68,16 +70,24 @@ def test_the_variable_length_layout_gives_the_same_logprobs(model_folder, world,
         assert (query_ends.dtype, window_size) == (torch.int32, (-1, 0))
         assert torch.equal(query_ends, key_ends)
         assert max_q == max_k == query_ends.diff().max()
-        parts = [[x[a:b].transpose(0, 1) for x in (query, key, value)] for a, b in pairwise(query_ends.tolist())]
+        parts = [
+            [x[a:b].transpose(0, 1) for x in (query, key, value)] for a, b in pairwise(query_ends.tolist())
+        ]
         attend = torch.nn.functional.scaled_dot_product_attention
-        return torch.cat([attend(*p, is_causal=True, scale=scale, enable_gqa=enable_gqa).transpose(0, 1) for p in parts])
+        return torch.cat(
+            [attend(*p, is_causal=True, scale=scale, enable_gqa=enable_gqa).transpose(0, 1) for p in parts]
+        )
 
     on_gpu = world.device.type == "cuda"
     if not on_gpu:
         monkeypatch.setattr(attention, "varlen_attn", contract)
-    source = open_model(make_config(model_folder(), f"model.dtype={'bfloat16' if on_gpu else 'float32'}").model)
+    source = open_model(
+        make_config(model_folder(), f"model.dtype={'bfloat16' if on_gpu else 'float32'}").model
+    )
     policy = Policy(source.load(attention.PACKED_ATTENTION), 1.0, 64).to(world.device)
-    packed = pack(weigh(make_groups(load_plain(model_folder())), LossConfig(), None), world.device, varlen=True)
+    packed = pack(
+        weigh(make_groups(load_plain(model_folder())), LossConfig(), None), world.device, varlen=True
+    )
     assert (policy(packed) - packed.sampler_logprobs).abs().mean() < (0.05 if on_gpu else 1e-5)
 
 

@@ -21,7 +21,9 @@ def results(model_folder, environment, tmp_path_factory):
 
 @pytest.mark.parametrize("case", CASES)
 def test_loss_gradient_and_update_match(results, case):
-    assert max(results[case].values()) < (BFLOAT16_TOLERANCE if "bfloat16" in case else TOLERANCE), results[case]
+    assert max(results[case].values()) < (BFLOAT16_TOLERANCE if "bfloat16" in case else TOLERANCE), results[
+        case
+    ]
 
 
 def test_a_zero_3_export_loads_with_its_tied_head(results):

@@ -16,7 +16,11 @@ CASES = {
     for stage in (1, 2, 3)
     for name, overrides, rewards in [
         ("uneven", [SMALL, "optimizer.max_grad_norm=0.05"], UNEVEN),
-        ("empty rank", ["loss.kl_coefficient=0.1", "learner.mini_batches=2"], ([[0, 1], [1]], [[1], [0, 0.5, 1]])),
+        (
+            "empty rank",
+            ["loss.kl_coefficient=0.1", "learner.mini_batches=2"],
+            ([[0, 1], [1]], [[1], [0, 0.5, 1]]),
+        ),
         ("nothing to learn", [SMALL], (UNEVEN_REWARDS, [[0, 0], [1]])),
         ("checkpointing", [SMALL, "learner.gradient_checkpointing=true", "learner.mini_batches=2"], UNEVEN),
         ("offload", [SMALL, "learner.offload_optimizer=true"], UNEVEN),

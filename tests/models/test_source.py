@@ -22,7 +22,10 @@ def edit(path, **changes):
     ("changes", "message"),
     [
         ({"model_type": "mistral"}, "Use one of: llama"),
-        ({"layer_types": ["sliding_attention"] * 2, "use_sliding_window": True, "sliding_window": 8}, "sliding"),
+        (
+            {"layer_types": ["sliding_attention"] * 2, "use_sliding_window": True, "sliding_window": 8},
+            "sliding",
+        ),
         ({"quantization_config": {"quant_method": "awq"}}, "quantised"),
     ],
 )

@@ -57,7 +57,9 @@ def tokens(groups):
 def largest_gap(groups, folder):
     model = load_plain(folder).requires_grad_(False)
     return max(
-        np.abs(response_logprobs(model, group.prompt_ids, r.token_ids, SAMPLING.temperature).numpy() - r.logprobs).max()
+        np.abs(
+            response_logprobs(model, group.prompt_ids, r.token_ids, SAMPLING.temperature).numpy() - r.logprobs
+        ).max()
         for group in groups
         for r in group.rollouts
     )
@@ -72,14 +74,18 @@ def pair(request, model_folder, world):
 @pytest.mark.parametrize(
     ("engine", "family"), [("vllm", "qwen3"), ("vllm", "qwen2"), ("vllm", "llama"), ("transformers", "qwen3")]
 )
-def test_after_an_update_the_sampler_has_the_learners_logprobs(engine, family, tied, model_folder, world, tmp_path):
+def test_after_an_update_the_sampler_has_the_learners_logprobs(
+    engine, family, tied, model_folder, world, tmp_path
+):
     pair = Pair(engine, model_folder(family, tied), world)
     pair.learner.update(pair.groups(), 1)
     pair.sync()
     pair.learner.export(tmp_path)
     groups = pair.groups()
     assert largest_gap(groups, tmp_path) < 1e-3
-    assert largest_gap(groups, model_folder(family, tied)) > 0.1, "waking must not bring back the base weights"
+    assert largest_gap(groups, model_folder(family, tied)) > 0.1, (
+        "waking must not bring back the base weights"
+    )
     assert pair.learner.update(groups, 2)["logprob_gap"] < 1e-4
 
 
@@ -130,7 +136,9 @@ def test_sampling_ignores_torchs_global_random_state(pair):
 
 
 def test_seeds_differ_by_run_prompt_and_visit_and_never_change():
-    assert len({derive_seed(run, prompt, visit) for run in (0, 1) for prompt in "ab" for visit in (0, 1)}) == 8
+    assert (
+        len({derive_seed(run, prompt, visit) for run in (0, 1) for prompt in "ab" for visit in (0, 1)}) == 8
+    )
     assert derive_seed(0, "a", 0) == 355169849421298552  # a resumed run depends on it
 
 

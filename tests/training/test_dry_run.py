@@ -70,7 +70,9 @@ def test_it_reports_without_weights_or_a_run_folder(model_folder, tmp_path, capf
     sizes = ["allocator.epochs=3", "trainer.batch_rollouts=256"]
     assert train_main(["--config", "tiny.yaml", "--dry-run", *overrides, *sizes]) == 0
     report = capfd.readouterr().out
-    assert all(part in report for part in ("Prompts: 100", "Budget: 2,400", "steps: about 10", "memory per GPU"))
+    assert all(
+        part in report for part in ("Prompts: 100", "Budget: 2,400", "steps: about 10", "memory per GPU")
+    )
     assert not (tmp_path / "run").exists()
 
 

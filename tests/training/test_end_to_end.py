@@ -34,7 +34,9 @@ def test_it_learns_and_is_evaluated_before_during_and_after(unbroken):
     folder, _ = unbroken
     evals, totals = rows(folder, "eval.jsonl"), summary(folder)
     assert [row["step"] for row in evals] == [0, totals["steps"] // 2, totals["steps"]]
-    assert evals[0]["accuracy"] == totals["accuracy_before"] < totals["accuracy_after"] == evals[-1]["accuracy"]
+    assert (
+        evals[0]["accuracy"] == totals["accuracy_before"] < totals["accuracy_after"] == evals[-1]["accuracy"]
+    )
 
 
 def test_the_final_model_loads_in_transformers_and_adds(unbroken):

@@ -87,7 +87,9 @@ def test_a_users_own_reward_and_allocator(quick_train, tmp_path, monkeypatch):
         "    return 0.25\n"
     )
     monkeypatch.chdir(tmp_path)
-    folder = quick_train(tmp_path / "run", "allocator.name=own_parts:Triples", "reward.function=own_parts:quarter")
+    folder = quick_train(
+        tmp_path / "run", "allocator.name=own_parts:Triples", "reward.function=own_parts:quarter"
+    )
     assert {row["samples"] for row in history(folder)} == {3}
     assert {row["reward_mean"] for row in rows(folder)} == {0.25}
 

@@ -29,7 +29,16 @@ ZERO_3 = ("learner.zero_stage=3", "trainer.max_steps=12", "checkpoint.every_step
 
 
 def short_run(folder, *overrides):
-    return ["-m", "cero", "train", "--config", "tiny.yaml", f"output_dir={folder}", "trainer.max_steps=3", *overrides]
+    return [
+        "-m",
+        "cero",
+        "train",
+        "--config",
+        "tiny.yaml",
+        f"output_dir={folder}",
+        "trainer.max_steps=3",
+        *overrides,
+    ]
 
 
 def assert_starts_like(folder, one_rank):
@@ -75,7 +84,13 @@ def test_torchrun_with_tensor_parallel_vllm(unbroken, environment, tmp_path):
 
 
 def test_accelerate_launch_in_bfloat16_with_a_rank_that_has_nothing_to_sample(environment, tmp_path):
-    launcher = [BIN / "accelerate", "launch", "--multi_gpu", "--num_processes=2", f"--main_process_port={free_port()}"]
+    launcher = [
+        BIN / "accelerate",
+        "launch",
+        "--multi_gpu",
+        "--num_processes=2",
+        f"--main_process_port={free_port()}",
+    ]
     overrides = ["model.dtype=bfloat16", "trainer.batch_rollouts=16", "learner.gradient_checkpointing=true"]
     run([*launcher, *short_run(tmp_path, *overrides)], environment)
     assert summary(tmp_path)["rollouts_used"] == 48

@@ -1,0 +1,1 @@
+"""Does CERO learn more per rollout? Real training runs of every allocator. See docs/study.md."""
