@@ -29,7 +29,7 @@ lint: setup
 	$(BIN)/hadolint docker/Dockerfile
 
 bench: $(BENCH_INSTALLED)
-	$(BIN)/python -m benchmarks.step_speed
+	$(BIN)/python -m benchmarks.speed
 
 study: setup
 	$(BIN)/python -m benchmarks.study

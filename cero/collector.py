@@ -1,7 +1,6 @@
 """Generating and grading groups over all ranks. Training and evaluation share this."""
 
 import time
-from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from cero.models.source import ModelSource
 from cero.records import Group, Prompt, Request, Rollout, Sampling, Verdict
 from cero.reward import Grader, Submission
 from cero.rollout.engine import Engine
+from cero.sums import Sums
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,10 +30,10 @@ class Collector:
     world: World
     tensor_parallel: int
 
-    def collect(self, orders: Sequence[Order], sampling: Sampling) -> tuple[list[Group], Counter[str]]:
+    def collect(self, orders: Sequence[Order], sampling: Sampling) -> tuple[list[Group], Sums]:
         """Every rank gets every group, in the orders' order, and the seconds that each phase took."""
         if not orders:
-            return [], Counter()
+            return [], Sums()
         started = time.perf_counter()
         replica, place = divmod(self.world.rank, self.tensor_parallel)
         costs = [order.count * (len(order.prompt.token_ids) + order.expected_tokens) for order in orders]
@@ -55,8 +55,7 @@ class Collector:
         grading = time.perf_counter() - generated
         for share in self.world.gather(groups):
             groups = groups | share
-        seconds: Counter[str] = Counter()
-        seconds.update(generate_seconds=time.perf_counter() - started - grading, reward_seconds=grading)
+        seconds = Sums(generate_seconds=time.perf_counter() - started - grading, reward_seconds=grading)
         return [groups[index] for index in range(len(orders))], seconds
 
     def text(self, rollout: Rollout) -> str:

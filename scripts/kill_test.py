@@ -10,6 +10,7 @@ import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -68,17 +69,12 @@ def trial(number: int, seed: int, unbroken: Path, run_seconds: float) -> bool:
     moment, steps = MOMENTS[number % len(MOMENTS)], steps_done(unbroken)
     for attempt in range(10):  # a kill that misses its moment proves nothing, so it is tried again
         folder, step = unbroken.with_name(f"kill-{number}-{attempt}"), rng.randint(1, steps - 1)
-        ready, delay = {
-            "during a save": (
-                lambda f=folder, s=step: steps_done(f) >= s and saving(f),
-                rng.uniform(0, 0.01),
-            ),
-            "while training": (lambda f=folder, s=step: steps_done(f) >= s, rng.uniform(0, 0.2)),
-            "at any time": (lambda: True, rng.uniform(0, run_seconds)),
-        }[moment]
-        if kill_when(_command(folder), _environment(), ready, delay) and (
-            moment != "during a save" or saving(folder)
-        ):
+        ready = partial(_is_due, moment, folder, step)
+        delay = rng.uniform(
+            0, {"during a save": 0.01, "while training": 0.2, "at any time": run_seconds}[moment]
+        )
+        killed = kill_when(_command(folder), _environment(), ready, delay)
+        if killed and (moment != "during a save" or saving(folder)):
             break
     else:
         raise RuntimeError(f"ten kills missed the moment {moment!r}")
@@ -90,6 +86,12 @@ def trial(number: int, seed: int, unbroken: Path, run_seconds: float) -> bool:
         flush=True,
     )
     return not different
+
+
+def _is_due(moment: str, folder: Path, step: int) -> bool:
+    if moment == "at any time":
+        return True
+    return steps_done(folder) >= step and (moment == "while training" or saving(folder))
 
 
 def _command(folder: Path) -> list[str]:

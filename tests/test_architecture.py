@@ -10,7 +10,7 @@ from tests.commands import ROOT
 
 # A module may import from the layers before its own, and from its own package.
 LAYERS = [
-    {"__init__", "errors", "records", "problem_ids"},
+    {"__init__", "errors", "records", "problem_ids", "sums"},
     {"text_files", "plugins", "run_folder", "console", "distributed"},
     {"config"},
     {"arithmetic"},

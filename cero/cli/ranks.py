@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+from cero.cli.heap import keep_freed_memory
 from cero.distributed.launch import prepare_environment
 from cero.errors import TrainingError, UserError
 
@@ -21,6 +22,8 @@ def run_as_rank(work: Callable[["World"], int], timeout_minutes: float) -> int:
     from cero.distributed.world import join_world
 
     world = join_world(timeout_minutes)
+    if world.device.type == "cpu":
+        keep_freed_memory()
     try:
         code = work(world)
     except (UserError, TrainingError) as error:

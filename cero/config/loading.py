@@ -86,7 +86,7 @@ def _parse_override(override: str) -> dict[str, Any]:
     is_text = field is not None and (
         field.annotation is str or (field.annotation == str | None and text != "null")
     )
-    value = text if is_text else parse_yaml(text, f"the override {key}")
+    value: Any = text if is_text else parse_yaml(text, f"the override {key}")
     if field is not None and field.annotation == list[str] and isinstance(value, str):
         value = value.split(",")
     for part in reversed(key.split(".")):

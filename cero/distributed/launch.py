@@ -1,6 +1,7 @@
 """One process a device: started here, or by torchrun, accelerate launch or srun."""
 
 import ctypes
+import math
 import os
 import signal
 import socket
@@ -92,19 +93,18 @@ def start_ranks(count: int, arguments: Sequence[str]) -> int:
 
 
 def _watch(ranks: Sequence[subprocess.Popen[bytes]]) -> int:
+    deadline, first_failure = math.inf, None
     while True:
         codes = [process.poll() for process in ranks]
         for rank, code in enumerate(codes):
             if code is not None and code < 0:
                 hint = " The kernel does that when memory runs out." if code == -signal.SIGKILL else ""
                 raise TrainingError(f"rank {rank} was killed by {signal.Signals(-code).name}.{hint}")
-            if code is not None and code not in (0, EXIT_STOPPED):
-                deadline = time.monotonic() + GRACE_SECONDS  # for the others to print what they know
-                while time.monotonic() < deadline and any(process.poll() is None for process in ranks):
-                    time.sleep(0.1)
-                return code
-        if None not in codes:
-            return ranks[0].returncode
+            if first_failure is None and code not in (None, 0, EXIT_STOPPED):
+                # The cause may lie with another rank, which needs a moment to say so or to be seen dead.
+                deadline, first_failure = time.monotonic() + GRACE_SECONDS, code
+        if None not in codes or time.monotonic() > deadline:
+            return first_failure or ranks[0].returncode
         time.sleep(0.1)
 
 

@@ -1,7 +1,7 @@
 """One GRPO step: from graded groups to new weights."""
 
 import math
-from collections import Counter
+import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +19,7 @@ from cero.learner.policy import Policy
 from cero.learner.zero import ZeroModel
 from cero.models.source import ModelSource
 from cero.records import Group
+from cero.sums import Sums
 
 LOGPROB_GAP_LIMITS = {torch.float32: 1e-3, torch.bfloat16: 0.05}
 
@@ -50,17 +51,19 @@ class Learner:
         """Trains on the whole batch, which every rank holds, and returns metrics. `step` counts from 1."""
         optimizer = self._config.optimizer
         lr = optimizer.lr * min(1.0, step / max(1, optimizer.warmup_steps))
+        began = time.perf_counter()
         parts = split_mini_batches(groups, self._config.learner.mini_batches)
         mini_batches = [self._my_share(part, advantage_limit) for part in parts]
+        packing_seconds = time.perf_counter() - began
         with torch.no_grad():
             # The first mini-batch gets its old log-probs for free, from its own forward pass.
             for batch in (batch for later in mini_batches[1:] for batch in later):
                 batch.old_logprobs = self.policy(batch.packed)
-        totals: Counter[str] = Counter()
+        totals = Sums()
         norms = []
         for mini_batch in mini_batches:
             for share in self._world.gather(self._accumulate_gradient(mini_batch)):
-                totals.update(share)
+                totals.add(**share)
             self._guard(totals)
             norms.append(self.policy.step(lr))
         return {
@@ -71,6 +74,7 @@ class Learner:
             "grad_norm": sum(norms) / len(norms),
             "lr": lr,
             "forward_tokens": totals["nodes"],
+            "packing_seconds": packing_seconds,
         }
 
     def export(self, folder: Path) -> None:
@@ -91,8 +95,8 @@ class Learner:
             for batch in shares[self._world.rank]
         ]
 
-    def _accumulate_gradient(self, mini_batch: Sequence[MicroBatch]) -> Counter[str]:
-        sums: Counter[str] = Counter()
+    def _accumulate_gradient(self, mini_batch: Sequence[MicroBatch]) -> Sums:
+        sums = Sums()
         for batch in mini_batch:
             packed = batch.packed
             with torch.no_grad():
@@ -104,7 +108,7 @@ class Learner:
             )
             loss = (terms.loss * packed.weights).sum()
             self.policy.backward(loss)
-            sums.update(
+            sums.add(
                 loss=loss.item(),
                 kl=(terms.kl * packed.weights).sum().item(),
                 clipped=terms.clipped.sum().item(),
@@ -114,7 +118,7 @@ class Learner:
             )
         return sums
 
-    def _guard(self, totals: Counter[str]) -> None:
+    def _guard(self, totals: Sums) -> None:
         if not math.isfinite(totals["loss"]):
             raise TrainingError("the loss is not finite. Lower optimizer.lr and run again to resume.")
         gap = totals["gap"] / totals["tokens"]

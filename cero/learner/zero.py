@@ -44,9 +44,8 @@ class ZeroModel:
             model=module, optimizer=optimizer, config=self._settings(module, frozen)
         )
         if self._stage == 0:
-            self.engine.enable_backward_allreduce = (
-                False  # it would copy every gradient, to reduce with no one
-            )
+            # It would copy every gradient, to reduce with no one.
+            self.engine.enable_backward_allreduce = False
 
     def __call__(self, batch: Any, *, last: bool | None = None) -> torch.Tensor:
         """A forward pass. If a backward pass follows, `last` says whether it is the last before `step`."""
@@ -64,7 +63,7 @@ class ZeroModel:
             group.update(self._adam(lr))
         if self._stage == 0:
             parameters, limit = list(self.engine.parameters()), self._config.optimizer.max_grad_norm
-            norm = torch.nn.utils.get_total_norm([parameter.grad for parameter in parameters])
+            norm: Any = torch.nn.utils.get_total_norm([parameter.grad for parameter in parameters])
             if 0 < limit < norm:
                 torch.nn.utils.clip_grads_with_norm_(parameters, limit, norm)
         self.engine.step()

@@ -12,6 +12,8 @@ from cero.errors import TrainingError
 from cero.models.source import ModelSource
 from cero.records import Request, Rollout, Sampling
 
+CPU_PREFILL_TOKENS = 2048
+
 
 class VllmEngine:
     name = "vllm"
@@ -41,7 +43,7 @@ class VllmEngine:
             enable_prefix_caching=True,
             disable_log_stats=True,
             seed=0,
-            **(_gpu_options(config) if self._on_gpu else _cpu_options(config)),
+            **(_gpu_options(config) if self._on_gpu else _cpu_options(config, context)),
         )
         self.sleep()
 
@@ -98,13 +100,16 @@ def _gpu_options(config: RolloutConfig) -> dict[str, Any]:
     }
 
 
-def _cpu_options(config: RolloutConfig) -> dict[str, Any]:
+def _cpu_options(config: RolloutConfig, context: int) -> dict[str, Any]:
     os.environ.setdefault("VLLM_CPU_OMP_THREADS_BIND", "nobind")
     # The sampler would compile one small function with g++ on every new machine.
     torch._dynamo.config.disable = True
     return {
         "kv_cache_memory_bytes": int(config.cpu_kv_cache_gib * 2**30),
         "enforce_eager": True,
+        # After part of a prompt vLLM rewinds the request's generator, which a CPU generator cannot do.
+        "enable_chunked_prefill": False,
+        "max_num_batched_tokens": max(context, config.max_concurrent, CPU_PREFILL_TOKENS),
         "block_size": 32,  # only whole blocks are shared, and the default of 128 is longer than many prompts
     }
 

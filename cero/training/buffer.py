@@ -1,6 +1,5 @@
 """Whole groups, waiting for a batch to fill."""
 
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import astuple
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from cero.records import Group, Rollout, Verdict
+from cero.sums import Sums
 
 
 class Buffer:
@@ -15,7 +15,7 @@ class Buffer:
         self._batch_rollouts = batch_rollouts
         self.groups: list[Group] = []
         # Sums over all that was generated for this batch, so that dropping groups cannot flatter the metrics.
-        self.tally: Counter[str] = Counter()
+        self.tally = Sums()
 
     @property
     def room(self) -> int:
@@ -29,7 +29,7 @@ class Buffer:
         for group, kept in zip(groups, keep, strict=True):
             if kept:
                 self.groups.append(group)
-            self.tally.update(
+            self.tally.add(
                 groups=1,
                 rollouts=len(group.rollouts),
                 reward=sum(group.rewards),
@@ -44,7 +44,7 @@ class Buffer:
     def drain(self) -> tuple[list[Group], dict[str, float]]:
         """The batch and its metrics."""
         groups, tally = self.groups, self.tally
-        self.groups, self.tally = [], Counter()
+        self.groups, self.tally = [], Sums()
         return groups, {
             "batch_rollouts": sum(len(group.rollouts) for group in groups),
             "reward_mean": tally["reward"] / tally["rollouts"],
@@ -72,7 +72,7 @@ class Buffer:
         return {"groups": groups, "tally": self.tally}
 
     def restore(self, saved: Mapping[str, Any]) -> None:
-        self.tally = Counter(saved["tally"])
+        self.tally = Sums(saved["tally"])
         self.groups = [
             Group(
                 group["prompt_ids"],

@@ -102,7 +102,7 @@ def reconcile(folder: RunFolder, now: dict[str, Any]) -> dict[str, Any]:
     ]
     # Through the schema, so that keys which the earlier release lacked get their defaults.
     old, new = (Config.model_validate(identity["config"]) for identity in (before, now))
-    allowed = []
+    allowed: list[str] = []
     for key, _ in config_keys():
         was, value = (reduce(getattr, key.split("."), config) for config in (old, new))
         if was != value and not key.startswith(FREE):

@@ -56,7 +56,7 @@ class Trainer:
             orders.append(Order(prompt, count, seed, expected[index]))
         sampling = Sampling(self.config.rollout.max_new_tokens, self.config.rollout.temperature)
         groups, seconds = self.collector.collect(orders, sampling)
-        state.buffer.tally.update(seconds)
+        state.buffer.tally.add(**seconds)
         state.visits[plan.prompts] += 1
         state.response_tokens[plan.prompts] = [
             group.response_tokens / len(group.rollouts) for group in groups

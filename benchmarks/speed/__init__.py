@@ -1,0 +1,1 @@
+"""Seconds a step and peak memory, against TRL. See docs/performance.md."""

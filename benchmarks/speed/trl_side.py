@@ -1,0 +1,120 @@
+"""Repeats a CERO run in TRL's GRPOTrainer: the same model, prompts in the same order, reward and objective.
+
+python -m benchmarks.speed.trl_side CERO_RUN SETTINGS_JSON OUTPUT_FOLDER
+"""
+
+import csv
+import json
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+import pyarrow.parquet as pq
+from datasets import Dataset
+from transformers import TrainerCallback
+from trl import GRPOConfig, GRPOTrainer
+from trl.extras.profiling import ProfilingContext
+
+from cero import run_folder as files
+from cero.config import Config, load_config
+from cero.models.source import open_model
+from cero.reward import Grader, Submission
+from cero.run_folder import RunFolder, json_lines
+from cero.sums import Sums
+
+PHASES = {
+    "transformers.generate": "generate_seconds",
+    "transformers.generate_batch": "generate_seconds",
+    "vLLM.generate": "generate_seconds",
+    "_calculate_rewards": "reward_seconds",
+    "sync_weights": "sync_seconds",
+}
+
+
+class Stopwatch(TrainerCallback):
+    """Writes a row a step, with CERO's metric names, from TRL's own profiling spans."""
+
+    def __init__(self, output: RunFolder) -> None:
+        self._output, self._began = output, 0.0
+        self.row = Sums()
+
+    def add_span(self, name: str, seconds: float) -> None:
+        if phase := PHASES.get(name.partition(".")[2]):
+            self.row[phase] += seconds
+
+    def on_step_begin(self, *_: Any, **__: Any) -> None:
+        self.row, self._began = Sums(dict.fromkeys(PHASES.values(), 0)), time.perf_counter()
+
+    def on_step_end(self, *_: Any, **__: Any) -> None:
+        seconds = time.perf_counter() - self._began
+        learner = seconds - sum(self.row[phase] for phase in set(PHASES.values()))
+        row = {**self.row, "learner_seconds": learner, "step_seconds": seconds}
+        self._output.append(files.METRICS, json_lines([row]))
+
+
+def prompts_in_order(run: Path) -> Dataset:
+    pool = pq.read_table(run / files.PROMPTS).to_pylist()
+    visits = csv.DictReader((run / files.HISTORY).read_text().splitlines())
+    problems = [pool[int(visit["prompt_index"])] for visit in visits]
+    return Dataset.from_list(
+        [{"prompt": [{"role": "user", "content": row["text"]}], "gold": row["gold"]} for row in problems]
+    )
+
+
+def trl_config(config: Config, settings: dict[str, Any], output: Path) -> Any:
+    defaults = {
+        "output_dir": str(output),
+        "seed": config.seed,
+        "max_steps": config.trainer.max_steps,
+        "shuffle_dataset": False,
+        "num_generations": config.allocator.rollouts_per_prompt,
+        "max_completion_length": config.rollout.max_new_tokens,
+        "gradient_accumulation_steps": config.trainer.batch_rollouts
+        // settings["per_device_train_batch_size"],
+        "learning_rate": config.optimizer.lr,
+        "lr_scheduler_type": "constant",
+        "epsilon": config.loss.clip_low,
+        "epsilon_high": config.loss.clip_high,
+        "model_init_kwargs": {"dtype": "float32"},
+        "use_cpu": True,
+        "report_to": "none",
+        "save_strategy": "no",
+        "disable_tqdm": True,
+        # TRL turns the first two on by default, and both cost time here.
+        "bf16": False,
+        "gradient_checkpointing": False,
+        "optim": "adamw_torch_fused",
+    }
+    return GRPOConfig(**defaults | settings)
+
+
+def main() -> None:
+    run, settings, output = Path(sys.argv[1]), json.loads(sys.argv[2]), Path(sys.argv[3])
+    config, stopwatch = load_config(run / files.CONFIG), Stopwatch(RunFolder(output))
+    ProfilingContext._log_metrics = lambda span, seconds: stopwatch.add_span(span.name, seconds)
+    with Grader(config.reward) as grader:
+
+        def reward(completions: Any, completion_ids: Any, gold: list[str], **_: Any) -> list[float]:
+            stopwatch.row.add(response_tokens_mean=sum(map(len, completion_ids)) / len(completion_ids))
+            pairs = zip(gold, completions, strict=True)
+            verdicts = [grader.submit(Submission(answer, chat[0]["content"])) for answer, chat in pairs]
+            return [verdict.result().reward for verdict in verdicts]
+
+        source = open_model(config.model)
+        trainer = GRPOTrainer(
+            model=source.path,
+            reward_funcs=reward,
+            args=trl_config(config, settings, output),
+            train_dataset=prompts_in_order(run),
+            callbacks=[stopwatch],
+        )
+        # TRL adds the chat template's end of turn, which would cut the long case short.
+        trainer.eos_token_ids[:] = trainer.model.generation_config.eos_token_id = source.stop_ids
+        if not trainer.use_vllm:
+            trainer.generation_config.eos_token_id = source.stop_ids
+        trainer.train()
+
+
+if __name__ == "__main__":
+    main()
