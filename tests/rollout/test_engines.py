@@ -107,6 +107,11 @@ def test_samples_depend_on_the_seed_and_not_on_the_batch(pair):
     assert alone != tokens(pair.sample([Request([3, 1, 4], 2, 99)]))[0]
 
 
+def test_more_prompt_tokens_than_one_pass_takes(pair):
+    requests = [Request([first, *range(190)], 1, first) for first in range(30)]
+    assert tokens(pair.sample(requests))[21:22] == tokens(pair.sample(requests[21:22]))
+
+
 def test_the_models_own_top_k_and_top_p_are_not_applied(pair):
     [group] = tokens(pair.sample([Request([3], 64, 0)], Sampling(1, 2.0)))
     assert len({response[0] for response in group}) > 20

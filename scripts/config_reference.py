@@ -1,0 +1,41 @@
+"""Rewrites the tables of docs/config.md from the schema: python -m scripts.config_reference"""
+
+import json
+from itertools import groupby
+from pathlib import Path
+from typing import Literal, get_args, get_origin
+
+from pydantic.fields import FieldInfo
+
+from cero.config.loading import config_keys
+
+PAGE = Path(__file__).parents[1] / "docs/config.md"
+MARK = "<!-- The rest is written by: python -m scripts.config_reference -->\n"
+
+
+def tables() -> str:
+    lines = []
+    for section, keys in groupby(config_keys(), key=lambda pair: pair[0].partition(".")[0] * ("." in pair[0])):
+        lines += ["", f"## `{section}`" if section else "## Top level", ""]
+        lines += ["| Key | Default | Meaning |", "| --- | --- | --- |"]
+        lines += [f"| `{key}` | {_default(field)} | {_meaning(key, field)} |" for key, field in keys]
+    return "\n".join(lines) + "\n"
+
+
+def _default(field: FieldInfo) -> str:
+    if field.is_required():
+        return "Required"
+    value = field.get_default(call_default_factory=True)
+    return f"`{value if isinstance(value, str) else json.dumps(value)}`"
+
+
+def _meaning(key: str, field: FieldInfo) -> str:
+    if not field.description:
+        raise ValueError(f"{key} has no docstring in the schema")
+    text = " ".join(field.description.split())
+    choices = get_args(field.annotation) if get_origin(field.annotation) is Literal else ()
+    return text + (f" One of {', '.join(f'`{choice}`' for choice in choices)}." if choices else "")
+
+
+if __name__ == "__main__":
+    PAGE.write_text(PAGE.read_text().partition(MARK)[0] + MARK + tables())
