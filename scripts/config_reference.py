@@ -15,7 +15,9 @@ MARK = "<!-- The rest is written by: python -m scripts.config_reference -->\n"
 
 def tables() -> str:
     lines = []
-    for section, keys in groupby(config_keys(), key=lambda pair: pair[0].partition(".")[0] * ("." in pair[0])):
+    for section, keys in groupby(
+        config_keys(), key=lambda pair: pair[0].partition(".")[0] * ("." in pair[0])
+    ):
         lines += ["", f"## `{section}`" if section else "## Top level", ""]
         lines += ["| Key | Default | Meaning |", "| --- | --- | --- |"]
         lines += [f"| `{key}` | {_default(field)} | {_meaning(key, field)} |" for key, field in keys]

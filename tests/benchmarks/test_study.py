@@ -11,7 +11,8 @@ from cero.config import load_config
 
 def test_the_held_out_set_shares_no_pair_of_operands_with_training(tmp_path):
     train, held_out = (
-        [json.loads(line)["problem"] for line in path.read_text().splitlines()] for path in write_task(tmp_path)
+        [json.loads(line)["problem"] for line in path.read_text().splitlines()]
+        for path in write_task(tmp_path)
     )
     assert (len(set(train)), len(set(held_out))) == (TRAIN_SIZE, HELD_OUT_SIZE)
     pairs = [{frozenset(text.rstrip("?").split()[2::2]) for text in side} for side in (train, held_out)]
@@ -32,7 +33,9 @@ def test_the_arms_of_a_study_differ_only_in_how_they_spend_one_budget(study):
 
 def test_the_first_crossing_is_interpolated():
     x, y = np.array([0.0, 10, 20, 30]), np.array([0.1, 0.5, 0.2, 0.9])
-    assert [first_crossing(x, y, target) for target in (0.05, 0.3, 0.55, 0.95)] == pytest.approx([0, 5, 25, None])
+    assert [first_crossing(x, y, target) for target in (0.05, 0.3, 0.55, 0.95)] == pytest.approx(
+        [0, 5, 25, None]
+    )
 
 
 def test_the_margin_is_students():

@@ -1,0 +1,2 @@
+def starts_plainly(response):
+    return response[:1].isascii()
