@@ -4,10 +4,12 @@ import logging
 import shlex
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from threading import Thread
 from typing import Any
+
+import psutil
 
 from cero.config import Config
 
@@ -99,6 +101,19 @@ def _log_table(run: Any, step: int, samples: Sequence[Mapping[str, Any]]) -> Non
 
 
 def _stop_service() -> None:
+    """wandb waits for its process without a limit, and in an outage that process can retry for hours."""
+    teardown = Thread(target=_tear_down, daemon=True)
+    teardown.start()
+    teardown.join(PATIENCE_SECONDS)
+    if teardown.is_alive():
+        for child in psutil.Process().children():
+            with suppress(psutil.NoSuchProcess):  # it has just ended by itself
+                if child.name() == "wandb-core":
+                    child.kill()
+        teardown.join(PATIENCE_SECONDS)
+
+
+def _tear_down() -> None:
     with _warn_if("wandb's background process did not stop cleanly", "Training is not affected."):
         import wandb
 

@@ -10,7 +10,6 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import psutil
 import pytest
-import wandb
 from wandb.proto.wandb_internal_pb2 import Record
 
 from cero.config import Config
@@ -70,8 +69,8 @@ def server(tmp_path, monkeypatch):
         monkeypatch.setenv("WANDB_HTTP_TIMEOUT", "2")
         monkeypatch.setattr(logging.getLogger("cero"), "propagate", True)
         yield server
-        wandb.teardown()
         server.up.set()
+        wandb_log._stop_service()
         server.shutdown()
 
 
@@ -191,3 +190,16 @@ def test_the_death_of_wandbs_process_is_only_a_warning(tmp_path, monkeypatch, ca
     log.close(failed=False)
     assert "wandb did not finish" in warnings(caplog)
     assert warnings(caplog).count("wandb failed") <= 1
+
+
+def test_a_wandb_process_that_never_ends_is_not_waited_for(tmp_path, monkeypatch, caplog):
+    monkeypatch.setenv("WANDB_MODE", "offline")
+    before = psutil.Process().children()
+    log = WandbLog(CONFIG, tmp_path, "abc123")
+    (service,) = (child for child in psutil.Process().children() if child not in before)
+    log._run.finish()
+    monkeypatch.setattr(wandb_log, "PATIENCE_SECONDS", 2.0)
+    service.suspend()
+    log.close(failed=False)
+    assert not service.is_running()
+    assert "did not stop cleanly" in warnings(caplog)
