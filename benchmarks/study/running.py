@@ -23,7 +23,7 @@ def train_all(runs: Sequence[Run], root: Path, jobs: int) -> None:
 
     def train(run: Run) -> None:
         data = [f"data.train={train_file}", f"eval.sets={held_out_file}"] if run.study.own_task else []
-        command = [
+        command: list[str | Path] = [
             *(Path(sys.executable).with_name("cero-train"), "--config", run.study.config),
             *(f"output_dir={root / run.name}", f"seed={run.seed}", *data, *run.overrides),
         ]
