@@ -20,4 +20,6 @@ def test_links_and_config_keys_exist(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
     sections = {key.rpartition(".")[0] for key in keys} - {""}
     named = re.findall(rf"[` ]((?:{'|'.join(sections)})\.[a-z_.]+)[`=]", text)
-    assert [key for key in named if key not in keys | sections and not key.endswith((".jsonl", ".py"))] == []
+    assert [
+        key for key in named if key not in keys | sections and not key.endswith((".jsonl", ".npz", ".py"))
+    ] == []
