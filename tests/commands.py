@@ -10,6 +10,8 @@ from pathlib import Path
 import pytest
 import torch
 
+from scripts.kill_test import steps_done
+
 BIN = Path(sys.executable).parent
 ROOT = Path(__file__).parents[1]
 PATIENCE_SECONDS = 400
@@ -60,8 +62,7 @@ def start(command, environment):
 
 def wait_for_step(process, folder, step):
     deadline = time.monotonic() + PATIENCE_SECONDS
-    metrics = folder / "metrics.jsonl"
-    while not metrics.exists() or metrics.read_text().count("\n") < step:
+    while steps_done(folder) < step:
         assert process.poll() is None, process.stderr.read()
         assert time.monotonic() < deadline
         time.sleep(0.01)

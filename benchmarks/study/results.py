@@ -7,14 +7,13 @@ from dataclasses import astuple, dataclass, fields
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
 from benchmarks.study.plan import BASELINE, Run
 from cero import run_folder as files
+from cero.evaluation.report.runs import Floats
 from cero.run_folder import RunFolder
 
 STUDENT_T_95 = {2: 12.706, 3: 4.303, 4: 3.182, 5: 2.776}  # by the number of seeds
-Floats = NDArray[np.float64]
 
 
 @dataclass(frozen=True)
