@@ -1,9 +1,19 @@
 """The typed records through which data, rollout, reward and learner meet."""
 
+import hashlib
+import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
+
+
+def problem_id(question: str) -> str:
+    """The same for every copy of a question, whatever its white space and however its accents are encoded."""
+    canonical = " ".join(unicodedata.normalize("NFC", question).split())
+    return hashlib.sha256(canonical.encode(errors="replace")).hexdigest()[:16]
 
 
 @dataclass(frozen=True, slots=True)
@@ -85,3 +95,16 @@ class Group:
     @property
     def response_tokens(self) -> int:
         return sum(len(rollout.token_ids) for rollout in self.rollouts)
+
+
+class Estimate(TypedDict):
+    """A score with its 95% interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+def accuracy(measures: Mapping[str, Estimate]) -> Estimate:
+    """The avg@k entry, whatever k was."""
+    return next(value for measure, value in measures.items() if measure.startswith("avg@"))

@@ -30,8 +30,8 @@ def public_data():
 @pytest.fixture(scope="session")
 def world():
     """This process as a lone rank: on a GPU where there is one."""
-    from cero.distributed.launch import prepare_environment
-    from cero.distributed.world import join_world
+    from cero.runtime.launch import prepare_environment
+    from cero.runtime.world import join_world
 
     prepare_environment()
     return join_world(timeout_minutes=5)

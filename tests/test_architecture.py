@@ -10,18 +10,18 @@ from tests.commands import ROOT
 
 # A module may import from the layers before its own, and from its own package.
 LAYERS = [
-    {"__init__", "errors", "records", "problem_ids", "sums"},
-    {"text_files", "plugins", "run_folder", "console", "distributed"},
+    {"errors", "records"},
+    {"runtime"},
     {"config"},
-    {"arithmetic"},
     {"models"},
     {"allocation", "data", "rollout", "reward", "learner"},
-    {"collector"},
-    {"inputs"},
+    {"collection"},
+    {"simulation"},
+    {"report"},
     {"evaluation"},
     {"training"},
     {"cli"},
-    {"__main__"},
+    {"__init__", "__main__"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 

@@ -14,8 +14,8 @@ from benchmarks.speed.cases import LONG_TOKENS, Case, long_case, scaling_case, s
 from benchmarks.speed.flops import learner_flops, peak_flops_per_second
 from benchmarks.speed.measuring import THREADS, Turn, medians, run_cero, run_trl
 from benchmarks.speed.trl_search import fastest_settings
-from cero import run_folder as files
-from cero.run_folder import RunFolder
+from cero.runtime import run_folder as files
+from cero.runtime.run_folder import RunFolder
 
 SCALING_ROLLOUTS = (16, 160)
 SHOWN = ("step_seconds", "generate_seconds", "reward_seconds", "learner_seconds", "sync_seconds", "peak_gb")

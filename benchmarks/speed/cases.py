@@ -5,7 +5,7 @@ from pathlib import Path
 
 from transformers import GenerationConfig
 
-from cero.config.schema import ModelConfig
+from cero.config.learner import ModelConfig
 from cero.models.source import open_model
 
 LONG_TOKENS = 256

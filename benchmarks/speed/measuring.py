@@ -15,9 +15,9 @@ from typing import Any
 import psutil
 
 from benchmarks.speed.cases import Case
-from cero import run_folder as files
-from cero.distributed.launch import ON_LOOPBACK
-from cero.run_folder import RunFolder
+from cero.runtime import run_folder as files
+from cero.runtime.launch import ON_LOOPBACK
+from cero.runtime.run_folder import RunFolder
 
 MOST_LENGTH_DIFFERENCE = 0.15
 THREADS = len(os.sched_getaffinity(0))

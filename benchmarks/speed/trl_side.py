@@ -16,12 +16,12 @@ from transformers import TrainerCallback
 from trl import GRPOConfig, GRPOTrainer
 from trl.extras.profiling import ProfilingContext
 
-from cero import run_folder as files
 from cero.config import Config, load_config
 from cero.models.source import open_model
 from cero.reward import Grader, Submission
-from cero.run_folder import RunFolder, json_lines
-from cero.sums import Sums
+from cero.runtime import run_folder as files
+from cero.runtime.run_folder import RunFolder, json_lines
+from cero.runtime.sums import Sums
 
 PHASES = {
     "transformers.generate": "generate_seconds",

@@ -9,8 +9,8 @@ from matplotlib.ticker import EngFormatter, PercentFormatter
 
 from benchmarks.study.plan import ARMS, BASELINE
 from benchmarks.study.results import Seeds, curves
-from cero.evaluation.report.plots import STYLE
-from cero.evaluation.report.series import COLOURS
+from cero.report.plots import STYLE
+from cero.report.series import COLOURS
 
 PANELS = {"accuracy": "Held-out accuracy", "effective_prompt_ratio": "Effective prompt ratio"}
 

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.study.plan import BASELINE, Run
-from cero import run_folder as files
-from cero.evaluation.report.runs import Floats
-from cero.run_folder import RunFolder
+from cero.report.runs import Floats
+from cero.runtime import run_folder as files
+from cero.runtime.run_folder import RunFolder
 
 STUDENT_T_95 = {2: 12.706, 3: 4.303, 4: 3.182, 5: 2.776}  # by the number of seeds
 

@@ -10,7 +10,7 @@ from queue import SimpleQueue
 
 from benchmarks.study.plan import Run
 from benchmarks.study.task import write_task
-from cero import run_folder as files
+from cero.runtime import run_folder as files
 
 ENVIRONMENT = {"OMP_NUM_THREADS": "1", "CUDA_VISIBLE_DEVICES": "", "HF_HUB_OFFLINE": "1"}
 

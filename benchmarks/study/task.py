@@ -3,9 +3,9 @@
 import re
 from pathlib import Path
 
-from cero.arithmetic import additions
+from cero.models.arithmetic import additions
 from cero.records import Problem
-from cero.run_folder import RunFolder, json_lines
+from cero.runtime.run_folder import RunFolder, json_lines
 
 TRAIN_SIZE, HELD_OUT_SIZE = 400, 300
 # (largest operand, carries or None for any) -> share. The model drops carries, and has never seen four digits.

@@ -13,7 +13,7 @@ from cero.allocation.knapsack import Knapsack
 from cero.allocation.warm_start import initial_evidence
 from cero.config.allocator import BASELINES, AllocatorConfig
 from cero.errors import UserError
-from cero.plugins import import_object
+from cero.runtime.plugins import import_object
 
 RULES: dict[str, type[Allocator]] = {
     "cero": Cero,

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cero.cli.ranks import NPROC_HELP, run_as_rank
-from cero.distributed.launch import ranks_to_start, start_ranks
 from cero.errors import UserError
-from cero.run_folder import CONFIG, FINAL, IDENTITY
+from cero.runtime.launch import ranks_to_start, start_ranks
+from cero.runtime.run_folder import CONFIG, FINAL, IDENTITY
 
 if TYPE_CHECKING:
     from cero.config import Config
-    from cero.distributed.world import World
+    from cero.runtime.world import World
 
 BENCHMARKS = ["aime24", "aime25", "aime26", "amc23"]
 

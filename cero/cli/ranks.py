@@ -6,11 +6,11 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from cero.cli.heap import keep_freed_memory
-from cero.distributed.launch import prepare_environment
 from cero.errors import TrainingError, UserError
+from cero.runtime.launch import prepare_environment
 
 if TYPE_CHECKING:
-    from cero.distributed.world import World
+    from cero.runtime.world import World
 
 NPROC_HELP = "processes to start on this node (default: one a visible GPU)"
 
@@ -19,7 +19,7 @@ def run_as_rank(work: Callable[["World"], int], timeout_minutes: float) -> int:
     prepare_environment()
     import torch.distributed as dist
 
-    from cero.distributed.world import join_world
+    from cero.runtime.world import join_world
 
     world = join_world(timeout_minutes)
     if world.device.type == "cpu":

@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from cero.evaluation.report import write_report
+    from cero.report import write_report
 
     write_report([folder.expanduser() for folder in args.runs], args.output.expanduser())
     print(f"Wrote {args.output}")

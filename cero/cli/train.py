@@ -4,11 +4,11 @@ import argparse
 from typing import TYPE_CHECKING
 
 from cero.cli.ranks import NPROC_HELP, run_as_rank
-from cero.distributed.launch import EXIT_STOPPED, ranks_to_start, start_ranks
+from cero.runtime.launch import EXIT_STOPPED, ranks_to_start, start_ranks
 from cero.training.signals import Stopped, StopRequest
 
 if TYPE_CHECKING:
-    from cero.distributed.world import World
+    from cero.runtime.world import World
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,7 +27,7 @@ def run(args: argparse.Namespace) -> int:
 
     config = load_config(args.config, args.overrides)
     if args.dry_run:
-        from cero.console import open_screen
+        from cero.runtime.console import open_screen
         from cero.training.dry_run import dry_run
 
         with open_screen(is_main=True):

@@ -11,7 +11,7 @@ from pydantic.fields import FieldInfo
 from cero.config.schema import Config
 from cero.config.yaml_text import parse_yaml
 from cero.errors import UserError
-from cero.text_files import read_text
+from cero.runtime.text_files import read_text
 
 CONFIG_LIMIT_BYTES = 2**20
 _PACKAGE = Path(__file__).resolve().parents[1]

@@ -1,88 +1,13 @@
 """The typed schema of a run's config."""
 
-from typing import Annotated, Literal
-
 from pydantic import Field
 
 from cero.config.allocator import AllocatorConfig
 from cero.config.data import DataConfig
+from cero.config.learner import LearnerConfig, LossConfig, ModelConfig, OptimizerConfig
 from cero.config.reward import RewardConfig
+from cero.config.rollout import RolloutConfig
 from cero.config.section import Section
-
-Fraction = Annotated[float, Field(ge=0, lt=1)]
-
-
-class ModelConfig(Section):
-    path: str = Field(min_length=1)
-    """A Hugging Face folder or hub id, or `builtin:tiny` or `builtin:smollm2`."""
-    dtype: Literal["auto", "float32", "bfloat16"] = "auto"
-    """`auto` is bfloat16 with float32 master weights on GPUs, and float32 on CPU."""
-
-
-class RolloutConfig(Section):
-    engine: Literal["auto", "vllm", "transformers"] = "auto"
-    """`auto` takes vLLM where it is installed, and says so where it is not."""
-    max_new_tokens: int = Field(default=1024, ge=1)
-    """The longest response."""
-    temperature: float = Field(default=1.0, ge=0.01, le=2)
-    """Used by the sampler and the learner alike. Training has no top-p or top-k: they bias the ratio."""
-    tensor_parallel: int = Field(default=1, ge=1)
-    """Ranks that share one vLLM model. It must divide the number of ranks."""
-    gpu_memory_utilization: float = Field(default=0.5, gt=0, lt=1)
-    """The share of each GPU that vLLM takes while awake, for its weights and KV cache."""
-    cpu_kv_cache_gib: float = Field(default=1.0, gt=0)
-    """vLLM's KV cache on CPU."""
-    max_concurrent: int = Field(default=256, ge=1)
-    """The most sequences that an engine decodes at once."""
-    cuda_graphs: bool = True
-    """Compile vLLM's model and capture CUDA graphs. CPU runs are always eager."""
-    sync_bucket_mib: int = Field(default=512, ge=1)
-    """Weights go to the sampler in buckets of at most this size, or one tensor if that is larger."""
-
-
-class LossConfig(Section):
-    aggregation: Literal["token_mean", "sequence_mean"] = "token_mean"
-    """Average over the mini-batch's tokens, or within each response and then over responses."""
-    clip_low: float = Field(default=0.2, gt=0, lt=1)
-    """The ratio is clipped below at 1 − this."""
-    clip_high: float = Field(default=0.28, gt=0)
-    """The ratio is clipped above at 1 + this."""
-    kl_coefficient: float = Field(default=0.0, ge=0)
-    """The weight of the KL to the starting model. Above 0 a reference model is loaded."""
-    normalize_std: bool = True
-    """Divide advantages by the group's standard deviation."""
-    importance_cap: float | None = Field(default=2.0, ge=1)
-    """The cap on each token's learner-to-sampler probability ratio. `null` turns the weights off."""
-
-
-class OptimizerConfig(Section):
-    lr: float = Field(default=1e-6, gt=0)
-    """AdamW's learning rate, constant after warm-up."""
-    betas: tuple[Fraction, Fraction] = (0.9, 0.999)
-    """AdamW's betas."""
-    eps: float = Field(default=1e-8, gt=0)
-    """AdamW's epsilon."""
-    weight_decay: float = Field(default=0.0, ge=0)
-    """AdamW's weight decay."""
-    warmup_steps: int = Field(default=0, ge=0)
-    """Steps over which the learning rate rises linearly."""
-    max_grad_norm: float = Field(default=1.0, ge=0)
-    """Gradients are clipped to this norm. 0 turns clipping off."""
-
-
-class LearnerConfig(Section):
-    mini_batches: int = Field(default=1, ge=1)
-    """Optimizer updates a batch. Groups are never split between them."""
-    micro_batch_tokens: int = Field(default=16384, ge=1)
-    """Tokens a rank packs into one forward pass. It sets memory, and never changes the gradient."""
-    logit_chunk_tokens: int = Field(default=1024, ge=1)
-    """Tokens whose full-vocabulary logits exist at one time."""
-    zero_stage: int = Field(default=2, ge=1, le=3)
-    """DeepSpeed's ZeRO stage. A single float32 rank has nothing to shard, and skips ZeRO's copies."""
-    offload_optimizer: bool = False
-    """Keep the optimizer's state and master weights in host memory."""
-    gradient_checkpointing: bool = False
-    """Recompute activations in the backward pass."""
 
 
 class TrainerConfig(Section):

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from cero.arithmetic import arithmetic_split
 from cero.config import Config
 from cero.config.data import DataConfig, SourceOptions
 from cero.data.hub import HubUnreachableError
@@ -15,6 +14,7 @@ from cero.data.sources import ARITHMETIC, Source, eval_sources, refuse_options
 from cero.data.templating import Templater
 from cero.data.wording import word_prompts
 from cero.errors import UserError
+from cero.models.arithmetic import arithmetic_split
 from cero.records import Prompt
 
 TOKENIZER_BATCH = 512

@@ -11,8 +11,7 @@ from cero.data.schemas import Message, Schema
 from cero.data.sources import Source, open_source
 from cero.data.table import Table
 from cero.errors import UserError
-from cero.problem_ids import problem_id
-from cero.records import Problem
+from cero.records import Problem, problem_id
 
 UsableGolds = Callable[[Sequence[str]], list[bool]]
 MAX_PROBLEMS = 2_000_000

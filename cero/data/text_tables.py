@@ -10,7 +10,7 @@ from typing import Any
 
 from cero.data.table import Row, Table, fold, refuse_repeats
 from cero.errors import UserError
-from cero.text_files import detect_encoding
+from cero.runtime.text_files import detect_encoding
 
 MAX_STREAMED_BYTES = 4 << 30
 MAX_JSON_BYTES = 256 << 20  # one JSON document is held in memory whole

@@ -1,1 +1,1 @@
-"""avg@k and pass@k on held-out sets, and reports on runs."""
+"""avg@k and pass@k on held-out sets."""

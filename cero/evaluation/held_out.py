@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from cero.collector import Collector, Order
+from cero.collection.collector import Collector, Order
 from cero.config import Config
 from cero.evaluation.scores import Scores, score_sets
 from cero.records import Prompt, Sampling

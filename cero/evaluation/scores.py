@@ -7,13 +7,10 @@ from typing import TypedDict
 import numpy as np
 from numpy.typing import NDArray
 
+from cero.records import Estimate
+from cero.records import accuracy as accuracy
+
 Z_95 = 1.959964
-
-
-class Estimate(TypedDict):
-    value: float
-    low: float
-    high: float
 
 
 class Scores(TypedDict):
@@ -65,11 +62,6 @@ def estimate(sets: Sequence[NDArray[np.float64]]) -> Estimate:
         "low": max(0.0, min(mean, centre - radius)),
         "high": min(1.0, max(mean, centre + radius)),
     }
-
-
-def accuracy(measures: Mapping[str, Estimate]) -> Estimate:
-    """The avg@k entry, whatever k was."""
-    return next(value for measure, value in measures.items() if measure.startswith("avg@"))
 
 
 def format_scores(scores: Scores) -> str:

@@ -5,15 +5,15 @@ import os
 import time
 from pathlib import Path
 
+from cero.collection.inputs import read_inputs, start_collector
 from cero.config import Config
-from cero.console import divert_output, open_screen
-from cero.distributed.world import World
 from cero.errors import UserError
 from cero.evaluation.held_out import evaluate
 from cero.evaluation.scores import Scores
-from cero.inputs import read_inputs, start_collector
 from cero.reward import Grader
-from cero.run_folder import LOGS, RunFolder, json_lines
+from cero.runtime.console import divert_output, open_screen
+from cero.runtime.run_folder import LOGS, RunFolder, json_lines
+from cero.runtime.world import World
 
 
 def evaluate_model(config: Config, world: World, parent: Path) -> Scores:

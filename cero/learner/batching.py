@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from cero.config.schema import LossConfig
-from cero.distributed.balance import balance
+from cero.config.learner import LossConfig
 from cero.learner.advantages import group_advantages
 from cero.records import Group, Rollout
+from cero.runtime.balance import balance
 
 # Pieces this much smaller than a micro-batch still balance well.
 PIECES_A_MICRO_BATCH = 2

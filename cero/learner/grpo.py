@@ -9,7 +9,6 @@ from pathlib import Path
 import torch
 
 from cero.config import Config
-from cero.distributed.world import World
 from cero.errors import TrainingError
 from cero.learner.attention import PACKED_ATTENTION
 from cero.learner.batching import share_out, split_mini_batches, weigh
@@ -19,7 +18,8 @@ from cero.learner.policy import Policy
 from cero.learner.zero import ZeroModel
 from cero.models.source import ModelSource
 from cero.records import Group
-from cero.sums import Sums
+from cero.runtime.sums import Sums
+from cero.runtime.world import World
 
 LOGPROB_GAP_LIMITS = {torch.float32: 1e-3, torch.bfloat16: 0.05}
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import torch
 
-from cero.config.schema import LossConfig
+from cero.config.learner import LossConfig
 
 
 class TokenLoss(NamedTuple):

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 
 from cero.config import Config
-from cero.distributed.world import World
 from cero.errors import TrainingError
+from cero.runtime.world import World
 
 BUCKET_ELEMENTS = 100_000_000
 CHECKPOINT_TAG = "learner"

@@ -12,7 +12,7 @@ import torch
 from filelock import FileLock
 from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, GenerationConfig
 
-from cero.config.schema import ModelConfig
+from cero.config.learner import ModelConfig
 from cero.errors import UserError
 from cero.models.smollm2 import build_smollm2
 from cero.models.tiny import build_tiny

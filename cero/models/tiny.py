@@ -15,7 +15,7 @@ import torch
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast, Qwen3Config, Qwen3ForCausalLM
 
-from cero.arithmetic import additions
+from cero.models.arithmetic import additions
 
 END, ANSWER = "<|end|>", "<|answer|>"
 CHAT_TEMPLATE = (

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from cero.errors import UserError
-from cero.plugins import import_object
+from cero.runtime.plugins import import_object
 
 ARGUMENTS = ("prompt", "response", "gold", "answer", "truncated")
 

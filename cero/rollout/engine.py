@@ -7,7 +7,7 @@ from typing import Protocol
 
 import torch
 
-from cero.config.schema import RolloutConfig
+from cero.config.rollout import RolloutConfig
 from cero.errors import UserError
 from cero.models.source import ModelSource
 from cero.records import Request, Rollout, Sampling

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from transformers import TopPLogitsWarper
 
-from cero.config.schema import RolloutConfig
+from cero.config.rollout import RolloutConfig
 from cero.models.source import ModelSource
 from cero.records import Request, Rollout, Sampling
 

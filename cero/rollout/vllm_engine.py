@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from cero.config.schema import RolloutConfig
+from cero.config.rollout import RolloutConfig
 from cero.errors import TrainingError
 from cero.models.source import ModelSource
 from cero.records import Request, Rollout, Sampling

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from cero.records import Group, Rollout, Verdict
-from cero.sums import Sums
+from cero.runtime.sums import Sums
 
 
 class Buffer:

@@ -9,9 +9,9 @@ import zlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from cero.distributed.world import World
 from cero.errors import TrainingError, UserError
-from cero.run_folder import FORMAT_VERSION, require_known_format, sync_to_disk
+from cero.runtime.run_folder import FORMAT_VERSION, require_known_format, sync_to_disk
+from cero.runtime.world import World
 
 MANIFEST = "manifest.json"
 SCRATCH = "scratch"

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import torch
 
+from cero.collection.inputs import needed_context, show_findings
 from cero.config import Config
 from cero.data import prepare_data
-from cero.inputs import needed_context, show_findings
 from cero.models.source import ModelSource, UnreachableModelError, open_model
 from cero.reward import Grader
 from cero.rollout.engine import choose_engine

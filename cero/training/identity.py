@@ -15,7 +15,7 @@ from cero.config import Config
 from cero.config.loading import config_keys
 from cero.errors import UserError
 from cero.records import Prompt
-from cero.run_folder import (
+from cero.runtime.run_folder import (
     CHECKPOINTS,
     FORMAT_VERSION,
     IDENTITY,

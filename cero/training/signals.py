@@ -2,7 +2,7 @@
 
 import signal
 
-from cero.distributed.launch import STOP_SIGNALS
+from cero.runtime.launch import STOP_SIGNALS
 
 
 class Stopped(BaseException):

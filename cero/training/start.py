@@ -6,18 +6,18 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from cero import run_folder as files
 from cero.allocation import Allocator, create_allocator
+from cero.collection.inputs import Inputs, read_inputs, start_collector
 from cero.config import Config
 from cero.config.yaml_text import dump_yaml
-from cero.console import divert_output, open_screen
-from cero.distributed.world import World
 from cero.errors import UserError
-from cero.inputs import Inputs, read_inputs, start_collector
 from cero.learner.grpo import Learner
 from cero.records import Prompt
 from cero.reward import Grader
-from cero.run_folder import RunFolder
+from cero.runtime import run_folder as files
+from cero.runtime.console import divert_output, open_screen
+from cero.runtime.run_folder import RunFolder
+from cero.runtime.world import World
 from cero.training.checkpoints import Checkpoints, list_checkpoints
 from cero.training.identity import describe_run, lock_folder, reconcile
 from cero.training.loop import run_epochs

@@ -11,12 +11,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from tqdm import tqdm
 
-from cero import run_folder as files
 from cero.allocation import Plan
 from cero.evaluation.scores import Scores, accuracy, format_scores
 from cero.models.source import ModelSource
 from cero.records import Group, Prompt
-from cero.run_folder import RunFolder, json_lines, sync_to_disk
+from cero.runtime import run_folder as files
+from cero.runtime.run_folder import RunFolder, json_lines, sync_to_disk
 from cero.training.state import RunState
 from cero.training.wandb_log import WandbLog
 

@@ -8,15 +8,15 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from cero.allocation import Plan
-from cero.collector import Collector, Order
+from cero.collection.collector import Collector, Order
 from cero.config import Config
 from cero.data import PreparedData
-from cero.distributed.world import World
 from cero.errors import TrainingError
 from cero.evaluation.held_out import evaluate
 from cero.learner.grpo import Learner
 from cero.records import Group, Sampling
 from cero.rollout.seeds import derive_seed
+from cero.runtime.world import World
 from cero.training.checkpoints import Checkpoints
 from cero.training.signals import Stopped
 from cero.training.state import RunState

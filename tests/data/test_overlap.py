@@ -1,8 +1,7 @@
 import pytest
 
 from cero.data.overlap import find_overlap
-from cero.problem_ids import problem_id
-from cero.records import Problem
+from cero.records import Problem, problem_id
 
 STORY = (
     "A baker fills $12$ trays with $\\dfrac{3}{4}$ of her rolls, and sells the remaining $30$ rolls "

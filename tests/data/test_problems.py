@@ -2,7 +2,7 @@ import pytest
 
 from cero.data.instructions import WORDINGS
 from cero.errors import UserError
-from cero.problem_ids import problem_id
+from cero.records import problem_id
 
 QUESTION = "What is half of 1?"
 

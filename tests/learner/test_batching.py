@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cero.config.schema import LossConfig
+from cero.config.learner import LossConfig
 from cero.learner.advantages import group_advantages
 from cero.learner.batching import share_out, weigh
 from cero.records import Group, Rollout, Verdict

@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from cero.config.schema import LossConfig
+from cero.config.learner import LossConfig
 from cero.learner import attention
 from cero.learner.batching import Sample, weigh
 from cero.learner.head import ChunkedHead

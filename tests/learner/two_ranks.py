@@ -4,7 +4,7 @@ import json
 import sys
 from pathlib import Path
 
-from cero.distributed.world import join_world
+from cero.runtime.world import join_world
 from tests.factories import UNEVEN_REWARDS
 from tests.learner.comparison import compare
 from tests.reference import flatten, load_plain

@@ -4,7 +4,7 @@ import shutil
 import pytest
 from safetensors.torch import load_file, save_file
 
-from cero.config.schema import ModelConfig
+from cero.config.learner import ModelConfig
 from cero.errors import UserError
 from cero.models.source import open_model
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from cero.config.schema import RolloutConfig
+from cero.config.rollout import RolloutConfig
 from cero.errors import TrainingError, UserError
 from cero.learner.grpo import Learner
 from cero.models.source import open_model

@@ -7,7 +7,7 @@ import psutil
 import pytest
 import torch
 
-from cero.distributed.launch import EXIT_STOPPED
+from cero.runtime.launch import EXIT_STOPPED
 from scripts.kill_test import differences
 from tests.commands import (
     BIN,

@@ -9,7 +9,7 @@ import torch
 
 from cero.config import load_config
 from cero.errors import TrainingError, UserError
-from cero.run_folder import RunFolder
+from cero.runtime.run_folder import RunFolder
 from cero.training.checkpoints import list_checkpoints
 from cero.training.identity import lock_folder
 from cero.training.signals import Stopped

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 
-from cero.distributed.balance import balance
-from cero.distributed.world import World
 from cero.models.source import ModelSource
 from cero.records import Group, Prompt, Request, Rollout, Sampling, Verdict
 from cero.reward import Grader, Submission
 from cero.rollout.engine import Engine
-from cero.sums import Sums
+from cero.runtime.balance import balance
+from cero.runtime.sums import Sums
+from cero.runtime.world import World
 
 
 @dataclass(frozen=True, slots=True)

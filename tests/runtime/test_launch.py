@@ -2,9 +2,9 @@ import os
 
 import pytest
 
-from cero.distributed.balance import balance
-from cero.distributed.launch import prepare_environment, ranks_to_start
 from cero.errors import UserError
+from cero.runtime.balance import balance
+from cero.runtime.launch import prepare_environment, ranks_to_start
 
 SRUN = {
     "SLURM_STEP_NUM_TASKS": "8",

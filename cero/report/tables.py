@@ -6,9 +6,9 @@ from statistics import fmean, stdev
 
 import numpy as np
 
-from cero.evaluation.report.runs import Run
-from cero.evaluation.report.series import Series
-from cero.evaluation.scores import Estimate
+from cero.records import Estimate
+from cero.report.runs import Run
+from cero.report.series import Series
 
 STEP_PHASES = {
     "Generation": "generate_seconds",

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from cero.allocation.comparison import Figures
 from cero.errors import UserError
+from cero.simulation.comparison import Figures
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

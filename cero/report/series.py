@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from cero.evaluation.report.runs import Run
+from cero.report.runs import Run
 
 # These do not change what a run's recipe is.
 INCIDENTAL = ("seed", "output_dir", "wandb", "checkpoint")

@@ -4,15 +4,15 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from cero.collector import Collector
+from cero.collection.collector import Collector
 from cero.config import Config
 from cero.data import PreparedData, prepare_data
-from cero.distributed.world import World
 from cero.errors import UserError
 from cero.models.source import ModelSource, open_model
 from cero.records import Prompt
 from cero.reward import Grader
 from cero.rollout.engine import choose_engine, start_engine
+from cero.runtime.world import World
 
 logger = logging.getLogger("cero")
 

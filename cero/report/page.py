@@ -8,12 +8,12 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from cero.errors import UserError
-from cero.evaluation.report.curves import accuracy_curve, allocation_curve, metric_curve, spending_curve
-from cero.evaluation.report.plots import Scale, plot
-from cero.evaluation.report.prompts import extreme_prompts
-from cero.evaluation.report.runs import read_runs
-from cero.evaluation.report.series import Series, group_runs
-from cero.evaluation.report.tables import score_tables, seconds_by_phase
+from cero.report.curves import accuracy_curve, allocation_curve, metric_curve, spending_curve
+from cero.report.plots import Scale, plot
+from cero.report.prompts import extreme_prompts
+from cero.report.runs import read_runs
+from cero.report.series import Series, group_runs
+from cero.report.tables import score_tables, seconds_by_phase
 
 # How every report begins, by which an earlier one is known.
 SIGNATURE = b'<!doctype html>\n<html lang="en" data-generator="cero report">\n'
@@ -33,7 +33,7 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
 
 def _render(series: Sequence[Series]) -> str:
     environment = Environment(
-        loader=PackageLoader("cero.evaluation.report", "."),
+        loader=PackageLoader("cero.report", "."),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,

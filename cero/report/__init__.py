@@ -1,5 +1,5 @@
 """One self-contained HTML page that compares runs."""
 
-from cero.evaluation.report.page import write_report
+from cero.report.page import write_report
 
 __all__ = ["write_report"]

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cero import run_folder as files
 from cero.errors import UserError
-from cero.evaluation.scores import Estimate, accuracy
-from cero.run_folder import RunFolder, require_known_format
+from cero.records import Estimate, accuracy
+from cero.runtime import run_folder as files
+from cero.runtime.run_folder import RunFolder, require_known_format
 
 Floats = NDArray[np.float64]
 

@@ -10,8 +10,8 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-from cero.evaluation.report.curves import Curve
-from cero.evaluation.report.series import Series
+from cero.report.curves import Curve
+from cero.report.series import Series
 
 INCHES = {"wide": (11.0, 3.9), "half": (5.4, 3.3), "small": (3.5, 2.3)}
 MOST_MARKERS = 20

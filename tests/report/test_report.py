@@ -9,16 +9,16 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from cero import run_folder as files
 from cero.cli.main import main
 from cero.config import Config
-from cero.evaluation.report.curves import accuracy_curve, allocation_curve, metric_curve, spending_curve
-from cero.evaluation.report.prompts import extreme_prompts
-from cero.evaluation.report.runs import read_runs
-from cero.evaluation.report.series import group_runs
-from cero.evaluation.report.tables import score_tables, seconds_by_phase
 from cero.evaluation.scores import score_sets
-from cero.run_folder import RunFolder, json_lines
+from cero.report.curves import accuracy_curve, allocation_curve, metric_curve, spending_curve
+from cero.report.prompts import extreme_prompts
+from cero.report.runs import read_runs
+from cero.report.series import group_runs
+from cero.report.tables import score_tables, seconds_by_phase
+from cero.runtime import run_folder as files
+from cero.runtime.run_folder import RunFolder, json_lines
 
 MARKUP = '</pre></svg><script>alert(1)</script><img src="x">{{ 7 * 7 }}'
 

@@ -7,8 +7,7 @@ from itertools import islice
 
 from cero.config.arithmetic import ArithmeticConfig
 from cero.errors import UserError
-from cero.problem_ids import problem_id
-from cero.records import Problem
+from cero.records import Problem, problem_id
 
 MOST_DRAWS_A_PROBLEM = 200
 HELD_OUT_ONE_IN = 5

@@ -10,7 +10,7 @@ import numpy as np
 
 from cero.allocation.arrays import Floats, Ints
 from cero.errors import UserError
-from cero.text_files import read_text
+from cero.runtime.text_files import read_text
 
 COLUMNS = ("prompt_index", "samples", "successes", "epoch")
 LIMIT_BYTES = 256 * 2**20

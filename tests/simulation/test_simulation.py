@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from cero.allocation import AllocatorConfig
-from cero.allocation.comparison import compare, regret_curve
-from cero.allocation.pools import synthetic_pool
-from cero.allocation.simulation import simulate
-from cero.allocation.trace import read_visits, replayed_pool, replayed_span
+from cero.simulation.comparison import compare, regret_curve
+from cero.simulation.pools import synthetic_pool
+from cero.simulation.runs import simulate
+from cero.simulation.trace import read_visits, replayed_pool, replayed_span
 
 
 @pytest.fixture(scope="module")

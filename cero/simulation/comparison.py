@@ -6,8 +6,8 @@ from statistics import fmean, stdev
 from typing import Any
 
 from cero.allocation.arrays import Floats
-from cero.allocation.simulation import ratio, simulate, simulate_warm, utility_with_fixed_q
 from cero.config.allocator import BASELINES, AllocatorConfig
+from cero.simulation.runs import ratio, simulate, simulate_warm, utility_with_fixed_q
 
 Figures = dict[str, Any]
 

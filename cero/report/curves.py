@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from cero.evaluation.report.runs import Floats
-from cero.evaluation.report.series import Series
+from cero.report.runs import Floats
+from cero.report.series import Series
 
 MAX_POINTS = 60
 PASS_RATE_BINS = 10

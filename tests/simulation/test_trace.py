@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from cero.allocation.trace import read_visits, replayed_pool, replayed_span
 from cero.errors import UserError
+from cero.simulation.trace import read_visits, replayed_pool, replayed_span
 
 HEADER = "prompt_index,samples,successes,epoch\n"
 PLAIN = HEADER + "3,16,4,2\n0,8,8,0\n"

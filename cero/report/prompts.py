@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from cero import run_folder as files
 from cero.errors import UserError
-from cero.evaluation.report.runs import Run
+from cero.report.runs import Run
+from cero.runtime import run_folder as files
 
 PROMPTS_AT_EACH_END = 5
 

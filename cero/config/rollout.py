@@ -1,0 +1,28 @@
+"""The `rollout` section."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from cero.config.section import Section
+
+
+class RolloutConfig(Section):
+    engine: Literal["auto", "vllm", "transformers"] = "auto"
+    """`auto` takes vLLM where it is installed, and says so where it is not."""
+    max_new_tokens: int = Field(default=1024, ge=1)
+    """The longest response."""
+    temperature: float = Field(default=1.0, ge=0.01, le=2)
+    """Used by the sampler and the learner alike. Training has no top-p or top-k: they bias the ratio."""
+    tensor_parallel: int = Field(default=1, ge=1)
+    """Ranks that share one vLLM model. It must divide the number of ranks."""
+    gpu_memory_utilization: float = Field(default=0.5, gt=0, lt=1)
+    """The share of each GPU that vLLM takes while awake, for its weights and KV cache."""
+    cpu_kv_cache_gib: float = Field(default=1.0, gt=0)
+    """vLLM's KV cache on CPU."""
+    max_concurrent: int = Field(default=256, ge=1)
+    """The most sequences that an engine decodes at once."""
+    cuda_graphs: bool = True
+    """Compile vLLM's model and capture CUDA graphs. CPU runs are always eager."""
+    sync_bucket_mib: int = Field(default=512, ge=1)
+    """Weights go to the sampler in buckets of at most this size, or one tensor if that is larger."""

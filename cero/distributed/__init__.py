@@ -1,1 +1,0 @@
-"""Starting ranks, and the few things that they do together."""

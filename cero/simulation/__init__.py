@@ -1,0 +1,1 @@
+"""Comparing allocators without a model."""
