@@ -1,46 +1,94 @@
-"""The tiny model's task: additions, mixed so that their difficulty is spread as in a real run."""
+"""The study's pools of additions. The tiny model drops carries, and has never seen four digits."""
 
 import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
 from cero.models.arithmetic import additions
 from cero.records import Problem
 from cero.runtime.run_folder import RunFolder, json_lines
 
-TRAIN_SIZE, HELD_OUT_SIZE = 400, 300
-# (largest operand, carries or None for any) -> share. The model drops carries, and has never seen four digits.
-MIX = {(999, 0): 0.17, (99, 1): 0.56, (999, 1): 0.12, (999, 2): 0.05, (9999, None): 0.10}
+HELD_OUT_SIZE = 500
+Kind = tuple[int, Callable[[int, int], bool]]  # the largest operand, and which pairs of operands belong
 
 
-def write_task(folder: Path) -> tuple[Path, Path]:
-    """The training file and the held-out one. No pair of operands is in both."""
-    for name, size, held_out in (("train", TRAIN_SIZE, False), ("held_out", HELD_OUT_SIZE, True)):
-        problems = [
-            problem
-            for (largest, count), share in MIX.items()
-            for problem in _draw(largest, count, round(share * size), held_out)
-        ]
-        rows = ({"problem": problem.text, "answer": problem.gold} for problem in problems)
-        RunFolder(folder).write(f"{name}.jsonl", json_lines(rows))
-    return folder / "train.jsonl", folder / "held_out.jsonl"
-
-
-def carries(question: str) -> int:
+def carries(left: int, right: int) -> int:
     """Carries into a column that holds a digit of its own, which are those that the model can drop."""
-    left, right = _operands(question)
     bases = (10**place for place in range(1, len(str(max(left, right)))))
     return sum(left % base + right % base >= base for base in bases)
 
 
-def _draw(largest: int, count: int | None, size: int, held_out: bool) -> list[Problem]:
+def sums(largest: int, carried: int | None = None) -> Kind:
+    """Sums whose larger operand has as many digits as `largest`, with this many carries or with any."""
+    return (
+        largest,
+        lambda left, right: max(left, right) > largest // 10 and carried in (None, carries(left, right)),
+    )
+
+
+def ragged(carried: int) -> Kind:
+    """A three-digit number and a shorter one."""
+    return (
+        999,
+        lambda left, right: min(left, right) < 100 <= max(left, right) and carries(left, right) == carried,
+    )
+
+
+@dataclass(frozen=True)
+class Pool:
+    name: str
+    size: int
+    mix: Mapping[Kind, float]
+    held_out_size: int = HELD_OUT_SIZE
+
+    def write(self, root: Path) -> tuple[Path, Path]:
+        """The training file and the held-out one. No pair of operands is in both."""
+        folder = RunFolder(root / self.name)
+        for name, size, held_out in (("train", self.size, False), ("held_out", self.held_out_size, True)):
+            if not (folder / f"{name}.jsonl").exists():
+                problems = [
+                    problem
+                    for kind, share in self.mix.items()
+                    for problem in _draw(kind, round(share * size), held_out)
+                ]
+                rows = ({"problem": problem.text, "answer": problem.gold} for problem in problems)
+                folder.write(f"{name}.jsonl", json_lines(rows))
+        return folder / "train.jsonl", folder / "held_out.jsonl"
+
+
+HARD = Pool(
+    "hard",
+    4000,
+    {sums(999, 0): 0.25, sums(99, 1): 0.20, sums(999, 1): 0.07, sums(999, 2): 0.03, sums(9999): 0.45},
+)
+EASY = Pool(
+    "easy",
+    400,
+    {sums(999, 0): 0.17, sums(99, 1): 0.56, sums(999, 1): 0.12, sums(999, 2): 0.05, sums(9999): 0.10},
+)
+# Held back from the rule's design. What can be learned here is mostly what is rare in the other two,
+# and looks much like what is mastered.
+THIRD = Pool(
+    "third",
+    1500,
+    {
+        sums(99, 0): 0.20,
+        ragged(0): 0.15,
+        ragged(1): 0.20,
+        ragged(2): 0.10,
+        sums(999, 2): 0.15,
+        sums(99_999): 0.20,
+    },
+)
+
+
+def _draw(kind: Kind, size: int, held_out: bool) -> list[Problem]:
+    largest, belongs = kind
     stream = additions([largest], seed=7, held_out=held_out)
     drawn: dict[str, Problem] = {}
     while len(drawn) < size:
         problem = next(stream)
-        if count in (None, carries(problem.text)) and max(_operands(problem.text)) > largest // 10:
+        if belongs(*map(int, re.findall(r"\d+", problem.text))):
             drawn[problem.id] = problem
     return list(drawn.values())
-
-
-def _operands(question: str) -> list[int]:
-    return [int(number) for number in re.findall(r"\d+", question)]
