@@ -60,6 +60,7 @@ class Rollout:
     token_ids: NDArray[np.int32]
     logprobs: NDArray[np.float32]
     truncated: bool
+    stale_tokens: int = 0  # this many of the first tokens came from weights older than the learner's
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,6 +79,7 @@ class Group:
     prompt_ids: list[int]
     rollouts: list[Rollout]
     verdicts: list[Verdict]
+    advantages: list[float] | None = None  # None leaves them to the group's own mean
 
     @property
     def successes(self) -> int:

@@ -20,10 +20,12 @@ def plain_loss(model, old_model, start_model, groups, config):
     settings, temperature = config.loss, config.rollout.temperature
     per_response = []
     for group in groups:
-        for rollout, reward in zip(group.rollouts, group.rewards, strict=True):
+        for place, (rollout, reward) in enumerate(zip(group.rollouts, group.rewards, strict=True)):
             advantage = reward - statistics.mean(group.rewards)
             if settings.normalize_std and len(group.rewards) > 1:
                 advantage /= statistics.stdev(group.rewards) + 1e-6
+            if group.advantages is not None:
+                advantage = group.advantages[place]
             arguments = (group.prompt_ids, rollout.token_ids, temperature)
             new = response_logprobs(model, *arguments)
             with torch.no_grad():
@@ -31,6 +33,7 @@ def plain_loss(model, old_model, start_model, groups, config):
                     response_logprobs(old_model, *arguments),
                     response_logprobs(start_model, *arguments),
                 )
+            old[: rollout.stale_tokens] = torch.from_numpy(rollout.logprobs[: rollout.stale_tokens])
             ratio = torch.exp(new - old)
             clipped = torch.clamp(ratio, 1 - settings.clip_low, 1 + settings.clip_high)
             objective = torch.minimum(ratio * advantage, clipped * advantage)

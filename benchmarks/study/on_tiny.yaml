@@ -1,6 +1,5 @@
-# The study adds the seed, the allocator and the task's two files.
+# Every arm's learner. The study adds the pool, the arm, the budget, the rate, the batch size and the seed.
 extends: tiny.yaml
-allocator: {epochs: 10}
-optimizer: {lr: 1e-5}
-eval: {samples: 4, every_steps: 12}
-checkpoint: {every_steps: 50, keep: 1}
+optimizer: {schedule: linear, warmup_steps: 3}
+eval: {every_steps: null}
+checkpoint: {every_steps: null, keep: 1}

@@ -1,57 +1,56 @@
-"""Which runs the study is made of. Within a study, every arm has the same budget, batch size and learner."""
+"""Which runs the study is made of."""
 
 from dataclasses import dataclass
 from pathlib import Path
 
+from benchmarks.study.task import EASY, HARD, THIRD, Pool
+
 HERE = Path(__file__).parent
-BASELINE = "uniform"
-# Allocator settings. The tuned ones were chosen on seed 100, which is not reported.
+GROUP_SIZES = (2, 4, 8, 16)
+GRPO = "allocator.name=uniform allocator.group_size="
+LEARNED = "allocator.name=cero_learned"
+REPLAY = " trainer.replay=2"
 ARMS = {
-    "uniform": "name=uniform",
-    "cero": "name=cero",
-    "cero_tuned": "name=cero epochs=40 rollouts_per_prompt=2 max_rollouts=4 forgetting=0.85",
-    "uniform_4": "name=uniform group_size=4",
-    "uniform_16": "name=uniform group_size=16",
-    "dapo": "name=dapo",
-    "knapsack": "name=knapsack",
-    "cero_printed": "name=cero_printed",
-    "cero_rounds": "name=cero_rounds",
+    **{f"grpo_{size}": f"{GRPO}{size}" for size in GROUP_SIZES},
+    **{f"grpo_{size}_replay": f"{GRPO}{size}{REPLAY}" for size in GROUP_SIZES},
+    **{name: f"allocator.name={name}" for name in ("cero", "cero_rounds", "knapsack", "dapo")},
+    "cero_learned": LEARNED,
+    "cero_learned_replay": LEARNED + REPLAY,
 }
 
 
 @dataclass(frozen=True)
 class Study:
-    name: str
-    title: str
-    arms: tuple[str, ...]
-    seeds: int
-    own_task: bool = True  # task.py's files, or else the config's data
+    pool: Pool
+    config: Path = HERE / "on_tiny.yaml"
+    budgets: tuple[int, ...] = (1500, 3000, 6000, 12_000)
+    seeds: tuple[int, ...] = (0, 1, 2, 3, 4)
+    search_budget: int = 6000
+    search_seeds: tuple[int, ...] = (100, 101)
+    start: tuple[float, int] = (2.8e-4, 64)  # the rate and batch size that every arm's search begins at
+    search_batch: bool = True
 
-    @property
-    def config(self) -> Path:
-        return HERE / f"on_{self.name}.yaml"
 
-
-STUDIES = (
-    Study("tiny", "Tiny model", tuple(ARMS), seeds=5),
-    Study("smollm2", "SmolLM2-135M", ("uniform", "cero"), seeds=3, own_task=False),
-)
+STUDIES = {study.pool.name: study for study in (Study(HARD), Study(EASY), Study(THIRD))}
 
 
 @dataclass(frozen=True)
-class Run:
-    study: Study
+class Trial:
+    """One training run."""
+
+    pool: str
     arm: str
+    lr: float
+    batch: int
+    budget: int
     seed: int
+    engine: str = "transformers"
 
-    @property
-    def name(self) -> str:
-        return f"{self.study.name}/{self.arm}-{self.seed}"
-
-    @property
-    def overrides(self) -> list[str]:
-        return [f"allocator.{setting}" for setting in ARMS[self.arm].split()]
-
-
-def runs_of(study: Study) -> list[Run]:
-    return [Run(study, arm, seed) for seed in range(study.seeds) for arm in study.arms]
+    def overrides(self, root: Path) -> list[str]:
+        train, held_out = STUDIES[self.pool].pool.write(root / "pools")
+        return [
+            *ARMS[self.arm].split(),
+            *(f"data.train={train}", f"eval.sets={held_out}", f"rollout.engine={self.engine}"),
+            *(f"optimizer.lr={self.lr}", f"trainer.batch_rollouts={self.batch}"),
+            *(f"allocator.budget={self.budget}", f"seed={self.seed}"),
+        ]

@@ -1,5 +1,6 @@
 """What every allocator shares: the budget, the walk through an epoch, the posterior and the saved state."""
 
+import math
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -22,9 +23,10 @@ class Plan:
     """The groups to generate next. It may be empty, holds a prompt at most once, and lies in one epoch."""
 
     prompts: Ints  # positions in the pool
-    counts: Ints  # rollouts for each, at least 2
+    counts: Ints  # rollouts for each: at least 2, except under cero_learned
     epoch: int
     closes_batch: bool = False  # update the policy after this plan, even if the batch is not full
+    predicted: Floats | None = None  # each prompt's pass rate by a learned prior, before these rollouts
 
 
 class Allocator(ABC):
@@ -41,11 +43,11 @@ class Allocator(ABC):
         """`evidence` is [prompt, 2]: the successes and failures known before the run."""
         self.config = config
         self.size = len(evidence)
-        self.budget = config.epochs * self.size * config.rollouts_per_prompt
+        self.budget = config.budget or config.epochs * self.size * config.rollouts_per_prompt
         self.batch_rollouts = batch_rollouts
         self.spent = 0
         self.epoch = 0
-        self.epochs = config.epochs
+        self.epochs = math.ceil(self.budget / (self.size * config.rollouts_per_prompt))
         self.rollouts = np.zeros(self.size, np.int64)
         self.successes = np.zeros(self.size, np.int64)
         self.posterior_a = config.prior[0] + evidence[:, 0]
@@ -90,9 +92,7 @@ class Allocator(ABC):
 
     def plan(self, room: int) -> Plan:
         """The next groups, up to the first that reaches `room` or the epoch's end. They are charged now."""
-        self._require_observed()
-        if self.finished or room < 1:
-            raise ValueError("plan() needs an allocator that is not finished, and a room of at least 1")
+        self._require_plannable(room)
         if self._cursor == len(self._queue):
             self._begin_epoch()
         start, stop = self._cursor, len(self._queue)
@@ -185,6 +185,11 @@ class Allocator(ABC):
             a, b = self.config.prior
             self.posterior_a = a + self._retention * (self.posterior_a - a)
             self.posterior_b = b + self._retention * (self.posterior_b - b)
+
+    def _require_plannable(self, room: int) -> None:
+        self._require_observed()
+        if self.finished or room < 1:
+            raise ValueError("plan() needs an allocator that is not finished, and a room of at least 1")
 
     def _require_observed(self) -> None:
         if self._pending is not None:

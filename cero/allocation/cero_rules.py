@@ -23,7 +23,7 @@ class Cero(Allocator):
     def prepare(self) -> None:
         self.slope = 4 * self.informativeness
         # The price that the budget's share of the pool is above. Without a warm start it is the prior's 4q.
-        skipped_share = 1 - self.config.rollouts_per_prompt / self.config.max_rollouts
+        skipped_share = 1 - self.budget / (self.epochs * self.size * self.config.max_rollouts)
         self.price = float(np.quantile(self.slope, skipped_share))
         self._prices = np.array([self.price])  # at the epoch's start, and after each group in it
 
@@ -98,7 +98,7 @@ class CeroRounds(Allocator):
     )
 
     def prepare(self) -> None:
-        rounds = self.config.rounds
+        rounds, passes = self.config.rounds, self.epochs
         self._largest_group = self.config.group_size or self.config.rollouts_per_prompt
         self._groups_in_budget = groups = self.budget / self._largest_group
         # A round that had to take the whole pool would leave nothing to choose.
@@ -111,7 +111,7 @@ class CeroRounds(Allocator):
                 f"{self.epochs:,} rounds of at most {min(self._max_groups, self.size):,} groups cannot spend "
                 f"a budget of {math.ceil(groups):,} groups. Raise allocator.rounds.count or max_groups."
             )
-        self._retention **= self.config.epochs / self.epochs  # as much is forgotten as in K epochs
+        self._retention **= passes / self.epochs  # as much is forgotten as in K epochs
         self.slope = 4 * self.informativeness
         self.price = 0.5
 

@@ -5,11 +5,13 @@ import logging
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cero.allocation.base import Allocator
 from cero.allocation.baselines import Dapo, Uniform
 from cero.allocation.cero_rules import Cero, CeroPrinted, CeroRounds
 from cero.allocation.knapsack import Knapsack
+from cero.allocation.learned import CeroLearned
 from cero.allocation.warm_start import initial_evidence
 from cero.config.allocator import BASELINES, AllocatorConfig
 from cero.errors import UserError
@@ -17,6 +19,7 @@ from cero.runtime.plugins import import_object
 
 RULES: dict[str, type[Allocator]] = {
     "cero": Cero,
+    "cero_learned": CeroLearned,
     "cero_printed": CeroPrinted,
     "cero_rounds": CeroRounds,
     "uniform": Uniform,
@@ -25,7 +28,8 @@ RULES: dict[str, type[Allocator]] = {
 }
 # Changing only the name of a tuned config must give its baseline, so these get a notice and not an error.
 UNREAD = dict.fromkeys(BASELINES, ("max_rollouts", "eta", "prior", "forgetting")) | {
-    "cero_rounds": ("max_rollouts", "eta")
+    "cero_rounds": ("max_rollouts", "eta"),
+    "cero_learned": ("max_rollouts", "eta", "forgetting"),
 }
 logger = logging.getLogger("cero")
 
@@ -37,8 +41,12 @@ def create_allocator(
     seed: int,
     batch_rollouts: int,
     pass_rates: Sequence[float | None] | None = None,
+    features: ArrayLike | None = None,
 ) -> Allocator:
-    """The allocator for a pool of prompts. Ids match a warm start; plans name prompts by position."""
+    """The allocator for a pool of prompts. Ids match a warm start; plans name prompts by position.
+
+    `features` is [prompt, dimension], for `cero_learned`. Without them it fits one prior for all prompts.
+    """
     if len(prompt_ids) == 0 or batch_rollouts < 1:
         raise UserError("an allocator needs at least one prompt, and a batch of at least one rollout.")
     if pass_rates is not None and config.name in BASELINES:
@@ -52,6 +60,12 @@ def create_allocator(
     rule = _import_rule(config) if config.is_custom else RULES[config.name]
     evidence = initial_evidence(config, prompt_ids, pass_rates)
     allocator = rule(config, evidence, seed=seed, batch_rollouts=batch_rollouts)
+    if features is not None:
+        if not (isinstance(allocator, CeroLearned) and allocator.wants_features):
+            raise UserError(
+                "only cero_learned reads features, and only with learned.prior=features. Leave them out."
+            )
+        allocator.set_features(features)
     _warn_of_unsaved_state(allocator)
     return allocator
 

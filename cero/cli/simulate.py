@@ -25,7 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="NAME",
-        help='the rules to compare (default: all); quote one with its settings, as "cero forgetting=0.5"',
+        help="the rules to compare (default: all but cero_learned); "
+        'quote one with its settings, as "cero forgetting=0.5"',
     )
     source = parser.add_mutually_exclusive_group().add_argument
     source("--trace", type=Path, metavar="FILE", help="replay a run, or a CSV in the form of its history.csv")
@@ -42,6 +43,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--batch-rollouts", type=_positive, metavar="COUNT", help="default: 64 × N")
     add("--seeds", type=_positive, default=3, help="runs to average (default: 3)")
     add("--warm-start", action="store_true", help="start each CERO rule from its own run with another seed")
+    add(
+        "--feature-correlation",
+        type=float,
+        default=0.0,
+        metavar="R",
+        help="how well cero_learned's made-up features follow the pass rate, from 0 to 1 (default: 0)",
+    )
     add("--plot", type=Path, metavar="FILE", help="also draw the result in a new .png, .svg or .pdf file")
     add("--json", action="store_true", help="print JSON instead of a table")
 
@@ -51,6 +59,10 @@ def run(args: argparse.Namespace) -> int:
         raise UserError(f"--plot {args.plot} must be a new file that ends in {', '.join(PLOT_TYPES)}.")
     if (args.prompts or 0) > MOST_PROMPTS:
         raise UserError(f"--prompts is at most {MOST_PROMPTS:,}.")
+    if not 0 <= args.feature_correlation <= 1:
+        raise UserError("--feature-correlation is a number from 0 to 1, such as 0.5.")
+    if args.feature_correlation and (args.regret or "cero_learned" not in " ".join(args.allocator or [])):
+        raise UserError("--feature-correlation is for cero_learned, without --regret. Add it to --allocator.")
     shared = {key: getattr(args, key) for key in SHARED_KEYS if getattr(args, key)}
     return _regret(args, shared) if args.regret else _compare(args, shared)
 
@@ -71,7 +83,9 @@ def _compare(args: argparse.Namespace, shared: dict[str, int]) -> int:
     if not args.warm_start and any("warm_start_rollouts" in c.model_fields_set for c in configs.values()):
         raise UserError("warm_start_rollouts has no effect without --warm-start. Add that, or remove it.")
     pool, source = _pool(args)
-    results = compare(configs, pool, args.seeds, args.batch_rollouts, args.warm_start)
+    results = compare(
+        configs, pool, args.seeds, args.batch_rollouts, args.warm_start, args.feature_correlation
+    )
     title = (
         f"Simulation on {source}{', warm-started' if args.warm_start else ''}: M = {pool.shape[1]:,}, "
         f"K = {plain.epochs}, N = {plain.rollouts_per_prompt}, Nmax = {plain.max_rollouts}, "
@@ -128,7 +142,7 @@ def _config(label: str, shared: dict[str, int]) -> "AllocatorConfig":
     values: dict[str, Any] = {**shared, "name": name}
     for setting in settings:
         key, _, text = setting.removeprefix("allocator.").partition("=")
-        if key in ("name", "epochs", "rollouts_per_prompt"):
+        if key in ("name", "epochs", "rollouts_per_prompt", "budget"):
             raise UserError(
                 f"--allocator {label!r} cannot set {key}. "
                 "All rules share one budget: set it with --epochs and --rollouts-per-prompt."

@@ -1,19 +1,21 @@
 """The `allocator` section."""
 
 from difflib import get_close_matches
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from cero.config.section import Section
 
-CERO_RULES = ("cero", "cero_printed", "cero_rounds")
+LEARNED = "cero_learned"
+CERO_RULES = ("cero", LEARNED, "cero_printed", "cero_rounds")
 BASELINES = ("uniform", "dapo", "knapsack")
 KNAPSACK_LARGEST_GROUP = 128
 
 # Settings that only some rules read. Under any other rule the user would not get the run they meant.
 READERS = {
-    "group_size": ("uniform", "dapo", "cero_rounds"),
+    "group_size": ("uniform", "dapo", "cero_rounds", LEARNED),
+    "learned": (LEARNED,),
     "printed": ("cero_printed",),
     "rounds": ("cero_rounds",),
     "dapo_patience": ("dapo",),
@@ -42,17 +44,36 @@ class RoundsConfig(Section):
     """λ. Lower values put more of the budget on the most informative prompts."""
 
 
+class LearnedConfig(Section):
+    prior: Literal["features", "shared", "fixed"] = "features"
+    """Predict each prompt's prior from the model's hidden state, fit one for all, or take `allocator.prior`."""
+    pooling: Literal["last", "mean", "both"] = "last"
+    """The hidden state at the prompt's last token, the mean over its tokens, or the two side by side."""
+    depth: float = Field(default=1.0, gt=0, le=1)
+    """The layer that is read, as a share of the model's depth."""
+    sharpness: float = Field(default=2.0, ge=0, le=16)
+    """A prompt's chance of being drawn grows as q to this power. 0 draws uniformly."""
+    floor: float = Field(default=0.05, ge=0, le=1)
+    """No prompt's chance falls below this share of an even chance, so a wrong prior gets corrected."""
+    half_life: float = Field(default=60.0, gt=0)
+    """The batches after which an outcome counts half."""
+
+
 class AllocatorConfig(Section):
     name: str = "cero"
-    """`cero`, `cero_printed`, `cero_rounds`, `uniform`, `dapo`, `knapsack`, or your own as `module:Class`."""
+    """`cero`, `cero_learned`, `cero_printed`, `cero_rounds`, `uniform`, `dapo`, `knapsack`, or your own as
+    `module:Class`."""
     epochs: int = Field(default=10, ge=1, le=1_000_000)
     """K. The budget is K × prompts × N rollouts."""
+    budget: int | None = Field(default=None, ge=2, le=10**15)
+    """The rollouts in all, in place of K × prompts × N. K is then as many epochs as that takes."""
     rollouts_per_prompt: int = Field(default=8, ge=2, le=65_536)
     """N: rollouts a prompt an epoch, on average."""
     max_rollouts: int = Field(default=16, ge=2, le=65_536)
     """Nmax: the size of a group in `cero` and `cero_printed`, and the cap on your own rule's groups."""
-    group_size: int | None = Field(default=None, ge=2, le=65_536)
-    """The size of a group in `uniform`, `dapo` and `cero_rounds`. `null` is N. The budget stays the same."""
+    group_size: int | None = Field(default=None, ge=1, le=65_536)
+    """The size of a group in `uniform`, `dapo` and `cero_rounds`, where `null` is N, and in `cero_learned`,
+    where it is 1. The budget stays the same."""
     eta: float = Field(default=0.001, ge=1e-9, le=1e6)
     """η in the utility 1 − exp(−η·q·n) of `cero` and `cero_printed`. Higher values spread rollouts wider."""
     prior: tuple[PseudoCount, PseudoCount] = (1.0, 1.0)
@@ -65,6 +86,7 @@ class AllocatorConfig(Section):
     """A `data.pass_rate_column` value counts as this many rollouts, an earlier run as at most this many."""
     dapo_patience: int = Field(default=10, ge=1)
     """`dapo` gives up after this many batches' worth of rollouts in a row without a group to train on."""
+    learned: LearnedConfig = LearnedConfig()
     printed: PrintedConfig = PrintedConfig()
     rounds: RoundsConfig = RoundsConfig()
     options: dict[str, Any] = Field(default={})
@@ -92,6 +114,8 @@ class AllocatorConfig(Section):
                 f"rollouts_per_prompt ({average}) is above max_rollouts ({self.max_rollouts}), "
                 "so the budget could not be spent. Raise max_rollouts"
             )
+        if self.group_size == 1 and self.name != LEARNED:
+            raise ValueError(f"only {LEARNED} can learn from groups of one. Set group_size to at least 2")
         if self.name == "knapsack" and average > KNAPSACK_LARGEST_GROUP:
             raise ValueError(f"knapsack needs a rollouts_per_prompt of at most {KNAPSACK_LARGEST_GROUP}")
         return self

@@ -19,6 +19,15 @@ class ModelConfig(Section):
 class LossConfig(Section):
     aggregation: Literal["token_mean", "sequence_mean"] = "token_mean"
     """Average over the mini-batch's tokens, or within each response and then over responses."""
+    baseline: Literal["group", "posterior"] = "group"
+    """What a reward is measured against: its group's mean, or the reward that the prompt's posterior expects.
+    Under `cero_learned` the default is `posterior`."""
+    posterior_scale: float = Field(default=1.0, ge=0, le=1)
+    """Below 1, the `posterior` baseline lies only this share of the way up from a failure's reward, so that
+    successes count for more and failures for less. It adds no bias. The `group` baseline ignores it."""
+    thin_below: float = Field(default=0.0, ge=0)
+    """A rollout whose advantage is smaller is skipped at random, and weighted up when kept. The expected
+    gradient stays the same, and the learner has less to do."""
     clip_low: float = Field(default=0.2, gt=0, lt=1)
     """The ratio is clipped below at 1 − this."""
     clip_high: float = Field(default=0.28, gt=0)
@@ -26,14 +35,16 @@ class LossConfig(Section):
     kl_coefficient: float = Field(default=0.0, ge=0)
     """The weight of the KL to the starting model. Above 0 a reference model is loaded."""
     normalize_std: bool = True
-    """Divide advantages by the group's standard deviation."""
+    """Divide advantages by the group's standard deviation. The `posterior` baseline never does."""
     importance_cap: float | None = Field(default=2.0, ge=1)
     """The cap on each token's learner-to-sampler probability ratio. `null` turns the weights off."""
 
 
 class OptimizerConfig(Section):
     lr: float = Field(default=1e-6, gt=0)
-    """AdamW's learning rate, constant after warm-up."""
+    """AdamW's learning rate at its peak."""
+    schedule: Literal["constant", "linear", "cosine"] = "constant"
+    """`linear` and `cosine` take the rate to 0 as the budget is spent."""
     betas: tuple[Fraction, Fraction] = (0.9, 0.999)
     """AdamW's betas."""
     eps: float = Field(default=1e-8, gt=0)

@@ -103,7 +103,7 @@ def _explain(detail: Any) -> str:
             f"the config lacks {'model.path' if key == 'model' else key}. Set it in the file or as KEY=VALUE."
         )
     if detail["type"] == "value_error":
-        return f"{key}: {detail['ctx']['error']}"
+        return f"{key}: {detail['ctx']['error']}".removeprefix(": ")
     if detail["type"] == "model_type":
         return f"{key} is a section, not a value. Set the keys under it, or remove it."
     return f"{key} is {detail['input']!r:.80}: {detail['msg'].lower()}."

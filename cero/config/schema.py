@@ -1,8 +1,10 @@
 """The typed schema of a run's config."""
 
-from pydantic import Field
+from typing import Any, Self
 
-from cero.config.allocator import AllocatorConfig
+from pydantic import Field, model_validator
+
+from cero.config.allocator import LEARNED, AllocatorConfig
 from cero.config.data import DataConfig
 from cero.config.learner import LearnerConfig, LossConfig, ModelConfig, OptimizerConfig
 from cero.config.reward import RewardConfig
@@ -13,6 +15,8 @@ from cero.config.section import Section
 class TrainerConfig(Section):
     batch_rollouts: int = Field(default=2048, ge=2)
     """The policy is updated once the buffer holds this many rollouts, over all ranks."""
+    replay: float = Field(default=0.0, ge=0, le=8)
+    """Rollouts of the last 8 steps that an update reuses for each fresh one. They cost no budget."""
     max_steps: int | None = Field(default=None, ge=1)
     """Stop after this many steps, with budget left. Raise it and run again to go on."""
     max_logprob_gap: float | None = Field(default=None, gt=0)
@@ -69,6 +73,31 @@ class Config(Section):
     eval: EvalConfig = EvalConfig()
     checkpoint: CheckpointConfig = CheckpointConfig()
     wandb: WandbConfig = WandbConfig()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _learned_rule_brings_its_baseline(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        allocator, loss = values.get("allocator"), values.get("loss", {})
+        name = allocator.get("name") if isinstance(allocator, dict) else getattr(allocator, "name", None)
+        if name == LEARNED and isinstance(loss, dict):
+            return {**values, "loss": {"baseline": "posterior", **loss}}
+        return values
+
+    @model_validator(mode="after")
+    def _sections_agree(self) -> Self:
+        alone = self.allocator.name == LEARNED and (self.allocator.group_size or 1) == 1
+        if alone and self.loss.baseline == "group":
+            raise ValueError(
+                "under loss.baseline=group a group of one has no advantage, so nothing would be learned. "
+                "Set loss.baseline=posterior, or allocator.group_size to at least 2"
+            )
+        if self.loss.thin_below and self.loss.kl_coefficient:
+            raise ValueError(
+                "loss.thin_below saves nothing with a KL term, which needs every rollout. Set one of them to 0"
+            )
+        return self
 
     @property
     def eval_new_tokens(self) -> int:

@@ -1,11 +1,33 @@
-"""Group-relative advantages."""
+"""Advantages: how much better each rollout did than its baseline."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from cero.records import Group
+
 STD_EPSILON = 1e-6
+
+
+def with_advantages(group: Group, *, normalize_std: bool, limit: float | None) -> Group:
+    """The group with its advantages filled in, from its own mean unless a baseline gave them already."""
+    if group.advantages is None:
+        values = group_advantages(group.rewards, normalize_std=normalize_std, limit=limit)
+    else:
+        values = np.array(group.advantages) if limit is None else np.clip(group.advantages, -limit, limit)
+    return replace(group, advantages=values.tolist())
+
+
+def thin(groups: Sequence[Group], below: float, random: np.random.Generator) -> list[Group]:
+    """Rounds each advantage under `below` to 0 or to ±`below`, at random, so that its mean is unchanged."""
+    thinned = []
+    for group in groups:
+        values = np.array(group.advantages)
+        rounded = np.sign(values) * below * (random.random(len(values)) * below < np.abs(values))
+        thinned.append(replace(group, advantages=np.where(np.abs(values) < below, rounded, values).tolist()))
+    return thinned
 
 
 def group_advantages(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 from cero.config.learner import LossConfig
-from cero.learner.advantages import group_advantages
+from cero.learner.advantages import with_advantages
 from cero.records import Group, Rollout
 from cero.runtime.balance import balance
 
@@ -24,6 +24,10 @@ class Sample:
     def length(self) -> int:
         return len(self.prompt_ids) + len(self.rollout.token_ids)
 
+    @property
+    def fresh(self) -> bool:
+        return self.rollout.stale_tokens < len(self.rollout.token_ids)
+
 
 def split_mini_batches(groups: Sequence[Group], count: int) -> list[Sequence[Group]]:
     return [groups[start::count] for start in range(min(count, len(groups)))]
@@ -35,10 +39,8 @@ def weigh(groups: Sequence[Group], config: LossConfig, advantage_limit: float | 
     responses = sum(len(group.rollouts) for group in groups)
     samples = []
     for group in groups:
-        advantages = group_advantages(
-            group.rewards, normalize_std=config.normalize_std, limit=advantage_limit
-        )
-        for rollout, advantage in zip(group.rollouts, advantages, strict=True):
+        scored = with_advantages(group, normalize_std=config.normalize_std, limit=advantage_limit)
+        for rollout, advantage in zip(group.rollouts, scored.advantages or [], strict=True):
             denominator = tokens if config.aggregation == "token_mean" else responses * len(rollout.token_ids)
             samples.append(Sample(group.prompt_ids, rollout, float(advantage), 1 / denominator))
     return samples
@@ -52,6 +54,11 @@ def share_out(
     Unless `keep_all`, samples without an advantage are left out: their gradient is exactly zero.
     """
     needed = [sample for sample in samples if keep_all or sample.advantage != 0]
+    # Padding is a real rollout, so the log-prob guard has something to check when every fresh one is skipped.
+    shortest = min(samples, key=lambda sample: (not sample.fresh, sample.length))
+    padding = [replace(shortest, token_weight=0.0)]
+    if needed and not any(sample.fresh for sample in needed):
+        needed += padding
     tokens = sum(sample.length for sample in needed)
     rounds = max(1, math.ceil(tokens / (token_budget * ranks)))
     while True:
@@ -61,8 +68,6 @@ def share_out(
         if all(len(batch) < 2 or sum(sample.length for sample in batch) <= token_budget for batch in batches):
             break
         rounds += max(1, rounds // 20)
-    # Padding is a real rollout, so the log-prob guard has something to check when every group is skipped.
-    padding = [replace(min(samples, key=lambda sample: sample.length), token_weight=0.0)]
     return [[batch or padding for batch in batches[rank::ranks]] for rank in range(ranks)]
 
 

@@ -2,19 +2,22 @@
 
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from cero.config import Config
 from cero.errors import TrainingError
 from cero.learner.attention import PACKED_ATTENTION
-from cero.learner.batching import share_out, split_mini_batches, weigh
+from cero.learner.batching import Sample, share_out, split_mini_batches, weigh
+from cero.learner.features import prompt_features
 from cero.learner.loss import token_loss
 from cero.learner.packing import Packed, pack
 from cero.learner.policy import Policy
+from cero.learner.schedule import learning_rate
 from cero.learner.zero import ZeroModel
 from cero.models.source import ModelSource
 from cero.records import Group
@@ -46,11 +49,10 @@ class Learner:
             self._reference = ZeroModel(frozen, config, world, frozen=True)
 
     def update(
-        self, groups: Sequence[Group], step: int, advantage_limit: float | None = None
+        self, groups: Sequence[Group], step: int, advantage_limit: float | None = None, progress: float = 0.0
     ) -> dict[str, float]:
         """Trains on the whole batch, which every rank holds, and returns metrics. `step` counts from 1."""
-        optimizer = self._config.optimizer
-        lr = optimizer.lr * min(1.0, step / max(1, optimizer.warmup_steps))
+        lr = learning_rate(self._config.optimizer, step, progress)
         began = time.perf_counter()
         parts = split_mini_batches(groups, self._config.learner.mini_batches)
         mini_batches = [self._my_share(part, advantage_limit) for part in parts]
@@ -70,12 +72,24 @@ class Learner:
             "loss": totals["loss"] / len(parts),
             "kl": totals["kl"] / len(parts),
             "clip_fraction": totals["clipped"] / totals["tokens"],
-            "logprob_gap": totals["gap"] / totals["tokens"],
+            "logprob_gap": totals["gap"] / totals["fresh_tokens"],
             "grad_norm": sum(norms) / len(norms),
             "lr": lr,
             "forward_tokens": totals["nodes"],
             "packing_seconds": packing_seconds,
         }
+
+    def features(self, prompts: Sequence[list[int]], advance: Callable[[int], object]) -> np.ndarray:
+        """The hidden states that `cero_learned` reads. Every rank calls this."""
+
+        def forward(samples: Sequence[Sample]) -> Packed:
+            packed = pack(samples, self._world.device, varlen=self._varlen)
+            self.policy(packed)
+            return packed
+
+        settings, budget = self._config.allocator.learned, self._config.learner.micro_batch_tokens
+        layers = self._causal_lm.model.layers
+        return prompt_features(prompts, settings, layers, forward, self._world, budget, advance)
 
     def export(self, folder: Path) -> None:
         """Writes the model in Hugging Face format. Every rank calls this; rank 0 writes."""
@@ -103,6 +117,8 @@ class Learner:
                 reference = self._reference(packed) if self._reference else None
             logprobs = self.policy(packed, last=batch is mini_batch[-1])
             old = logprobs.detach() if batch.old_logprobs is None else batch.old_logprobs
+            # An older policy's token is measured, and clipped, against the log-prob that it was drawn with.
+            old = old.where(packed.fresh, packed.sampler_logprobs)
             terms = token_loss(
                 self._config.loss, logprobs, old, packed.sampler_logprobs, reference, packed.advantages
             )
@@ -114,6 +130,7 @@ class Learner:
                 clipped=terms.clipped.sum().item(),
                 gap=(old - packed.sampler_logprobs).abs().sum().item(),
                 tokens=len(old),
+                fresh_tokens=packed.fresh.sum().item(),
                 nodes=len(packed.token_ids),
             )
         return sums
@@ -121,7 +138,7 @@ class Learner:
     def _guard(self, totals: Sums) -> None:
         if not math.isfinite(totals["loss"]):
             raise TrainingError("the loss is not finite. Lower optimizer.lr and run again to resume.")
-        gap = totals["gap"] / totals["tokens"]
+        gap = totals["gap"] / totals["fresh_tokens"]
         if not gap <= self._gap_limit:
             raise TrainingError(
                 f"the weights are out of sync: the sampler's and the learner's log-probs differ by {gap:.2g} a "

@@ -26,6 +26,8 @@ class Packed:
     sampler_logprobs: torch.Tensor  # [response tokens]
     advantages: torch.Tensor  # [response tokens]
     weights: torch.Tensor  # [response tokens]
+    fresh: torch.Tensor  # [response tokens] whether the learner's current weights sampled it
+    paths: list[NDArray[np.int64]]  # for each sample, the node of each of its input tokens
 
 
 def pack(samples: Sequence[Sample], device: torch.device, *, varlen: bool) -> Packed:
@@ -34,6 +36,7 @@ def pack(samples: Sequence[Sample], device: torch.device, *, varlen: bool) -> Pa
     paths = _prefix_tree(inputs)
     _, first_use = np.unique(np.concatenate(paths), return_index=True)
     lengths = [len(sample.rollout.token_ids) for sample in samples]
+    fresh = [np.arange(n) >= sample.rollout.stale_tokens for n, sample in zip(lengths, samples, strict=True)]
 
     def tensor(values: NDArray[np.generic], dtype: torch.dtype) -> torch.Tensor:
         return torch.as_tensor(values, dtype=dtype, device=device)
@@ -49,6 +52,8 @@ def pack(samples: Sequence[Sample], device: torch.device, *, varlen: bool) -> Pa
         ),
         advantages=tensor(np.repeat([sample.advantage for sample in samples], lengths), torch.float32),
         weights=tensor(np.repeat([sample.token_weight for sample in samples], lengths), torch.float32),
+        fresh=tensor(np.concatenate(fresh), torch.bool),
+        paths=paths,
     )
 
 

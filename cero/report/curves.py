@@ -75,6 +75,18 @@ def allocation_curve(series: Series) -> Curve | None:
     return Curve(x, y, y, y)
 
 
+def calibration_curve(series: Series) -> Curve | None:
+    """The pass rate that followed, against the one predicted, by tenths. The band is two standard errors."""
+    rollouts, successes, predicted = np.concatenate([run.forecasts for run in series.runs]).T
+    if not len(rollouts):
+        return None
+    _, bins = np.unique(np.minimum(predicted * PASS_RATE_BINS // 1, PASS_RATE_BINS - 1), return_inverse=True)
+    count = np.bincount(bins, rollouts)
+    x, y = np.bincount(bins, rollouts * predicted) / count, np.bincount(bins, successes) / count
+    margin = 2 * np.sqrt(y * (1 - y) / count)
+    return Curve(x, y, (y - margin).clip(0), (y + margin).clip(max=1))
+
+
 def _mean_curve(lines: Sequence[tuple[Floats, Floats]], finished: bool) -> Curve | None:
     """The same seeds at every point: a finished one keeps its last value, an unfinished one ends the curve."""
     if not lines:

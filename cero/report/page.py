@@ -8,7 +8,13 @@ from pathlib import Path
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from cero.errors import UserError
-from cero.report.curves import accuracy_curve, allocation_curve, metric_curve, spending_curve
+from cero.report.curves import (
+    accuracy_curve,
+    allocation_curve,
+    calibration_curve,
+    metric_curve,
+    spending_curve,
+)
 from cero.report.plots import Scale, plot
 from cero.report.prompts import extreme_prompts
 from cero.report.runs import read_runs
@@ -39,8 +45,9 @@ def _render(series: Sequence[Series]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    ratio, reward, price = (
-        partial(metric_curve, metric=metric) for metric in ("effective_prompt_ratio", "reward_mean", "price")
+    ratio, reward, price, advantage, skill = (
+        partial(metric_curve, metric=metric)
+        for metric in ("effective_prompt_ratio", "reward_mean", "price", "advantage_abs_mean", "prior_skill")
     )
     return environment.get_template("page.html.jinja").render(
         series=series,
@@ -48,6 +55,17 @@ def _render(series: Sequence[Series]) -> str:
         score_tables=score_tables(series),
         ratio_plot=plot(series, ratio, SPENT, Scale("Effective prompt ratio", "share")),
         reward_plot=plot(series, reward, SPENT, Scale("Mean reward", "plain")),
+        advantage_plot=plot(
+            series, advantage, SPENT, Scale("Mean absolute advantage", "plain", from_zero=True)
+        ),
+        calibration_plot=plot(
+            series,
+            calibration_curve,
+            Scale("Predicted pass rate", "share"),
+            Scale("Observed pass rate", "share"),
+            diagonal=True,
+        ),
+        skill_plot=plot(series, skill, SPENT, Scale("Variance explained", "share"), ceiling=0),
         spending_plot=plot(
             series, spending_curve, Scale("Step", "count"), Scale("Budget spent", "share"), ceiling=1
         ),

@@ -46,6 +46,7 @@ def plot(
     y: Scale,
     size: str = "half",
     ceiling: float | None = None,
+    diagonal: bool = False,
 ) -> str | None:
     """None where no series has anything to draw."""
     curves = [(one, curve) for one in series if (curve := curve_of(one))]
@@ -66,6 +67,8 @@ def plot(
             axes.plot(curve.x[-1], curve.y[-1], color=one.colour, marker="o", markersize=5, zorder=3)
         if ceiling is not None:
             axes.axhline(ceiling, color="#57606a", linewidth=1, linestyle="--")
+        if diagonal:
+            axes.plot([0, 1], [0, 1], color="#57606a", linewidth=1, linestyle="--")
         for axis, scale in ((axes.xaxis, x), (axes.yaxis, y)):
             _set_scale(axis, scale)
         if x.from_zero:

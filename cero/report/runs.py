@@ -38,6 +38,7 @@ class Run:
     evaluations: list[Evaluation]
     rollouts: Floats  # for each prompt
     successes: Floats
+    forecasts: Floats  # [group, 3] rollouts, successes and the pass rate that a learned prior predicted
 
     @property
     def spent(self) -> int:
@@ -82,7 +83,7 @@ def _read_run(folder: RunFolder, name: str) -> Run:
             "Give a run's output_dir; a new run writes that file once its data is read."
         )
     require_known_format(identity["format"], folder / files.IDENTITY)
-    rollouts, successes = _count_by_prompt(folder / files.HISTORY, identity["facts"]["prompts"])
+    rollouts, successes, forecasts = _read_history(folder / files.HISTORY, identity["facts"]["prompts"])
     return Run(
         name=name,
         folder=folder,
@@ -93,21 +94,24 @@ def _read_run(folder: RunFolder, name: str) -> Run:
         evaluations=[_evaluation(row) for row in folder.read_rows(files.EVALS)],
         rollouts=rollouts,
         successes=successes,
+        forecasts=forecasts,
     )
 
 
-def _count_by_prompt(history: Path, prompts: int) -> tuple[Floats, Floats]:
-    """From the history, since the counts in prompts.parquet are only as new as the last checkpoint."""
-    text = history.read_bytes() if history.exists() else b""
-    whole_lines = text[text.find(b"\n") + 1 : text.rfind(b"\n") + 1]
-    counts = np.zeros((prompts, 2))
+def _read_history(history: Path, prompts: int) -> tuple[Floats, Floats, Floats]:
+    """The counts in prompts.parquet would be only as new as the last checkpoint."""
+    header, _, text = (history.read_bytes() if history.exists() else b"").partition(b"\n")
+    whole_lines = text[: text.rfind(b"\n") + 1]
+    counts, forecasts = np.zeros((prompts, 2)), np.zeros((0, 3))
     if whole_lines.strip():
         try:
             groups = np.loadtxt(io.BytesIO(whole_lines), np.int64, delimiter=",", usecols=(0, 1, 2), ndmin=2)
             np.add.at(counts, groups[:, 0], groups[:, 1:])
+            if b"predicted" in header:
+                forecasts = np.loadtxt(io.BytesIO(whole_lines), delimiter=",", usecols=(1, 2, 4), ndmin=2)
         except (ValueError, IndexError) as error:
             raise UserError(f"{history} has a damaged line ({error}). Remove that line.") from error
-    return counts[:, 0], counts[:, 1]
+    return counts[:, 0], counts[:, 1], forecasts
 
 
 def _evaluation(row: Mapping[str, Any]) -> Evaluation:

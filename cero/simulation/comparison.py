@@ -13,13 +13,18 @@ Figures = dict[str, Any]
 
 
 def compare(
-    configs: Mapping[str, AllocatorConfig], pool: Floats, seeds: int, batch_rollouts: int | None, warm: bool
+    configs: Mapping[str, AllocatorConfig],
+    pool: Floats,
+    seeds: int,
+    batch_rollouts: int | None,
+    warm: bool,
+    feature_correlation: float = 0.0,
 ) -> dict[str, Figures]:
     """Each rule's measures as means over the seeds. One of the rules must be labelled `uniform`."""
     results: dict[str, Figures] = {}
     for label, config in configs.items():
         run = simulate_warm if warm and config.name not in BASELINES else simulate
-        outcomes = [run(config, pool, seed, batch_rollouts) for seed in range(seeds)]
+        outcomes = [run(config, pool, seed, batch_rollouts, feature_correlation) for seed in range(seeds)]
         values = {
             name: [value for outcome in outcomes if (value := outcome.measures[name]) is not None]
             for name in outcomes[0].measures

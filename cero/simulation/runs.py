@@ -9,8 +9,10 @@ import numpy as np
 from cero.allocation.arrays import Floats
 from cero.allocation.base import Allocator
 from cero.allocation.factory import create_allocator
+from cero.allocation.learned import CeroLearned
 from cero.allocation.utility import offline_optimum, utility
 from cero.config.allocator import BASELINES, AllocatorConfig
+from cero.simulation.pools import synthetic_features
 
 BATCH_GROUPS = 64  # the default batch, in groups of N: a round of the later paper
 INFORMATIVE = 0.1  # coverage counts the prompts whose p(1 − p) averages more than this
@@ -25,25 +27,38 @@ class Outcome:
     measures: dict[str, float | None]
 
 
-def simulate(config: AllocatorConfig, pool: Floats, seed: int, batch_rollouts: int | None = None) -> Outcome:
+def simulate(
+    config: AllocatorConfig,
+    pool: Floats,
+    seed: int,
+    batch_rollouts: int | None = None,
+    feature_correlation: float = 0.0,
+) -> Outcome:
     """`pool` is [stage, prompt], and the share of the budget that is spent picks the stage."""
     batch_rollouts = batch_rollouts or BATCH_GROUPS * config.rollouts_per_prompt
     allocator = create_allocator(config, _ids(pool.shape[1]), seed=seed, batch_rollouts=batch_rollouts)
+    if feature_correlation and isinstance(allocator, CeroLearned) and allocator.wants_features:
+        allocator.set_features(synthetic_features(pool, feature_correlation, seed))
     return Outcome(allocator, _run(allocator, pool, seed))
 
 
 def simulate_warm(
-    config: AllocatorConfig, pool: Floats, seed: int, batch_rollouts: int | None = None
+    config: AllocatorConfig,
+    pool: Floats,
+    seed: int,
+    batch_rollouts: int | None = None,
+    feature_correlation: float = 0.0,
 ) -> Outcome:
     """The second of two runs, warm-started from the first, which has another seed."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    earlier = simulate(config, pool, seed + 2**32, batch_rollouts).allocator
+    earlier = simulate(config, pool, seed + 2**32, batch_rollouts, feature_correlation).allocator
     with tempfile.TemporaryDirectory() as folder:
         table = pa.table({"id": _ids(earlier.size), **earlier.prompt_columns()})
         pq.write_table(table, Path(folder, "prompts.parquet"))
-        return simulate(config.model_copy(update={"warm_start": folder}), pool, seed, batch_rollouts)
+        warm = config.model_copy(update={"warm_start": folder})
+        return simulate(warm, pool, seed, batch_rollouts, feature_correlation)
 
 
 def utility_with_fixed_q(config: AllocatorConfig, size: int, seed: int) -> tuple[float, float]:
@@ -83,10 +98,11 @@ def _run(allocator: Allocator, pool: Floats, seed: int) -> dict[str, float | Non
         signal += float((plan.counts * rates * (1 - rates)).sum())
     informative = (pool * (1 - pool)).mean(axis=0) > INFORMATIVE
     covered = informative & (allocator.rollouts >= allocator.budget / (2 * allocator.size))
+    can_mix = allocator.spent > groups  # one rollout cannot be a success and a failure
     return {
         "spent": allocator.spent / allocator.budget,
-        "effective_prompt_ratio": ratio(mixed_groups, groups),
-        "effective_rollout_ratio": ratio(mixed_rollouts, allocator.spent),
+        "effective_prompt_ratio": ratio(mixed_groups, groups) if can_mix else None,
+        "effective_rollout_ratio": ratio(mixed_rollouts, allocator.spent) if can_mix else None,
         "signal_per_rollout": signal / allocator.budget,
         "coverage": ratio(int(covered.sum()), int(informative.sum())),
     }

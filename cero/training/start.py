@@ -19,6 +19,7 @@ from cero.runtime.console import divert_output, open_screen
 from cero.runtime.run_folder import RunFolder
 from cero.runtime.world import World
 from cero.training.checkpoints import Checkpoints, list_checkpoints
+from cero.training.features import supply_features
 from cero.training.identity import describe_run, lock_folder, reconcile
 from cero.training.loop import run_epochs
 from cero.training.state import RunState
@@ -63,6 +64,7 @@ def train(config: Config, world: World, stop_requested: Callable[[], bool] = lam
         learner = Learner(config, inputs.source, world)
         if checkpoint:
             learner.policy.load(checkpoint)
+        state.start_costs |= supply_features(state.allocator, learner, inputs.data.train, world, screen)
         trainer = Trainer(
             config, world, inputs.data, state, collector, learner, checkpoints, tracker, stop_requested
         )

@@ -6,19 +6,25 @@ from pathlib import Path
 import numpy as np
 
 from cero.allocation import Allocator
+from cero.training.baseline import PosteriorBaseline
 from cero.training.buffer import Buffer
+from cero.training.replay import Replay
 
-STATE_FILE, ARRAYS_FILE, ALLOCATOR_FILE = "state.json", "prompts.npz", "allocator.npz"
+STATE_FILE, ARRAYS_FILE = "state.json", "prompts.npz"
+PARTS = ("allocator", "baseline", "replay")  # each has a state_dict, and a file of its name
 
 
 class RunState:
     def __init__(self, allocator: Allocator, prompts: int, batch_rollouts: int) -> None:
         self.allocator = allocator
         self.buffer = Buffer(batch_rollouts)
-        self.step = 0  # also the learning-rate schedule's whole state
+        self.baseline = PosteriorBaseline(prompts)
+        self.replay = Replay()
+        self.step = 0
         self.epoch = 0  # of the latest rollouts
         self.evaluated_step = -1
         self.journal_bytes: dict[str, int] = {}
+        self.start_costs: dict[str, float] = {}  # of work that a run does once, for its summary
         # Each rollout's seed comes from (run seed, prompt, visit), so these are the sampler's random state.
         self.visits = np.zeros(prompts, np.int64)
         self.response_tokens = np.zeros(prompts)  # the mean at the latest visit
@@ -33,17 +39,22 @@ class RunState:
             "epoch": self.epoch,
             "evaluated_step": self.evaluated_step,
             "journal_bytes": self.journal_bytes,
+            "start_costs": self.start_costs,
             "buffer": self.buffer.to_json(),
         }
         (folder / STATE_FILE).write_text(json.dumps(scalars))
         np.savez(folder / ARRAYS_FILE, visits=self.visits, response_tokens=self.response_tokens)
-        np.savez(folder / ALLOCATOR_FILE, allow_pickle=False, **self.allocator.state_dict())
+        for part in PARTS:
+            np.savez(folder / f"{part}.npz", allow_pickle=False, **getattr(self, part).state_dict())
 
     def load(self, folder: Path) -> None:
         saved = json.loads((folder / STATE_FILE).read_text())
         self.step, self.epoch, self.evaluated_step = saved["step"], saved["epoch"], saved["evaluated_step"]
-        self.journal_bytes = saved["journal_bytes"]
+        self.journal_bytes, self.start_costs = saved["journal_bytes"], saved.get("start_costs", {})
         self.buffer.restore(saved["buffer"])
-        with np.load(folder / ARRAYS_FILE) as arrays, np.load(folder / ALLOCATOR_FILE) as allocator:
+        with np.load(folder / ARRAYS_FILE) as arrays:
             self.visits, self.response_tokens = arrays["visits"], arrays["response_tokens"]
-            self.allocator.load_state_dict(dict(allocator))
+        # A part that is newer than the checkpoint starts empty. The manifest vouches that no file is lost.
+        for path in filter(Path.exists, (folder / f"{part}.npz" for part in PARTS)):
+            with np.load(path) as arrays:
+                getattr(self, path.stem).load_state_dict(dict(arrays))

@@ -12,6 +12,7 @@ import pyarrow.parquet as pq
 from tqdm import tqdm
 
 from cero.allocation import Plan
+from cero.allocation.learned import CeroLearned
 from cero.evaluation.scores import Scores, accuracy, format_scores
 from cero.models.source import ModelSource
 from cero.records import Group, Prompt
@@ -45,8 +46,9 @@ class Tracker:
 
     def groups(self, plan: Plan, groups: Sequence[Group]) -> None:
         history, samples = [], []
-        for index, group in zip(plan.prompts.tolist(), groups, strict=True):
-            history.append(f"{index},{len(group.rollouts)},{group.successes},{plan.epoch}\n")
+        for place, (index, group) in enumerate(zip(plan.prompts.tolist(), groups, strict=True)):
+            predicted = "" if plan.predicted is None else f",{plan.predicted[place]:.4f}"
+            history.append(f"{index},{len(group.rollouts)},{group.successes},{plan.epoch}{predicted}\n")
             response = _shorten(self._source.decode(group.rollouts[0].token_ids.tolist()))
             samples.append(
                 {
@@ -75,7 +77,11 @@ class Tracker:
         self._wandb.log(self._state.step, metrics, self._samples)
         self._samples = []
         if self._bar is not None:
-            status = "step {step}, reward {reward_mean:.2f}, effective {effective_prompt_ratio:.2f}"
+            status = "step {step}, reward {reward_mean:.2f}, " + (
+                "|advantage| {advantage_abs_mean:.2f}"
+                if metrics["effective_prompt_ratio"] is None
+                else "effective {effective_prompt_ratio:.2f}"
+            )
             self._bar.set_postfix_str(status.format(**metrics), refresh=False)
             self._bar.update(self._state.allocator.spent - self._bar.n)
             if not self._screen.isatty():
@@ -119,6 +125,7 @@ class Tracker:
             "rollout_engine": engine_name,
             "accuracy_before": accuracies.get(0),
             "accuracy_after": accuracies.get(self._state.step),
+            **self._state.start_costs,
             "versions": {name: installed[name] for name in PACKAGES if name in installed},
         }
         self._folder.write_json(files.SUMMARY, summary)
@@ -141,7 +148,8 @@ class Tracker:
                 length = path.read_bytes().rfind(b"\n") + 1
             os.truncate(path, length)
         if (self._folder / files.HISTORY).stat().st_size == 0:
-            self._folder.append(files.HISTORY, "prompt_index,samples,successes,epoch\n")
+            predicted = ",predicted" if isinstance(self._state.allocator, CeroLearned) else ""
+            self._folder.append(files.HISTORY, f"prompt_index,samples,successes,epoch{predicted}\n")
 
     def _write_prompts(self) -> None:
         names = ("id", "text", "gold")

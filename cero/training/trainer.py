@@ -6,6 +6,10 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import numpy as np
 
 from cero.allocation import Plan
 from cero.collection.collector import Collector, Order
@@ -13,6 +17,7 @@ from cero.config import Config
 from cero.data import PreparedData
 from cero.errors import TrainingError
 from cero.evaluation.held_out import evaluate
+from cero.learner.advantages import thin, with_advantages
 from cero.learner.grpo import Learner
 from cero.records import Group, Sampling
 from cero.rollout.seeds import derive_seed
@@ -62,18 +67,23 @@ class Trainer:
             group.response_tokens / len(group.rollouts) for group in groups
         ]
         state.epoch = plan.epoch if groups else state.epoch
+        if plan.predicted is not None:
+            state.buffer.note_predictions(plan.predicted.tolist(), groups)
+        if self.config.loss.baseline == "posterior":
+            groups = state.baseline.score(plan, groups, state.allocator, self.config.loss.posterior_scale)
         if self.tracker:
             self.tracker.groups(plan, groups)
         return groups
 
     def update_policy(self) -> None:
         state = self.state
-        groups, batch_metrics = state.buffer.drain()
+        progress = (state.allocator.spent - state.buffer.tally["rollouts"]) / state.allocator.budget
         state.step += 1
+        groups, batch_metrics = self._take_batch()
         began = time.perf_counter()
         self.collector.engine.sleep()
         asleep = time.perf_counter()
-        learner_metrics = self.learner.update(groups, state.step, state.allocator.advantage_limit)
+        learner_metrics = self.learner.update(groups, state.step, progress=progress)
         learned = time.perf_counter()
         self.sync_weights()
         ended = time.perf_counter()
@@ -139,6 +149,18 @@ class Trainer:
             if final.exists():  # from an earlier stop at max_steps
                 shutil.rmtree(final)
             partial.rename(final)
+
+    def _take_batch(self) -> tuple[list[Group], dict[str, Any]]:
+        """The buffer's groups with their advantages, joined by replayed rollouts, and then thinned."""
+        state, loss = self.state, self.config.loss
+        fresh, metrics = state.buffer.drain()
+        limit = state.allocator.advantage_limit
+        fresh = [with_advantages(group, normalize_std=loss.normalize_std, limit=limit) for group in fresh]
+        random = np.random.default_rng(derive_seed(self.config.seed, "batch", state.step))
+        groups = state.replay.extend(fresh, state.step, self.config.trainer.replay, random)
+        metrics["advantage_abs_mean"] = fmean(abs(a) for group in fresh for a in group.advantages or [])
+        metrics["replayed_rollouts"] = len(groups) - len(fresh)
+        return thin(groups, loss.thin_below, random) if loss.thin_below else groups, metrics
 
     def _stop_if_asked(self) -> None:
         if any(self.world.gather(self.stop_requested())):

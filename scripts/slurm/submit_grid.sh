@@ -5,6 +5,7 @@
 #
 # --print shows the commands and submits nothing. MODELS and ALLOCATORS narrow the grid, and each run
 # goes to RUNS/MODEL/ALLOCATOR. sbatch itself reads SBATCH_PARTITION, SBATCH_ACCOUNT and SBATCH_TIMELIMIT.
+# cero_learned is not one of the paper's arms, and runs when ALLOCATORS names it.
 set -euo pipefail
 
 checkout=$(cd "$(dirname "$0")/../.." && pwd)
@@ -12,9 +13,10 @@ checkout=$(cd "$(dirname "$0")/../.." && pwd)
 source "$checkout/scripts/slurm/job.sh"
 
 declare -A gpus_of=([r1_distill_1_5b]=4 [qwen3_4b]=4 [qwen3_4b_instruct]=4 [qwen2_5_math_7b]=8)
-all_allocators="uniform dapo knapsack cero_printed cero_rounds cero"
+papers_allocators="uniform dapo knapsack cero_printed cero_rounds cero"
+all_allocators="$papers_allocators cero_learned"
 read -ra models <<<"${MODELS:-r1_distill_1_5b qwen3_4b qwen3_4b_instruct qwen2_5_math_7b}"
-read -ra allocators <<<"${ALLOCATORS:-$all_allocators}"
+read -ra allocators <<<"${ALLOCATORS:-$papers_allocators}"
 
 print=false overrides=()
 for argument; do
@@ -39,6 +41,7 @@ for model in "${models[@]}"; do
     for allocator in "${allocators[@]}"; do
         config=$model.yaml
         [[ $allocator != cero_printed ]] || config=printed/$config
+        [[ $allocator != cero_learned || ! -f $checkout/configs/${model}_learned.yaml ]] || config=${model}_learned.yaml
         command=(
             env "CERO_CHECKOUT=$checkout" sbatch "--job-name=$model-$allocator"
             "--gpus-per-node=${gpus_of[$model]}" "--cpus-per-task=$((8 * ${gpus_of[$model]}))"

@@ -12,12 +12,13 @@ def relative_error(ours, theirs):
     return float((ours - theirs).norm() / theirs.norm().clamp(min=1e-12))
 
 
-def compare(folder, world, overrides=(), rewards=(UNEVEN_REWARDS, UNEVEN_REWARDS)):
+def compare(folder, world, overrides=(), rewards=(UNEVEN_REWARDS, UNEVEN_REWARDS), alter=lambda group: group):
     """The learner, its metrics, and its errors in loss, gradient, gradient norm and update."""
     # The sampler's log-probs are off on purpose, so that the importance weights and their cap matter.
     config = make_config(folder, "trainer.max_logprob_gap=100", *overrides)
     start = load_plain(folder)
     batches = [make_groups(start, r, config.rollout.temperature, 0.5, seed) for seed, r in enumerate(rewards)]
+    batches = [[alter(group) for group in batch] for batch in batches]
     learner = Learner(config, open_model(config.model), world)
     gradients = _record_gradients(learner.policy)
     metrics = [learner.update(groups, step) for step, groups in enumerate(batches, 1)]

@@ -1,0 +1,70 @@
+"""A run of the real trainer inside this process, with no run folder and nothing loaded twice."""
+
+import io
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from benchmarks.study.ledger import Outcome, count_tokens
+from benchmarks.study.plan import STUDIES, Trial
+from benchmarks.study.scoring import exact_accuracy
+from cero.cli.heap import keep_freed_memory
+from cero.collection.collector import Collector
+from cero.collection.inputs import Inputs, read_inputs, start_collector
+from cero.config import load_config
+from cero.learner.grpo import Learner
+from cero.reward import Grader
+from cero.runtime.launch import prepare_environment
+from cero.runtime.world import join_world
+from cero.training.features import supply_features
+from cero.training.loop import run_epochs
+from cero.training.start import new_allocator
+from cero.training.state import RunState
+from cero.training.trainer import Trainer
+
+
+class StepList(list[Mapping[str, Any]]):
+    """Stands where the tracker would, and keeps only the metrics."""
+
+    def __bool__(self) -> bool:
+        return True
+
+    def step(self, metrics: Mapping[str, Any]) -> None:
+        self.append(metrics)
+
+    def groups(self, *_: object) -> None: ...
+
+    def show_progress(self) -> None: ...
+
+
+class QuickRunner:
+    def __init__(self, root: Path) -> None:
+        prepare_environment()
+        keep_freed_memory()
+        self._root, self._world = root, join_world(timeout_minutes=5)
+        self._loaded: dict[str, tuple[Inputs, Collector]] = {}
+
+    def __call__(self, trial: Trial) -> Outcome:
+        config, world = load_config(STUDIES[trial.pool].config, trial.overrides(self._root)), self._world
+        if trial.pool not in self._loaded:
+            grader = Grader(config.reward)
+            inputs = read_inputs(config, world, grader)
+            self._loaded[trial.pool] = inputs, start_collector(config, inputs, world, grader)
+        inputs, collector = self._loaded[trial.pool]
+        prompts, [held_out] = inputs.data.train, inputs.data.evals.values()
+        state = RunState(new_allocator(config, prompts), len(prompts), trial.batch)
+        learner = Learner(config, inputs.source, world)
+        costs = supply_features(state.allocator, learner, prompts, world, io.StringIO())
+        steps: Any = StepList()
+        no_checkpoints: Any = None
+        data = replace(inputs.data, evals={})
+        trainer = Trainer(
+            config, world, data, state, collector, learner, no_checkpoints, steps, lambda: False
+        )
+        trainer.sync_weights()
+        run_epochs(trainer)
+        model = inputs.source.load()
+        model.load_state_dict(dict(learner.policy.named_weights()))
+        learner.policy.engine.destroy()
+        return Outcome(exact_accuracy(model, inputs.source.tokenizer, held_out), *count_tokens(steps, costs))

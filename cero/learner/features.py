@@ -1,0 +1,57 @@
+"""What the model makes of each prompt: hidden states from one forward pass, shared out over the ranks."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from cero.config.allocator import LearnedConfig
+from cero.learner.batching import Sample, share_out
+from cero.learner.packing import Packed
+from cero.records import Rollout
+from cero.runtime.world import World
+
+# The pass needs a token to predict. Its log-prob is not used.
+NO_RESPONSE = Rollout(np.zeros(1, np.int32), np.zeros(1, np.float32), truncated=False)
+
+
+@torch.no_grad()
+def prompt_features(
+    prompts: Sequence[list[int]],
+    config: LearnedConfig,
+    layers: Sequence[torch.nn.Module],
+    forward: Callable[[Sequence[Sample]], Packed],
+    world: World,
+    token_budget: int,
+    advance: Callable[[int], object],
+) -> NDArray[np.float32]:
+    """[prompt, dimension] on every rank. `forward` runs the model, and `advance` hears of prompts done."""
+    samples = [Sample(prompt, NO_RESPONSE, advantage=0.0, token_weight=1.0) for prompt in prompts]
+    row_of = {id(sample): row for row, sample in enumerate(samples)}  # padding is a copy, and has no row
+    states: list[torch.Tensor] = []
+
+    def keep(_layer: torch.nn.Module, _inputs: Any, output: Any) -> None:
+        states.append((output[0] if isinstance(output, tuple) else output).flatten(0, 1))
+
+    rows: dict[int, NDArray[np.float32]] = {}
+    with layers[math.ceil(config.depth * len(layers)) - 1].register_forward_hook(keep):
+        for batch in share_out(samples, world.size, token_budget, keep_all=True)[world.rank]:
+            paths = forward(batch).paths
+            hidden = states.pop().float().cpu().numpy()
+            mine = {
+                row_of[id(sample)]: _pool(hidden[path], config.pooling)
+                for sample, path in zip(batch, paths, strict=True)
+                if id(sample) in row_of
+            }
+            for share in world.gather(mine):
+                rows |= share
+                advance(len(share))
+    return np.stack([rows[row] for row in range(len(prompts))])
+
+
+def _pool(states: NDArray[np.float32], pooling: str) -> NDArray[np.float32]:
+    last, mean = states[-1], states.mean(axis=0)
+    return np.concatenate({"last": [last], "mean": [mean], "both": [last, mean]}[pooling])
