@@ -3,7 +3,7 @@ BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 BENCH_INSTALLED := $(VENV)/.bench-installed
 
-.PHONY: setup demo test lint bench study kill-test slurm-test docker docker-test package-test
+.PHONY: setup demo test model-test lint bench study kill-test slurm-test docker docker-test package-test
 
 setup: $(INSTALLED)
 
@@ -20,6 +20,9 @@ demo: setup
 
 test: setup
 	$(BIN)/pytest
+
+model-test: setup
+	$(BIN)/pytest -m "" tests/models/test_families.py
 
 lint: setup
 	$(BIN)/ruff check .

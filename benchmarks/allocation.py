@@ -15,6 +15,7 @@ from cero.simulation.pools import synthetic_pool
 PAPER_PROMPTS = 17_917
 BATCH_ROLLOUTS = 2048
 EPOCHS = 5
+HIDDEN_SIZE, LEARNED_STEPS = 2560, 8
 
 
 def epoch_seconds(name: str, size: int) -> list[float]:
@@ -35,10 +36,44 @@ def epoch_seconds(name: str, size: int) -> list[float]:
     return seconds
 
 
+def learned_step_seconds(size: int) -> tuple[float, list[float]]:
+    """`cero_learned` at its slowest, with every prompt seen: compressing the features, and then each step."""
+    generator = np.random.default_rng(0)
+    features = generator.standard_normal((size, HIDDEN_SIZE), np.float32)
+    features *= np.arange(1, HIDDEN_SIZE + 1, dtype=np.float32) ** -0.5
+    features += features[:, :1] + np.roll(features[:, :1], 1, axis=0) * np.sign(features[0])
+    rates = 1 / (1 + np.exp(-2 * features[:, 0]))
+    config, started = AllocatorConfig(name="cero_learned", warm_start_rollouts=1), time.perf_counter()
+    known = generator.binomial(1, rates).tolist()
+    allocator = create_allocator(
+        config,
+        [str(n) for n in range(size)],
+        seed=0,
+        batch_rollouts=BATCH_ROLLOUTS,
+        pass_rates=known,
+        features=features,
+    )
+    once, seconds = time.perf_counter() - started, []
+    for _ in range(LEARNED_STEPS):
+        started = time.perf_counter()
+        plan = allocator.plan(BATCH_ROLLOUTS)
+        allocator.observe(plan, generator.binomial(plan.counts, rates[plan.prompts]))
+        seconds.append(time.perf_counter() - started)
+    return once, seconds
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--prompts", type=int, nargs="+", default=[PAPER_PROMPTS, 179_170, 1_791_700])
     sizes = parser.parse_args().prompts
+    import scipy.optimize  # noqa: F401 - so that no step pays for the import
+
+    for size in (17_000, 170_000):
+        once, seconds = learned_step_seconds(size)
+        print(
+            f"cero_learned, {size:,} prompts of {HIDDEN_SIZE:,} dimensions: {once:.1f} s once, then "
+            f"{statistics.median(seconds):.3f} s a step (slowest {max(seconds):.3f})"
+        )
     cases = [("cero", size) for size in sizes]
     cases += [(name, sizes[0]) for name in ("cero_printed", "cero_rounds", "uniform", "dapo", "knapsack")]
     print(f"{'Allocator':<14}{'Prompts':>10}{'Median epoch, s':>17}{'Slowest, s':>12}{'µs a prompt':>13}")

@@ -1,10 +1,24 @@
 """CERO: RL post-training that spends its rollouts where the model can still learn."""
 
 import sys
+from typing import TYPE_CHECKING, Any
 
 from cero.runtime.moved import MovedModules
 
+if TYPE_CHECKING:
+    from cero.training.api import TrainResult, evaluate, train
+
 __version__ = "0.1.0"
+__all__ = ["TrainResult", "evaluate", "train"]
 
 # First, or a moved package's modules would be found on its path and run a second time.
 sys.meta_path.insert(0, MovedModules())
+
+
+def __getattr__(name: str) -> Any:
+    """On first use, so that `import cero` stays instant."""
+    if name not in __all__:
+        raise AttributeError(f"module 'cero' has no attribute {name!r}")
+    from cero.training import api
+
+    return getattr(api, name)

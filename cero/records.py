@@ -3,8 +3,8 @@
 import hashlib
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TypedDict
+from dataclasses import dataclass, field
+from typing import Any, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,19 @@ def problem_id(question: str) -> str:
     return hashlib.sha256(canonical.encode(errors="replace")).hexdigest()[:16]
 
 
+# A gold may hold several answers: joined by the first, any one scores; by the second, they must be equal.
+ALTERNATIVES, SPELLINGS = " ‖ ", " ≡ "
+
+
+@dataclass(frozen=True, slots=True)
+class SourceRow:
+    """A problem's row as its file has it."""
+
+    columns: dict[str, Any]
+    prompt: str | list[dict[str, str]]  # text, or messages
+    gold: Any  # text, a list, a dict or None
+
+
 @dataclass(frozen=True, slots=True)
 class Problem:
     """A question as its source states it, before any template."""
@@ -24,6 +37,8 @@ class Problem:
     text: str
     gold: str
     pass_rate: float | None = None
+    source: str = ""  # its name in `data.train`, where that lists several
+    row: "SourceRow | None" = None  # kept only for a user's own reward
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +57,8 @@ class Request:
     prompt_ids: list[int]
     count: int
     seed: int
+    begun: "tuple[Rollout, ...]" = ()  # if it was started earlier, its rollouts so far
+    due: bool = False  # it may not be put off again
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,6 +78,7 @@ class Rollout:
     logprobs: NDArray[np.float32]
     truncated: bool
     stale_tokens: int = 0  # this many of the first tokens came from weights older than the learner's
+    unfinished: bool = False  # it was put off, and goes on later
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,6 +88,10 @@ class Verdict:
     reward: float
     success: bool
     killed: bool = False  # grading hit its time or memory cap
+    answered: bool = field(default=True, compare=False)  # false where the math reward found no final answer
+    parts: dict[str, float] = field(
+        default_factory=dict, compare=False
+    )  # of a reward that is a sum, unweighted
 
 
 @dataclass(frozen=True, slots=True)

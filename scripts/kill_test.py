@@ -29,9 +29,10 @@ def outcome(folder: Path) -> dict[str, Any]:
         "history.csv",
         "samples.jsonl",
         "prompts.parquet",
-        "summary.json",
     ):
         results[name] = (folder / name).read_bytes()
+    summary = json.loads((folder / "summary.json").read_text())
+    results["summary.json"] = {key: summary[key] for key in summary if not key.endswith("seconds")}
     return results
 
 

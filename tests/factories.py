@@ -12,22 +12,25 @@ from tests.reference import response_logprobs
 UNEVEN_REWARDS = [[1, 0], [0, 0, 0], [1, 0, 0, 1, 1], [1], [1, 1], [0, 0.5, 1], [0, 1, 0, 0]]
 
 
-def save_random_model(folder, family="qwen3", tied=True):
+def save_random_model(folder, family="qwen3", tied=True, **changes):
     tokenizer = tiny_tokenizer()
     config = AutoConfig.for_model(
         family,
-        vocab_size=len(tokenizer),
-        hidden_size=128,
-        intermediate_size=128,
-        num_hidden_layers=2,
-        num_attention_heads=4,
-        num_key_value_heads=2,
-        head_dim=32,
-        max_position_embeddings=4096,
-        tie_word_embeddings=tied,
-        initializer_range=0.1,
-        bos_token_id=None,
-        eos_token_id=tokenizer.eos_token_id,
+        **{
+            "vocab_size": len(tokenizer),
+            "hidden_size": 128,
+            "intermediate_size": 128,
+            "num_hidden_layers": 2,
+            "num_attention_heads": 4,
+            "num_key_value_heads": 2,
+            "head_dim": 32,
+            "max_position_embeddings": 4096,
+            "tie_word_embeddings": tied,
+            "initializer_range": 0.1,
+            "bos_token_id": None,
+            "eos_token_id": tokenizer.eos_token_id,
+            **changes,
+        },
     )
     torch.manual_seed(0)
     model = AutoModelForCausalLM.from_config(config)

@@ -22,7 +22,7 @@ def plain_loss(model, old_model, start_model, groups, config):
     for group in groups:
         for place, (rollout, reward) in enumerate(zip(group.rollouts, group.rewards, strict=True)):
             advantage = reward - statistics.mean(group.rewards)
-            if settings.normalize_std and len(group.rewards) > 1:
+            if settings.normalize_std and settings.type != "dr_grpo" and len(group.rewards) > 1:
                 advantage /= statistics.stdev(group.rewards) + 1e-6
             if group.advantages is not None:
                 advantage = group.advantages[place]
@@ -35,14 +35,20 @@ def plain_loss(model, old_model, start_model, groups, config):
                 )
             old[: rollout.stale_tokens] = torch.from_numpy(rollout.logprobs[: rollout.stale_tokens])
             ratio = torch.exp(new - old)
+            if settings.type == "gspo":
+                ratio = ratio.prod() ** (1 / len(ratio)) * torch.ones(len(ratio))
             clipped = torch.clamp(ratio, 1 - settings.clip_low, 1 + settings.clip_high)
             objective = torch.minimum(ratio * advantage, clipped * advantage)
+            if settings.type == "cispo":
+                objective = torch.clamp(ratio, max=1 + settings.clip_high).detach() * advantage * new
             if settings.importance_cap is not None:
                 weight = torch.exp(old - torch.from_numpy(rollout.logprobs))
                 objective = objective * torch.clamp(weight, max=settings.importance_cap)
             kl = torch.exp(start - new) - (start - new) - 1
             per_response.append(-objective + settings.kl_coefficient * kl)
-    if settings.aggregation == "token_mean":
+    if settings.type == "dr_grpo":
+        return torch.stack([losses.sum() / config.rollout.max_new_tokens for losses in per_response]).mean()
+    if settings.aggregation == "token_mean" and settings.type != "gspo":
         return torch.cat(per_response).mean()
     return torch.stack([losses.mean() for losses in per_response]).mean()
 

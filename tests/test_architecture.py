@@ -50,7 +50,9 @@ def test_imports_point_one_way():
     assert wrong == []
 
 
-@pytest.mark.parametrize("command", ["train", "eval", "data", "grade", "simulate", "report"])
+@pytest.mark.parametrize(
+    "command", ["train", "eval", "data", "grade", "simulate", "report", "export", "doctor"]
+)
 def test_help_loads_no_heavy_library(command):
     done = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "cero", command, "--help"], capture_output=True, text=True

@@ -12,6 +12,7 @@ from benchmarks.study.plan import Trial
 @dataclass(frozen=True)
 class Outcome:
     accuracy: float  # in percent
+    greedy_accuracy: float
     generated_tokens: int
     learner_tokens: int  # through a forward and a backward pass
     feature_tokens: int  # through a forward pass

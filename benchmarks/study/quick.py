@@ -8,6 +8,7 @@ from typing import Any
 
 from benchmarks.study.ledger import Outcome, count_tokens
 from benchmarks.study.plan import STUDIES, Trial
+from benchmarks.study.sampler import TinySampler
 from benchmarks.study.scoring import exact_accuracy
 from cero.cli.heap import keep_freed_memory
 from cero.collection.collector import Collector
@@ -50,7 +51,11 @@ class QuickRunner:
         if trial.pool not in self._loaded:
             grader = Grader(config.reward)
             inputs = read_inputs(config, world, grader)
-            self._loaded[trial.pool] = inputs, start_collector(config, inputs, world, grader)
+            if trial.engine == TinySampler.name:
+                collector = Collector(TinySampler(inputs.source), grader, inputs.source, world, 1)
+            else:
+                collector = start_collector(config, inputs, world, grader)
+            self._loaded[trial.pool] = inputs, collector
         inputs, collector = self._loaded[trial.pool]
         prompts, [held_out] = inputs.data.train, inputs.data.evals.values()
         state = RunState(new_allocator(config, prompts), len(prompts), trial.batch)
@@ -65,6 +70,7 @@ class QuickRunner:
         trainer.sync_weights()
         run_epochs(trainer)
         model = inputs.source.load()
-        model.load_state_dict(dict(learner.policy.named_weights()))
-        learner.policy.engine.destroy()
-        return Outcome(exact_accuracy(model, inputs.source.tokenizer, held_out), *count_tokens(steps, costs))
+        model.load_state_dict(dict(learner.named_weights()))
+        learner.close()
+        scores = exact_accuracy(model, inputs.source.tokenizer, held_out, STUDIES[trial.pool].answer_form)
+        return Outcome(*scores, *count_tokens(steps, costs))

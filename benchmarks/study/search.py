@@ -4,7 +4,7 @@ from collections.abc import Callable
 from statistics import fmean
 
 from benchmarks.study.ledger import Outcome
-from benchmarks.study.plan import GROUP_SIZES, Study, Trial
+from benchmarks.study.plan import BEST, GROUP_SIZES, Study, Trial, smallest_batch
 
 Run = Callable[[Trial], Outcome]
 Cell = tuple[int, int]  # factors of √2 in the rate and of 2 in the batch size, from the study's start
@@ -27,11 +27,14 @@ def tune(study: Study, arm: str, run: Run) -> tuple[float, int, float]:
 
     def setting(cell: Cell) -> tuple[float, int]:
         lr, batch = study.start
-        return float(f"{lr * 2 ** (cell[0] / 2):.2g}"), max(2, round(batch * 2.0 ** cell[1]))
+        return float(f"{lr * 2 ** (cell[0] / 2):.2g}"), max(
+            smallest_batch(arm), round(batch * 2.0 ** cell[1])
+        )
 
     def score(cell: Cell) -> float:
         trials = (
-            Trial(study.pool.name, arm, *setting(cell), study.search_budget, s) for s in study.search_seeds
+            Trial(study.pool.name, arm, *setting(cell), study.search_budget, s, study.engine)
+            for s in study.search_seeds
         )
         return fmean(run(trial).accuracy for trial in trials)
 
@@ -43,12 +46,8 @@ def best_grpo(study: Study, run: Run) -> str:
     return max((f"grpo_{size}" for size in GROUP_SIZES), key=lambda arm: tune(study, arm, run)[2])
 
 
-def best_grpo_with_replay(study: Study, run: Run) -> str:
-    """Climbs the group sizes too, from the best one without replay."""
-    arms = [f"grpo_{size}_replay" for size in GROUP_SIZES]
-    start = arms.index(f"{best_grpo(study, run)}_replay")
-
-    def score(cell: Cell) -> float:
-        return tune(study, arms[start + cell[0]], run)[2] if 0 <= start + cell[0] < len(arms) else 0.0
-
-    return arms[start + climb(score, RATE_MOVES)[0]]
+def tuned_trial(study: Study, arm: str, run: Run) -> Trial:
+    """The arm as its search leaves it, at the first budget and seed."""
+    arm = arm.replace(BEST, best_grpo(study, run)) if BEST in arm else arm
+    lr, batch, _ = tune(study, arm, run)
+    return Trial(study.pool.name, arm, lr, batch, study.budgets[0], study.seeds[0], study.engine)

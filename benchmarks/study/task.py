@@ -41,6 +41,7 @@ class Pool:
     size: int
     mix: Mapping[Kind, float]
     held_out_size: int = HELD_OUT_SIZE
+    bare: bool = False  # "1 + 2", and not "What is 1 + 2?"
 
     def write(self, root: Path) -> tuple[Path, Path]:
         """The training file and the held-out one. No pair of operands is in both."""
@@ -52,7 +53,10 @@ class Pool:
                     for kind, share in self.mix.items()
                     for problem in _draw(kind, round(share * size), held_out)
                 ]
-                rows = ({"problem": problem.text, "answer": problem.gold} for problem in problems)
+                texts = (
+                    problem.text.strip("What is?") if self.bare else problem.text for problem in problems
+                )
+                rows = ({"problem": text, "answer": p.gold} for text, p in zip(texts, problems, strict=True))
                 folder.write(f"{name}.jsonl", json_lines(rows))
         return folder / "train.jsonl", folder / "held_out.jsonl"
 
@@ -80,6 +84,21 @@ THIRD = Pool(
         sums(999, 2): 0.15,
         sums(99_999): 0.20,
     },
+)
+
+
+SMOLLM2 = Pool(
+    "smollm2",
+    300,
+    {
+        (99, lambda left, right: min(left, right) == 0 and max(left, right) > 30): 0.15,
+        sums(9): 0.20,
+        (30, lambda left, right: min(left, right) < 10 <= max(left, right)): 0.25,
+        (99, lambda left, right: min(left, right) > 30): 0.15,
+        sums(999, 1): 0.25,
+    },
+    held_out_size=80,
+    bare=True,
 )
 
 

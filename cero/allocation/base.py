@@ -27,6 +27,7 @@ class Plan:
     epoch: int
     closes_batch: bool = False  # update the policy after this plan, even if the batch is not full
     predicted: Floats | None = None  # each prompt's pass rate by a learned prior, before these rollouts
+    late: bool = False  # some groups of a plan that was deferred
 
 
 class Allocator(ABC):
@@ -37,6 +38,7 @@ class Allocator(ABC):
 
     advantage_limit: float | None = None
     _one_update_an_epoch = False
+    _follows_budget: tuple[str, ...] = ("budget",)
     _why_unspent = "the rule asked for no more before its last epoch ended"
 
     def __init__(self, config: AllocatorConfig, evidence: Floats, *, seed: int, batch_rollouts: int) -> None:
@@ -107,24 +109,31 @@ class Allocator(ABC):
 
     def observe(self, plan: Plan, successes: ArrayLike) -> Flags:
         """Take each group's number of successes, and say which groups to train on."""
-        pending = self._pending
+        pending = plan if plan.late else self._pending
         if pending is None or not np.array_equal(plan.prompts, pending.prompts):
             raise ValueError("observe() takes the latest plan, once")
         wins = np.asarray(successes)
         if wins.shape != pending.counts.shape or not _whole_and_between(wins, 0, pending.counts).all():
             raise ValueError("observe() takes a whole number for each group, from 0 to the group's size")
         wins = wins.astype(np.int64)
-        self._pending = None
         self.rollouts[pending.prompts] += pending.counts
         self.successes[pending.prompts] += wins
         self.posterior_a[pending.prompts] += wins
         self.posterior_b[pending.prompts] += pending.counts - wins
         keep = self._review(pending, wins)
+        if not plan.late:
+            self.defer(plan)
+        return keep
+
+    def defer(self, plan: Plan) -> None:
+        """Go on without the latest plan's results. `observe` takes them later, in plans marked `late`."""
+        if self._pending is None or not np.array_equal(plan.prompts, self._pending.prompts):
+            raise ValueError("defer() takes the latest plan, once")
+        self._pending = None
         if self._cursor == len(self._queue):
             self._forget()
             self.end_epoch()
             self.epoch += 1
-        return keep
 
     def prompt_columns(self) -> dict[str, np.ndarray]:
         names = ("rollouts", "successes", "posterior_a", "posterior_b", "slope")
@@ -149,6 +158,13 @@ class Allocator(ABC):
             )
         for name, value in state.items():
             setattr(self, name, value.item() if value.ndim == 0 else np.array(value))
+
+    def extended(self, state: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """A state that was saved under a smaller budget, made to go on under this allocator's."""
+        own = self.state_dict()
+        added = math.ceil((self.budget - int(state["budget"])) * self.epochs / self.budget)
+        epochs = np.array(max(self.epochs, int(state["epochs"]) + added))
+        return {**state, **{name: own[name] for name in self._follows_budget}, "epochs": epochs}
 
     def _begin_epoch(self) -> None:
         self.order = np.random.default_rng([self._seed, self.epoch]).permutation(self.size)

@@ -92,6 +92,7 @@ class CeroRounds(Allocator):
     """The authors' later rule. An epoch here is a round: the pool's best few prompts, then one update."""
 
     _one_update_an_epoch = True
+    _follows_budget = ("budget", "_groups_in_budget", "_pace", "_max_groups", "_retention")
     _why_unspent = (
         "its rounds ran out, since a round in which few slopes beat the price cannot be made up for. "
         "Raise allocator.rounds.max_groups or allocator.rounds.count"

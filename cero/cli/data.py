@@ -14,7 +14,10 @@ OPTIONS = {
     "split": "the split of a hub set or folder",
     "subset": "the subset of a hub set or folder",
     "encoding": "a text file's encoding, where it is not UTF-8 and has no byte-order mark",
+    "several_golds": "what a list of golds means: equal, parts or alternatives",
+    "choice_gold": "how a gold names a choice: from_0, from_1 or text",
 }
+CHOICES = {"several_golds": ("equal", "parts", "alternatives"), "choice_gold": ("from_0", "from_1", "text")}
 SHOWN_CHARACTERS = 300
 
 
@@ -23,7 +26,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "source", metavar="FILE", help="a file, a dataset folder, a hub id or a benchmark's name"
     )
     for name, meaning in OPTIONS.items():
-        parser.add_argument(f"--{name.replace('_', '-')}", metavar="NAME", help=meaning)
+        parser.add_argument(
+            f"--{name.replace('_', '-')}", metavar="NAME", help=meaning, choices=CHOICES.get(name)
+        )
+    parser.add_argument(
+        "--own-reward", action="store_true", help="read it as for your own reward: any gold, or none"
+    )
     parser.add_argument("--sample", type=int, default=3, metavar="N", help="problems to show (default: 3)")
     parser.add_argument("--json", action="store_true", help="print JSON alone")
 
@@ -36,6 +44,7 @@ def run(args: argparse.Namespace) -> int:
     from cero.data.sources import ARITHMETIC, BENCHMARKS, Source
     from cero.data.wording import forms_asked
     from cero.reward import Grader
+    from cero.runtime.console import printable
 
     if args.sample < 0:
         raise UserError("--sample is negative. Give 0 or more.")
@@ -44,7 +53,8 @@ def run(args: argparse.Namespace) -> int:
     options = SourceOptions(**{name: getattr(args, name) or None for name in SourceOptions.model_fields})
     source = Source(args.source, options, args.source in BENCHMARKS, args.pass_rate_column)
     with Grader(RewardConfig()) as grader:
-        found = load_problems(source, grader.usable_golds)
+        usable = (lambda golds: [True] * len(golds)) if args.own_reward else grader.usable_golds
+        found = load_problems(source, usable, for_math=not args.own_reward)
     asks_for = Counter(form for entry in found.entries for form in sorted(forms_asked(entry.messages)))
     sample = found.entries[: args.sample]
 
@@ -78,9 +88,7 @@ def run(args: argparse.Namespace) -> int:
             f"  problem: {_shortened(entry.problem.text)}",
             f"  gold:    {_shortened(entry.problem.gold)}",
         ]
-    for line in lines:
-        # A file's control characters must not drive the terminal.
-        print("".join(character if character.isprintable() else repr(character)[1:-1] for character in line))
+    print(*map(printable, lines), sep="\n")
     return 0
 
 

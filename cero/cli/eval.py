@@ -6,26 +6,23 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cero.cli.ranks import NPROC_HELP, run_as_rank
-from cero.errors import UserError
-from cero.runtime.launch import ranks_to_start, start_ranks
-from cero.runtime.run_folder import CONFIG, FINAL, IDENTITY
+from cero.runtime.launch import prepare_environment, ranks_to_start, start_ranks
 
 if TYPE_CHECKING:
-    from cero.config import Config
     from cero.runtime.world import World
-
-BENCHMARKS = ["aime24", "aime25", "aime26", "amc23"]
+    from cero.training.saved_runs import EvaluationJob
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("model", help="a run folder, a model folder or a hub id")
+    parser.add_argument("model", help="a run folder, a checkpoint, a model folder or a hub id")
+    parser.add_argument("--step", metavar="N", help="the run's checkpoint of this step, or `best`")
     parser.add_argument("overrides", nargs="*", metavar="KEY=VALUE", help="such as eval.temperature=0.6")
     parser.add_argument(
         "--set",
         action="append",
         dest="sets",
         metavar="SET",
-        help=f"a benchmark name, file or hub id; repeatable (default: the config's, or else {' '.join(BENCHMARKS)})",
+        help="a benchmark name, file or hub id; repeatable (default: the config's, or else AIME 24 to 26 and AMC23)",
     )
     parser.add_argument("--samples", "-k", type=int, metavar="K", help="responses a problem (default: 16)")
     parser.add_argument(
@@ -39,41 +36,30 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    is_run = (Path(args.model) / IDENTITY).is_file()
-    config = _config(args, is_run)
-    parent = args.output or (Path(args.model) / "evaluations" if is_run else Path("runs/evaluations"))
     if (ranks := ranks_to_start(args.nproc)) > 1:
+        _job(args)  # a mistake is reported once, and not by every rank
         return start_ranks(ranks, ["eval", *args.command_line, "--nproc", "1"])
+    prepare_environment()
+    job = _job(args)
 
     def work(world: "World") -> int:
         from cero.evaluation.scores import format_scores
         from cero.evaluation.standalone import evaluate_model
 
-        scores = evaluate_model(config, world, parent)
+        scores = evaluate_model(job.config, world, args.output or job.parent, weights=job.weights)
         if world.is_main:
             print(json.dumps(scores, indent=2) if args.json else format_scores(scores))
         return 0
 
-    return run_as_rank(work, config.trainer.timeout_minutes)
+    return run_as_rank(work, job.config.trainer.timeout_minutes)
 
 
-def _config(args: argparse.Namespace, is_run: bool) -> "Config":
-    from cero.config.loading import build_config, load_config
+def _job(args: argparse.Namespace) -> "EvaluationJob":
+    from cero.training.saved_runs import evaluation_job
 
-    model = Path(args.model) / FINAL if is_run else args.model
-    if is_run and not Path(model).is_dir():
-        raise UserError(
-            f"the run in {args.model} has no {FINAL}/ yet. Let it finish, or end it with trainer.max_steps."
-        )
-    overrides = [f"model.path={model}", *args.overrides]
+    overrides = list(args.overrides)
     if args.sets:
         overrides.append(f"eval.sets={json.dumps(args.sets)}")
     if args.samples is not None:
         overrides.append(f"eval.samples={args.samples}")
-    file = args.config or (Path(args.model) / CONFIG if is_run else None)
-    config = load_config(file, overrides) if file else build_config({"output_dir": "runs"}, overrides)
-    return (
-        config
-        if config.eval.sets
-        else build_config(config.model_dump(), [f"eval.sets={','.join(BENCHMARKS)}"])
-    )
+    return evaluation_job(args.model, args.step, args.config, overrides)

@@ -2,12 +2,14 @@
 
 import argparse
 import importlib
+import io
 import os
 import sys
 from collections.abc import Sequence
 
 from cero import __version__
 from cero.errors import TrainingError, UserError
+from cero.runtime.environment import own_environment
 
 COMMANDS = {
     "train": "Train a model, or resume its training.",
@@ -16,12 +18,13 @@ COMMANDS = {
     "grade": "Grade rows of gold and response.",
     "simulate": "Compare allocators without a model.",
     "report": "Write one HTML file that compares runs.",
+    "export": "Write a checkpoint as a Hugging Face folder.",
+    "doctor": "Try the whole stack on this machine's devices.",
 }
-NO_TELEMETRY = {"HF_HUB_DISABLE_TELEMETRY": "1", "VLLM_NO_USAGE_STATS": "1", "WANDB_ERROR_REPORTING": "false"}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = list(sys.argv[1:] if argv is None else argv)
+    arguments = _command_line() if argv is None else list(argv)
     parser = argparse.ArgumentParser(prog="cero", description="RL post-training with a rollout budget.")
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
@@ -33,12 +36,20 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def train_main(argv: Sequence[str] | None = None) -> int:
-    return _run("train", "cero-train", sys.argv[1:] if argv is None else argv)
+    return _run("train", "cero-train", _command_line() if argv is None else argv)
 
 
+def _command_line() -> list[str]:
+    """Under an ASCII locale Python mangles arguments, paths and output alike, so it starts again in UTF-8."""
+    if sys.getfilesystemencoding() == "ascii" and os.environ.get("PYTHONUTF8") != "1":
+        os.execve(sys.executable, sys.orig_argv, {**os.environ, "PYTHONUTF8": "1"})
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    return sys.argv[1:]
+
+
+@own_environment()
 def _run(name: str, program: str, arguments: Sequence[str]) -> int:
-    for variable, value in NO_TELEMETRY.items():
-        os.environ.setdefault(variable, value)
     command = importlib.import_module(f"cero.cli.{name}")
     parser = argparse.ArgumentParser(prog=program, description=COMMANDS[name])
     command.add_arguments(parser)

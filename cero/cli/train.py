@@ -4,7 +4,8 @@ import argparse
 from typing import TYPE_CHECKING
 
 from cero.cli.ranks import NPROC_HELP, run_as_rank
-from cero.runtime.launch import EXIT_STOPPED, ranks_to_start, start_ranks
+from cero.errors import UserError
+from cero.runtime.launch import EXIT_INTERRUPTED, EXIT_STOPPED, ranks_to_start, start_ranks
 from cero.training.signals import Stopped, StopRequest
 
 if TYPE_CHECKING:
@@ -20,32 +21,37 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--dry-run", action="store_true", help="check the config and data, and estimate the run"
     )
     parser.add_argument("--nproc", type=int, metavar="N", help=NPROC_HELP)
+    parser.add_argument(
+        "--gpu-gib", type=float, metavar="GIB", help="each GPU's memory, for a dry run made elsewhere"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
     from cero.config import load_config
 
     config = load_config(args.config, args.overrides)
+    if args.gpu_gib is not None and not (args.dry_run and 0 < args.gpu_gib < 10_000):
+        raise UserError("--gpu-gib goes with --dry-run, and takes a size such as 24.")
     if args.dry_run:
         from cero.runtime.console import open_screen
         from cero.training.dry_run import dry_run
 
         with open_screen(is_main=True):
-            print(*dry_run(config, args.nproc), sep="\n")
+            print(*dry_run(config, args.nproc, args.gpu_gib), sep="\n")
         return 0
 
-    stop = StopRequest()
-    if (ranks := ranks_to_start(args.nproc)) > 1:
-        arguments = ["train", "--config", args.config, *args.overrides]
-        return EXIT_STOPPED if stop.made else start_ranks(ranks, arguments)
+    with StopRequest(exit_on_second=True) as stop:
+        if (ranks := ranks_to_start(args.nproc)) > 1:
+            arguments = ["train", "--config", args.config, *args.overrides]
+            return EXIT_STOPPED if stop.made else start_ranks(ranks, arguments)
 
-    def work(world: "World") -> int:
-        from cero.training.start import train
+        def work(world: "World") -> int:
+            from cero.training.start import train
 
-        try:
-            train(config, world, lambda: stop.made)
-        except Stopped:
-            return EXIT_STOPPED
-        return 0
+            try:
+                train(config, world, stop)
+            except Stopped:
+                return EXIT_INTERRUPTED if any(world.gather(stop.interrupted)) else EXIT_STOPPED
+            return 0
 
-    return run_as_rank(work, config.trainer.timeout_minutes)
+        return run_as_rank(work, config.trainer.timeout_minutes)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from cero.collection.collector import Collector
 from cero.config import Config
 from cero.data import PreparedData, prepare_data
+from cero.data.sources import ARITHMETIC
 from cero.errors import UserError
 from cero.models.source import ModelSource, open_model
 from cero.records import Prompt
@@ -25,14 +26,42 @@ class Inputs:
     context: int
 
 
-def read_inputs(config: Config, world: World, grader: Grader, *, eval_only: bool = False) -> Inputs:
+def read_inputs(
+    config: Config, world: World, grader: Grader, *, eval_only: bool = False, ranks: int | None = None
+) -> Inputs:
     source = open_model(config.model)
-    engine_name = choose_engine(config.rollout, source, world.size)
+    engine_name = choose_engine(config.rollout, source, ranks or world.size)
     data = world.on_main(
         lambda: prepare_data(config, source.tokenizer, grader.usable_golds, eval_only=eval_only)
     )
+    fit_to_reward(config, data, grader)
     show_findings(data)
     return Inputs(source, data, engine_name, needed_context(config, source, data))
+
+
+def fit_to_reward(config: Config, data: PreparedData, grader: Grader) -> None:
+    """Requires the columns that the reward asks for. Sums that a config merely inherits are left out instead."""
+    if not config.reward.uses_own:
+        return
+    rows = [prompt.problem.row for prompt in data.train if prompt.problem.row]
+    if data.train:
+        grader.require_columns(_columns(data.train), "data.train")
+    own_task = not config.reward.uses_math and (
+        config.reward.functions or any(not isinstance(r.gold, str) for r in rows)
+    )
+    if rows and ARITHMETIC in config.eval.sets and (own_task or grader.needs_columns):
+        del data.evals[ARITHMETIC]
+        data.warnings.append(
+            "the built-in sums are not evaluated under a reward for another task. Set eval.sets to your own."
+        )
+    for name, prompts in data.evals.items():
+        grader.require_columns(_columns(prompts), f"the evaluation set {name}")
+
+
+def _columns(prompts: Sequence[Prompt]) -> list[str]:
+    return list(
+        {name: None for prompt in prompts if prompt.problem.row for name in prompt.problem.row.columns}
+    )
 
 
 def start_collector(config: Config, inputs: Inputs, world: World, grader: Grader) -> Collector:
@@ -49,7 +78,7 @@ def show_findings(data: PreparedData) -> None:
 
 def needed_context(config: Config, source: ModelSource, data: PreparedData) -> int:
     """The most tokens that a prompt and its response can come to."""
-    limit = source.config.max_position_embeddings
+    limit = source.context
 
     def need(prompts: Sequence[Prompt], new_tokens: int, key: str) -> int:
         longest = max((len(prompt.token_ids) for prompt in prompts), default=0)

@@ -16,16 +16,24 @@ class SourceOptions(Section):
     subset: str | None = Field(default=None, min_length=1)
     """The subset of a hub set or folder that has several."""
     prompt_column: str | None = Field(default=None, min_length=1)
-    """The column of problems or message lists; `a.b` is a nested field. `null` tries the usual names."""
+    """The column of problems or message lists; `a.b` is a nested field. `null` tries the usual names.
+    `a+b` joins two columns of text."""
     answer_column: str | None = Field(default=None, min_length=1)
     """The column of golds; `a.b` is a nested field. `null` tries the usual names."""
     encoding: str | None = Field(default=None, min_length=1)
     """A text file's encoding, such as `cp1252`. `null` follows its byte-order mark, or else is UTF-8."""
+    several_golds: Literal["equal", "parts", "alternatives"] | None = None
+    """What a list of golds means: `parts` must all be given, and any one of `alternatives` scores. `null` is
+    `equal`, which keeps a row only if its golds are spellings of one answer."""
+    choice_gold: Literal["from_0", "from_1", "text"] | None = None
+    """How a gold that is no letter names one of a row's choices: by its place, or by its text. `null` decides
+    from the whole source."""
 
 
 class DataConfig(SourceOptions):
-    train: str = Field(default="arithmetic", min_length=1)
-    """A file, a saved folder, a hub id, or `arithmetic` for the built-in task."""
+    train: str | list[str] = Field(default="arithmetic", min_length=1)
+    """A file, a saved folder, a hub id, or `arithmetic` for the built-in task. Or a list of such sources, each
+    in the form that `eval.sets` takes."""
     pass_rate_column: str | None = Field(default=None, min_length=1)
     """A column of known pass rates from 0 to 1, for the allocator's prior. Cells may be empty."""
     drop_eval_overlap: bool = False
@@ -34,9 +42,10 @@ class DataConfig(SourceOptions):
     """`chat` uses the tokenizer's chat template, `plain` the bare text; `auto` is `chat` if there is one."""
     instruction: str = "auto"
     """What asks for the answer's form. `auto` keeps a prompt's own or else follows `reward.answer_format`;
-    `boxed`, `answer_line` or your own text replaces a prompt's own; an empty string changes nothing."""
+    `boxed`, `answer_line`, `tags` or your own text replaces a prompt's own; an empty string changes nothing."""
     system_prompt: str | None = None
-    """The system message of every prompt. `null` keeps the source's own; an empty string removes it."""
+    """The system message of every prompt. `null` keeps the source's own; an empty string removes it, and the
+    one that the chat template adds by itself too."""
     chat_template_kwargs: dict[str, JsonValue] = Field(default_factory=dict)
     """Variables for the chat template, such as `{enable_thinking: false}`."""
     max_prompt_tokens: int = Field(default=1024, ge=1)

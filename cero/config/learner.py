@@ -1,11 +1,12 @@
-"""The sections that the learner reads: `model`, `loss`, `optimizer` and `learner`."""
+"""The sections that the learner reads: `model`, `lora`, `loss`, `optimizer` and `learner`."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from cero.config.section import Section
 
+ALL_LINEAR = "all-linear"
 Fraction = Annotated[float, Field(ge=0, lt=1)]
 
 
@@ -16,7 +17,24 @@ class ModelConfig(Section):
     """`auto` is bfloat16 with float32 master weights on GPUs, and float32 on CPU."""
 
 
+class LoraConfig(Section):
+    rank: int | None = Field(default=None, ge=1, le=4096)
+    """Train low-rank adapters of this rank, and leave the model's own weights frozen. `null` trains them all."""
+    alpha: float | None = Field(default=None, gt=0)
+    """An adapter's output is scaled by this over the rank. `null` is twice the rank."""
+    targets: list[str] = Field(default=[ALL_LINEAR], min_length=1)
+    """The linear layers that get an adapter, such as `q_proj`. The output head never does."""
+
+    @model_validator(mode="after")
+    def _settings_need_a_rank(self) -> Self:
+        if self.rank is None and (self.alpha is not None or self.targets != [ALL_LINEAR]):
+            raise ValueError("alpha and targets do nothing without a rank. Set lora.rank, or reset them")
+        return self
+
+
 class LossConfig(Section):
+    type: Literal["grpo", "dr_grpo", "gspo", "cispo"] = "grpo"
+    """The objective. `dr_grpo` and `gspo` average in their own way, and `dr_grpo` never divides by a deviation."""
     aggregation: Literal["token_mean", "sequence_mean"] = "token_mean"
     """Average over the mini-batch's tokens, or within each response and then over responses."""
     baseline: Literal["group", "posterior"] = "group"
@@ -38,6 +56,10 @@ class LossConfig(Section):
     """Divide advantages by the group's standard deviation. The `posterior` baseline never does."""
     importance_cap: float | None = Field(default=2.0, ge=1)
     """The cap on each token's learner-to-sampler probability ratio. `null` turns the weights off."""
+
+    @property
+    def divides_by_std(self) -> bool:
+        return self.normalize_std and self.type != "dr_grpo"
 
 
 class OptimizerConfig(Section):

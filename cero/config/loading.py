@@ -1,13 +1,17 @@
 """From a YAML file and KEY=VALUE overrides to a checked Config."""
 
 import difflib
-from collections.abc import Iterator, Sequence
+import json
+import os
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, get_origin
 
 from pydantic import BaseModel, ValidationError
 from pydantic.fields import FieldInfo
 
+from cero.config.foreign_keys import own_name
 from cero.config.schema import Config
 from cero.config.yaml_text import parse_yaml
 from cero.errors import UserError
@@ -31,6 +35,37 @@ def build_config(values: dict[str, Any], overrides: Sequence[str] = ()) -> Confi
         return Config.model_validate(values)
     except ValidationError as error:
         raise UserError("\n".join(_explain(detail) for detail in error.errors())) from error
+
+
+def as_overrides(values: Mapping[str, Any] | Sequence[str], prefix: str = "") -> list[str]:
+    """`KEY=VALUE` texts that mean what these Python values do. Keys may be dotted, or nested."""
+    if not isinstance(values, Mapping):
+        return [values] if isinstance(values, str) else list(values)
+    overrides, keys = [], dict(config_keys())
+    for name, value in values.items():
+        key = f"{prefix}{name}"
+        if isinstance(value, Mapping) and key not in keys:
+            overrides += as_overrides(value, f"{key}.")
+        elif isinstance(value, str | os.PathLike) and _takes_text(keys.get(key), os.fspath(value)):
+            overrides.append(f"{key}={os.fspath(value)}")
+        else:
+            overrides.append(f"{key}={json.dumps(value, ensure_ascii=False, default=_plain)}")
+    return overrides
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def _takes_text(field: FieldInfo | None, text: str) -> bool:
+    """Text stays text: `Answer: #1` or `2024` is a fine instruction or folder name."""
+    kind = field and field.annotation
+    is_list = re.fullmatch(r"\[.*\]", text) is not None
+    return (
+        kind is str
+        or (kind == str | None and text not in ("null", '"null"'))
+        or (kind == str | list[str] and not is_list)
+    )
 
 
 def config_keys(section: type[BaseModel] = Config, prefix: str = "") -> Iterator[tuple[str, FieldInfo]]:
@@ -82,13 +117,11 @@ def _parse_override(override: str) -> dict[str, Any]:
     if not equals or not key:
         raise UserError(f"{override!r} is not an override. Write KEY=VALUE, as in optimizer.lr=1e-6.")
     field = dict(config_keys()).get(key)
-    # Text stays text: `Answer: #1` or `2024` is a fine instruction or folder name.
-    is_text = field is not None and (
-        field.annotation is str or (field.annotation == str | None and text != "null")
-    )
-    value: Any = text if is_text else parse_yaml(text, f"the override {key}")
-    if field is not None and field.annotation == list[str] and isinstance(value, str):
-        value = value.split(",")
+    if key == "rollout.stop" and not re.fullmatch(r"\[.*\]|\".*\"", text):
+        text = json.dumps(text, ensure_ascii=False)
+    value: Any = text if _takes_text(field, text) else parse_yaml(text, f"the override {key}")
+    if field is not None and get_origin(field.annotation) is list and isinstance(value, str):
+        value = [value] if key == "rollout.stop" else value.split(",")
     for part in reversed(key.split(".")):
         value = {part: value}
     return value
@@ -97,6 +130,13 @@ def _parse_override(override: str) -> dict[str, Any]:
 def _explain(detail: Any) -> str:
     key = ".".join(str(part) for part in detail["loc"])
     if detail["type"] == "extra_forbidden":
+        foreign = [
+            f"{name} is called {own!r} here."
+            for name in _leaves(key, detail["input"])
+            if (own := own_name(name))
+        ]
+        if foreign and key not in dict(config_keys()):
+            return f"unknown config key {key!r}. {' '.join(foreign)} docs/migrating.md says where the meanings differ."
         return f"unknown config key {key!r}. {_suggest(key, detail['input'])}"
     if detail["type"] == "missing":
         return (
@@ -107,6 +147,13 @@ def _explain(detail: Any) -> str:
     if detail["type"] == "model_type":
         return f"{key} is a section, not a value. Set the keys under it, or remove it."
     return f"{key} is {detail['input']!r:.80}: {detail['msg'].lower()}."
+
+
+def _leaves(key: str, value: Any) -> Iterator[str]:
+    if own_name(key) or not (isinstance(value, dict) and value):
+        yield key
+    else:
+        yield from (leaf for name, inner in value.items() for leaf in _leaves(f"{key}.{name}", inner))
 
 
 def _suggest(key: str, value: Any) -> str:

@@ -1,6 +1,6 @@
 """The `rollout` section."""
 
-from typing import Literal
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -12,8 +12,16 @@ class RolloutConfig(Section):
     """`auto` takes vLLM where it is installed, and says so where it is not."""
     max_new_tokens: int = Field(default=1024, ge=1)
     """The longest response."""
+    stop: list[Annotated[str, Field(min_length=1, max_length=200)]] = []
+    """A response also ends with the token that completes one of these strings, such as `</answer>`."""
     temperature: float = Field(default=1.0, ge=0.01, le=2)
     """Used by the sampler and the learner alike. Training has no top-p or top-k: they bias the ratio."""
+    carry_over: bool = False
+    """Update once enough groups are complete. Unfinished responses go on under the next weights."""
+    in_flight: float = Field(default=2.0, ge=1, le=16)
+    """With `carry_over`, the batches' worth of rollouts that are being generated at once."""
+    carry_steps: int = Field(default=4, ge=1)
+    """With `carry_over`, the most updates that a response may span. Then the batch waits for it."""
     tensor_parallel: int = Field(default=1, ge=1)
     """Ranks that share one vLLM model. It must divide the number of ranks."""
     gpu_memory_utilization: float = Field(default=0.5, gt=0, lt=1)

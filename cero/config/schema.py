@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from cero.config.allocator import LEARNED, AllocatorConfig
 from cero.config.data import DataConfig
-from cero.config.learner import LearnerConfig, LossConfig, ModelConfig, OptimizerConfig
+from cero.config.learner import LearnerConfig, LoraConfig, LossConfig, ModelConfig, OptimizerConfig
 from cero.config.reward import RewardConfig
 from cero.config.rollout import RolloutConfig
 from cero.config.section import Section
@@ -20,7 +20,8 @@ class TrainerConfig(Section):
     max_steps: int | None = Field(default=None, ge=1)
     """Stop after this many steps, with budget left. Raise it and run again to go on."""
     max_logprob_gap: float | None = Field(default=None, gt=0)
-    """The run stops past this `logprob_gap`. `null` is 0.001 in float32 and 0.05 in bfloat16."""
+    """The run stops past this `logprob_gap`. `null` is 0.001 in float32 and 0.15 in bfloat16, and
+    more where there are few tokens to judge by."""
     timeout_minutes: float = Field(default=60.0, gt=0)
     """How long a rank waits for the others before it ends the job."""
 
@@ -45,6 +46,8 @@ class CheckpointConfig(Section):
     """`null` saves only on a signal and at the end."""
     keep: int = Field(default=2, ge=1)
     """How many of the newest checkpoints stay. With 1, a damaged one has nothing to fall back on."""
+    keep_best: str | None = Field(default=None, min_length=1)
+    """Also keep the checkpoint that scored best on the evaluation set of this name, or on `average`."""
 
 
 class WandbConfig(Section):
@@ -62,6 +65,7 @@ class Config(Section):
     seed: int = Field(default=0, ge=0, lt=2**32)
     """Seeds the allocator and every rollout."""
     model: ModelConfig
+    lora: LoraConfig = LoraConfig()
     data: DataConfig = DataConfig()
     allocator: AllocatorConfig = AllocatorConfig()
     rollout: RolloutConfig = RolloutConfig()
@@ -93,6 +97,8 @@ class Config(Section):
                 "under loss.baseline=group a group of one has no advantage, so nothing would be learned. "
                 "Set loss.baseline=posterior, or allocator.group_size to at least 2"
             )
+        if self.reward.overlong_tokens > self.rollout.max_new_tokens:
+            raise ValueError("reward.overlong_tokens is above rollout.max_new_tokens. Lower it")
         if self.loss.thin_below and self.loss.kl_coefficient:
             raise ValueError(
                 "loss.thin_below saves nothing with a KL term, which needs every rollout. Set one of them to 0"

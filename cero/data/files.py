@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from cero.data.table import Table, arrow_table, cell_text, fold
+from cero.data.table import Table, arrow_table, cell_text, fold, require_small_cells
 from cero.data.text_tables import choose_encoding, read_csv, read_json
 from cero.errors import UserError
 
@@ -54,7 +54,10 @@ def _read_parquet(path: Path, wanted: Collection[str]) -> Table:
     def batches() -> Iterator[Any]:
         try:
             with file:
+                _refuse_huge_cells(path, file.metadata, wanted)
                 yield from file.iter_batches(BATCH_ROWS, columns=[n for n in names if fold(n) in wanted])
+        except MemoryError as error:
+            raise UserError(f"{path} has cells too large for this machine's memory. Shorten them.") from error
         except (pyarrow.ArrowException, OSError) as error:
             raise damaged(error) from error
 
@@ -64,6 +67,16 @@ def _read_parquet(path: Path, wanted: Collection[str]) -> Table:
         raise damaged(error) from error
     names = file.schema_arrow.names
     return arrow_table(str(path), "Parquet", names, file.metadata.num_rows, batches(), wanted)
+
+
+def _refuse_huge_cells(path: Path, metadata: Any, wanted: Collection[str]) -> None:
+    """From the sizes in the file's footer, before anything is unpacked. The largest cell is at least the mean."""
+    for group in map(metadata.row_group, range(metadata.num_row_groups)):
+        for chunk in map(group.column, range(group.num_columns)):
+            if fold(column := chunk.path_in_schema.partition(".")[0]) in wanted:
+                require_small_cells(
+                    str(path), column, chunk.total_uncompressed_size // max(1, group.num_rows)
+                )
 
 
 def read_rows(path: str | Path, columns: Sequence[str]) -> list[dict[str, str]]:

@@ -12,14 +12,17 @@ LINE_OPENING = (
     "Answer: $Answer (without quotes) where $Answer is the answer to the problem."
 )
 LINE_REMINDER = 'Remember to put your answer on its own line after "Answer:".'
+TAG_REQUEST = "Please reason step by step, and put your final answer between <answer> and </answer>."
 PLACEHOLDER = "{problem}"
 WORDINGS = {
     "boxed": f"{PLACEHOLDER}\n{BOX_REQUEST}",
     "answer_line": f"{LINE_OPENING}\n\n{PLACEHOLDER}\n\n{LINE_REMINDER}",
+    "tags": f"{PLACEHOLDER}\n{TAG_REQUEST}",
 }
 FORM_NAMES = {
     "boxed": "a \\boxed{} answer",
     "answer_line": "an `Answer:` line",
+    "tags": "an answer in <answer> tags",
     "other": "another answer form",
 }
 
@@ -29,7 +32,10 @@ _USUAL_REQUEST = (
     r"""(?:(?:in|within|inside)\s+\$?\\boxed\{\s*\}\$?|after\s+"####")\.?"""
 )
 _KNOWN = "|".join(
-    [_USUAL_REQUEST, *(r"\s+".join(map(re.escape, text.split())) for text in (LINE_OPENING, LINE_REMINDER))]
+    [
+        _USUAL_REQUEST,
+        *(r"\s+".join(map(re.escape, text.split())) for text in (LINE_OPENING, LINE_REMINDER, TAG_REQUEST)),
+    ]
 )
 LEADING = re.compile(_KNOWN, re.IGNORECASE)
 TRAILING = re.compile(rf"\b(?:{_KNOWN})\Z", re.IGNORECASE)
@@ -40,7 +46,8 @@ REQUESTS = {
         r"\\boxed(?:\{\s*(?:<[^<>]{0,30}>|\.\.\.|…|(?:your |final )*answer)?\s*\}|(?!\s*[{\w]))", re.I
     ),
     "answer_line": re.compile(r"""["'`“‘]Answer:|Answer: ?(?:\$Answer|<)|(?:form|with|after) Answer:"""),
-    "other": re.compile(r"""["'`]####|<answer>"""),
+    "tags": re.compile("<answer>"),
+    "other": re.compile(r"""["'`]####"""),
 }
 
 

@@ -1,16 +1,17 @@
 """Everything between a config and the prompts of a run."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from cero.config import Config
 from cero.config.data import DataConfig, SourceOptions
+from cero.data.doubts import NOTABLE_LOSS
 from cero.data.hub import HubUnreachableError
 from cero.data.overlap import find_overlap
 from cero.data.problems import Entry, UsableGolds, counted, load_problems
 from cero.data.schemas import Message
-from cero.data.sources import ARITHMETIC, Source, eval_sources, refuse_options
+from cero.data.sources import ARITHMETIC, Source, eval_sources, refuse_options, train_sources
 from cero.data.templating import Templater
 from cero.data.wording import word_prompts
 from cero.errors import UserError
@@ -18,6 +19,7 @@ from cero.models.arithmetic import arithmetic_split
 from cero.records import Prompt
 
 TOKENIZER_BATCH = 512
+MOST_CHARACTERS_A_TOKEN = 256
 
 
 @dataclass(slots=True)
@@ -48,7 +50,7 @@ def prepare_data(
 
     def read(label: str, source: Source) -> list[Entry]:
         try:
-            entries = _read(label, source, config.data, usable_golds, data)
+            entries = _read(label, source, config, usable_golds, data)
         except HubUnreachableError as error:
             if not skip_unreachable:
                 raise HubUnreachableError(f"{label}: {error}") from error
@@ -56,7 +58,7 @@ def prepare_data(
             return []
         worded = word_prompts(entries, config, training=not source.held_out)
         data.notes += [f"{label}: {line}" for line in worded.notes]
-        warnings = worded.warnings + (templater.special_token_warnings(entries) if templater else [])
+        warnings = worded.warnings + (templater.check(worded.entries) if templater else [])
         data.warnings += [f"{label}: {line}" for line in warnings]
         return worded.entries
 
@@ -64,22 +66,40 @@ def prepare_data(
     for name, source in eval_sources(config.eval.sets).items():
         if entries := read(f"eval set {name}", source):
             data.evals[name] = _prompts(entries, templater)
-    source = Source(config.data.train, config.data, pass_rate_column=config.data.pass_rate_column)
-    if not eval_only and (entries := read("data.train", source)):
+    sources = {} if eval_only else train_sources(config.data)
+    by_source = {name: read(f"data.train {name}".strip(), source) for name, source in sources.items()}
+    if entries := _merged(by_source, config.data, data):
         _select_training(entries, templater, config.data, data)
     return data
 
 
-def _read(
-    label: str, source: Source, config: DataConfig, usable: UsableGolds, data: PreparedData
-) -> list[Entry]:
+def _merged(by_source: Mapping[str, list[Entry]], config: DataConfig, data: PreparedData) -> list[Entry]:
+    if isinstance(config.train, str):
+        return by_source.get("", [])
+    merged: dict[str, tuple[float, Entry]] = {}
+    for name, entries in by_source.items():
+        new = [entry for entry in entries if entry.problem.id not in merged]
+        if len(new) < len(entries):
+            data.warnings.append(
+                f"data.train {name}: left out {len(entries) - len(new):,} that an earlier source has."
+            )
+        for place, entry in enumerate(new):
+            merged[entry.problem.id] = (
+                place / len(new),
+                replace(entry, problem=replace(entry.problem, source=name)),
+            )
+    # Interleaved, so that data.max_prompts keeps each source's share.
+    return [entry for _, entry in sorted(merged.values(), key=lambda pair: pair[0])]
+
+
+def _read(label: str, source: Source, config: Config, usable: UsableGolds, data: PreparedData) -> list[Entry]:
     if source.location == ARITHMETIC:
         refuse_options(source, [*SourceOptions.model_fields, "pass_rate_column"], "the built-in task")
-        train, held_out = arithmetic_split(config.arithmetic)
+        train, held_out = arithmetic_split(config.data.arithmetic)
         problems = held_out if source.held_out else train
         data.notes.append(f"{label}: {len(problems):,} problems of the built-in arithmetic task")
         return [Entry(problem, (Message("user", problem.text),), n) for n, problem in enumerate(problems, 1)]
-    found = load_problems(source, usable)
+    found = load_problems(source, usable, for_math=config.reward.uses_math, keep_rows=config.reward.uses_own)
     data.notes.append(f"{label}: {found.summary()}")
     # A loss from an evaluation set changes what its score means.
     (data.warnings if source.held_out else data.notes).extend(
@@ -90,7 +110,11 @@ def _read(
 
 
 def _prompts(entries: Sequence[Entry], templater: Templater | None) -> list[Prompt]:
-    return templater.prompts(entries) if templater else [Prompt(entry.problem, []) for entry in entries]
+    return (
+        templater.prompts(entries)
+        if templater and entries
+        else [Prompt(entry.problem, []) for entry in entries]
+    )
 
 
 def _select_training(
@@ -101,9 +125,14 @@ def _select_training(
         entries = [entry for index, entry in enumerate(entries) if index not in shared]
         data.notes += [f"data.train: dropped {line}" for line in lines]
 
+    # No token is this long, and tokenising a huge text takes gigabytes.
+    most_characters = config.max_prompt_tokens * MOST_CHARACTERS_A_TOKEN
     too_long = 0
     for start in range(0, len(entries), TOKENIZER_BATCH):
-        for prompt in _prompts(entries[start : start + TOKENIZER_BATCH], templater):
+        batch = entries[start : start + TOKENIZER_BATCH]
+        fitting = [entry for entry in batch if len(entry.problem.text) <= most_characters]
+        too_long += len(batch) - len(fitting)
+        for prompt in _prompts(fitting, templater):
             if len(data.train) == config.max_prompts:
                 break
             if len(prompt.token_ids) > config.max_prompt_tokens:
@@ -113,9 +142,10 @@ def _select_training(
         if len(data.train) == config.max_prompts:
             break
     if too_long:
-        data.notes.append(
-            f"data.train: dropped {too_long:,} over data.max_prompt_tokens={config.max_prompt_tokens}"
-        )
+        line = f"data.train: dropped {too_long:,} over data.max_prompt_tokens={config.max_prompt_tokens}"
+        data.notes.append(line)
+        if (share := too_long / (too_long + len(data.train))) > NOTABLE_LOSS:
+            data.warnings.append(f"{line}, which is {share:.0%} of the prompts. Raise it to keep them.")
     if unused := len(entries) - too_long - len(data.train):
         data.notes.append(f"data.train: left out {unused:,} beyond data.max_prompts={config.max_prompts}")
     if not entries:

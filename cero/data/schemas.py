@@ -1,27 +1,42 @@
 """Finding the problem and the gold in a row."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from cero.data.cells import unpacked
 from cero.data.sources import Source
 from cero.data.table import Row, Table, cell_text, fold
 from cero.errors import UserError
 
 # In order of preference: a set with both `answer` and `solution` keeps its working in the latter.
-PROMPT_COLUMNS = ("prompt", "problem", "question", "query", "messages")
-ANSWER_COLUMNS = (
-    "reward_model.ground_truth",
-    "answer",
-    "final_answer",
-    "expected_answer",
-    "ground_truth",
-    "gold",
-    "solution",
+PROMPT_COLUMNS = (
+    "prompt",
+    "problem",
+    "question",
+    "query",
+    "messages",
+    "conversations",
+    "instruction",
+    "input",
 )
-THOUSANDS = re.compile(r"-?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
-BOX_OPENING = "\\boxed{"
+ANSWER_COLUMNS = (
+    *(
+        "reward_model.ground_truth",
+        "answer",
+        "final_answer",
+        "expected_answer",
+        "ground_truth",
+        "gold",
+        "solution",
+    ),
+    *("answers", "correct", "correct_answer", "answerkey", "answer_key", "label", "target"),
+)
+# A bare question goes with these. A column of finished prompts is used as it is.
+FINISHED_PROMPTS = ("prompt", "messages", "conversations")
+STORY_COLUMNS = ("body", "story", "passage", "context")
+CHOICE_COLUMNS = ("choices", "options")
+ROLES = {"human": "user", "gpt": "assistant"}
 
 
 class Message(NamedTuple):
@@ -34,85 +49,116 @@ class Schema:
     """Folded column names, in which a dot leads into a nested field."""
 
     prompt: str
-    answer: str
+    answer: str | None  # None only under an own reward
     pass_rate: str | None
+    before: tuple[str, ...] = ()  # text that precedes the prompt
+    choices: tuple[str, ...] = ()  # one column of all the choices, or a column for each
+
+    @property
+    def columns(self) -> set[str]:
+        names = (self.prompt, self.answer, self.pass_rate, *self.before, *self.choices)
+        return {name.partition(".")[0] for name in names if name} | set(filter(None, names))
 
 
 def wanted_columns(source: Source) -> set[str]:
     options = source.options
     names = [
-        *([options.prompt_column] if options.prompt_column else PROMPT_COLUMNS),
+        *(
+            [options.prompt_column, *options.prompt_column.split("+")]
+            if options.prompt_column
+            else PROMPT_COLUMNS
+        ),
         *([options.answer_column] if options.answer_column else ANSWER_COLUMNS),
         *([source.pass_rate_column] if source.pass_rate_column else []),
     ]
     return {part for name in map(fold, names) for part in (name, name.partition(".")[0])}
 
 
-def find_schema(table: Table, source: Source) -> Schema:
+def find_schema(table: Table, source: Source, *, needs_gold: bool = True) -> Schema:
+    def present(names: Sequence[str]) -> tuple[str, ...]:
+        return tuple(
+            name for name in names if name in table.columns or name.partition(".")[0] in table.columns
+        )
+
     def find(option: str, stated: str | None, usual: Sequence[str] = ()) -> str:
         names = [fold(stated)] if stated else usual
-        for name in names:
-            if name in table.columns or name.partition(".")[0] in table.columns:
-                return name
+        if found := present(names):
+            return found[0]
         raise UserError(
             f"{table.name} has no column named {' or '.join(names)}. Read as {table.description}, "
             f"its columns are {table.columns!r:.300}. Name the right one with `{option}`, or add a header."
         )
 
+    stated, answer = source.options.prompt_column, source.options.answer_column
+    parts = stated.split("+") if stated and not present([fold(stated)]) else [stated]
+    *before, prompt = (find("prompt_column", part, PROMPT_COLUMNS) for part in parts)
+    choices: tuple[str, ...] = ()
+    if prompt not in FINISHED_PROMPTS:
+        if not stated:
+            before = list(present(STORY_COLUMNS)[:1])
+        if not stated and prompt == "instruction" and present(["input"]):
+            before, prompt = [*before, prompt], "input"
+        forms = ("{}", "option_{}", "choice_{}", "option{}")
+        lettered = (present([form.format(letter) for letter in "abcdefghij"]) for form in forms)
+        choices = present(CHOICE_COLUMNS)[:1] or next((names for names in lettered if len(names) > 3), ())
+    has_gold = needs_gold or answer or present(ANSWER_COLUMNS)
     return Schema(
-        find("prompt_column", source.options.prompt_column, PROMPT_COLUMNS),
-        find("answer_column", source.options.answer_column, ANSWER_COLUMNS),
+        prompt,
+        find("answer_column", answer, ANSWER_COLUMNS) if has_gold else None,
         find("pass_rate_column", source.pass_rate_column) if source.pass_rate_column else None,
+        tuple(before),
+        choices,
     )
 
 
-def cell(row: Row, column: str) -> Any:
+def cell(row: Row, column: str | None) -> Any:
+    if column is None:
+        return None
     if column in row:
         return row[column]
     value: Any = row
     for name in column.split("."):
-        if not isinstance(value, dict):
+        if not isinstance(value := unpacked(value), dict):
             return None
         value = value[name] if name in value else {fold(key): v for key, v in value.items()}.get(name)
     return value
 
 
+def holds_messages(value: Any) -> bool:
+    value = unpacked(value) if isinstance(value, str) and value.startswith("[{") else value
+    return isinstance(value, list)
+
+
 def read_messages(value: Any) -> tuple[Message, ...]:
     """A problem as a conversation that ends with the user's turn; empty if the cell is."""
-    if not isinstance(value, list):
+    if not holds_messages(value):
         text = cell_text(value)
         if text is None:
             raise ValueError("the problem is neither text nor a list of messages")
+        if text.startswith(("[{'role'", '[{"role"', "[{'content'", '[{"content"')):
+            raise ValueError("the problem looks like a list of messages, but is not a whole one")
         return (Message("user", text),)
     try:
-        messages = tuple(Message(item["role"].lower(), item["content"]) for item in value)
+        messages = tuple(map(_message, unpacked(value)))
     except (TypeError, KeyError, AttributeError) as error:
         raise ValueError("each message needs a `role` and a `content`") from error
-    if not all(isinstance(message.content, str) for message in messages):
-        raise ValueError("a message's content is not text")
     if messages and messages[-1].role != "user":
         raise ValueError("the last message is not the user's, so it may give the answer away")
     return messages
 
 
-def read_gold(value: Any) -> str:
-    """The final answer in a cell, which may hold a worked solution; empty if there is not exactly one."""
-    if isinstance(value, list) and len(value) == 1:
-        value = value[0]
-    text = (cell_text(value) or "").strip()
-    if "####" in text and "\n" not in (final := text.rpartition("####")[2].strip()):
-        return final.replace(",", "") if THOUSANDS.fullmatch(final) else final
-    return _last_box(text) if BOX_OPENING in text else text
-
-
-def _last_box(text: str) -> str:
-    inside = text.rpartition(BOX_OPENING)[2]
-    depth = 1
-    for brace in re.finditer(r"\\.|[{}]", inside):
-        depth += {"{": 1, "}": -1}.get(brace[0], 0)
-        if depth == 0:
-            return inside[: brace.start()].strip()
-    return ""
+def _message(turn: Any) -> Message:
+    role, content = (turn["role"], turn["content"]) if "role" in turn else (turn["from"], turn["value"])
+    if isinstance(content, list):
+        for part in content:
+            if not isinstance(part, str) and part.get("type") not in ("text", "input_text"):
+                raise ValueError(
+                    f"a message's content is not text: it has a part of type {part.get('type')!r}"
+                )
+        content = "\n".join(part if isinstance(part, str) else part["text"] for part in content)
+    if not isinstance(content, str):
+        raise ValueError("a message's content is not text")
+    return Message(ROLES.get(role.lower(), role.lower()), str(content))
 
 
 def read_pass_rate(value: Any) -> float | None:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from cero.config.data import SourceOptions
+from cero.config.data import DataConfig, SourceOptions
 from cero.data.files import open_file
 from cero.data.hub import open_folder, open_hub
 from cero.data.table import Table
@@ -35,23 +35,42 @@ class Source:
     pass_rate_column: str | None = None
 
 
+def train_sources(config: DataConfig) -> dict[str, Source]:
+    """By name. A lone source has none. The options under `data` apply where an entry sets none of its own."""
+    if isinstance(config.train, str):
+        return {"": Source(config.train, config, pass_rate_column=config.pass_rate_column)}
+    shared = config.model_dump(include=set(SourceOptions.model_fields))
+    return {
+        name: Source(
+            source.location,
+            SourceOptions(**shared | source.options.model_dump(exclude_none=True)),
+            pass_rate_column=config.pass_rate_column,
+        )
+        for name, source in _named_sources(config.train, "data.train", "training source").items()
+    }
+
+
 def eval_sources(entries: Sequence[str]) -> dict[str, Source]:
+    return _named_sources(entries, "eval.sets", "evaluation set")
+
+
+def _named_sources(entries: Sequence[str], key: str, kind: str) -> dict[str, Source]:
     """Entries of the form `[name=]source[?key=value&...]`, by name."""
     sources: dict[str, Source] = {}
     for entry in entries:
         parts = EVAL_ENTRY.fullmatch(entry)
         if parts is None:
-            raise UserError(f"eval.sets has the entry {entry!r}. Write `source` or `name=source`.")
+            raise UserError(f"{key} has the entry {entry!r}. Write `source` or `name=source`.")
         location = parts["location"]
         name = parts["name"] or FILE_SUFFIX.sub("", Path(location).name) or location
         if name in sources:
-            raise UserError(f"two evaluation sets are named {name!r}. Tell them apart with `name=source`.")
+            raise UserError(f"two {kind}s are named {name!r}. Tell them apart with `name=source`.")
         pairs = [pair.partition("=") for pair in parts["options"].split("&")] if parts["options"] else []
         try:
-            options = SourceOptions.model_validate({key: value for key, _, value in pairs})
+            options = SourceOptions.model_validate({option: value for option, _, value in pairs})
         except ValidationError as error:
             raise UserError(
-                f"the evaluation set {entry!r} has a bad option. After `?`, write key=value pairs "
+                f"the {kind} {entry!r} has a bad option. After `?`, write key=value pairs "
                 f"joined by &, with keys from: {', '.join(SourceOptions.model_fields)}."
             ) from error
         sources[name] = Source(location, options, held_out=True)

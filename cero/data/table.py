@@ -4,12 +4,46 @@ import math
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import lru_cache
 from typing import Any
 
 from cero.errors import UserError
 
 MAX_ROWS = 20_000_000
+MAX_CELL_BYTES = 16 << 20
 Row = dict[str, Any]
+
+
+class WholeNumber(str):
+    """A JSON number, as its text, so that no digit of a gold is lost."""
+
+
+class RealNumber(str):
+    pass
+
+
+class Record(dict[str, Any]):
+    """A row or a JSON object by folded names, which also knows its names as they were written."""
+
+    def __init__(self, pairs: Sequence[tuple[str, Any]]) -> None:
+        super().__init__((fold(name), value) for name, value in pairs)
+        self.pairs = pairs
+
+
+def as_written(value: Any) -> Any:
+    """With its own names, and with numbers as numbers."""
+    if isinstance(value, dict):
+        pairs = value.pairs if isinstance(value, Record) else value.items()
+        return {name: as_written(item) for name, item in pairs}
+    if isinstance(value, list):
+        return [as_written(item) for item in value]
+    return (
+        int(value)
+        if isinstance(value, WholeNumber)
+        else float(value)
+        if isinstance(value, RealNumber)
+        else value
+    )
 
 
 @dataclass(frozen=True, slots=True)
@@ -21,6 +55,7 @@ class Table:
     unit: str = "row"  # what the numbers count
 
 
+@lru_cache(4096)
 def fold(name: str) -> str:
     """A column's name without the case, spacing and stray byte-order marks that differ between files."""
     return "_".join(name.replace("\ufeff", "").casefold().split())
@@ -35,7 +70,7 @@ def refuse_repeats(name: str, columns: Sequence[str], wanted: Collection[str]) -
 def cell_text(value: object) -> str | None:
     """A cell as text with every digit kept: empty for a missing value, None for a list or a record."""
     if isinstance(value, str):
-        return value
+        return str(value)
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
     if isinstance(value, float):
@@ -56,9 +91,26 @@ def arrow_table(
         raise UserError(f"{name} has {size:,} rows, over the limit of {MAX_ROWS:,}. Use a part of it.")
     columns = [fold(column) for column in names]
     refuse_repeats(name, columns, wanted)
-    rows = (
-        row
-        for batch in batches
-        for row in batch.rename_columns([fold(column) for column in batch.column_names]).to_pylist()
+
+    def rows() -> Iterator[Row]:
+        for batch in batches:
+            for column in batch.column_names:
+                require_small_cells(name, column, _largest_cell(batch[column]))
+            yield from (Record(list(row.items())) for row in batch.to_pylist())
+
+    return Table(name, description, columns, enumerate(rows(), 1))
+
+
+def require_small_cells(name: str, column: str, size: int) -> None:
+    if size > MAX_CELL_BYTES:
+        raise UserError(
+            f"{name} has a cell of {size >> 20:,} MiB in the column {column!r}, over the limit of "
+            f"{MAX_CELL_BYTES >> 20} MiB. Remove that row, or shorten it."
+        )
+
+
+def _largest_cell(array: Any) -> int:
+    """In bytes. Only a column that is over the limit as a whole is looked at cell by cell."""
+    return (
+        max(array.slice(row, 1).nbytes for row in range(len(array))) if array.nbytes > MAX_CELL_BYTES else 0
     )
-    return Table(name, description, columns, enumerate(rows, 1))

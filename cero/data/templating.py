@@ -1,20 +1,23 @@
 """From conversations to token ids."""
 
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
 from cero.config.data import DataConfig
+from cero.data.instructions import FORM_NAMES, requested_forms
 from cero.data.problems import Entry, counted
 from cero.data.schemas import Message
 from cero.errors import UserError
 from cero.records import Prompt
 
 THINK, END_THINK = "<think>", "</think>"
+SAMPLED_PROMPTS, SAMPLED_CHARACTERS = 32, 4000
 
 
 class Templater:
-    def __init__(self, tokenizer: Any, config: DataConfig) -> None:
-        self._tokenizer, self._config = tokenizer, config
+    def __init__(self, tokenizer: Any, config: DataConfig, *, keep_default_system: bool = False) -> None:
+        self._tokenizer, self._config, self._unwanted = tokenizer, config, ""
         if config.template == "chat" and not tokenizer.chat_template:
             raise UserError("data.template is chat, but the tokenizer has no chat template. Set it to plain.")
         self.chat = config.template != "plain" and bool(tokenizer.chat_template)
@@ -25,6 +28,9 @@ class Templater:
         # A chat template writes its own special tokens. Plain text gets the tokenizer's BOS but no EOS.
         adds_bos = not self.chat and tokenizer("a")["input_ids"][:1] == [tokenizer.bos_token_id]
         self._bos = [tokenizer.bos_token_id] if adds_bos else []
+        self._default_system = self._find_default_system() if self.chat else ""
+        if config.system_prompt == "" and not keep_default_system:
+            self._unwanted = self._default_system
 
     def prompts(self, entries: Sequence[Entry]) -> list[Prompt]:
         texts = [self._render(entry.messages) for entry in entries]
@@ -35,6 +41,53 @@ class Templater:
             )
             for entry, text, ids in zip(entries, texts, encoded, strict=True)
         ]
+
+    def check(self, entries: Sequence[Entry]) -> list[str]:
+        """Warnings about how a source's prompts reach the model. Raises if the tokenizer corrupts them."""
+        sample = entries[:: max(1, len(entries) // SAMPLED_PROMPTS)]
+        return self.special_token_warnings(entries) + self._survival(sample) + self._rival_request(sample)
+
+    def _survival(self, entries: Sequence[Entry]) -> list[str]:
+        damaged = []
+        for text in (entry.messages[-1].content[:SAMPLED_CHARACTERS] for entry in entries):
+            ids = self._tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"]
+            back = self._tokenizer.decode(ids, clean_up_tokenization_spaces=False)
+            # A tokenizer may normalise accents and add spaces. It may lose neither a character nor a space.
+            before, after = (unicodedata.normalize("NFKC", each).split() for each in (text, back))
+            if "".join(before) != "".join(after) or len(after) < len(before):
+                damaged.append(f"{text[:80]!r} comes back as {back[:80]!r}")
+        if not damaged:
+            return []
+        complaint = f"the tokenizer changes {len(damaged)} of {len(entries)} sampled prompts: {damaged[0]}"
+        if 2 * len(damaged) > len(entries):
+            raise UserError(
+                f"{complaint}. Check that the model's folder has its own tokenizer files, unchanged."
+            )
+        return [f"{complaint}. Its vocabulary may lack some of their characters."]
+
+    def _rival_request(self, entries: Sequence[Entry]) -> list[str]:
+        added = requested_forms([] if self._unwanted else [self._default_system])
+        for entry in entries if added else ():
+            asked = requested_forms(message.content for message in entry.messages)
+            if entry.messages[0].role != "system" and asked and not asked & added:
+                return [
+                    f"the chat template adds a system prompt that asks for {FORM_NAMES[min(added)]}, while the prompts "
+                    f'ask for {FORM_NAMES[min(asked)]}. Set data.system_prompt="" to remove it.'
+                ]
+        return []
+
+    def _find_default_system(self) -> str:
+        """What the template writes by itself between the BOS and the user's first turn."""
+        turns = [Message("user", "⟦1⟧"), Message("assistant", "⟦2⟧"), Message("user", "⟦3⟧")]
+        try:
+            two, three = self._render(turns[:2], for_reply=False), self._render(turns, for_reply=False)
+        except UserError:  # it takes one turn only, so its turns cannot be told apart
+            return ""
+        opening = three.partition("⟦2⟧")[2].partition("⟦3⟧")[0].removeprefix(two.partition("⟦2⟧")[2])
+        preamble = three.partition("⟦1⟧")[0]
+        if not opening.strip() or not preamble.endswith(opening):
+            return ""
+        return preamble.removesuffix(opening).removeprefix(self._tokenizer.bos_token or "")
 
     def special_token_warnings(self, entries: Sequence[Entry]) -> list[str]:
         specials = self._tokenizer.all_special_tokens if self.chat else []
@@ -56,7 +109,8 @@ class Templater:
             return []
         return [
             f"the chat template does not end a reply with the tokenizer's end token {eos!r}, as is usual in "
-            "a base model. Set data.template=plain for bare text, or data.template=chat to keep the template."
+            "a base model. Responses stop at either. Set data.template=plain for bare text, or data.template=chat "
+            "to keep the template."
         ]
 
     def _render(self, messages: Sequence[Message], *, for_reply: bool = True) -> str:
@@ -65,7 +119,7 @@ class Templater:
         from jinja2 import TemplateError
 
         try:
-            return self._tokenizer.apply_chat_template(
+            text = self._tokenizer.apply_chat_template(
                 [message._asdict() for message in messages],
                 tokenize=False,
                 add_generation_prompt=for_reply,
@@ -76,6 +130,7 @@ class Templater:
                 f"the chat template refuses messages with the roles {[m.role for m in messages]}: {error}. "
                 'Check data.chat_template_kwargs, or set data.system_prompt="" or data.template=plain.'
             ) from error
+        return text.replace(self._unwanted, "", 1)
 
 
 def _opens_thinking(text: str, entry: Entry) -> bool:

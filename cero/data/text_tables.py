@@ -8,7 +8,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from cero.data.table import Row, Table, fold, refuse_repeats
+from cero.data.table import RealNumber, Record, Row, Table, WholeNumber, fold, refuse_repeats
 from cero.errors import UserError
 from cero.runtime.text_files import detect_encoding
 
@@ -75,6 +75,7 @@ def read_csv(path: Path, encoding: str, wanted: Collection[str]) -> Table:
         candidates, key=lambda found: (len(set(found[2]) & set(wanted)), -found[0], len(found[2]))
     )
     refuse_repeats(str(path), columns, wanted)
+    names = [name.strip() for name in next(csv.reader([head[index]], delimiter=delimiter))]
     reader = csv.reader(chain(head[index + 1 :], lines), delimiter=delimiter, strict=True)
 
     def rows() -> Iterator[tuple[int, Row]]:
@@ -85,7 +86,7 @@ def read_csv(path: Path, encoding: str, wanted: Collection[str]) -> Table:
                     raise csv.Error(f"{len(cells)} cells under a header of {len(columns)}")
                 # Blank rows, the header of a second file and a pasted Markdown fence hold no item.
                 if "".join(cells).strip() not in ("", "```") and [fold(cell) for cell in cells] != columns:
-                    yield number, dict(zip(columns, cells, strict=False))
+                    yield number, Record(list(zip(names, cells, strict=False)))
                 number = index + 2 + reader.line_num
         except csv.Error as error:
             raise UserError(
@@ -99,14 +100,18 @@ def read_csv(path: Path, encoding: str, wanted: Collection[str]) -> Table:
 
 def _parse(text: str, path: Path, first_line: int, wanted: Collection[str]) -> Any:
     def record(pairs: list[tuple[str, Any]]) -> Row:
-        row = {fold(key): value for key, value in pairs}
+        row = Record(pairs)
         if len(row) < len(pairs):
             refuse_repeats(f"{path}, from line {first_line},", [fold(key) for key, _ in pairs], wanted)
         return row
 
     try:
         return json.loads(
-            text, parse_int=str, parse_float=str, parse_constant=lambda _: None, object_pairs_hook=record
+            text,
+            parse_int=WholeNumber,
+            parse_float=RealNumber,
+            parse_constant=lambda _: None,
+            object_pairs_hook=record,
         )
     except json.JSONDecodeError as error:
         mend = "Double each backslash of LaTeX." if "escape" in error.msg else "Mend or remove that line."
@@ -124,9 +129,20 @@ def _document_rows(document: Any) -> list[Any]:
         return document
     values = document.values() if isinstance(document, dict) else []
     tables = [
-        v for v in values if isinstance(v, list) and v and isinstance(v[0], dict) and "role" not in v[0]
+        v
+        for v in values
+        if isinstance(v, list) and v and isinstance(v[0], dict) and not {"role", "from"} & set(v[0])
     ]
     return tables[0] if len(tables) == 1 else [document]
+
+
+def _conversation_row(turns: list[Row]) -> Row:
+    """A row that is a bare list of turns, as in Open-Reasoner-Zero, whose last may carry the gold."""
+    if "ground_truth" not in turns[-1]:
+        return Record([("messages", turns)])
+    gold = turns[-1]["ground_truth"]
+    is_wrapped = isinstance(gold, dict) and "value" in gold
+    return Record([("messages", turns[:-1]), ("ground_truth", gold["value"] if is_wrapped else gold)])
 
 
 def read_json(path: Path, encoding: str, wanted: Collection[str]) -> Table:
@@ -150,6 +166,8 @@ def read_json(path: Path, encoding: str, wanted: Collection[str]) -> Table:
 
     def objects() -> Iterator[tuple[int, Row]]:
         for number, item in items:
+            if isinstance(item, list) and item and all(isinstance(turn, dict) for turn in item):
+                item = _conversation_row(item)
             if not isinstance(item, dict):
                 raise UserError(
                     f'{path}, {unit} {number}, is not an object. Write rows as {{"name": value}}.'

@@ -28,7 +28,9 @@ def word_prompts(entries: Sequence[Entry], config: Config, *, training: bool) ->
     own_forms = [forms_asked(messages) for messages in conversations]
     # Rewording a whole training set changes the experiment, so `auto` leaves that choice to the user.
     mostly_mismatched = 2 * sum(is_mismatch(forms, answer_format) for forms in own_forms) > len(entries)
-    if instruction == "auto" and training and mostly_mismatched:
+    # Functions that do not include the math reward read what they like, so nothing is asked for them.
+    own_task = config.reward.functions and not config.reward.uses_math and answer_format == "any"
+    if instruction == "auto" and (own_task or (training and mostly_mismatched)):
         instruction = ""
     chosen = instruction if instruction != "auto" else "boxed" if answer_format == "any" else answer_format
 
@@ -63,7 +65,7 @@ def _with_system(messages: tuple[Message, ...], system_prompt: str | None) -> tu
 
 def _check_agreement(asked: Sequence[frozenset[str]], config: Config, training: bool) -> list[str]:
     answer_format = config.reward.answer_format
-    if answer_format == "any" or config.reward.function:  # a user's own reward reads what it likes
+    if answer_format == "any" or not config.reward.uses_math:  # a user's own reward reads what it likes
         return []
     wrong = [min(forms) for forms in asked if is_mismatch(forms, answer_format)]
     silent = sum(not forms for forms in asked)

@@ -1,32 +1,45 @@
 """Evaluating a model outside training, on the engine that training uses."""
 
 import logging
-import os
 import time
+import uuid
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 from cero.collection.inputs import read_inputs, start_collector
 from cero.config import Config
 from cero.errors import UserError
 from cero.evaluation.held_out import evaluate
 from cero.evaluation.scores import Scores
+from cero.models.source import ModelSource
 from cero.reward import Grader
 from cero.runtime.console import divert_output, open_screen
 from cero.runtime.run_folder import LOGS, RunFolder, json_lines
 from cero.runtime.world import World
 
 
-def evaluate_model(config: Config, world: World, parent: Path) -> Scores:
+def evaluate_model(
+    config: Config,
+    world: World,
+    parent: Path,
+    *,
+    weights: Callable[[ModelSource], Mapping[str, Any]] | None = None,
+    rewards: Mapping[str, Callable[..., Any]] | None = None,
+) -> Scores:
     """Saves the scores and samples in a new folder under `parent`, so that no earlier result is lost."""
-    with open_screen(world.is_main), Grader(config.reward) as grader:
+    with open_screen(world.is_main), Grader(config.reward, rewards) as grader:
         inputs = read_inputs(config, world, grader, eval_only=True)
         folder = RunFolder(world.on_main(lambda: _new_folder(parent)))
         with divert_output(folder / LOGS / f"rank{world.rank}.log"):
             collector = start_collector(config, inputs, world, grader)
-            collector.engine.wake(
-                (name, w.to(world.device)) for name, w in inputs.source.load().state_dict().items()
-            )
-            scores, rows = evaluate(collector, inputs.data.evals, config)
+            try:
+                named = weights(inputs.source) if weights else inputs.source.load().state_dict()
+                collector.engine.wake((name, weight.to(world.device)) for name, weight in named.items())
+                del named
+                scores, rows = evaluate(collector, inputs.data.evals, config)
+            finally:
+                collector.engine.close()
         if world.is_main:
             settings = config.model_dump(mode="json", include={"seed", "model", "eval", "reward"})
             folder.write_json("scores.json", {**scores, "config": settings})
@@ -36,7 +49,7 @@ def evaluate_model(config: Config, world: World, parent: Path) -> Scores:
 
 
 def _new_folder(parent: Path) -> Path:
-    folder = parent / f"{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}"
+    folder = parent / f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:6]}"
     try:
         folder.mkdir(parents=True)
     except OSError as error:

@@ -11,6 +11,7 @@ from cero.runtime.balance import balance
 
 # Pieces this much smaller than a micro-batch still balance well.
 PIECES_A_MICRO_BATCH = 2
+PADDING_ALLOWANCE = 1.25
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,25 +34,36 @@ def split_mini_batches(groups: Sequence[Group], count: int) -> list[Sequence[Gro
     return [groups[start::count] for start in range(min(count, len(groups)))]
 
 
-def weigh(groups: Sequence[Group], config: LossConfig, advantage_limit: float | None) -> list[Sample]:
-    """One mini-batch's samples. Denominators are fixed here, before anything is skipped or shared out."""
+def weigh(
+    groups: Sequence[Group], config: LossConfig, advantage_limit: float | None, longest: int = 1
+) -> list[Sample]:
+    """One mini-batch's samples. Denominators are fixed here, before anything is skipped or shared out.
+
+    `longest` is the limit on a response's tokens, which Dr. GRPO divides by.
+    """
     tokens = sum(group.response_tokens for group in groups)
     responses = sum(len(group.rollouts) for group in groups)
     samples = []
     for group in groups:
-        scored = with_advantages(group, normalize_std=config.normalize_std, limit=advantage_limit)
+        scored = with_advantages(group, normalize_std=config.divides_by_std, limit=advantage_limit)
         for rollout, advantage in zip(group.rollouts, scored.advantages or [], strict=True):
-            denominator = tokens if config.aggregation == "token_mean" else responses * len(rollout.token_ids)
+            if config.type == "dr_grpo":
+                denominator = responses * longest
+            elif config.type == "gspo" or config.aggregation == "sequence_mean":
+                denominator = responses * len(rollout.token_ids)
+            else:
+                denominator = tokens
             samples.append(Sample(group.prompt_ids, rollout, float(advantage), 1 / denominator))
     return samples
 
 
 def share_out(
-    samples: Sequence[Sample], ranks: int, token_budget: int, *, keep_all: bool
+    samples: Sequence[Sample], ranks: int, token_budget: int, *, keep_all: bool, padded: bool = False
 ) -> list[list[list[Sample]]]:
     """Each rank's micro-batches: equally many, since ZeRO hangs otherwise, and of nearly equal size.
 
-    Unless `keep_all`, samples without an advantage are left out: their gradient is exactly zero.
+    Unless `keep_all`, samples without an advantage are left out: their gradient is exactly zero. A `padded`
+    micro-batch costs its longest sample for each of its samples.
     """
     needed = [sample for sample in samples if keep_all or sample.advantage != 0]
     # Padding is a real rollout, so the log-prob guard has something to check when every fresh one is skipped.
@@ -59,6 +71,8 @@ def share_out(
     padding = [replace(shortest, token_weight=0.0)]
     if needed and not any(sample.fresh for sample in needed):
         needed += padding
+    if padded:
+        return _deal(_alike_in_length(needed, token_budget, ranks), ranks, padding)
     tokens = sum(sample.length for sample in needed)
     rounds = max(1, math.ceil(tokens / (token_budget * ranks)))
     while True:
@@ -68,7 +82,25 @@ def share_out(
         if all(len(batch) < 2 or sum(sample.length for sample in batch) <= token_budget for batch in batches):
             break
         rounds += max(1, rounds // 20)
+    return _deal(batches, ranks, padding)
+
+
+def _deal(batches: list[list[Sample]], ranks: int, padding: list[Sample]) -> list[list[list[Sample]]]:
+    batches = batches + [[]] * (-len(batches) % ranks if batches else ranks)
     return [[batch or padding for batch in batches[rank::ranks]] for rank in range(ranks)]
+
+
+def _alike_in_length(samples: Sequence[Sample], token_budget: int, ranks: int) -> list[list[Sample]]:
+    """Longest first, and small enough that every rank gets some."""
+    budget = min(
+        token_budget, math.ceil(PADDING_ALLOWANCE * sum(sample.length for sample in samples) / ranks)
+    )
+    batches: list[list[Sample]] = []
+    for sample in sorted(samples, key=lambda sample: -sample.length):
+        if not batches or (len(batches[-1]) + 1) * batches[-1][0].length > budget:
+            batches.append([])
+        batches[-1].append(sample)
+    return batches
 
 
 def _pieces(samples: Sequence[Sample], most_tokens: int) -> list[list[Sample]]:

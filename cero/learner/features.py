@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 
 from cero.config.allocator import LearnedConfig
-from cero.learner.batching import Sample, share_out
+from cero.learner.batching import Sample
 from cero.learner.packing import Packed
 from cero.records import Rollout
 from cero.runtime.world import World
@@ -25,10 +25,11 @@ def prompt_features(
     layers: Sequence[torch.nn.Module],
     forward: Callable[[Sequence[Sample]], Packed],
     world: World,
-    token_budget: int,
+    deal: Callable[[Sequence[Sample]], list[list[Sample]]],
     advance: Callable[[int], object],
 ) -> NDArray[np.float32]:
-    """[prompt, dimension] on every rank. `forward` runs the model, and `advance` hears of prompts done."""
+    """[prompt, dimension] on every rank. `deal` gives this rank's micro-batches, `forward` runs the model on
+    one, and `advance` hears how many prompts are done."""
     samples = [Sample(prompt, NO_RESPONSE, advantage=0.0, token_weight=1.0) for prompt in prompts]
     row_of = {id(sample): row for row, sample in enumerate(samples)}  # padding is a copy, and has no row
     states: list[torch.Tensor] = []
@@ -38,9 +39,10 @@ def prompt_features(
 
     rows: dict[int, NDArray[np.float32]] = {}
     with layers[math.ceil(config.depth * len(layers)) - 1].register_forward_hook(keep):
-        for batch in share_out(samples, world.size, token_budget, keep_all=True)[world.rank]:
+        for batch in deal(samples):
             paths = forward(batch).paths
             hidden = states.pop().float().cpu().numpy()
+            states.clear()
             mine = {
                 row_of[id(sample)]: _pool(hidden[path], config.pooling)
                 for sample, path in zip(batch, paths, strict=True)

@@ -1,25 +1,69 @@
 """Log-probs of chosen tokens, without ever holding tokens × vocabulary logits."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
 
+@dataclass(frozen=True)
+class Shaping:
+    """From the head's output to logits: times `scale`, then softly capped, then over the temperature."""
+
+    temperature: float
+    scale: float = 1.0
+    cap: float | None = None
+
+    def apply_(self, raw: torch.Tensor) -> torch.Tensor:
+        if self.scale != 1:
+            raw.mul_(self.scale)
+        if self.cap is not None:
+            raw.div_(self.cap).tanh_().mul_(self.cap)
+        return raw if self.temperature == 1 else raw.div_(self.temperature)
+
+    def fitted(self, raw: torch.Tensor, shaped: torch.Tensor) -> "Shaping | None":
+        """The shaping that a model showed on `raw`, whose first value is tiny and whose second is huge."""
+        scale, top = float(shaped[0] / raw[0]), float(shaped[1])
+        found = Shaping(1.0, scale, top if top < 0.5 * scale * raw[1] else None)
+        fits = torch.allclose(found.apply_(raw.clone()), shaped, rtol=1e-4, atol=1e-6)
+        return replace(found, temperature=self.temperature) if fits else None
+
+
 class ChunkedHead(torch.nn.Module):
     """The model's output layer. It is a module so that ZeRO-3 gathers its weight around both passes."""
 
-    def __init__(self, weight: torch.nn.Parameter, temperature: float, chunk_tokens: int) -> None:
+    def __init__(
+        self,
+        weight: torch.nn.Parameter,
+        temperature: float,
+        chunk_tokens: int,
+        bias: torch.nn.Parameter | None = None,
+    ) -> None:
         super().__init__()
-        self.weight = weight
-        self.temperature = temperature
+        self.weight, self.bias = weight, bias
+        self.shaping = Shaping(temperature)
         self.chunk_tokens = chunk_tokens
+        self.entropies = torch.zeros(0)  # of the latest call, one a target
 
-    def forward(self, hidden: torch.Tensor, predictors: torch.Tensor, targets: torch.Tensor) -> torch.Tensor:
-        """From [nodes, hidden] states, the log-prob of each target at its predictor node: [targets]."""
+    def forward(
+        self,
+        hidden: torch.Tensor,
+        predictors: torch.Tensor | None = None,
+        targets: torch.Tensor | None = None,
+    ) -> torch.Tensor:
+        """From [nodes, hidden] states, the log-prob of each target at its predictor node: [targets].
+
+        Without those two it is the plain linear layer.
+        """
+        if predictors is None:
+            return torch.nn.functional.linear(hidden, self.weight, self.bias)
         nodes, rows = predictors.unique(return_inverse=True)
         states = hidden.index_select(0, nodes)
-        return _ChunkedLogprobs.apply(states, self.weight, rows, targets, self.temperature, self.chunk_tokens)
+        logprobs, self.entropies = _ChunkedLogprobs.apply(
+            states, self.weight, self.bias, rows, targets, self.shaping, self.chunk_tokens
+        )
+        return logprobs
 
 
 class _ChunkedLogprobs(torch.autograd.Function):
@@ -30,48 +74,67 @@ class _ChunkedLogprobs(torch.autograd.Function):
         ctx: Any,
         hidden: torch.Tensor,
         weight: torch.Tensor,
+        bias: torch.Tensor | None,
         rows: torch.Tensor,
         targets: torch.Tensor,
-        temperature: float,
+        shaping: Shaping,
         chunk: int,
-    ) -> torch.Tensor:
+    ) -> tuple[torch.Tensor, torch.Tensor]:
         chosen = hidden.new_empty(len(targets), dtype=torch.float32)
-        normalisers = hidden.new_empty(len(hidden), dtype=torch.float32)
-        for span, members, logits in _chunks(hidden, weight, rows, temperature, chunk):
+        normalisers, entropies = (hidden.new_empty(len(hidden), dtype=torch.float32) for _ in range(2))
+        for span, members, logits in _chunks(hidden, weight, bias, rows, shaping, chunk):
             chosen[members] = logits[rows[members] - span.start, targets[members]]
             largest = logits.amax(-1)
-            normalisers[span] = logits.sub_(largest[:, None]).exp_().sum(-1).log_() + largest
-        ctx.save_for_backward(hidden, weight, rows, targets, normalisers)
-        ctx.temperature, ctx.chunk = temperature, chunk
-        return chosen - normalisers[rows]
+            odds = logits.sub_(largest[:, None]).exp()
+            total = odds.sum(-1)
+            normalisers[span] = total.log() + largest
+            entropies[span] = total.log() - odds.mul_(logits).sum(-1) / total
+        ctx.save_for_backward(hidden, weight, bias, rows, targets, normalisers)
+        ctx.shaping, ctx.chunk = shaping, chunk
+        ctx.mark_non_differentiable(entropies := entropies[rows])
+        return chosen - normalisers[rows], entropies
 
     @staticmethod
     def backward(ctx: Any, *grads: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        hidden, weight, rows, targets, normalisers = ctx.saved_tensors
-        grad = grads[0] / ctx.temperature
+        hidden, weight, bias, rows, targets, normalisers = ctx.saved_tensors
+        shaping, (_, learns_weight, learns_bias, *_) = ctx.shaping, ctx.needs_input_grad
+        grad = grads[0] * shaping.scale / shaping.temperature
         row_grad = torch.zeros_like(normalisers).index_add_(0, rows, grad)
         hidden_grad = torch.empty_like(hidden)
-        weight_grad = torch.zeros_like(weight, dtype=torch.float32)
-        for span, members, logits in _chunks(hidden, weight, rows, ctx.temperature, ctx.chunk):
+        weight_grad = torch.zeros_like(weight, dtype=torch.float32) if learns_weight else None
+        bias_grad = torch.zeros_like(bias, dtype=torch.float32) if learns_bias else None
+        for span, members, logits in _chunks(hidden, weight, bias, rows, shaping, ctx.chunk):
+            cap_slope = (
+                None if shaping.cap is None else 1 - (logits * (shaping.temperature / shaping.cap)) ** 2
+            )
             # d log p(target) / d logits = one_hot(target) − softmax(logits)
             logit_grad = logits.sub_(normalisers[span, None]).exp_().mul_(-row_grad[span, None])
             places = (rows[members] - span.start) * len(weight) + targets[members]
             logit_grad.view(-1).index_add_(0, places, grad[members])
+            if cap_slope is not None:
+                logit_grad.mul_(cap_slope)
+            if bias_grad is not None:
+                bias_grad += logit_grad.sum(0)
             logit_grad = logit_grad.to(weight.dtype)
             hidden_grad[span] = logit_grad @ weight
-            if weight.dtype == torch.float32:
+            if weight_grad is not None and weight.dtype == torch.float32:
                 weight_grad.addmm_(logit_grad.T, hidden[span])
-            else:
+            elif weight_grad is not None:
                 weight_grad += logit_grad.T @ hidden[span]
-        return hidden_grad, weight_grad.to(weight.dtype), None, None, None, None
+        learned = (None if each is None else each.to(weight.dtype) for each in (weight_grad, bias_grad))
+        return hidden_grad, *learned, None, None, None, None
 
 
 def _chunks(
-    hidden: torch.Tensor, weight: torch.Tensor, rows: torch.Tensor, temperature: float, chunk: int
+    hidden: torch.Tensor,
+    weight: torch.Tensor,
+    bias: torch.Tensor | None,
+    rows: torch.Tensor,
+    shaping: Shaping,
+    chunk: int,
 ) -> Iterator[tuple[slice, torch.Tensor, torch.Tensor]]:
     """Each chunk's rows, the targets that they predict, and their float32 logits."""
     for start in range(0, len(hidden), chunk):
         span = slice(start, start + chunk)
         members = ((rows >= span.start) & (rows < span.stop)).nonzero()[:, 0]
-        logits = (hidden[span] @ weight.T).float()
-        yield span, members, logits if temperature == 1 else logits.div_(temperature)
+        yield span, members, shaping.apply_(torch.nn.functional.linear(hidden[span], weight, bias).float())

@@ -20,7 +20,7 @@ from cero.learner.batching import Sample
 class Packed:
     token_ids: torch.Tensor  # [nodes]
     positions: torch.Tensor  # [nodes]
-    layout: Layout
+    layout: Layout | None  # None for a row a sequence
     predictors: torch.Tensor  # [response tokens] the node whose logits predict each one
     targets: torch.Tensor  # [response tokens]
     sampler_logprobs: torch.Tensor  # [response tokens]
@@ -28,13 +28,25 @@ class Packed:
     weights: torch.Tensor  # [response tokens]
     fresh: torch.Tensor  # [response tokens] whether the learner's current weights sampled it
     paths: list[NDArray[np.int64]]  # for each sample, the node of each of its input tokens
+    lengths: list[int]  # for each sample, its response tokens
 
 
-def pack(samples: Sequence[Sample], device: torch.device, *, varlen: bool) -> Packed:
+def pack(samples: Sequence[Sample], device: torch.device, *, varlen: bool, share: bool = True) -> Packed:
+    """Without `share`, the nodes are a grid with a row for each sequence, padded at the end."""
     # A response's last token predicts nothing, so it is no input.
     inputs = [np.concatenate([sample.prompt_ids, sample.rollout.token_ids[:-1]]) for sample in samples]
-    paths = _prefix_tree(inputs)
-    _, first_use = np.unique(np.concatenate(paths), return_index=True)
+    width = max(map(len, inputs))
+    paths = (
+        _prefix_tree(inputs)
+        if share
+        else [row * width + np.arange(len(ids)) for row, ids in enumerate(inputs)]
+    )
+    nodes = np.concatenate(paths)
+    token_ids, positions = np.zeros((2, nodes.max() + 1 if share else width * len(inputs)), np.int64)
+    token_ids[nodes], positions[nodes] = (
+        np.concatenate(inputs),
+        np.concatenate([np.arange(len(p)) for p in paths]),
+    )
     lengths = [len(sample.rollout.token_ids) for sample in samples]
     fresh = [np.arange(n) >= sample.rollout.stale_tokens for n, sample in zip(lengths, samples, strict=True)]
 
@@ -42,9 +54,9 @@ def pack(samples: Sequence[Sample], device: torch.device, *, varlen: bool) -> Pa
         return torch.as_tensor(values, dtype=dtype, device=device)
 
     return Packed(
-        token_ids=tensor(np.concatenate(inputs)[first_use], torch.long),
-        positions=tensor(np.concatenate([np.arange(len(path)) for path in paths])[first_use], torch.long),
-        layout=lay_out(paths, device, varlen=varlen),
+        token_ids=tensor(token_ids, torch.long),
+        positions=tensor(positions, torch.long),
+        layout=lay_out(paths, device, varlen=varlen) if share else None,
         predictors=tensor(np.concatenate([p[-n:] for p, n in zip(paths, lengths, strict=True)]), torch.long),
         targets=tensor(np.concatenate([sample.rollout.token_ids for sample in samples]), torch.long),
         sampler_logprobs=tensor(
@@ -54,6 +66,7 @@ def pack(samples: Sequence[Sample], device: torch.device, *, varlen: bool) -> Pa
         weights=tensor(np.repeat([sample.token_weight for sample in samples], lengths), torch.float32),
         fresh=tensor(np.concatenate(fresh), torch.bool),
         paths=paths,
+        lengths=lengths,
     )
 
 

@@ -9,7 +9,7 @@ from cero.learner.packing import Packed
 
 
 class Policy(torch.nn.Module):
-    """Shares the parameters of a transformers model, under the same names."""
+    """The fast path, over a prefix tree. It shares the parameters of a transformers model, under the same names."""
 
     def __init__(self, causal_lm: Any, temperature: float, logit_chunk_tokens: int) -> None:
         super().__init__()
@@ -24,3 +24,77 @@ class Policy(torch.nn.Module):
             layout=batch.layout,
         )
         return self.lm_head(output.last_hidden_state[0], batch.predictors, batch.targets)
+
+
+class OwnForwardPolicy(torch.nn.Module):
+    """Any causal model, by its own forward pass over a row for each sequence.
+
+    Padding comes last, where a causal model cannot see it, so windows and recurrent state need no care.
+    """
+
+    def __init__(self, causal_lm: Any, temperature: float, logit_chunk_tokens: int) -> None:
+        super().__init__()
+        head = causal_lm.get_output_embeddings()
+        for name, child in causal_lm.named_children():
+            if child is head:
+                child, head_name = ChunkedHead(head.weight, temperature, logit_chunk_tokens, head.bias), name
+            self.add_module(name, child)
+        for name, parameter in causal_lm.named_parameters(recurse=False):
+            self.register_parameter(name, parameter)
+        self._borrowed = causal_lm, head_name  # in a tuple, so that the model is no second set of children
+        self._chunked: bool | None = None  # known after the first pass
+
+    def forward(self, batch: Packed) -> torch.Tensor:
+        head: Any = self.get_submodule(self._borrowed[1])
+        if self._chunked is not False:
+            tap = _Tap(self._borrowed[0].config.vocab_size, batch.token_ids.device)
+            shaped = self._run_with_head(tap, batch)
+            if self._chunked is None:
+                shaping = (
+                    head.shaping.fitted(tap.ramp, shaped[0]) if shaped.shape[1:] == tap.ramp.shape else None
+                )
+                self._chunked, head.shaping = shaping is not None, shaping or head.shaping
+            if self._chunked:
+                return head(tap.hidden.flatten(0, 1), batch.predictors, batch.targets)
+        # The model does more to its logits than scale and cap them, so they have to exist in full.
+        logits = self._run_with_head(head, batch)[batch.predictors].float() / head.shaping.temperature
+        logprobs = logits.log_softmax(-1)
+        head.entropies = torch.special.entr(logprobs.detach().exp()).sum(-1)
+        return logprobs.gather(-1, batch.targets[:, None])[:, 0]
+
+    def _run_with_head(self, head: torch.nn.Module, batch: Packed) -> torch.Tensor:
+        """[nodes, vocabulary] logits, with `head` in the place of the model's own."""
+        causal_lm, name = self._borrowed
+        own = causal_lm.get_submodule(name)
+        setattr(causal_lm, name, head)
+        try:
+            return causal_lm(
+                input_ids=batch.token_ids.view(len(batch.paths), -1), use_cache=False
+            ).logits.flatten(0, 1)
+        finally:
+            setattr(causal_lm, name, own)
+
+
+class _Tap(torch.nn.Module):
+    """Takes the head's input, and returns a ramp, whose fate shows what the model does to its logits."""
+
+    def __init__(self, vocabulary: int, device: torch.device) -> None:
+        super().__init__()
+        self.ramp = torch.linspace(-40, 40, vocabulary, device=device)
+        self.ramp[0], self.ramp[1] = 2.0**-12, 2.0**24
+        self.weight = self.ramp  # some models ask their head for its type
+        self.hidden = torch.zeros(0)
+
+    def forward(self, hidden: torch.Tensor) -> torch.Tensor:
+        self.hidden = hidden
+        return self.ramp.clone()[None, None]
+
+
+def without_dropout(model: torch.nn.Module) -> None:
+    """The sampler has none, and the learner must give the same log-probs in training mode."""
+    for module in model.modules():
+        if isinstance(module, torch.nn.Dropout):
+            module.p = 0.0
+        for name, value in vars(module).items():
+            if isinstance(value, float) and name.endswith(("dropout", "layerdrop", "jitter_noise")):
+                setattr(module, name, 0.0)

@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Iterator
+from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch.distributed.distributed_c10d import _set_pg_timeout
 
 from cero.config import Config
 from cero.errors import TrainingError
@@ -39,7 +41,16 @@ class ZeroModel:
         if frozen and self._stage < 3:
             self.engine: Any = module.to(world.device)
             return
-        optimizer = None if frozen else torch.optim.AdamW(module.parameters(), fused=True, **self._adam(0.0))
+        self._trained = [parameter for parameter in module.parameters() if parameter.requires_grad]
+        self._partly_frozen = bool(config.lora.rank)
+        optimizer = None if frozen else torch.optim.AdamW(self._trained, fused=True, **self._adam(0.0))
+        if self._stage == 3:
+            _gather_experts_together(module)
+        if world.size > 1:
+            # ZeRO works in a copy of the world's group, which it makes with torch's default timeout.
+            deepspeed.init_distributed()
+            timeout = timedelta(minutes=config.trainer.timeout_minutes)
+            _set_pg_timeout(timeout, deepspeed.utils.groups._clone_world_group())
         self.engine, *_ = deepspeed.initialize(
             model=module, optimizer=optimizer, config=self._settings(module, frozen)
         )
@@ -62,8 +73,9 @@ class ZeroModel:
         for group in self.engine.optimizer.param_groups:
             group.update(self._adam(lr))
         if self._stage == 0:
-            parameters, limit = list(self.engine.parameters()), self._config.optimizer.max_grad_norm
-            norm: Any = torch.nn.utils.get_total_norm([parameter.grad for parameter in parameters])
+            parameters = [parameter for parameter in self._trained if parameter.grad is not None]
+            limit = self._config.optimizer.max_grad_norm
+            norm: Any = torch.nn.utils.get_total_norm([p.grad for p in parameters if p.grad is not None])
             if 0 < limit < norm:
                 torch.nn.utils.clip_grads_with_norm_(parameters, limit, norm)
         self.engine.step()
@@ -86,14 +98,32 @@ class ZeroModel:
                 copies = [(name, parameter.detach().clone()) for name, parameter in bucket]
             while copies:
                 yield copies.pop(0)
+        # Saved buffers, such as a router's bias, are weights too for whoever starts without them.
+        for path, module in self.engine.module.named_modules():
+            for name, buffer in module.named_buffers(recurse=False):
+                if name not in module._non_persistent_buffers_set:
+                    yield f"{path}.{name}".removeprefix("."), buffer
 
     def save(self, folder: Path) -> None:
-        self.engine.save_checkpoint(str(folder), tag=CHECKPOINT_TAG, client_state={}, save_latest=False)
+        self.engine.save_checkpoint(
+            str(folder),
+            tag=CHECKPOINT_TAG,
+            client_state={},
+            save_latest=False,
+            exclude_frozen_parameters=self._partly_frozen,
+        )
 
     def load(self, folder: Path) -> None:
-        loaded, _ = self.engine.load_checkpoint(str(folder), tag=CHECKPOINT_TAG)
+        loaded, _ = self.engine.load_checkpoint(
+            str(folder), tag=CHECKPOINT_TAG, load_module_strict=not self._partly_frozen
+        )
         if loaded is None:
             raise TrainingError(f"DeepSpeed found nothing to load in {folder}. Its log has the cause.")
+
+    def close(self) -> None:
+        """Removes DeepSpeed's hooks, which would keep the model in memory."""
+        if hasattr(self.engine, "destroy"):
+            self.engine.destroy()
 
     def _buckets(self) -> Iterator[list[tuple[str, torch.nn.Parameter]]]:
         bucket: list[tuple[str, torch.nn.Parameter]] = []
@@ -117,6 +147,7 @@ class ZeroModel:
             "stage": self._stage,
             "reduce_bucket_size": bucket,
             "allgather_bucket_size": bucket,
+            "overlap_comm": self._stage == 3 or (self._stage == 2 and self._world.device.type == "cuda"),
         }
         if self._stage == 3:
             zero.update(stage3_max_live_parameters=4 * bucket, stage3_max_reuse_distance=bucket)
@@ -132,3 +163,15 @@ class ZeroModel:
             "bf16": {"enabled": next(module.parameters()).dtype == torch.bfloat16},
             "data_types": {"grad_accum_dtype": "fp32"},
         }
+
+
+def _gather_experts_together(module: torch.nn.Module) -> None:
+    """ZeRO-3 gathers a module when it is called, so an expert that one rank skips would hang the others."""
+    from deepspeed.utils import set_z3_leaf_modules
+
+    separate = (torch.nn.ModuleList, torch.nn.ModuleDict)
+    blocks = {
+        type(block) for block in module.modules() if isinstance(getattr(block, "experts", None), separate)
+    }
+    if blocks:
+        set_z3_leaf_modules(module, list(blocks))

@@ -1,7 +1,9 @@
 """A model's config and tokenizer, checked before any weights load."""
 
+import copy
 import os
 import shutil
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,15 +12,23 @@ from typing import Any
 
 import torch
 from filelock import FileLock
-from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, GenerationConfig
+from transformers import (
+    MODEL_FOR_CAUSAL_LM_MAPPING,
+    MODEL_FOR_MASKED_LM_MAPPING,
+    AutoConfig,
+    AutoModelForCausalLM,
+    GenerationConfig,
+)
 
 from cero.config.learner import ModelConfig
 from cero.errors import UserError
 from cero.models.smollm2 import build_smollm2
 from cero.models.tiny import build_tiny
+from cero.models.tokenizer import end_of_turn, load_tokenizer
 
-# The learner calls the decoder and a plain linear head itself, so each family is let in by a test.
+# The learner packs these into a prefix tree, which is exact for them. Each is let in by a test.
 ARCHITECTURES = ("llama", "qwen2", "qwen3")
+TEXT_MODEL_KEYS = {r"^model\.language_model\.": "model.", r"^language_model\.(model|lm_head)\.": r"\1."}
 # The folder's number changes with the recipe, so that an old cache is never taken for a new model.
 BUILTIN: dict[str, tuple[str, Callable[[Path], None]]] = {
     "builtin:tiny": ("tiny-1", build_tiny),
@@ -37,12 +47,39 @@ class ModelSource:
     tokenizer: Any
     stop_ids: list[int]
     dtype: torch.dtype
+    key_mapping: dict[str, str] | None = None  # picks the text model out of one that also sees images
 
-    def load(self, attention: str = "sdpa") -> Any:
+    @property
+    def packs(self) -> bool:
+        """Whether every token attends to all before it, with positions that do not depend on the batch."""
+        windowed = "sliding_attention" in (getattr(self.config, "layer_types", None) or ())
+        rope = (getattr(self.config, "rope_parameters", None) or {}).get("rope_type")
+        return (
+            self.config.model_type in ARCHITECTURES and not windowed and rope not in ("dynamic", "longrope")
+        )
+
+    @property
+    def context(self) -> int:
+        """The most tokens in a sequence. A recurrent model names no limit."""
+        return getattr(self.config, "max_position_embeddings", None) or sys.maxsize
+
+    def outline(self) -> Any:
+        """The model's modules and shapes, without weights."""
+        with torch.device("meta"):
+            return AutoModelForCausalLM.from_config(copy.deepcopy(self.config))
+
+    def load(self, attention: str | None = None) -> Any:
         """The model with its weights, on the CPU."""
+        if attention is None and getattr(self.config, "attn_logit_softcapping", None):
+            attention = "eager"  # the default kernel would leave the cap out, without a word
         try:
             model, report = AutoModelForCausalLM.from_pretrained(
-                self.path, dtype=self.dtype, attn_implementation=attention, output_loading_info=True
+                self.path,
+                config=copy.deepcopy(self.config),
+                dtype=self.dtype,
+                attn_implementation=attention,
+                key_mapping=self.key_mapping,
+                output_loading_info=True,
             )
         except OSError as error:
             raise UserError(f"cannot load the weights of {self.path}: {error}") from error
@@ -50,6 +87,19 @@ class ModelSource:
             missing = ", ".join(sorted(report["missing_keys"])[:3])
             raise UserError(f"{self.path} lacks weights such as {missing}. Fetch or save the model again.")
         return model
+
+    def save(self, model: Any, weights: dict[str, torch.Tensor], folder: Path) -> None:
+        """Writes a Hugging Face folder. `weights` has a tied head under both names, and `model` is left alone."""
+        for target, origin in model.get_expanded_tied_weights_keys(all_submodels=True).items():
+            weights[target] = weights[origin]
+        if self.key_mapping:
+            model._weight_conversions = None  # or the text model would be saved under the whole model's names
+        # Whoever samples from it must stop where training did.
+        declared = model.generation_config.eos_token_id
+        if set(self.stop_ids) != set(declared if isinstance(declared, list) else [declared]):
+            model.generation_config.eos_token_id = self.stop_ids
+        model.save_pretrained(folder, state_dict=weights)
+        self.tokenizer.save_pretrained(folder)
 
     def decode(self, token_ids: Sequence[int]) -> str:
         return self.tokenizer.decode([token for token in token_ids if token not in self._hidden_ids])
@@ -66,7 +116,7 @@ def open_model(config: ModelConfig) -> ModelSource:
     path = _locate(config.path)
     try:
         model_config = AutoConfig.from_pretrained(path)
-        tokenizer = AutoTokenizer.from_pretrained(path)
+        tokenizer = load_tokenizer(path)
     except (OSError, ValueError) as error:
         cause = str(error).splitlines()[0]
         if Path(path).exists():
@@ -75,15 +125,20 @@ def open_model(config: ModelConfig) -> ModelSource:
             f"model.path: {path!r} is no local folder, and the hub did not give it ({cause}) "
             "Check the name and the network, or download the model and give its folder."
         ) from error
-    _check_architecture(model_config, path)
+    text_config = model_config.get_text_config()
+    _check_architecture(model_config, text_config, path)
     if len(tokenizer) <= len(tokenizer.added_tokens_decoder):  # transformers makes up an empty one
         raise UserError(f"model.path: {path} has no tokenizer. Copy the tokenizer's files into the folder.")
     on_gpu = torch.cuda.is_available()
     in_bfloat16 = config.dtype == "bfloat16" or (config.dtype == "auto" and on_gpu)
     stop_ids = _stop_ids(path, model_config, tokenizer)
-    return ModelSource(
-        path, model_config, tokenizer, stop_ids, torch.bfloat16 if in_bfloat16 else torch.float32
+    dtype = torch.bfloat16 if in_bfloat16 else torch.float32
+    if text_config is model_config:
+        return ModelSource(path, model_config, tokenizer, stop_ids, dtype)
+    text_config.tie_word_embeddings = getattr(
+        model_config, "tie_word_embeddings", text_config.tie_word_embeddings
     )
+    return ModelSource(path, text_config, tokenizer, stop_ids, dtype, TEXT_MODEL_KEYS)
 
 
 def _locate(path: str) -> str:
@@ -113,11 +168,19 @@ def _cached(name: str, build: Callable[[Path], None]) -> Path:
     return folder
 
 
-def _check_architecture(config: Any, path: str) -> None:
-    if config.model_type not in ARCHITECTURES:
-        raise UserError(f"{path} is a {config.model_type} model. Use one of: {', '.join(ARCHITECTURES)}.")
-    if "sliding_attention" in (getattr(config, "layer_types", None) or ()):
-        raise UserError(f"{path} uses sliding-window attention, which the learner lacks. Use full attention.")
+def _check_architecture(config: Any, text_config: Any, path: str) -> None:
+    # BERT and its kin have a causal head too, but read in both directions unless they are told otherwise.
+    both_ways = (
+        getattr(config, "is_encoder_decoder", False)
+        or getattr(text_config, "use_bidirectional_attention", None) is True
+    )
+    is_encoder = type(text_config) in MODEL_FOR_MASKED_LM_MAPPING and not getattr(
+        text_config, "is_decoder", False
+    )
+    if type(text_config) not in MODEL_FOR_CAUSAL_LM_MAPPING or both_ways or is_encoder:
+        raise UserError(
+            f"{path} is a {config.model_type} model, which is no causal language model. Choose one that is."
+        )
     if getattr(config, "quantization_config", None):
         raise UserError(f"{path} is quantised and cannot be trained. Use the model's unquantised weights.")
 
@@ -130,4 +193,6 @@ def _stop_ids(path: str, config: Any, tokenizer: Any) -> list[int]:
     declared = (
         generation.eos_token_id if isinstance(generation.eos_token_id, list) else [generation.eos_token_id]
     )
-    return sorted({token for token in (*declared, tokenizer.eos_token_id) if token is not None})
+    return sorted(
+        {token for token in (*declared, tokenizer.eos_token_id, end_of_turn(tokenizer)) if token is not None}
+    )

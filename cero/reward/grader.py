@@ -1,50 +1,39 @@
 """From responses to verdicts."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import Future
-from dataclasses import dataclass
-from functools import lru_cache
+from contextlib import ExitStack
+from functools import partial
 from typing import Any, Self
 
-from cero.config.reward import RewardConfig
-from cero.errors import TrainingError, UserError
+from cero.config.reward import MATH, RewardConfig
 from cero.records import Verdict
-from cero.reward.extraction import final_answer, gold_answer
-from cero.reward.pool import WorkerPool
-from cero.reward.spelling import LONGEST_ANSWER, plainly_equal, plainly_usable
+from cero.reward.terms import MathTerm, OwnTerm, Score, Submission, settled, when_all
 
 CACHED_PAIRS = 20_000
-RIGHT = Verdict(1.0, success=True)
-WRONG = Verdict(0.0, success=False)
-KILLED = Verdict(0.0, success=False, killed=True)
-
-
-@dataclass(frozen=True, slots=True)
-class Submission:
-    """A response to grade."""
-
-    gold: str
-    response: str
-    prompt: str = ""  # only a user's own function reads it
-    opens_thinking: bool = False  # the chat template itself ends inside <think>
-    truncated: bool = False
+THRESHOLD_TOLERANCE = 1e-6  # 0.7 + 0.2 + 0.1 is just under 1, and in float32 further under
 
 
 class Grader:
     """Grades in the background. Close it, or use it in a `with` block, to end its workers."""
 
-    def __init__(self, config: RewardConfig) -> None:
-        self._config = config
-        self._pool = WorkerPool(config)
-        # Futures are cached, so a pair that is still being judged is not sent a second time either.
-        self._judge_once = lru_cache(CACHED_PAIRS)(self._judge)
-        self._judge_long_once = lru_cache(CACHED_PAIRS // 100)(self._judge)
-        if config.function is not None:
-            try:
-                self._pool.submit("ping").result()
-            except TrainingError as error:
-                self.close()
-                raise UserError(str(error)) from error
+    def __init__(
+        self, config: RewardConfig, functions: Mapping[str, Callable[..., Any]] | None = None
+    ) -> None:
+        """`functions` holds those of `reward.functions` that are objects, under the names that it gives them."""
+        self._config, self._settings = config, config.terms
+        self._decider = self._settings.index(config.decider)
+        self._terms: list[MathTerm | OwnTerm] = []
+        with ExitStack() as stack:
+            for term in self._settings:
+                is_math = term.function == MATH
+                self._terms.append(
+                    MathTerm(config, CACHED_PAIRS)
+                    if is_math
+                    else OwnTerm(config, term.function, functions or {})
+                )
+                stack.callback(self._terms[-1].close)
+            self._open = stack.pop_all()
 
     def __enter__(self) -> Self:
         return self
@@ -53,62 +42,59 @@ class Grader:
         self.close()
 
     def close(self) -> None:
-        self._pool.close()
+        self._open.close()
 
     def usable_golds(self, golds: Sequence[str]) -> list[bool]:
-        """Whether each gold can be judged against. Under a user's own function, all can."""
-        if self._config.function is not None:
-            return [True] * len(golds)
-        answers = [gold_answer(gold) for gold in golds]
-        usable = {answer: plainly_usable(answer) for answer in answers}
-        asked = {gold: self._pool.submit("usable", gold=gold) for gold in usable if usable[gold] is None}
-        usable |= {gold: future.result() for gold, future in asked.items()}
-        return [bool(usable[answer]) for answer in answers]
+        """Whether each gold can score under the math reward. Under a user's own functions alone, all can."""
+        math = next((term for term in self._terms if isinstance(term, MathTerm)), None)
+        return math.usable(golds) if math else [True] * len(golds)
+
+    @property
+    def needs_columns(self) -> bool:
+        return any(isinstance(term, OwnTerm) and term.columns for term in self._terms)
+
+    def require_columns(self, columns: Collection[str], where: str) -> None:
+        for term in self._terms:
+            if isinstance(term, OwnTerm):
+                term.require_columns(columns, where)
 
     def submit(self, submission: Submission) -> Future[Verdict]:
         """Returns at once. The future raises TrainingError if grading itself is broken."""
-        if submission.truncated and not self._config.score_truncated:
-            return _settled(WRONG)
-        answer = final_answer(submission.response, self._config.answer_format, submission.opens_thinking)
-        if self._config.function is not None:
-            arguments = {
-                name: getattr(submission, name) for name in ("prompt", "response", "gold", "truncated")
-            }
-            return self._verdict_of(self._pool.submit("reward", answer=answer, **arguments))
-        if answer is None:
-            return _settled(WRONG)
-        gold = gold_answer(submission.gold)
-        right = plainly_equal(gold, answer)
-        if right is not None:
-            return _settled(RIGHT if right else WRONG)
-        judge = self._judge_once if len(answer) <= LONGEST_ANSWER else self._judge_long_once
-        return self._verdict_of(judge(gold, answer))
+        return self.submit_group([submission])[0]
+
+    def submit_group(self, submissions: Sequence[Submission]) -> list[Future[Verdict]]:
+        """One prompt's responses, which a function in TRL's style gets in one call."""
+        can_score = [self._config.score_truncated or not submission.truncated for submission in submissions]
+        scored = [submission for submission, can in zip(submissions, can_score, strict=True) if can]
+        scores = zip(*(term.score(scored) for term in self._terms), strict=True)
+        return [
+            when_all(next(scores), partial(self._verdict, submission))
+            if can
+            else settled(self._verdict(submission, None))
+            for submission, can in zip(submissions, can_score, strict=True)
+        ]
 
     def grade(self, submissions: Iterable[Submission]) -> list[Verdict]:
         futures = [self.submit(submission) for submission in submissions]
         return [future.result() for future in futures]
 
-    def _judge(self, gold: str, answer: str) -> Future[Any]:
-        return self._pool.submit("equivalent", gold=gold, answer=answer)
-
-    def _verdict_of(self, reward: Future[Any]) -> Future[Verdict]:
-        verdict: Future[Verdict] = Future()
-        verdict.set_running_or_notify_cancel()
-
-        def settle(done: Future[Any]) -> None:
-            try:
-                value = done.result()
-            except Exception as error:  # noqa: BLE001 - whoever awaits the verdict gets it
-                verdict.set_exception(error)
-                return
-            threshold = self._config.success_threshold
-            verdict.set_result(KILLED if value is None else Verdict(float(value), value >= threshold))
-
-        reward.add_done_callback(settle)
-        return verdict
-
-
-def _settled(verdict: Verdict) -> Future[Verdict]:
-    future: Future[Verdict] = Future()
-    future.set_result(verdict)
-    return future
+    def _verdict(self, submission: Submission, scores: Sequence[Score] | None) -> Verdict:
+        config, cut_off = self._config, scores is None
+        scores = scores or [Score(0.0)] * len(self._terms)
+        applied = [
+            (term, score.value)
+            for term, score in zip(self._settings, scores, strict=True)
+            if score.value is not None
+        ]
+        reward = sum((term.weight * value for term, value in applied), 0.0)
+        parts = {term.label: value for term, value in applied} if config.functions else {}
+        if config.overlong_tokens and submission.tokens_to_spare is not None:
+            parts["overlong"] = config.overlong_penalty * min(
+                0.0, submission.tokens_to_spare / config.overlong_tokens - 1
+            )
+            reward += parts["overlong"]
+        deciding = scores[self._decider]
+        least = config.success_threshold - THRESHOLD_TOLERANCE * max(1.0, abs(config.success_threshold))
+        success = not (cut_off or deciding.killed) and deciding.value is not None and deciding.value >= least
+        killed, answered = any(score.killed for score in scores), all(score.answered for score in scores)
+        return Verdict(reward, success, killed, answered, parts)

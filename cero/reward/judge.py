@@ -1,15 +1,19 @@
 """math-verify's judgement of two tidied answers. Only workers import this: `harden` patches sympy."""
 
 import logging
+from functools import partial
 from typing import Any, NoReturn
 
 import sympy
 from latex2sympy2_extended import NormalizationConfig, normalize_latex
+from latex2sympy2_extended.latex2sympy2 import ConversionConfig, latex2sympy
 from math_verify import grader, parser
 from sympy.core.cache import clear_cache
 from sympy.core.evalf import PrecisionExhausted
 from sympy.core.random import seed
 from sympy.parsing import sympy_parser
+
+from cero.reward.rules import can_score, compare
 
 NORMALIZATION = NormalizationConfig(basic_latex=True, malformed_operators=True, nits=True, boxed="none")
 DECIMAL_TOLERANCE = 1e-3  # relative, on top of math-verify's six decimal places
@@ -18,10 +22,11 @@ _close_in_absolute_terms = grader.sympy_numeric_eq
 
 
 def harden() -> None:
-    """Close sympy's road from text to `eval`, and stop tiny numbers from all being equal."""
+    """Close sympy's road from text to `eval`, stop tiny numbers from all being equal, and tell R from r."""
     sympy_parser.parse_expr = _read_literal
     sympy_parser.eval_expr = _refuse_to_evaluate
     grader.sympy_numeric_eq = _numerically_equal
+    parser.latex2sympy = partial(latex2sympy, conversion_config=ConversionConfig(lowercase_symbols=False))
     logging.getLogger("math_verify").setLevel(logging.ERROR)  # it warns that its own timeout is off
     # math-verify turns any error into "wrong", so a broken install would score everything 0.
     if not equivalent(r"\frac{(x+1)^2}{2}", r"0.5x^2+x+\sqrt{\frac14}") or equivalent(r"\sqrt{2}", "1.5"):
@@ -38,8 +43,12 @@ def equivalent(gold: str, answer: str) -> bool:
     return given is not None and grader.verify(expected, given, timeout_seconds=None)
 
 
+def right(gold: str, answer: str) -> bool:
+    return compare(gold, answer, equivalent)
+
+
 def usable(gold: str) -> bool:
-    return equivalent(gold, gold)
+    return can_score(gold, equivalent)
 
 
 def _parse(text: str) -> Any:

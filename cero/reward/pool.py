@@ -45,7 +45,9 @@ class WorkerPool:
 
     def submit(self, task: str, **arguments: Any) -> Future[Any]:
         """The value of one of the worker's tasks, or None if it was killed."""
-        return self._threads.submit(self._run, json.dumps([task, arguments]).encode() + b"\n")
+        responses = len(arguments.get("calls", [task]))  # the time cap is for each
+        request = json.dumps([task, arguments, responses], default=str).encode() + b"\n"
+        return self._threads.submit(self._run, request, responses)
 
     def close(self) -> None:
         self._closing.set()
@@ -53,20 +55,20 @@ class WorkerPool:
         while self._workers:
             self._workers.popitem()[1].kill()
 
-    def _run(self, request: bytes, retry: bool = True) -> Any:
+    def _run(self, request: bytes, responses: int, retry: bool = True) -> Any:
         thread = threading.get_ident()
         if thread not in self._workers:
             self._workers[thread] = _Worker(self._config, self._closing)
         worker = self._workers[thread]
         try:
-            value = worker.ask(request)
+            value = worker.ask(request, responses)
         except OverCap:
             self._workers.pop(thread).kill()
             return None
         except Crashed as crash:
             self._workers.pop(thread).kill()
             if retry:  # the cause may lie outside, as with the kernel's out-of-memory killer
-                return self._run(request, retry=False)
+                return self._run(request, responses, retry=False)
             if self._config.function is None:
                 return None  # the same expression brought down two workers that had started well
             raise TrainingError(f"reward.function {self._config.function!r} crashed: {crash}") from None
@@ -100,12 +102,12 @@ class _Worker:
             raise TrainingError(f"{self._name} could not start: {cause}")
         self._bytes_at_start = self._bytes()
 
-    def ask(self, request: bytes) -> Any:
+    def ask(self, request: bytes, responses: int) -> Any:
         most_bytes = self._bytes() + self._cap_bytes
         with contextlib.suppress(BrokenPipeError):  # _receive reports how it ended
             self._process.stdin.write(request)
             self._process.stdin.flush()
-        reply = self._receive(WALL_CLOCK_FACTOR * self._config.time_cap_seconds, most_bytes)
+        reply = self._receive(WALL_CLOCK_FACTOR * self._config.time_cap_seconds * responses, most_bytes)
         if "error" in reply:
             raise TrainingError(f"{self._name} failed: {reply['error']}")
         return reply["value"]

@@ -31,8 +31,8 @@ def main(cpu_seconds: str, function: str | None = None) -> None:
     # Unhandled, SIGPROF makes the kernel end the process, even in the middle of a call into C.
     signal.signal(signal.SIGPROF, signal.SIG_DFL)
     for line in requests:
-        task, arguments = json.loads(line)
-        signal.setitimer(signal.ITIMER_PROF, float(cpu_seconds))
+        task, arguments, responses = json.loads(line)
+        signal.setitimer(signal.ITIMER_PROF, float(cpu_seconds) * responses)
         try:
             reply = {"value": tasks[task](**arguments)}
         except Exception as error:  # noqa: BLE001 - the parent raises it
@@ -51,11 +51,12 @@ def _take_pipes() -> tuple[TextIO, TextIO]:
 
 def _load_tasks(function: str | None) -> dict[str, Callable[..., Any]]:
     if function is not None:
-        return {"reward": load_reward(function), "ping": lambda: True}
+        own = load_reward(function)
+        return {"reward": own, "describe": own.describe}
     from cero.reward import judge
 
     judge.harden()
-    return {"equivalent": judge.equivalent, "usable": judge.usable}
+    return {"equivalent": judge.right, "usable": judge.usable}
 
 
 def _describe(error: Exception) -> str:

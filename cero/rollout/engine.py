@@ -17,17 +17,24 @@ class Engine(Protocol):
     """An engine starts asleep, with no weights of its own: they only ever come through `wake`."""
 
     name: str
+    decode_steps: int  # passes through the model so far
 
     def generate(
-        self, requests: Sequence[Request], sampling: Sampling
+        self, requests: Sequence[Request], sampling: Sampling, enough: int | None = None
     ) -> Iterator[tuple[int, list[Rollout]]]:
-        """Yields each request's index and rollouts as soon as they are done."""
+        """Yields each request's index and rollouts as soon as they are done.
+
+        Once whole groups hold `enough` rollouts, and none that is due is left, the rest come out unfinished.
+        """
 
     def sleep(self) -> None:
         """Gives the GPU's memory back, weights included."""
 
     def wake(self, weights: Iterable[tuple[str, torch.Tensor]]) -> None:
         """Takes every weight by its Hugging Face name, `lm_head.weight` too where it is tied."""
+
+    def close(self) -> None:
+        """Frees everything, so that this process can start another engine."""
 
 
 def choose_engine(config: RolloutConfig, source: ModelSource | None, ranks: int) -> str:
@@ -41,12 +48,20 @@ def choose_engine(config: RolloutConfig, source: ModelSource | None, ranks: int)
             f"vLLM is not installed, so the slow transformers engine stands in. {mend}"
         )
         name = "transformers"
+    if name != "transformers" and source is not None and not source.packs:
+        from cero.rollout.vllm_engine import why_not
+
+        if (cause := why_not(source)) and name == "vllm":
+            raise UserError(f"{cause}. Set rollout.engine=transformers, which is slow.")
+        if cause:
+            logging.getLogger("cero").warning(f"{cause}, so the slow transformers engine stands in.")
+            name = "transformers"
     split = config.tensor_parallel
     if name == "transformers" and split > 1:
         raise UserError("rollout.tensor_parallel needs vLLM. Set it to 1 for the transformers engine.")
     if ranks % split:
         raise UserError(f"rollout.tensor_parallel is {split}. Set it to a divisor of the {ranks} ranks.")
-    if source is not None and (heads := source.config.num_attention_heads) % split:
+    if source is not None and (heads := getattr(source.config, "num_attention_heads", split)) % split:
         raise UserError(
             f"rollout.tensor_parallel is {split}. Set it to a divisor of the model's {heads} heads."
         )

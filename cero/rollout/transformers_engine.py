@@ -9,6 +9,7 @@ from transformers import TopPLogitsWarper
 from cero.config.rollout import RolloutConfig
 from cero.models.source import ModelSource
 from cero.records import Request, Rollout, Sampling
+from cero.rollout.progress import Progress, Row
 
 
 class TransformersEngine:
@@ -17,41 +18,44 @@ class TransformersEngine:
     def __init__(self, config: RolloutConfig, source: ModelSource, device: torch.device) -> None:
         self._model = source.load().eval().requires_grad_(False)
         self._device = device
-        self._stop_ids = torch.tensor(source.stop_ids, device=device)
-        self._max_concurrent = config.max_concurrent
+        self._source, self._stop, self._max_concurrent = source, config.stop, config.max_concurrent
+        self.decode_steps = 0
 
     def generate(
-        self, requests: Sequence[Request], sampling: Sampling
+        self, requests: Sequence[Request], sampling: Sampling, enough: int | None = None
     ) -> Iterator[tuple[int, list[Rollout]]]:
-        rows = [(request.prompt_ids, request.seed + n) for request in requests for n in range(request.count)]
-        rollouts = (
-            rollout
-            for start in range(0, len(rows), self._max_concurrent)
-            for rollout in self._sample(rows[start : start + self._max_concurrent], sampling)
-        )
-        for index, request in enumerate(requests):
-            yield index, [next(rollouts) for _ in range(request.count)]
+        progress = Progress(requests, sampling, self._source, self._stop, enough)
+        for start in range(0, len(progress.rows), self._max_concurrent):
+            if not progress.done:
+                yield from self._sample(
+                    progress.rows[start : start + self._max_concurrent], progress, sampling
+                )
+        yield from progress.put_off()
 
     def sleep(self) -> None:
         self._model.to("cpu")
 
     def wake(self, weights: Iterable[tuple[str, torch.Tensor]]) -> None:
         self._model.to(self._device)
+        own = self._model.state_dict()
         for name, weight in weights:
-            self._model.get_parameter(name).copy_(weight)
+            own[name].copy_(weight)
+
+    def close(self) -> None:
+        self._model = None
 
     @torch.no_grad()
-    def _sample(self, rows: Sequence[tuple[list[int], int]], sampling: Sampling) -> list[Rollout]:
-        width = max(len(prompt) for prompt, _ in rows)
-        inputs = torch.tensor(
-            [[0] * (width - len(prompt)) + prompt for prompt, _ in rows], device=self._device
+    def _sample(
+        self, rows: Sequence[Row], progress: Progress, sampling: Sampling
+    ) -> Iterator[tuple[int, list[Rollout]]]:
+        width = max(len(row.context) for row in rows)
+        inputs = torch.tensor([[0] * (width - len(r.context)) + r.context for r in rows], device=self._device)
+        mask = torch.tensor(
+            [[0] * (width - len(r.context)) + [1] * len(r.context) for r in rows], device=self._device
         )
-        mask = torch.tensor([[0] * (width - len(p)) + [1] * len(p) for p, _ in rows], device=self._device)
         # Each row has its own random numbers, so its tokens do not depend on its neighbours.
-        draws = np.stack([np.random.default_rng(seed).random(sampling.max_new_tokens) for _, seed in rows])
-        stopped = torch.zeros(len(rows), dtype=torch.bool, device=self._device)
-        lengths = torch.zeros(len(rows), dtype=torch.long, device=self._device)
-        cache, tokens, logprobs = None, [], []
+        draws = np.stack([np.random.default_rng(row.seed).random(sampling.max_new_tokens) for row in rows])
+        cache = None
         for draw in torch.from_numpy(draws).to(self._device).T:
             positions = (mask.cumsum(1) - 1).clamp(min=0)[:, -inputs.shape[1] :]
             output = self._model(
@@ -62,22 +66,17 @@ class TransformersEngine:
                 use_cache=True,
                 logits_to_keep=1,
             )
-            inputs, logprob = _pick(output.logits[:, -1].float(), draw, sampling)
-            tokens.append(inputs)
-            logprobs.append(logprob)
-            lengths += ~stopped
-            stopped |= torch.isin(inputs[:, 0], self._stop_ids)
-            if stopped.all():
-                break
-            cache, mask = output.past_key_values, torch.nn.functional.pad(mask, (0, 1), value=1)
-        all_tokens, all_logprobs = (
-            torch.cat(tokens, 1).int().cpu().numpy(),
-            torch.cat(logprobs, 1).cpu().numpy(),
-        )
-        return [
-            Rollout(all_tokens[row, :length], all_logprobs[row, :length], not ended)
-            for row, (length, ended) in enumerate(zip(lengths.tolist(), stopped.tolist(), strict=True))
-        ]
+            self.decode_steps += 1
+            inputs, logprobs = _pick(output.logits[:, -1].float(), draw, sampling)
+            for row, token, logprob in zip(rows, inputs.tolist(), logprobs.tolist(), strict=True):
+                if not row.ended:
+                    progress.add(row, token, logprob)
+                    yield from progress.completed_by(row)
+            if progress.done or all(row.ended for row in rows):
+                return
+            # A row that has ended stands still, so that its position never passes the model's context.
+            going = torch.tensor([[not row.ended] for row in rows], device=self._device)
+            cache, mask = output.past_key_values, torch.cat([mask, going], 1)
 
 
 def _pick(logits: torch.Tensor, draw: torch.Tensor, sampling: Sampling) -> tuple[torch.Tensor, torch.Tensor]:

@@ -1,16 +1,23 @@
 """A vLLM worker inside the learner's own process."""
 
+import copy
+import gc
+import importlib
 import os
+import tempfile
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
+from unittest.mock import patch
 
-import numpy as np
 import torch
+from transformers.core_model_loading import revert_weight_conversion
 
 from cero.config.rollout import RolloutConfig
 from cero.errors import TrainingError
 from cero.models.source import ModelSource
 from cero.records import Request, Rollout, Sampling
+from cero.rollout.progress import Progress
 
 CPU_PREFILL_TOKENS = 2048
 
@@ -22,59 +29,79 @@ class VllmEngine:
         self, config: RolloutConfig, source: ModelSource, device: torch.device, context: int
     ) -> None:
         self._on_gpu = device.type == "cuda"
-        self._stop_ids = source.stop_ids
+        self._source, self._stop = source, config.stop
+        self.decode_steps = 0
+        self._outline = source.outline()
+        self._compiling_was_off = torch._dynamo.config.disable
+        self._folder = tempfile.TemporaryDirectory(prefix="cero-model-")
+        _write_config(source, type(self._outline).__name__, self._folder.name)
         os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"
         os.environ.setdefault("VLLM_NO_USAGE_STATS", "1")
+        # Triton's float32 products are TF32 by default, whose rounding alone would trip the sync guard.
+        os.environ.setdefault("TRITON_F32_DEFAULT", "ieee")
+        with _transformers_left_alone(self._outline) as eager:
+            self._start(config.model_copy(update={"cuda_graphs": False}) if eager else config, context)
+        self.sleep()
+
+    def _start(self, config: RolloutConfig, context: int) -> None:
         from vllm import LLM
 
+        source = self._source
         self._llm = LLM(
-            model=source.path,
+            model=self._folder.name,
             dtype=str(source.dtype).removeprefix("torch."),
             distributed_executor_backend="external_launcher",
             tensor_parallel_size=config.tensor_parallel,
             load_format="dummy",
-            # Reloading leaves a tied head stale, so here the head is a weight like any other.
-            hf_overrides={"tie_word_embeddings": False},
             generation_config="vllm",  # not the model's own top-k, top-p or penalties
             logprobs_mode="processed_logprobs",  # after the temperature, as the learner computes them
             skip_tokenizer_init=True,
             max_model_len=context,
             max_num_seqs=config.max_concurrent,
-            enable_prefix_caching=True,
+            enable_prefix_caching=not _is_recurrent(source),
             disable_log_stats=True,
             seed=0,
             **(_gpu_options(config) if self._on_gpu else _cpu_options(config, context)),
         )
-        self.sleep()
 
     def generate(
-        self, requests: Sequence[Request], sampling: Sampling
+        self, requests: Sequence[Request], sampling: Sampling, enough: int | None = None
     ) -> Iterator[tuple[int, list[Rollout]]]:
         from vllm.sampling_params import RequestOutputKind, SamplingParams
 
         engine = self._llm.llm_engine
-        greedy = sampling.temperature == 0  # vLLM then allows one response only
-        for index, request in enumerate(requests):
+        progress = Progress(requests, sampling, self._source, self._stop, enough)
+        watched = bool(self._stop) or enough is not None  # then every token is needed as it comes
+        for number, row in enumerate(progress.rows):
             parameters = SamplingParams(
-                n=1 if greedy else request.count,
-                seed=request.seed,
+                seed=row.seed,
                 temperature=sampling.temperature,
                 top_p=sampling.top_p,
-                max_tokens=sampling.max_new_tokens,
-                stop_token_ids=self._stop_ids,
+                max_tokens=max(1, progress.room(row)),
+                stop_token_ids=self._source.stop_ids,
+                ignore_eos=True,  # the ids above are all that end a response
                 logprobs=0,
                 flat_logprobs=True,
                 detokenize=False,
-                output_kind=RequestOutputKind.FINAL_ONLY,
+                output_kind=RequestOutputKind.DELTA if watched else RequestOutputKind.FINAL_ONLY,
             )
-            engine.add_request(
-                str(index), {"type": "token", "prompt_token_ids": request.prompt_ids}, parameters
-            )
-        while engine.has_unfinished_requests():
+            engine.add_request(str(number), {"type": "token", "prompt_token_ids": row.context}, parameters)
+        while not progress.done:
+            self.decode_steps += 1
             for output in engine.step():
-                index = int(output.request_id)
-                rollouts = [_to_rollout(choice) for choice in sorted(output.outputs, key=lambda c: c.index)]
-                yield index, rollouts * requests[index].count if greedy else rollouts
+                row, [choice] = progress.rows[int(output.request_id)], output.outputs
+                progress.add(row, choice.token_ids, _sampled_logprobs(choice))
+                if output.finished and not row.ended:
+                    raise TrainingError(
+                        f"vLLM ended a response with {choice.finish_reason!r}. Its log has the cause."
+                    )
+                if row.ended and not output.finished:
+                    engine.abort_request([output.request_id])
+                yield from progress.completed_by(row)
+        engine.abort_request([str(number) for number, row in enumerate(progress.rows) if not row.ended])
+        while engine.has_unfinished_requests():  # a pass may have been scheduled ahead
+            engine.step()
+        yield from progress.put_off()
         # Cached prefixes must not outlive their weights, nor let an evaluation change a later rounding.
         if not self._llm.reset_prefix_cache():
             raise TrainingError("vLLM could not clear its prefix cache, so its rollouts could be stale.")
@@ -86,10 +113,78 @@ class VllmEngine:
         if self._on_gpu:
             torch.cuda.empty_cache()  # vLLM maps its memory outside torch's cache
         self._llm.wake_up(tags=["weights"])
-        self._llm.collective_rpc("reload_weights", kwargs={"weights_iterator": weights})
+        self._llm.collective_rpc("reload_weights", kwargs={"weights_iterator": self._as_on_disk(weights)})
         if self._on_gpu:
             torch.cuda.empty_cache()
         self._llm.wake_up(tags=["kv_cache"])
+
+    def close(self) -> None:
+        from vllm.distributed import parallel_state
+
+        # vLLM would end torch's process group too, which the learner and the caller still use.
+        with patch.object(parallel_state, "destroy_distributed_environment"):
+            self._llm.llm_engine.engine_core.shutdown()
+        del self._llm
+        gc.collect()
+        self._folder.cleanup()
+        torch._dynamo.config.disable = self._compiling_was_off
+
+    def _as_on_disk(self, weights: Iterable[tuple[str, torch.Tensor]]) -> Iterator[tuple[str, torch.Tensor]]:
+        """vLLM reads a checkpoint's layout, in which each expert is apart. In memory transformers fuses them."""
+        if self._source.packs:
+            yield from weights
+            return
+        for name, weight in weights:
+            yield from revert_weight_conversion(self._outline, {name: weight}).items()
+
+
+def why_not(source: ModelSource) -> str | None:
+    """Why the installed vLLM cannot sample from this model, if it cannot."""
+    outline = source.outline()
+    if (module := _vllm_module(outline)) is None:
+        return (
+            None
+            if outline.is_backend_compatible()
+            else f"vLLM does not know {source.config.model_type} models"
+        )
+    try:
+        importlib.import_module(module)
+    except ImportError as error:
+        return f"this vLLM cannot load its code for {source.config.model_type} models ({error})"
+    return None
+
+
+def _vllm_module(outline: Any) -> str | None:
+    from vllm import ModelRegistry
+
+    return getattr(ModelRegistry.models.get(type(outline).__name__), "module_name", None)
+
+
+@contextmanager
+def _transformers_left_alone(outline: Any) -> Iterator[bool]:
+    """Gives whether vLLM runs transformers' own code for this model. To compile that, it would rewrite the very
+    class that the learner builds next."""
+    if "transformers" not in (_vllm_module(outline) or "transformers"):
+        yield False
+        return
+    with patch("vllm.model_executor.models.transformers.base.Base._decorate_for_torch_compile"):
+        yield True
+
+
+def _write_config(source: ModelSource, architecture: str, folder: str) -> None:
+    """With no weights or tokenizer to load, this is all of a model that vLLM needs."""
+    config = copy.deepcopy(source.config)
+    config.architectures = [architecture]
+    # Reloading leaves a tied head stale, so here the head is a weight like any other.
+    config.tie_word_embeddings = False
+    config.save_pretrained(folder)
+
+
+def _is_recurrent(source: ModelSource) -> bool:
+    """vLLM caches a recurrent state only by splitting prompts between passes, which fails on CPU."""
+    return any(
+        "linear" in kind or "mamba" in kind for kind in getattr(source.config, "layer_types", None) or ()
+    )
 
 
 def _gpu_options(config: RolloutConfig) -> dict[str, Any]:
@@ -114,9 +209,10 @@ def _cpu_options(config: RolloutConfig, context: int) -> dict[str, Any]:
     }
 
 
-def _to_rollout(choice: Any) -> Rollout:
-    if choice.finish_reason not in ("stop", "length"):
-        raise TrainingError(f"vLLM ended a response with {choice.finish_reason!r}. Its log has the cause.")
-    # The sampled token comes first among each position's log-probs.
-    logprobs = np.asarray(choice.logprobs.logprobs, dtype=np.float32)[choice.logprobs.start_indices]
-    return Rollout(np.asarray(choice.token_ids, dtype=np.int32), logprobs, choice.finish_reason == "length")
+def _sampled_logprobs(choice: Any) -> list[float]:
+    """The sampled token comes first among each position's log-probs."""
+    return (
+        [choice.logprobs.logprobs[start] for start in choice.logprobs.start_indices]
+        if choice.token_ids
+        else []
+    )

@@ -4,10 +4,10 @@ import logging
 import os
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 from tqdm import tqdm
 
@@ -43,16 +43,28 @@ def open_screen(is_main: bool) -> Iterator[TextIO]:
 
 
 @contextmanager
-def divert_output(log_path: Path) -> Iterator[None]:
-    """Sends stdout and stderr to a file, by descriptor, since compiled libraries print too."""
+def divert_output(log_path: Path) -> Iterator[Callable[[], Any]]:
+    """Sends stdout and stderr to a file, by descriptor, since compiled libraries print too.
+
+    It gives a context manager, which is also a decorator, within which they are the user's again.
+    """
     log_path.parent.mkdir(parents=True, exist_ok=True)
     with log_path.open("a", buffering=1, errors="backslashreplace") as log:
         copy = logging.StreamHandler(log)
         logger.addHandler(copy)
         originals = os.dup(1), os.dup(2)
+
+        @contextmanager
+        def aloud() -> Iterator[None]:
+            _point_at(*originals)
+            try:
+                yield
+            finally:
+                _point_at(log.fileno(), log.fileno())
+
         _point_at(log.fileno(), log.fileno())
         try:
-            yield
+            yield aloud
         except UserError:
             raise
         except Exception as error:
@@ -76,3 +88,8 @@ def _point_at(out: int, err: int) -> None:
     finally:
         os.dup2(out, 1)
         os.dup2(err, 2)
+
+
+def printable(line: str) -> str:
+    """A file's control characters must not drive the terminal."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in line)

@@ -9,13 +9,17 @@ import subprocess
 import sys
 import time
 from collections.abc import Sequence
+from pathlib import Path
 
 from cero.errors import TrainingError, UserError
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 EXIT_STOPPED = 75  # EX_TEMPFAIL: saved but not finished, so run the same command again
+EXIT_INTERRUPTED = 128 + signal.SIGINT
+GPU_RANK_THREADS = 4  # more only spin, and take the cores that grading needs
 GRACE_SECONDS = 5
 ON_LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo", "NCCL_SOCKET_IFNAME": "lo", "VLLM_HOST_IP": "127.0.0.1"}
+NVIDIA_DEVICE = Path("/dev/nvidiactl")
 PR_SET_PDEATHSIG = 1
 
 
@@ -48,7 +52,14 @@ def prepare_environment() -> None:
     if env["WORLD_SIZE"] == "1":
         env.update({"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "29500", **ON_LOOPBACK, **env})
     # Without this variable vLLM cuts torch down to one thread.
-    env.setdefault("OMP_NUM_THREADS", str(len(os.sched_getaffinity(0))))
+    env.setdefault("OMP_NUM_THREADS", str(_threads(int(env.get("LOCAL_WORLD_SIZE", "1")))))
+
+
+def _threads(ranks_here: int) -> int:
+    share = max(1, len(os.sched_getaffinity(0)) // ranks_here)
+    # Asked without torch, which reads its number of threads when it is imported.
+    on_gpu = NVIDIA_DEVICE.exists() and os.environ.get("CUDA_VISIBLE_DEVICES") != ""
+    return min(share, GPU_RANK_THREADS) if on_gpu else share
 
 
 def start_ranks(count: int, arguments: Sequence[str]) -> int:
@@ -59,15 +70,20 @@ def start_ranks(count: int, arguments: Sequence[str]) -> int:
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    threads = max(1, len(os.sched_getaffinity(0)) // count)
-    shared = {**ON_LOOPBACK, "OMP_NUM_THREADS": str(threads), **os.environ}
+    shared = {**ON_LOOPBACK, "OMP_NUM_THREADS": str(_threads(count)), **os.environ}
     shared.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port), WORLD_SIZE=str(count))
     prctl = ctypes.CDLL(None).prctl
 
+    saves = signal.getsignal(signal.SIGTERM) != signal.SIG_DFL  # this command saves on a signal
+
     def before_exec() -> None:
         prctl(PR_SET_PDEATHSIG, signal.SIGKILL)  # a killed launcher must leave no rank holding a GPU
-        if signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:  # this command saves on a signal
-            signal.pthread_sigmask(signal.SIG_BLOCK, STOP_SIGNALS)  # so hold it until the rank can
+        os.setpgid(0, 0)  # a terminal's Ctrl-C then reaches a rank once, through this process
+        signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # though it may still write to the terminal
+        if saves:
+            signal.pthread_sigmask(
+                signal.SIG_BLOCK, (*STOP_SIGNALS, signal.SIGINT)
+            )  # held until the rank can
 
     ranks = [
         subprocess.Popen(
@@ -79,14 +95,19 @@ def start_ranks(count: int, arguments: Sequence[str]) -> int:
     ]
 
     def forward(number: int, _frame: object) -> None:
+        if number == signal.SIGINT:  # the next one ends every rank at once
+            signal.signal(signal.SIGINT, signal.default_int_handler)
         for process in ranks:
             process.send_signal(number)
 
-    for number in STOP_SIGNALS:
-        signal.signal(number, forward)
+    handlers = {
+        number: signal.signal(number, forward) for number in (*STOP_SIGNALS, *[signal.SIGINT] * saves)
+    }
     try:
         return _watch(ranks)
     finally:
+        for number, handler in handlers.items():
+            signal.signal(number, handler)
         for process in ranks:
             process.kill()
             process.wait()
@@ -100,7 +121,7 @@ def _watch(ranks: Sequence[subprocess.Popen[bytes]]) -> int:
             if code is not None and code < 0:
                 hint = " The kernel does that when memory runs out." if code == -signal.SIGKILL else ""
                 raise TrainingError(f"rank {rank} was killed by {signal.Signals(-code).name}.{hint}")
-            if first_failure is None and code not in (None, 0, EXIT_STOPPED):
+            if first_failure is None and code not in (None, 0, EXIT_STOPPED, EXIT_INTERRUPTED):
                 # The cause may lie with another rank, which needs a moment to say so or to be seen dead.
                 deadline, first_failure = time.monotonic() + GRACE_SECONDS, code
         if None not in codes or time.monotonic() > deadline:

@@ -22,9 +22,11 @@ SAMPLES = "samples.jsonl"
 EVAL_SAMPLES = "eval"
 CHECKPOINTS = "checkpoints"
 FINAL = "final"
+ADAPTER = "adapter"
+INPUTS = "inputs"
 LOGS = "logs"
 JOURNALS = (METRICS, EVALS, HISTORY, SAMPLES)  # only appended to, and cut back to the checkpoint on resume
-RESULTS = (CONFIG, SUMMARY, PROMPTS, *JOURNALS, EVAL_SAMPLES, CHECKPOINTS, FINAL)
+RESULTS = (CONFIG, SUMMARY, PROMPTS, *JOURNALS, EVAL_SAMPLES, CHECKPOINTS, FINAL, ADAPTER)
 
 
 @dataclass(frozen=True)

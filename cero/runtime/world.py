@@ -12,6 +12,7 @@ import torch.distributed as dist
 from cero.errors import UserError
 
 T = TypeVar("T")
+OLDEST_DRIVERS = {"12": "525", "13": "580"}  # by CUDA's major version
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,11 @@ class World:
     @property
     def is_main(self) -> bool:
         return self.rank == 0
+
+    @staticmethod
+    def alone() -> "World":
+        """For work that needs no other rank and no device."""
+        return World(0, 1, torch.device("cpu"), None)
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value, on every rank."""
@@ -47,11 +53,24 @@ class World:
         return outcome[0]
 
 
+def require_usable_gpus() -> None:
+    """torch counts GPUs through NVML, which answers even where the driver is too old for its CUDA."""
+    if (gpus := torch.cuda.device_count()) and not torch.cuda.is_available():
+        cuda = torch.version.cuda or "13"
+        driver = OLDEST_DRIVERS.get(cuda.partition(".")[0], "newest")
+        raise UserError(
+            f"this machine has {gpus} GPU(s), but CUDA cannot start on them. This torch is built for CUDA {cuda}, "
+            f"which needs NVIDIA driver {driver} or later; nvidia-smi shows yours. Update it, or set "
+            'CUDA_VISIBLE_DEVICES="" to train on the CPU.'
+        )
+
+
 def join_world(timeout_minutes: float) -> World:
     """Joins the job that the environment describes: see `launch.prepare_environment`."""
     rank, size = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
     timeout = timedelta(minutes=timeout_minutes)
     device = torch.device("cpu")
+    require_usable_gpus()
     if torch.cuda.is_available():
         local_rank, visible = int(os.environ["LOCAL_RANK"]), torch.cuda.device_count()
         if local_rank >= visible:

@@ -1,5 +1,6 @@
 """Whole groups, waiting for a batch to fill."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import astuple
 from typing import Any
@@ -9,6 +10,10 @@ import numpy as np
 from cero.records import Group, Rollout, Verdict
 from cero.runtime.sums import Sums
 
+TOP_UP_MARGIN = 1.1
+LOWEST_KEEP_RATE = 0.1
+KEEP_RATE_FADE = 0.8  # a step
+
 
 class Buffer:
     def __init__(self, batch_rollouts: int) -> None:
@@ -16,6 +21,16 @@ class Buffer:
         self.groups: list[Group] = []
         # Sums over all that was generated for this batch, so that dropping groups cannot flatter the metrics.
         self.tally = Sums()
+        # Recent rollouts, faded: [kept, generated]. A run from before this was counted goes on without it.
+        self._recent: list[float] | None = [0.0, 0.0]
+
+    @property
+    def wanted(self) -> int:
+        """The rollouts to ask for. Where groups get dropped, more than the room, so that one round fills it."""
+        kept, generated = self._recent or (0, 0)
+        if kept == generated:
+            return self.room
+        return math.ceil(self.room * TOP_UP_MARGIN / max(kept / generated, LOWEST_KEEP_RATE))
 
     @property
     def room(self) -> int:
@@ -29,6 +44,13 @@ class Buffer:
         for group, kept in zip(groups, keep, strict=True):
             if kept:
                 self.groups.append(group)
+            if self._recent:
+                self._recent = [
+                    self._recent[0] + len(group.rollouts) * bool(kept),
+                    self._recent[1] + len(group.rollouts),
+                ]
+            for name, value in (part for verdict in group.verdicts for part in verdict.parts.items()):
+                self._note_mean(f"reward/{name}", value, 1)
             self.tally.add(
                 groups=1,
                 lone_groups=int(len(group.rollouts) == 1),
@@ -42,6 +64,18 @@ class Buffer:
                 killed=sum(verdict.killed for verdict in group.verdicts),
             )
 
+    def note_sources(self, sources: Iterable[str], groups: Sequence[Group]) -> None:
+        for source, group in zip(sources, groups, strict=True):
+            if source:
+                size = len(group.rollouts)
+                self._note_mean(f"source/{source}/reward_mean", sum(group.rewards), size)
+                self._note_mean(f"source/{source}/success_rate", group.successes, size)
+                self._note_mean(f"source/{source}/response_tokens_mean", group.response_tokens, size)
+                self.tally[f"source/{source}/rollouts"] += size
+
+    def _note_mean(self, metric: str, total: float, count: int) -> None:
+        self.tally.add(**{metric: total, f"count of {metric}": count})
+
     def note_predictions(self, predicted: Iterable[float], groups: Sequence[Group]) -> None:
         """`predicted` is each group's pass rate as a prior gave it beforehand."""
         for rate, group in zip(predicted, groups, strict=True):
@@ -53,6 +87,8 @@ class Buffer:
         """The batch and its metrics."""
         groups, tally = self.groups, self.tally
         self.groups, self.tally = [], Sums()
+        self._recent = self._recent and [KEEP_RATE_FADE * count for count in self._recent]
+        by_name = [name for name in sorted(tally) if name.startswith(("reward/", "source/"))]
         can_mix = tally["groups"] > tally["lone_groups"]  # one rollout cannot be a success and a failure
         return groups, {
             "batch_rollouts": sum(len(group.rollouts) for group in groups),
@@ -65,6 +101,11 @@ class Buffer:
             "grader_kills": tally["killed"],
             "generate_seconds": tally["generate_seconds"],
             "reward_seconds": tally["reward_seconds"],
+            "decode_steps": tally["decode_steps"],
+            **{
+                name: tally[name] / count if (count := tally[f"count of {name}"]) else tally[name]
+                for name in by_name
+            },
             **_prediction_metrics(tally),
         }
 
@@ -73,23 +114,24 @@ class Buffer:
             {
                 "prompt_ids": group.prompt_ids,
                 "rollouts": [
-                    [r.token_ids.tolist(), r.logprobs.tolist(), r.truncated] for r in group.rollouts
+                    [r.token_ids.tolist(), r.logprobs.tolist(), r.truncated, r.stale_tokens]
+                    for r in group.rollouts
                 ],
                 "verdicts": [astuple(verdict) for verdict in group.verdicts],
                 "advantages": group.advantages,
             }
             for group in self.groups
         ]
-        return {"groups": groups, "tally": self.tally}
+        return {"groups": groups, "tally": self.tally, "recent": self._recent}
 
     def restore(self, saved: Mapping[str, Any]) -> None:
-        self.tally = Sums(saved["tally"])
+        self.tally, self._recent = Sums(saved["tally"]), saved.get("recent")
         self.groups = [
             Group(
                 group["prompt_ids"],
                 [
-                    Rollout(np.array(t, np.int32), np.array(p, np.float32), cut)
-                    for t, p, cut in group["rollouts"]
+                    Rollout(np.array(t, np.int32), np.array(p, np.float32), *rest)
+                    for t, p, *rest in group["rollouts"]
                 ],
                 [Verdict(*verdict) for verdict in group["verdicts"]],
                 group.get("advantages"),

@@ -25,6 +25,10 @@ def list_checkpoints(root: Path) -> list[Path]:
     return [path for _, path in sorted(found, key=lambda pair: (int(pair[0][1]), int(pair[0][2])))]
 
 
+def step_of(checkpoint: Path) -> int:
+    return int(checkpoint.name.split("-")[1])
+
+
 class Checkpoints:
     """Every rank calls every method. The ranks share the checksumming, as a checkpoint can be 100 GB."""
 
@@ -32,10 +36,13 @@ class Checkpoints:
         self._root, self._keep, self._world = root, keep, world
         self._scratch = root / SCRATCH
 
-    def save(self, step: int, rollouts: int, write: Callable[[Path], None]) -> None:
+    def save(
+        self, step: int, rollouts: int, write: Callable[[Path], None], best_step: int | None = None
+    ) -> None:
         """`write` fills a scratch folder, which is renamed once it is safely on disk."""
         target = self._root / f"step-{step:06d}-rollouts-{rollouts}"
         if self._world.on_main(target.exists):
+            self._world.on_main(lambda: self._prune(best_step))
             return
         try:
             self._world.on_main(self._clear_scratch)
@@ -46,6 +53,7 @@ class Checkpoints:
                 sync_to_disk(self._scratch / name)
             checksums = self._checksums(self._scratch, names)
             self._world.on_main(lambda: self._commit(checksums, target))
+            self._world.on_main(lambda: self._prune(best_step))
         except (OSError, RuntimeError) as error:  # torch.save reports a full disk as a RuntimeError
             shutil.rmtree(self._scratch, ignore_errors=True)
             raise TrainingError(
@@ -53,13 +61,15 @@ class Checkpoints:
                 "If the disk is full, free some space; then run the same command again."
             ) from error
 
-    def newest_whole(self) -> Path | None:
+    def newest_whole(self, *, set_aside: bool = True) -> Path | None:
         """Damaged checkpoints that are newer are renamed, never deleted."""
         damaged: list[Path] = []
         for folder in reversed(self._world.on_main(lambda: list_checkpoints(self._root))):
-            damage = self._damage(folder)
+            damage = self.damage(folder)
             if damage is None:
-                self._world.on_main(lambda: [f.rename(f"{f}.damaged-{time.time_ns()}") for f in damaged])
+                self._world.on_main(
+                    lambda: [f.rename(f"{f}.damaged-{time.time_ns()}") for f in damaged if set_aside]
+                )
                 return folder
             logger.warning("The checkpoint %s is damaged: %s. Trying the one before.", folder, damage)
             damaged.append(folder)
@@ -69,7 +79,7 @@ class Checkpoints:
             )
         return None
 
-    def _damage(self, folder: Path) -> str | None:
+    def damage(self, folder: Path) -> str | None:
         try:
             manifest = json.loads((folder / MANIFEST).read_text())
             version, expected = int(manifest["format"]), dict(manifest.get("crc32", {}))
@@ -102,8 +112,14 @@ class Checkpoints:
             sync_to_disk(path)
         self._scratch.rename(target)
         sync_to_disk(self._root)
+
+    def _prune(self, best_step: int | None) -> None:
         for old in list_checkpoints(self._root)[: -self._keep]:
-            shutil.rmtree(old.rename(self._scratch))  # renamed first, so that a kill leaves no half of one
+            if step_of(old) != best_step:
+                shutil.rmtree(self._scratch, ignore_errors=True)  # what a killed save may have left
+                shutil.rmtree(
+                    old.rename(self._scratch)
+                )  # renamed first, so that a kill leaves no half of one
 
 
 def _crc32(path: Path) -> int | None:

@@ -1,77 +1,116 @@
 """Checking a config and its data without loading weights or writing a run folder."""
 
-import logging
 import math
 from collections.abc import Iterator
+from pathlib import Path
 
 import torch
 
-from cero.collection.inputs import needed_context, show_findings
+from cero.allocation import Allocator
+from cero.collection.inputs import fit_to_reward, needed_context, show_findings
 from cero.config import Config
-from cero.data import prepare_data
+from cero.data import PreparedData, prepare_data
+from cero.data.hub import HubUnreachableError
 from cero.models.source import ModelSource, UnreachableModelError, open_model
 from cero.reward import Grader
 from cero.rollout.engine import choose_engine
+from cero.runtime.console import printable
+from cero.runtime.run_folder import CHECKPOINTS, RunFolder
+from cero.runtime.world import World, require_usable_gpus
+from cero.training.checkpoints import Checkpoints, step_of
+from cero.training.identity import check_folder
 from cero.training.memory import GIB, estimate_memory
-from cero.training.start import new_allocator
+from cero.training.preparation import new_allocator, prepare, require_known_best
+from cero.training.room import describe_passes, require_disk, require_memory, warn_of_memory
 
 ASSUMED_GPUS, ASSUMED_GIB = 4, 80.0
 
 
-def dry_run(config: Config, gpus: int | None) -> Iterator[str]:
-    """The lines of the report."""
-    gpus = gpus or torch.cuda.device_count() or ASSUMED_GPUS
-    source, skipped = None, []
+def dry_run(config: Config, gpus: int | None, gpu_gib: float | None = None) -> Iterator[str]:
+    """The lines of the report. It raises whatever the real run would, here, before it loads weights."""
+    folder, found = RunFolder(Path(config.output_dir).expanduser()), torch.cuda.device_count()
+    require_usable_gpus()
+    check_folder(folder)
+    # Without GPUs this may be a login node, so the job is as large as its own settings need.
+    ranks = gpus or found or config.rollout.tensor_parallel
+    with Grader(config.reward) as grader:
+        try:
+            prepared = prepare(config, World.alone(), grader, folder, ranks)
+        except (UnreachableModelError, HubUnreachableError):
+            yield from _without_the_hub(config, grader, gpus or found or ASSUMED_GPUS, gpu_gib)
+            return
+    inputs = prepared.inputs
+    checkpoint = None
+    if not prepared.finished:
+        checkpoint = Checkpoints(folder / CHECKPOINTS, config.checkpoint.keep, World.alone()).newest_whole(
+            set_aside=False
+        )
+        require_disk(config, inputs.source, folder, prepared.allocator.budget)
+    yield f"Model: {config.model.path}, sampled with {inputs.engine_name}"
+    yield from _work(config, inputs.data, prepared.allocator, inputs.source)
+    if prepared.finished or checkpoint:
+        yield f"The run in {folder.path} " + (
+            f"would resume at step {step_of(checkpoint)}" if checkpoint else "is finished"
+        )
+    if found and not gpu_gib:
+        require_memory(config, inputs, ranks, torch.device("cuda", 0))
+    yield from _memory(config, inputs.source, gpus or found or ASSUMED_GPUS, gpu_gib, inputs.context)
+
+
+def _without_the_hub(config: Config, grader: Grader, gpus: int, gpu_gib: float | None) -> Iterator[str]:
+    source, skipped = None, ["whether a run in output_dir can go on, and the free disk"]
     try:
         source = open_model(config.model)
     except UnreachableModelError as error:
         skipped.append(f"the model's architecture, context and memory estimate: {error}")
+    require_known_best(config)
     engine = choose_engine(config.rollout, source, gpus)
-    with Grader(config.reward) as grader:
-        data = prepare_data(config, source and source.tokenizer, grader.usable_golds, skip_unreachable=True)
+    data = prepare_data(config, source and source.tokenizer, grader.usable_golds, skip_unreachable=True)
+    fit_to_reward(config, data, grader)
     show_findings(data)
     context = needed_context(config, source, data) if source else 0
-
     yield f"Model: {config.model.path}, sampled with {engine}"
     if data.train:
-        allocator = new_allocator(config, data.train)
-        steps = math.ceil(allocator.budget / config.trainer.batch_rollouts)
-        caveat = " or fewer" if config.allocator.name in ("dapo", "cero_printed") else ""
-        yield f"Prompts: {len(data.train):,}"
-        yield f"Budget: {allocator.budget:,} rollouts, spent by {config.allocator.name}"
-        yield f"Expected steps: about {min(steps, config.trainer.max_steps or steps):,}{caveat}"
+        yield from _work(config, data, new_allocator(config, data.train), source)
     else:
         skipped.append("prompts, budget and steps: the training data was not read")
     if source:
-        yield from _memory(
-            config, source, gpus, context or config.data.max_prompt_tokens + config.rollout.max_new_tokens
-        )
+        longest = context if data.train else config.data.max_prompt_tokens + config.rollout.max_new_tokens
+        yield from _memory(config, source, gpus, gpu_gib, longest)
     yield from (f"Skipped: {line}" for line in (*skipped, *data.skipped))
 
 
-def _memory(config: Config, source: ModelSource, gpus: int, context: int) -> Iterator[str]:
-    size = (
-        torch.cuda.get_device_properties(0).total_memory / GIB if torch.cuda.is_available() else ASSUMED_GIB
-    )
+def _work(
+    config: Config, data: PreparedData, allocator: Allocator, source: ModelSource | None
+) -> Iterator[str]:
+    steps = math.ceil(allocator.budget / config.trainer.batch_rollouts)
+    caveat = " or fewer" if config.allocator.name in ("dapo", "cero_printed") else ""
+    yield f"Prompts: {len(data.train):,}"
+    yield f"Budget: {allocator.budget:,} rollouts, spent by {config.allocator.name}"
+    yield f"Expected steps: about {min(steps, config.trainer.max_steps or steps):,}{caveat}"
+    if source:
+        yield describe_passes(source)
+        yield f"The first prompt, as the model sees it ({len(data.train[0].token_ids):,} tokens):"
+        yield from (
+            f"  | {printable(line)}" for line in source.tokenizer.decode(data.train[0].token_ids).split("\n")
+        )
+        ends = [*source.tokenizer.convert_ids_to_tokens(source.stop_ids), *config.rollout.stop]
+        yield f"A response ends at: {', '.join(map(repr, ends))}"
+
+
+def _memory(
+    config: Config, source: ModelSource, gpus: int, size: float | None, context: int
+) -> Iterator[str]:
+    checked = size is None and torch.cuda.is_available()  # as the real run checks it
+    size = size or (torch.cuda.get_device_properties(0).total_memory / GIB if checked else ASSUMED_GIB)
     memory = estimate_memory(config, source.config, gpus, size, context)
 
     def total(parts: dict[str, float]) -> str:
         return " + ".join(f"{name} {gib:.1f}" for name, gib in parts.items())
 
-    yield f"Estimated memory per GPU, on {gpus} of {size:.0f} GiB (set the count with --nproc):"
+    yield f"Estimated memory per GPU, on {gpus} of {size:.0f} GiB (set those with --nproc and --gpu-gib):"
     yield f"  always: {total(memory.resident)}"
     yield f"  update: {memory.update_peak:.1f} GiB, with {total(memory.update)}"
     yield f"  generation: {memory.generation_peak:.1f} GiB, with {total(memory.generation)}"
-    logger = logging.getLogger("cero")
-    if memory.update_peak > size:
-        logger.warning(
-            "The update may not fit. Lower learner.micro_batch_tokens, or raise learner.zero_stage."
-        )
-    if memory.generation_peak > size:
-        logger.warning(
-            "Generation may not fit. Lower rollout.gpu_memory_utilization, or raise learner.zero_stage."
-        )
-    if memory.kv_cache_tokens < context:
-        logger.warning(
-            "vLLM's share is too small. Raise rollout.gpu_memory_utilization or rollout.tensor_parallel."
-        )
+    if not checked:
+        warn_of_memory(memory, size, context)

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import logging
+import os
 import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -31,22 +32,23 @@ FIXED = (
     "seed",
     "model.path",
     "allocator.",
+    "lora.",
     "trainer.batch_rollouts",
     "learner.zero_stage",
     "learner.offload_",
 )
+# These may rise, which extends the run.
+LENGTH = ("allocator.epochs", "allocator.budget")
 # These change nothing that is worth a warning. The prompts' digest stands in for the data's path.
 FREE = ("output_dir", "data.train", "trainer.max_steps", "checkpoint.", "wandb.")
+READING = 2  # of the rules by which a source becomes prompts. A run keeps the one that it began under.
 logger = logging.getLogger("cero")
 
 
 @contextmanager
 def lock_folder(folder: RunFolder) -> Iterator[None]:
     """The system drops the lock when its process dies, however that happens."""
-    if not (folder / IDENTITY).exists() and (own := [name for name in RESULTS if (folder / name).exists()]):
-        raise UserError(
-            f"{folder.path} is no run folder, and a run would overwrite its {own[0]}. Set output_dir."
-        )
+    _require_no_other_files(folder)
     lock = FileLock(folder / ".lock")
     try:
         folder.path.mkdir(parents=True, exist_ok=True)
@@ -65,18 +67,56 @@ def lock_folder(folder: RunFolder) -> Iterator[None]:
         lock.release()
 
 
-def describe_run(
-    config: Config, prompts: Sequence[Prompt], budget: int, ranks: int, dtype: str
-) -> dict[str, Any]:
+def check_folder(folder: RunFolder) -> None:
+    """Refuses what `lock_folder` would, and creates nothing."""
+    _require_no_other_files(folder)
+    nearest = next(path for path in (folder.path, *folder.path.absolute().parents) if os.path.lexists(path))
+    if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
+        raise UserError(
+            f"cannot write in {folder.path}: {nearest} is no writable folder. Set another output_dir."
+        )
+    if (folder / ".lock").exists():
+        with lock_folder(folder):
+            pass
+
+
+def _require_no_other_files(folder: RunFolder) -> None:
+    if not (folder / IDENTITY).exists() and (own := [name for name in RESULTS if (folder / name).exists()]):
+        raise UserError(
+            f"{folder.path} is no run folder, and a run would overwrite its {own[0]}. Set output_dir."
+        )
+
+
+def data_digest(prompts: Sequence[Prompt]) -> str:
     digest = hashlib.sha256()
     for prompt in prompts:
         digest.update(json.dumps([prompt.problem.id, prompt.problem.gold, prompt.token_ids]).encode())
+    return digest.hexdigest()[:16]
+
+
+def saved_identity(folder: RunFolder) -> dict[str, Any] | None:
+    """None for a folder with nothing saved in it, which simply starts over."""
+    before = folder.read_json(IDENTITY)
+    if before is None or not (list_checkpoints(folder / CHECKPOINTS) or (folder / SUMMARY).exists()):
+        return None
+    require_known_format(before["format"], folder / IDENTITY)
+    return before
+
+
+def describe_run(
+    config: Config, prompts: Sequence[Prompt], budget: int, ranks: int, dtype: str
+) -> dict[str, Any]:
+    rows = hashlib.sha256()
+    for row in filter(None, (prompt.problem.row for prompt in prompts)):
+        rows.update(json.dumps(row.columns, default=str, sort_keys=True).encode())
     return {
         "format": FORMAT_VERSION,
+        "reading": READING,
         "id": uuid.uuid4().hex[:16],
         "facts": {
             "prompts": len(prompts),
-            "data_digest": digest.hexdigest()[:16],
+            "data_digest": data_digest(prompts),
+            **({"rows_digest": rows.hexdigest()[:16]} if prompts[0].problem.row else {}),
             "budget": budget,
             "ranks": ranks,
             "dtype": dtype,
@@ -86,19 +126,20 @@ def describe_run(
 
 
 def reconcile(folder: RunFolder, now: dict[str, Any]) -> dict[str, Any]:
-    """The identity to go on with. A folder with nothing saved in it simply starts over."""
-    before = folder.read_json(IDENTITY)
-    if before is None or not (list_checkpoints(folder / CHECKPOINTS) or (folder / SUMMARY).exists()):
+    """The identity to go on with."""
+    before = saved_identity(folder)
+    if before is None:
         return now
-    require_known_format(before["format"], folder / IDENTITY)
+    grown = now["facts"]["budget"] > before["facts"]["budget"]
     labels = {
         "data_digest": "the training data (prompts, golds, order or template)",
+        "rows_digest": "the training data (the columns that the reward reads)",
         "prompts": "the number of prompts",
     }
     refused = [
         f"{labels.get(fact, fact)} was {before['facts'][fact]} and is now {value}"
         for fact, value in now["facts"].items()
-        if before["facts"].get(fact, value) != value
+        if before["facts"].get(fact, value) != value and not (fact == "budget" and grown)
     ]
     # Through the schema, so that keys which the earlier release lacked get their defaults.
     old, new = (Config.model_validate(identity["config"]) for identity in (before, now))
@@ -106,7 +147,8 @@ def reconcile(folder: RunFolder, now: dict[str, Any]) -> dict[str, Any]:
     for key, _ in config_keys():
         was, value = (reduce(getattr, key.split("."), config) for config in (old, new))
         if was != value and not key.startswith(FREE):
-            (refused if key.startswith(FIXED) else allowed).append(f"{key} was {was!r} and is now {value!r}")
+            is_fixed = key.startswith(FIXED) and not (grown and key in LENGTH)
+            (refused if is_fixed else allowed).append(f"{key} was {was!r} and is now {value!r}")
     if refused:
         raise UserError(
             f"the run in {folder.path} cannot go on with these changes:\n  " + "\n  ".join(refused) + "\n"
@@ -114,4 +156,8 @@ def reconcile(folder: RunFolder, now: dict[str, Any]) -> dict[str, Any]:
         )
     for change in allowed:
         logger.warning("Since this run last started, %s.", change)
-    return now | {"id": before["id"]}
+    if grown and new.optimizer.schedule != "constant":
+        logger.warning(
+            "The learning rate follows the share of the budget spent, so the larger budget raises it again."
+        )
+    return now | {"id": before["id"], "reading": before.get("reading", 1)}

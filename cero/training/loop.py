@@ -6,15 +6,17 @@ from cero.training.trainer import Trainer
 def run_epochs(trainer: Trainer) -> None:
     allocator, buffer = trainer.state.allocator, trainer.state.buffer
 
-    while not allocator.finished and not trainer.at_max_steps:
+    while not trainer.state.spent_and_landed and not trainer.at_max_steps:
         trainer.safe_point()  # evaluates, saves or stops, if one of those is due
 
-        plan = allocator.plan(buffer.room)  # which prompts are worth their price, and how many rollouts each
-        groups = trainer.generate_and_grade(plan)
-        keep = allocator.observe(plan, [group.successes for group in groups])  # posteriors and duals
-        buffer.add(groups, keep)
+        # The allocator plans which prompts are worth their price, and how many rollouts each gets.
+        closes_batch = False
+        for plan, groups in trainer.rollouts.take(buffer.wanted):
+            keep = allocator.observe(plan, [group.successes for group in groups])  # posteriors and duals
+            buffer.add(groups, keep)
+            closes_batch = plan.closes_batch
 
-        if buffer.groups and (buffer.full or plan.closes_batch):
+        if buffer.groups and (buffer.full or closes_batch):
             trainer.update_policy()
 
     if buffer.groups and not trainer.at_max_steps:

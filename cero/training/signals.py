@@ -1,8 +1,13 @@
-"""SIGTERM and SIGUSR1 ask for a save and an exit at the next safe point."""
+"""SIGTERM, SIGUSR1 and Ctrl-C ask for a save and an exit at the next safe point."""
 
+import os
 import signal
+import threading
+from typing import Self
 
 from cero.runtime.launch import STOP_SIGNALS
+
+ON_CTRL_C = b"\nSaving once this step is done. Press Ctrl-C again to quit at once.\n"
 
 
 class Stopped(BaseException):
@@ -10,13 +15,40 @@ class Stopped(BaseException):
 
 
 class StopRequest:
-    """Make one early: until then, either signal ends the process outright."""
+    """Make one early: until then, a signal ends the process outright. Calling it says whether to stop."""
 
-    def __init__(self) -> None:
-        self.made = False
-        for number in STOP_SIGNALS:
-            signal.signal(number, self._note)
-        signal.pthread_sigmask(signal.SIG_UNBLOCK, STOP_SIGNALS)
+    def __init__(self, *, exit_on_second: bool = False) -> None:
+        self.made = self.interrupted = self._training = False
+        self._exit_on_second = exit_on_second
+        self._screen = os.dup(2)  # before the libraries' output is diverted
+        self._handlers = {}
+        self._mask = signal.pthread_sigmask(signal.SIG_BLOCK, ())
+        if threading.current_thread() is threading.main_thread():  # no other may handle signals
+            self._handlers = {
+                number: signal.signal(number, self._note) for number in (*STOP_SIGNALS, signal.SIGINT)
+            }
+            signal.pthread_sigmask(signal.SIG_UNBLOCK, self._handlers)
 
-    def _note(self, _number: int, _frame: object) -> None:
+    def __call__(self) -> bool:
+        self._training = True
+        return self.made
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        signal.pthread_sigmask(signal.SIG_SETMASK, self._mask)
+        for number, handler in self._handlers.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        os.close(self._screen)
+
+    def _note(self, number: int, _frame: object) -> None:
+        if number == signal.SIGINT:
+            if self.interrupted and self._exit_on_second:
+                os._exit(128 + signal.SIGINT)  # a half-written checkpoint is only ever scratch
+            if self.interrupted or not self._training:  # before the first step there is nothing to save
+                raise KeyboardInterrupt
+            self.interrupted = True
+            if os.environ.get("RANK", "0") == "0":
+                os.write(self._screen, ON_CTRL_C)
         self.made = True

@@ -1,27 +1,27 @@
 """Starting or resuming a run: check everything, then load the engines, then train."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from cero.allocation import Allocator, create_allocator
-from cero.collection.inputs import Inputs, read_inputs, start_collector
+from cero.collection.inputs import start_collector
 from cero.config import Config
 from cero.config.yaml_text import dump_yaml
-from cero.errors import UserError
 from cero.learner.grpo import Learner
-from cero.records import Prompt
 from cero.reward import Grader
 from cero.runtime import run_folder as files
 from cero.runtime.console import divert_output, open_screen
 from cero.runtime.run_folder import RunFolder
 from cero.runtime.world import World
-from cero.training.checkpoints import Checkpoints, list_checkpoints
+from cero.training.checkpoints import Checkpoints
 from cero.training.features import supply_features
-from cero.training.identity import describe_run, lock_folder, reconcile
+from cero.training.identity import lock_folder
 from cero.training.loop import run_epochs
+from cero.training.preparation import new_allocator as new_allocator
+from cero.training.preparation import prepare
+from cero.training.room import describe_passes, require_disk, require_memory
 from cero.training.state import RunState
 from cero.training.tracking import Tracker
 from cero.training.trainer import Trainer
@@ -30,18 +30,34 @@ from cero.training.wandb_log import WandbLog
 logger = logging.getLogger("cero")
 
 
-def train(config: Config, world: World, stop_requested: Callable[[], bool] = lambda: False) -> None:
+def train(
+    config: Config,
+    world: World,
+    stop_requested: Callable[[], bool] = lambda: False,
+    *,
+    rewards: Mapping[str, Callable[..., Any]] | None = None,
+    on_step: Callable[[dict[str, Any]], object] | None = None,
+) -> dict[str, Any]:
+    """Returns the run's summary, on every rank. `rewards` are as `Grader` takes them."""
     folder = RunFolder(Path(config.output_dir).expanduser())
     with ExitStack() as stack:
         screen = stack.enter_context(open_screen(world.is_main))
         world.on_main(lambda: stack.enter_context(lock_folder(folder)))
-        stack.enter_context(divert_output(folder / files.LOGS / f"rank{world.rank}.log"))
-        grader = stack.enter_context(Grader(config.reward))
+        aloud = stack.enter_context(divert_output(folder / files.LOGS / f"rank{world.rank}.log"))
+        grader = stack.enter_context(Grader(config.reward, rewards))
 
-        inputs = read_inputs(config, world, grader)
-        state, identity = _identify(config, inputs, world, folder)
-        if world.on_main(lambda: _already_finished(config, folder)):
-            return
+        prepared = prepare(config, world, grader, folder, world.size)
+        inputs, identity, prompts = prepared.inputs, prepared.identity, prepared.inputs.data.train
+        if prepared.finished:
+            logger.info(
+                "The run in %s is already finished. Raise allocator.epochs to extend it, or set another output_dir.",
+                folder.path,
+            )
+            _announce(prepared.finished, folder)
+            return prepared.finished
+        require_memory(config, inputs, world.size, world.device)
+        world.on_main(lambda: require_disk(config, inputs.source, folder, prepared.allocator.budget))
+        state = RunState(prepared.allocator, len(prompts), config.trainer.batch_rollouts)
         checkpoints = Checkpoints(folder / files.CHECKPOINTS, config.checkpoint.keep, world)
         checkpoint = checkpoints.newest_whole()
         if checkpoint:
@@ -53,68 +69,38 @@ def train(config: Config, world: World, stop_requested: Callable[[], bool] = lam
             folder.write(files.CONFIG, dump_yaml(identity["config"]))
             wandb = WandbLog(config, folder.path, identity["id"])
             stack.push(lambda _kind, error, _trace: wandb.close(failed=isinstance(error, Exception)))
-            tracker = Tracker(folder, state, inputs.data.train, inputs.source, screen, wandb)
+            tracker = Tracker(
+                folder, state, prompts, inputs.source, screen, wandb, config, on_step and aloud()(on_step)
+            )
             stack.callback(tracker.close)
 
         logger.info(
             f"Training {config.model.path} with {config.allocator.name}: {state.allocator.budget:,} rollouts, "
             f"{inputs.engine_name} and DeepSpeed on {world.size} × {world.device.type}. Logs: {folder / files.LOGS}"
         )
+        logger.info("%s", describe_passes(inputs.source))
         collector = start_collector(config, inputs, world, grader)  # first: vLLM sizes itself on a free GPU
+        stack.push(_unless_a_rank_failed(collector.engine.close, world))
         learner = Learner(config, inputs.source, world)
+        stack.push(_unless_a_rank_failed(learner.close, world))
         if checkpoint:
             learner.policy.load(checkpoint)
-        state.start_costs |= supply_features(state.allocator, learner, inputs.data.train, world, screen)
+        state.start_costs |= supply_features(state.allocator, learner, prompts, world, screen)
         trainer = Trainer(
             config, world, inputs.data, state, collector, learner, checkpoints, tracker, stop_requested
         )
-        trainer.sync_weights()
+        trainer.begin()
         run_epochs(trainer)
         trainer.finish(folder / files.FINAL)
         if tracker:
             tracker.close()
             _announce(tracker.summary(inputs.engine_name), folder)
-        world.gather(None)
+        return world.on_main(lambda: folder.read_json(files.SUMMARY))
 
 
-def new_allocator(config: Config, prompts: Sequence[Prompt], *, warm: bool = True) -> Allocator:
-    rates = (
-        [prompt.problem.pass_rate for prompt in prompts] if warm and config.data.pass_rate_column else None
-    )
-    return create_allocator(
-        config.allocator if warm else config.allocator.model_copy(update={"warm_start": None}),
-        [prompt.problem.id for prompt in prompts],
-        seed=config.seed,
-        batch_rollouts=config.trainer.batch_rollouts,
-        pass_rates=rates,
-    )
-
-
-def _identify(
-    config: Config, inputs: Inputs, world: World, folder: RunFolder
-) -> tuple[RunState, dict[str, Any]]:
-    prompts, dtype = inputs.data.train, str(inputs.source.dtype).removeprefix("torch.")
-    # A checkpoint holds what the warm start gave, and its source may be gone by now.
-    resuming = world.on_main(lambda: bool(list_checkpoints(folder / files.CHECKPOINTS)))
-    allocator = new_allocator(config, prompts, warm=not resuming)
-    identity = world.on_main(
-        lambda: reconcile(folder, describe_run(config, prompts, allocator.budget, world.size, dtype))
-    )
-    return RunState(allocator, len(prompts), config.trainer.batch_rollouts), identity
-
-
-def _already_finished(config: Config, folder: RunFolder) -> bool:
-    summary = folder.read_json(files.SUMMARY)
-    if summary is None:
-        return False
-    limit = config.trainer.max_steps
-    if summary["stopped_by"] == "max_steps" and (limit is None or limit > summary["steps"]):
-        if not list_checkpoints(folder / files.CHECKPOINTS):
-            raise UserError(f"{folder.path} has no checkpoint to go on from. Set another output_dir.")
-        return False
-    logger.info("The run in %s is already finished. To train anew, set another output_dir.", folder.path)
-    _announce(summary, folder)
-    return True
+def _unless_a_rank_failed(close: Callable[[], None], world: World) -> Callable[..., None]:
+    """Closing may wait for the other ranks, which after an error may never come."""
+    return lambda _kind, error, _trace: None if isinstance(error, Exception) and world.size > 1 else close()
 
 
 def _announce(summary: dict[str, Any], folder: RunFolder) -> None:

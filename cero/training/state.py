@@ -8,10 +8,11 @@ import numpy as np
 from cero.allocation import Allocator
 from cero.training.baseline import PosteriorBaseline
 from cero.training.buffer import Buffer
+from cero.training.carry_over import CarriedGroups
 from cero.training.replay import Replay
 
 STATE_FILE, ARRAYS_FILE = "state.json", "prompts.npz"
-PARTS = ("allocator", "baseline", "replay")  # each has a state_dict, and a file of its name
+PARTS = ("allocator", "baseline", "replay", "carried")  # each has a state_dict, and a file of its name
 
 
 class RunState:
@@ -20,6 +21,7 @@ class RunState:
         self.buffer = Buffer(batch_rollouts)
         self.baseline = PosteriorBaseline(prompts)
         self.replay = Replay()
+        self.carried = CarriedGroups()
         self.step = 0
         self.epoch = 0  # of the latest rollouts
         self.evaluated_step = -1
@@ -29,8 +31,12 @@ class RunState:
         self.visits = np.zeros(prompts, np.int64)
         self.response_tokens = np.zeros(prompts)  # the mean at the latest visit
 
+    @property
+    def spent_and_landed(self) -> bool:
+        return self.allocator.finished and not self.carried.flights
+
     def expected_tokens(self) -> np.ndarray:
-        seen = self.visits > 0
+        seen = self.response_tokens > 0
         return np.where(seen, self.response_tokens, self.response_tokens[seen].mean() if seen.any() else 0.0)
 
     def save(self, folder: Path) -> None:
@@ -57,4 +63,7 @@ class RunState:
         # A part that is newer than the checkpoint starts empty. The manifest vouches that no file is lost.
         for path in filter(Path.exists, (folder / f"{part}.npz" for part in PARTS)):
             with np.load(path) as arrays:
-                getattr(self, path.stem).load_state_dict(dict(arrays))
+                part = dict(arrays)
+            if path.stem == "allocator" and part["budget"] < self.allocator.budget:
+                part = self.allocator.extended(part)
+            getattr(self, path.stem).load_state_dict(part)

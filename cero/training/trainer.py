@@ -5,24 +5,28 @@ import shutil
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 import numpy as np
+import torch
 
 from cero.allocation import Plan
-from cero.collection.collector import Collector, Order
+from cero.collection.collector import Collector
 from cero.config import Config
 from cero.data import PreparedData
-from cero.errors import TrainingError
 from cero.evaluation.held_out import evaluate
 from cero.learner.advantages import thin, with_advantages
 from cero.learner.grpo import Learner
 from cero.records import Group, Sampling
 from cero.rollout.seeds import derive_seed
+from cero.runtime.run_folder import ADAPTER
 from cero.runtime.world import World
+from cero.training.agreement import require_agreement, require_movement
 from cero.training.checkpoints import Checkpoints
+from cero.training.rollouts import Rollouts
 from cero.training.signals import Stopped
 from cero.training.state import RunState
 from cero.training.tracking import Tracker
@@ -47,37 +51,28 @@ class Trainer:
     def at_max_steps(self) -> bool:
         return self.config.trainer.max_steps is not None and self.state.step >= self.config.trainer.max_steps
 
+    @cached_property
+    def rollouts(self) -> Rollouts:
+        return Rollouts(self.config, self.data.train, self.state, self.collector, self.tracker)
+
+    @property
+    def _sampling(self) -> Sampling:
+        return Sampling(self.config.rollout.max_new_tokens, self.config.rollout.temperature)
+
     def generate_and_grade(self, plan: Plan) -> list[Group]:
-        state, wanted = self.state, list(zip(plan.prompts.tolist(), plan.counts.tolist(), strict=True))
-        if any(other != wanted for other in self.world.gather(wanted)):
-            raise TrainingError(
-                "the ranks' allocators planned differently. Draw random numbers from a fixed seed."
-            )
-        expected = state.expected_tokens()
-        orders = []
-        for index, count in wanted:
-            prompt = self.data.train[index]
-            seed = derive_seed(self.config.seed, prompt.problem.id, int(state.visits[index]))
-            orders.append(Order(prompt, count, seed, expected[index]))
-        sampling = Sampling(self.config.rollout.max_new_tokens, self.config.rollout.temperature)
-        groups, seconds = self.collector.collect(orders, sampling)
-        state.buffer.tally.add(**seconds)
-        state.visits[plan.prompts] += 1
-        state.response_tokens[plan.prompts] = [
-            group.response_tokens / len(group.rollouts) for group in groups
-        ]
-        state.epoch = plan.epoch if groups else state.epoch
-        if plan.predicted is not None:
-            state.buffer.note_predictions(plan.predicted.tolist(), groups)
-        if self.config.loss.baseline == "posterior":
-            groups = state.baseline.score(plan, groups, state.allocator, self.config.loss.posterior_scale)
-        if self.tracker:
-            self.tracker.groups(plan, groups)
-        return groups
+        return self.rollouts.whole(plan)
+
+    def begin(self) -> None:
+        self.sync_weights()
+        longest = max(
+            (prompt.token_ids for prompt in self.data.train), key=len
+        )  # a window shows only on a long one
+        require_agreement(self.collector.engine, self.learner, longest, self._sampling)
 
     def update_policy(self) -> None:
         state = self.state
-        progress = (state.allocator.spent - state.buffer.tally["rollouts"]) / state.allocator.budget
+        untrained = state.buffer.tally["rollouts"] + state.carried.rollouts
+        progress = (state.allocator.spent - untrained) / state.allocator.budget
         state.step += 1
         groups, batch_metrics = self._take_batch()
         began = time.perf_counter()
@@ -86,6 +81,11 @@ class Trainer:
         learner_metrics = self.learner.update(groups, state.step, progress=progress)
         learned = time.perf_counter()
         self.sync_weights()
+        if self.collector.source.dtype == torch.bfloat16:
+            require_movement(
+                self.collector.engine, self.learner, self.data.train[0].token_ids, self._sampling
+            )
+        state.carried.age()
         ended = time.perf_counter()
         metrics = {
             "step": state.step,
@@ -103,7 +103,7 @@ class Trainer:
             self.tracker.step(metrics)
 
     def sync_weights(self) -> None:
-        self.collector.engine.wake(self.learner.policy.named_weights())
+        self.collector.engine.wake(self.learner.named_weights())
 
     def safe_point(self) -> None:
         """Between plans nothing is in flight, so the state here is all there is to save."""
@@ -127,6 +127,8 @@ class Trainer:
         self.state.evaluated_step = self.state.step
         if self.tracker:
             self.tracker.evaluation(scores, rows, time.perf_counter() - began)
+        if self._best_step() == self.state.step:
+            self.save()
 
     def save(self) -> None:
         def write(folder: Path) -> None:
@@ -135,31 +137,44 @@ class Trainer:
                 self.tracker.flush()
                 self.state.save(folder)
 
-        self.checkpoints.save(self.state.step, self.state.allocator.spent, write)
+        self.checkpoints.save(self.state.step, self.state.allocator.spent, write, self._best_step())
 
     def finish(self, final: Path) -> None:
         self.save()
         self._stop_if_asked()
         self.evaluate()
-        partial = final.with_name(f"{final.name}.partial")
+        if self.config.lora.rank:
+            self._export(self.learner.export_adapters, final.with_name(ADAPTER))
+        self._export(self.learner.export, final)
+
+    def _export(self, write: Callable[[Path], None], folder: Path) -> None:
+        partial = folder.with_name(f"{folder.name}.partial")
         if self.world.is_main and partial.exists():
             shutil.rmtree(partial)
-        self.learner.export(partial)
+        write(partial)
         if self.world.is_main:
-            if final.exists():  # from an earlier stop at max_steps
-                shutil.rmtree(final)
-            partial.rename(final)
+            if folder.exists():  # from an earlier stop at max_steps
+                shutil.rmtree(folder)
+            partial.rename(folder)
+
+    def _best_step(self) -> int | None:
+        name, tracker = self.config.checkpoint.keep_best, self.tracker
+        return self.world.on_main(lambda: tracker.best_step() if tracker else None) if name else None
 
     def _take_batch(self) -> tuple[list[Group], dict[str, Any]]:
         """The buffer's groups with their advantages, joined by replayed rollouts, and then thinned."""
         state, loss = self.state, self.config.loss
         fresh, metrics = state.buffer.drain()
         limit = state.allocator.advantage_limit
-        fresh = [with_advantages(group, normalize_std=loss.normalize_std, limit=limit) for group in fresh]
+        fresh = [with_advantages(group, normalize_std=loss.divides_by_std, limit=limit) for group in fresh]
         random = np.random.default_rng(derive_seed(self.config.seed, "batch", state.step))
         groups = state.replay.extend(fresh, state.step, self.config.trainer.replay, random)
         metrics["advantage_abs_mean"] = fmean(abs(a) for group in fresh for a in group.advantages or [])
         metrics["replayed_rollouts"] = len(groups) - len(fresh)
+        if self.config.rollout.carry_over:
+            metrics["carried_rollouts"] = state.carried.rollouts
+            stale = sum(rollout.stale_tokens for group in fresh for rollout in group.rollouts)
+            metrics["stale_token_ratio"] = stale / sum(group.response_tokens for group in fresh)
         return thin(groups, loss.thin_below, random) if loss.thin_below else groups, metrics
 
     def _stop_if_asked(self) -> None:

@@ -22,5 +22,5 @@ source "${CERO_CHECKOUT:-.}/scripts/slurm/job.sh" || {
     exit 2
 }
 
-((SLURM_NTASKS == 1)) || refuse "this script runs one task on one node. Use multi_node.sbatch for more."
+((${SLURM_NTASKS:-${SLURM_JOB_NUM_NODES:-1}} == 1)) || refuse "this script runs one task on one node. Use multi_node.sbatch for more."
 run_job "$@"

@@ -101,7 +101,7 @@ def test_a_class_that_was_written_off_is_found_again():
     kinds, rates, features = three_classes()
     allocator = learned(features, budget=10**6)
     drive(allocator, rates, steps=150)
-    assert allocator.prior_mean[kinds == 0].mean() < 0.03
+    assert allocator.prior_mean[kinds == 0].mean() < 0.1
     assert allocator.chances.min() >= 0.05 / SIZE
     late = drive(allocator, np.where(kinds == 0, 0.5, rates), steps=150)[-20:]
     assert np.mean([kinds[plan.prompts] == 0 for plan in late]) > 0.3

@@ -1,54 +1,93 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from benchmarks.study.plan import STUDIES, runs_of
-from benchmarks.study.results import Point, by_arm, first_crossing, mean_and_margin, table
-from benchmarks.study.task import HELD_OUT_SIZE, TRAIN_SIZE, carries, write_task
+from benchmarks.study.ledger import Outcome, read_ledger
+from benchmarks.study.plan import ARMS, STUDIES, Trial
+from benchmarks.study.results import Arm, break_even, saving, train_arm
+from benchmarks.study.search import BATCH_MOVES, RATE_MOVES, climb
+from benchmarks.study.tables import accuracy_table, saving_text
+from benchmarks.study.task import carries
 from cero.config import load_config
+from tests.commands import ROOT
+
+TRIAL = Trial("easy", "grpo_8", 1e-4, 8, 100, 0)
 
 
-def test_the_held_out_set_shares_no_pair_of_operands_with_training(tmp_path):
+@pytest.mark.parametrize("study", STUDIES.values(), ids=STUDIES)
+def test_the_held_out_set_shares_no_pair_of_operands_with_training(study, tmp_path):
     train, held_out = (
         [json.loads(line)["problem"] for line in path.read_text().splitlines()]
-        for path in write_task(tmp_path)
+        for path in study.pool.write(tmp_path)
     )
-    assert (len(set(train)), len(set(held_out))) == (TRAIN_SIZE, HELD_OUT_SIZE)
-    pairs = [{frozenset(text.rstrip("?").split()[2::2]) for text in side} for side in (train, held_out)]
+    assert (len(set(train)), len(set(held_out))) == (study.pool.size, study.pool.held_out_size)
+    pairs = [{frozenset(text.strip("What is?").split(" + ")) for text in side} for side in (train, held_out)]
     assert not pairs[0] & pairs[1]
+    assert not set(study.seeds) & set(study.search_seeds)
 
 
-@pytest.mark.parametrize(("sum_", "count"), [("12 + 13", 0), ("90 + 90", 0), ("19 + 3", 1), ("199 + 1", 2)])
-def test_carries(sum_, count):
-    assert carries(f"What is {sum_}?") == count
+@pytest.mark.parametrize(("operands", "count"), [((12, 13), 0), ((90, 90), 0), ((19, 3), 1), ((199, 1), 2)])
+def test_carries(operands, count):
+    assert carries(*operands) == count
 
 
-@pytest.mark.parametrize("study", STUDIES, ids=lambda study: study.name)
-def test_the_arms_of_a_study_differ_only_in_how_they_spend_one_budget(study):
-    configs = [load_config(study.config, run.overrides) for run in runs_of(study)]
-    assert len({config.allocator.epochs * config.allocator.rollouts_per_prompt for config in configs}) == 1
-    assert len({config.model_dump_json(exclude={"allocator"}) for config in configs}) == 1
-
-
-def test_the_first_crossing_is_interpolated():
-    x, y = np.array([0.0, 10, 20, 30]), np.array([0.1, 0.5, 0.2, 0.9])
-    assert [first_crossing(x, y, target) for target in (0.05, 0.3, 0.55, 0.95)] == pytest.approx(
-        [0, 5, 25, None]
-    )
-
-
-def test_the_margin_is_students():
-    assert mean_and_margin(np.array([1.0, 2, 3])) == pytest.approx((2, 4.303 / 3**0.5))
-
-
-def test_an_arm_that_learns_twice_as_fast_saves_half():
-    points = [
-        Point("study", arm, seed, step, 100 * step, 3.0 * step, 0.1 * speed * step, 0.5)
-        for arm, speed in (("uniform", 1), ("fast", 2), ("slow", 0.5))
-        for seed in range(2)
-        for step in range(5)
+def test_the_arms_differ_only_in_their_allocator_baseline_and_replay(tmp_path):
+    configs = [
+        load_config(STUDIES["easy"].config, replace(TRIAL, arm=arm).overrides(tmp_path)) for arm in ARMS
     ]
-    *_, fast, slow = table(by_arm(points, "study")).splitlines()
-    assert fast == "| `fast` | 0.50 | 80.0 ± 0.0 | +40.0 ± 0.0 | 200 | 2.00× | 6 |"
-    assert "not reached" in slow
+    own = {"allocator": True, "loss": {"baseline", "posterior_scale", "thin_below"}, "trainer": {"replay"}}
+    assert len({config.model_dump_json(exclude=own) for config in configs}) == 1
+    assert {config.allocator.budget for config in configs} == {100}
+
+
+def test_the_climb_ends_at_a_peak_however_far_that_is():
+    assert climb(
+        lambda cell: -((cell[0] - cell[1] - 2) ** 2) - (cell[1] + 3) ** 2, RATE_MOVES + BATCH_MOVES
+    ) == (-1, -3)
+
+
+def arm(name, speed):
+    budgets, noise = (100, 200, 400, 800), np.random.default_rng(len(name))
+    rows = [
+        [Outcome(np.log(speed * b) + noise.normal(0, 0.05), 0, 0, 0, 0) for _ in range(5)] for b in budgets
+    ]
+    return Arm(replace(TRIAL, arm=name), budgets, rows)
+
+
+@pytest.mark.parametrize("speed", [3, 0.5])
+def test_the_saving_is_the_ratio_of_budgets_at_equal_accuracy(speed):
+    value, low, high = saving(arm("slow", 1), arm("other", speed))
+    assert low < speed < high and value == pytest.approx(speed, rel=0.1)
+
+
+def test_a_saving_beyond_the_budgets_tried_is_shown_as_a_bound():
+    assert saving_text(arm("slow", 1), arm("other", 50)) == "≥8.0× [≥8.0, ≥8.0]"
+
+
+def test_the_break_even_share():
+    assert [break_even(0.25, 2.5), break_even(0.5, 0.9), break_even(1.2, 2)] == [
+        pytest.approx(2 / 3),
+        0,
+        None,
+    ]
+
+
+@pytest.mark.parametrize("study", STUDIES.values(), ids=STUDIES)
+def test_the_published_tables_follow_from_the_published_runs(study):
+    run = read_ledger(ROOT / "docs/study.csv").__getitem__
+    text = accuracy_table({name: train_arm(study, name, run) for name in study.arms})
+    assert text in (ROOT / "docs/study.md").read_text()
+
+
+@pytest.mark.engines
+def test_the_quick_sampler_trains_as_the_transformers_engine_does(tmp_path, world, monkeypatch):
+    from benchmarks.study import quick
+
+    trial = replace(TRIAL, arm="cero_learned", budget=64)
+    ours = quick.QuickRunner(tmp_path)(trial)
+    monkeypatch.setattr(quick.TinySampler, "name", "unused")
+    theirs = quick.QuickRunner(tmp_path)(trial)
+    assert ours.generated_tokens == theirs.generated_tokens
+    assert ours.accuracy == pytest.approx(theirs.accuracy, abs=0.01)

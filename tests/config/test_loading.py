@@ -1,7 +1,7 @@
 import pytest
 
 from cero.config import load_config
-from cero.config.loading import SHIPPED_CONFIGS, build_config
+from cero.config.loading import SHIPPED_CONFIGS, as_overrides, build_config
 from cero.config.yaml_text import dump_yaml
 from cero.errors import UserError
 
@@ -116,3 +116,35 @@ def test_mistakes_name_their_cause(load, text, overrides, message):
 def test_a_missing_config_lists_the_shipped_ones():
     with pytest.raises(UserError, match=r"one of: .*qwen3_4b\.yaml"):
         load_config("qwen4.yaml")
+
+
+@pytest.mark.parametrize(
+    ("key", "own"),
+    [
+        ("learning_rate", "optimizer.lr"),
+        ("optimizer.learning_rate", "optimizer.lr"),
+        ("num_generations", "allocator.rollouts_per_prompt"),
+        ("beta", "loss.kl_coefficient"),
+        ("max_completion_length", "rollout.max_new_tokens"),
+        ("actor_rollout_ref.rollout.n", "allocator.rollouts_per_prompt"),
+        ("+actor_rollout_ref.actor.optim.lr", "optimizer.lr"),
+        ("data.train_files", "data.train"),
+    ],
+)
+def test_another_trainers_key_is_answered_with_ours(key, own):
+    with pytest.raises(UserError, match=f"is called '{own}' here"):
+        load_config("tiny.yaml", [f"{key}=1"])
+
+
+def test_python_values_keep_their_meaning_as_overrides():
+    values = {
+        "data": {"instruction": "null: #1", "system_prompt": "null", "train": ["a,b", "c"]},
+        "optimizer.lr": 1e-7,
+    }
+    config = load_config("tiny.yaml", [*as_overrides(values), "rollout.stop=Q: a,b"])
+    assert (config.data.instruction, config.data.system_prompt, config.data.train) == (
+        "null: #1",
+        "null",
+        ["a,b", "c"],
+    )
+    assert (config.optimizer.lr, config.rollout.stop) == (1e-7, ["Q: a,b"])

@@ -174,7 +174,7 @@ def test_a_loss_from_an_eval_set_is_a_warning_and_eval_only_reads_no_training_se
     path = jsonl([{"problem": "a", "answer": 1}, {"problem": "b", "answer": "unreadable"}])
     data = prepare(train="missing.jsonl", sets=[f"mine={path}"], eval_only=True)
     assert data.train == []
-    assert data.warnings == ["eval set mine: dropped 1 with a gold that the grader cannot read (line 2)"]
+    assert data.warnings[0] == "eval set mine: dropped 1 with a gold that the grader cannot read (line 2)"
 
 
 def test_overlap_is_warned_of_or_dropped(prepare, problems):

@@ -46,7 +46,7 @@ def test_the_id_ignores_instructions_white_space_and_accent_encoding(jsonl, load
     ]
     found = load(jsonl([{"problem": text, "answer": 2} for text in copies]))
     assert [entry.problem.id for entry in found.entries] == [problem_id("Café: 1 + 1?")]
-    assert found.duplicates == 3
+    assert found.duplicates == len(copies) - 1
 
 
 def test_earlier_turns_tell_problems_apart(jsonl, load):

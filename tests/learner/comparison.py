@@ -1,9 +1,12 @@
 """Runs the real learner and the plain reference on the same batches."""
 
+import peft
+import torch
+
 from cero.learner.grpo import Learner
 from cero.models.source import open_model
 from tests.factories import UNEVEN_REWARDS, make_config, make_groups
-from tests.reference import flatten, load_plain, plain_training
+from tests.reference import flatten, load_plain, plain_loss, plain_training
 
 TOLERANCE = 2e-4
 
@@ -35,6 +38,39 @@ def compare(folder, world, overrides=(), rewards=(UNEVEN_REWARDS, UNEVEN_REWARDS
         "update": relative_error(weights - before, plain_weights - before),
     }
     return learner, metrics, errors
+
+
+def adapter_errors(folder, world, *overrides):
+    """Two steps with LoRA and a KL term, against peft's own model under the plain loss."""
+    settings = [
+        "trainer.max_logprob_gap=100",
+        "lora.rank=4",
+        "loss.kl_coefficient=0.5",
+        "optimizer.max_grad_norm=0",
+    ]
+    config, start = make_config(folder, *settings, *overrides), load_plain(folder)
+    learner = Learner(config, open_model(config.model), world)
+    plain = peft.get_peft_model(
+        load_plain(folder), peft.LoraConfig(r=4, lora_alpha=8, target_modules="all-linear")
+    )
+    plain.base_model.model.load_state_dict({name: w.clone() for name, w in learner.policy.named_weights()})
+    optimizer = torch.optim.AdamW(
+        plain.parameters(), config.optimizer.lr, eps=config.optimizer.eps, weight_decay=0
+    )
+    for step in (1, 2):
+        groups = make_groups(start, seed=step)
+        metrics = learner.update(groups, step)
+        optimizer.zero_grad()
+        (loss := plain_loss(plain, plain, start, groups, config)).backward()
+        optimizer.step()
+    assert metrics["kl"] > 1e-4
+    named = {name: weight.clone() for name, weight in learner.named_weights()}
+    before, theirs = flatten(start.parameters()), flatten(plain.merge_and_unload().parameters())
+    ours = flatten(named[name] for name, _ in start.named_parameters())
+    return {
+        "loss": abs(metrics["loss"] - loss.item()),
+        "update": relative_error(ours - before, theirs - before),
+    }
 
 
 def _record_gradients(policy):

@@ -102,3 +102,26 @@ def test_given_advantages_and_tokens_of_an_older_policy(world, model_folder, min
     _, metrics, errors = compare(model_folder(), world, [f"learner.mini_batches={mini_batches}"], alter=alter)
     assert max(errors.values()) < TOLERANCE, errors
     assert metrics[0]["clip_fraction"] > 0
+
+
+@pytest.mark.parametrize("objective", ["dr_grpo", "gspo", "cispo"])
+def test_the_other_objectives(world, model_folder, objective):
+    overrides = [f"loss.type={objective}", "learner.mini_batches=2", "learner.micro_batch_tokens=50"]
+    overrides += ["loss.clip_low=0.02", "loss.clip_high=0.02", "rollout.max_new_tokens=20"]
+    _, metrics, errors = compare(model_folder(), world, overrides)
+    assert max(errors.values()) < TOLERANCE, errors
+    assert metrics[0]["clip_fraction"] > 0
+
+
+def test_entropy_is_that_of_the_whole_distribution(world, model_folder):
+    config = make_config(model_folder(), "rollout.temperature=0.7", "learner.logit_chunk_tokens=5")
+    plain = load_plain(model_folder())
+    [group] = make_groups(plain, [[0, 1, 0]], temperature=0.7)
+    entropies = []
+    for rollout in group.rollouts:
+        logits = plain(torch.tensor([[*group.prompt_ids, *rollout.token_ids[:-1]]])).logits[0] / 0.7
+        entropies += (
+            torch.distributions.Categorical(logits=logits[len(group.prompt_ids) - 1 :]).entropy().tolist()
+        )
+    metrics = Learner(config, open_model(config.model), world).update([group], 1)
+    assert metrics["entropy"] == pytest.approx(sum(entropies) / len(entropies), rel=1e-4)

@@ -32,3 +32,16 @@ def test_a_zero_3_export_loads_with_its_tied_head(results):
 
 def test_zero_3_gathers_one_bucket_at_a_time(results):
     assert results["streaming"] == 0.25
+
+
+def test_zero_3_with_experts_that_one_rank_does_not_use(results):
+    assert max(results["experts"].values()) < 5 * TOLERANCE
+
+
+@pytest.mark.parametrize("stage", "123")
+def test_adapters_match_pefts_own_training(results, stage):
+    assert max(results["adapters"][stage].values()) < 5 * TOLERANCE
+
+
+def test_the_timeout_reaches_zeros_own_group(results):
+    assert results["timeout"] == 60

@@ -5,8 +5,8 @@ import sys
 from pathlib import Path
 
 from cero.runtime.world import join_world
-from tests.factories import UNEVEN_REWARDS
-from tests.learner.comparison import compare
+from tests.factories import UNEVEN_REWARDS, save_random_model
+from tests.learner.comparison import adapter_errors, compare
 from tests.reference import flatten, load_plain
 
 UNEVEN = (UNEVEN_REWARDS, UNEVEN_REWARDS)
@@ -36,10 +36,32 @@ def main(model, output):
         learner, _, results[name] = compare(model, world, overrides, rewards)
         if name == "zero 3, uneven":
             results["export"] = _export_error(learner, world, output / "final")
+    results["experts"] = _with_experts_that_a_rank_skips(world, output / f"experts-{world.rank}")
+    results["adapters"] = {stage: _adapter_update(model, world, stage) for stage in (1, 2, 3)}
+    results["timeout"] = _zero_timeout_minutes(learner, world)
     results["streaming"] = _largest_share_gathered(model, world)
     if world.is_main:
         (output / "results.json").write_text(json.dumps(results))
     world.gather(None)
+
+
+def _with_experts_that_a_rank_skips(world, folder):
+    """With so many experts and so few tokens, each rank uses experts that the other does not."""
+    model = save_random_model(
+        folder, "qwen3_moe", num_experts=64, num_experts_per_tok=1, moe_intermediate_size=8
+    )
+    return compare(model, world, ["learner.zero_stage=3", SMALL], ([[0, 1], [1]], UNEVEN_REWARDS))[2]
+
+
+def _adapter_update(model, world, stage):
+    return adapter_errors(
+        model, world, f"learner.zero_stage={stage}", "learner.gradient_checkpointing=true", SMALL
+    )
+
+
+def _zero_timeout_minutes(learner, world):
+    backend = learner.policy.engine.data_parallel_group._get_backend(world.device)
+    return backend.options._timeout.total_seconds() / 60
 
 
 def _export_error(learner, world, folder):

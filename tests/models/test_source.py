@@ -3,6 +3,7 @@ import shutil
 
 import pytest
 from safetensors.torch import load_file, save_file
+from transformers import AutoTokenizer
 
 from cero.config.learner import ModelConfig
 from cero.errors import UserError
@@ -21,11 +22,8 @@ def edit(path, **changes):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"model_type": "mistral"}, "Use one of: llama"),
-        (
-            {"layer_types": ["sliding_attention"] * 2, "use_sliding_window": True, "sliding_window": 8},
-            "sliding",
-        ),
+        ({"model_type": "bert"}, "no causal language model"),
+        ({"model_type": "t5"}, "no causal language model"),
         ({"quantization_config": {"quant_method": "awq"}}, "quantised"),
     ],
 )
@@ -60,3 +58,22 @@ def test_decoding_hides_special_tokens_but_not_the_thinking_tags(folder):
     source = open_model(ModelConfig(path=str(folder)))
     source.tokenizer.add_special_tokens({"extra_special_tokens": ["</think>"]})
     assert source.decode(source.tokenizer.encode("hm</think>7<|answer|><|end|>")) == "hm</think>7"
+
+
+def test_a_byte_level_vocabulary_survives_a_config_that_names_llamas_tokenizer(model_folder, tmp_path):
+    folder = shutil.copytree(model_folder("llama"), tmp_path / "model")
+    text = "Größe:  2\n3 apples"
+    right = open_model(ModelConfig(path=str(folder))).tokenizer(text)["input_ids"]
+    edit(folder / "tokenizer_config.json", tokenizer_class="LlamaTokenizerFast")
+    source = open_model(ModelConfig(path=str(folder)))
+    assert (source.tokenizer(text)["input_ids"], source.decode(right)) == (right, text)
+    source.tokenizer.save_pretrained(tmp_path / "saved")
+    assert AutoTokenizer.from_pretrained(tmp_path / "saved")(text)["input_ids"] == right
+
+
+def test_the_templates_end_of_turn_stops_a_response_although_it_is_not_the_eos(folder):
+    (folder / "chat_template.jinja").write_text(
+        "{% for m in messages %}{{ m.content }}<|answer|>\n{% endfor %}"
+    )
+    source = open_model(ModelConfig(path=str(folder)))
+    assert source.tokenizer.convert_ids_to_tokens(source.stop_ids) == ["<|end|>", "<|answer|>"]

@@ -1,4 +1,4 @@
-"""Verdicts of the built-in reward. The labels in the two case files are model-labelled."""
+"""Verdicts of the built-in reward. The labels in the case files are model-labelled."""
 
 import json
 from concurrent.futures import ThreadPoolExecutor
@@ -25,7 +25,11 @@ def boxed(gold, answer, **fields):
     return Submission(gold, rf"So $\boxed{{{answer}}}$.", **fields)
 
 
-CASES = [case for name in ("cases", "more_cases") for case in read(Path(__file__).parent / f"{name}.jsonl")]
+CASES = [
+    case
+    for name in ("cases", "more_cases", "kinds", "more_kinds")
+    for case in read(Path(__file__).parent / f"{name}.jsonl")
+]
 
 
 @pytest.fixture(scope="module")

@@ -2,91 +2,29 @@
 
 import importlib.util
 import logging
+from dataclasses import replace
 
-import numpy as np
 import pytest
 import torch
 
 from cero.config.rollout import RolloutConfig
 from cero.errors import TrainingError, UserError
-from cero.learner.grpo import Learner
-from cero.models.source import open_model
-from cero.records import Group, Request, Sampling, Verdict
-from cero.rollout.engine import choose_engine, start_engine
+from cero.records import Request, Sampling
+from cero.rollout.engine import choose_engine
 from cero.rollout.seeds import derive_seed
-from tests.factories import make_config
-from tests.reference import load_plain, response_logprobs
+from tests.rollout.pair import REQUESTS, Pair
 
 pytestmark = pytest.mark.engines
-
-# The long prompt fills several of vLLM's cache blocks, so a stale prefix cache would show.
-REQUESTS = [Request(list(range(100)), 5, 11), Request([3, 1, 4], 2, 12), Request([9], 1, 13)]
-SAMPLING = Sampling(max_new_tokens=12, temperature=0.7)
-# Collecting a vLLM engine destroys torch's process group, which the other tests in this process share.
-KEPT_ALIVE = []
-
-
-class Pair:
-    def __init__(self, name, folder, world):
-        config = make_config(folder, f"rollout.temperature={SAMPLING.temperature}")
-        self.source = open_model(config.model)
-        self.engine = start_engine(name, config.rollout, self.source, world.device, context=256)
-        KEPT_ALIVE.append(self.engine)
-        self.learner = Learner(config, self.source, world)
-        self.sync()
-
-    def sync(self):
-        self.engine.sleep()
-        self.engine.wake(self.learner.policy.named_weights())
-
-    def sample(self, requests=REQUESTS, sampling=SAMPLING):
-        done = dict(self.engine.generate(requests, sampling))
-        return [done[index] for index in range(len(requests))]
-
-    def groups(self):
-        return [
-            Group(request.prompt_ids, rollouts, [Verdict(n % 2, n % 2 == 1) for n in range(request.count)])
-            for request, rollouts in zip(REQUESTS, self.sample(), strict=True)
-        ]
 
 
 def tokens(groups):
     return [[rollout.token_ids.tolist() for rollout in rollouts] for rollouts in groups]
 
 
-def largest_gap(groups, folder):
-    model = load_plain(folder).requires_grad_(False)
-    return max(
-        np.abs(
-            response_logprobs(model, group.prompt_ids, r.token_ids, SAMPLING.temperature).numpy() - r.logprobs
-        ).max()
-        for group in groups
-        for r in group.rollouts
-    )
-
-
 @pytest.fixture(scope="module", params=["vllm", "transformers"])
 def pair(request, model_folder, world):
-    return Pair(request.param, model_folder(), world)
-
-
-@pytest.mark.parametrize("tied", [True, False], ids=["tied", "untied"])
-@pytest.mark.parametrize(
-    ("engine", "family"), [("vllm", "qwen3"), ("vllm", "qwen2"), ("vllm", "llama"), ("transformers", "qwen3")]
-)
-def test_after_an_update_the_sampler_has_the_learners_logprobs(
-    engine, family, tied, model_folder, world, tmp_path
-):
-    pair = Pair(engine, model_folder(family, tied), world)
-    pair.learner.update(pair.groups(), 1)
-    pair.sync()
-    pair.learner.export(tmp_path)
-    groups = pair.groups()
-    assert largest_gap(groups, tmp_path) < 1e-3
-    assert largest_gap(groups, model_folder(family, tied)) > 0.1, (
-        "waking must not bring back the base weights"
-    )
-    assert pair.learner.update(groups, 2)["logprob_gap"] < 1e-4
+    with Pair(request.param, model_folder(), world) as pair:
+        yield pair
 
 
 def test_without_sync_the_guard_trips(pair):
@@ -159,3 +97,28 @@ def test_without_vllm_the_stand_in_says_so(monkeypatch, caplog):
 def test_tensor_parallel_must_divide_the_ranks():
     with pytest.raises(UserError, match="divisor of the 3 ranks"):
         choose_engine(RolloutConfig(tensor_parallel=2), None, 3)
+
+
+def test_a_stop_string_ends_a_response_that_is_not_cut_off(pair, monkeypatch):
+    [[whole]] = pair.sample(REQUESTS[2:], Sampling(60, 1.0))
+    text = [pair.source.tokenizer.decode([token]) for token in whole.token_ids]
+    end = next(n for n in range(2, 60) if (text[n - 2] + text[n - 1]).isascii())
+    monkeypatch.setattr(pair.engine, "_stop", [text[end - 2] + text[end - 1]])
+    [[stopped]] = pair.sample(REQUESTS[2:], Sampling(60, 1.0))
+    assert (stopped.token_ids.tolist(), stopped.truncated) == (whole.token_ids[:end].tolist(), False)
+
+
+def test_what_is_put_off_keeps_its_tokens_and_goes_on(pair):
+    requests, sampling = [Request([3, n], 1, n) for n in range(64)], Sampling(40, 2.0)
+    whole = pair.sample(requests, sampling)
+    first = dict(pair.engine.generate(requests, sampling, enough=2))
+    later = [replace(requests[n], begun=tuple(first[n])) for n in first if first[n][0].unfinished]
+    assert len(first) == 64 and 50 < len(later) <= 62
+    for request, [rollout] in zip(later, pair.sample(later, sampling), strict=True):
+        [begun], [unbroken] = request.begun, whole[request.seed]
+        kept = len(begun.token_ids)
+        assert 0 < kept < len(rollout.token_ids) <= 40 and not rollout.unfinished
+        assert rollout.token_ids[:kept].tolist() == unbroken.token_ids[:kept].tolist()
+        assert rollout.logprobs[:kept].tolist() == begun.logprobs.tolist()
+    due = [replace(request, due=True) for request in requests]
+    assert not any(rollout.unfinished for _, [rollout] in pair.engine.generate(due, sampling, enough=1))

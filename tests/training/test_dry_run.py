@@ -1,9 +1,15 @@
+from types import SimpleNamespace
+from unittest.mock import patch
+
 import pytest
+import torch
 from transformers import AutoConfig
 
 from cero.cli.main import train_main
 from cero.config import load_config
+from cero.errors import UserError
 from cero.training.memory import estimate_memory
+from cero.training.room import require_memory
 
 QWEN3_4B = {
     "model_type": "qwen3",
@@ -73,6 +79,7 @@ def test_it_reports_without_weights_or_a_run_folder(model_folder, tmp_path, capf
     assert all(
         part in report for part in ("Prompts: 100", "Budget: 2,400", "steps: about 10", "memory per GPU")
     )
+    assert "?<|answer|>\nA response ends at: '<|end|>'" in report
     assert not (tmp_path / "run").exists()
 
 
@@ -100,3 +107,23 @@ def test_without_the_hub_it_checks_local_data_and_says_what_it_skipped(tmp_path,
 def test_mistakes_end_with_a_message_and_code_2(model_folder, capfd, override, message):
     assert train_main(["--config", "tiny.yaml", "--dry-run", f"model.path={model_folder()}", override]) == 2
     assert message in capfd.readouterr().err
+
+
+def test_the_7b_config_has_room_under_the_default_slurm_script():
+    memory = estimate("qwen2_5_math_7b", MATH_7B, 4)
+    assert max(memory.update_peak, memory.generation_peak) < USABLE_GIB - 3
+
+
+def test_the_lora_config_fits_one_card_of_24_gb_and_full_training_does_not():
+    config = load_config("qwen3_4b_lora.yaml", ["loss.kl_coefficient=0.1"])
+    shape, context = (
+        AutoConfig.for_model(**QWEN3_4B),
+        config.data.max_prompt_tokens + config.rollout.max_new_tokens,
+    )
+    memory = estimate_memory(config, shape, 1, 22.4, context)  # an L4 or A10, the smallest of that size
+    assert max(memory.update_peak, memory.generation_peak) < 22.4 and memory.kv_cache_tokens > 3 * context
+    inputs = SimpleNamespace(source=SimpleNamespace(config=shape), context=context)
+    with patch("torch.cuda.get_device_properties", return_value=SimpleNamespace(total_memory=24 * 2**30)):
+        require_memory(config, inputs, 1, torch.device("cuda"))
+        with pytest.raises(UserError, match=r"alone take 52\.\d GiB on each of 1 GPU"):
+            require_memory(load_config("qwen3_4b.yaml"), inputs, 1, torch.device("cuda"))

@@ -72,8 +72,18 @@ def test_features_are_the_plain_models_hidden_states(world, model_folder, poolin
 @needs_two_devices
 def test_two_ranks_under_zero_3_on_vllm_plan_as_one_rank_does(quick_train, tmp_path, environment):
     same = [*EVERYTHING, "data.arithmetic.train_size=41", "eval.sets=[]", "learner.micro_batch_tokens=64"]
-    run(train_command(tmp_path / "two", *same, "learner.zero_stage=3", nproc=2), environment)
-    one = quick_train(tmp_path / "one", *same, "trainer.max_steps=1")
+    run(
+        train_command(
+            tmp_path / "two",
+            *same,
+            "learner.zero_stage=3",
+            "rollout.carry_over=true",
+            "rollout.in_flight=1.5",
+            nproc=2,
+        ),
+        environment,
+    )
+    one = quick_train(tmp_path / "one", *same, "trainer.max_steps=1", "trainer.batch_rollouts=15")
     assert summary(tmp_path / "two")["rollouts_used"] == 100
     ours, theirs = (read_visits(folder / "history.csv") for folder in (tmp_path / "two", one))
     assert ours[ours[:, 3] == 0, 0].tolist() == theirs[:, 0].tolist()

@@ -1,10 +1,13 @@
 import csv
 from collections import Counter
 
+import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
 from cero.errors import TrainingError
+from cero.records import Group, Rollout, Verdict
+from cero.training.buffer import Buffer
 from tests.commands import rows, summary
 
 pytestmark = pytest.mark.engines
@@ -99,3 +102,39 @@ def test_with_sync_turned_off_the_run_stops(quick_train, tmp_path, monkeypatch):
     with pytest.raises(TrainingError, match="weights are out of sync"):
         quick_train(tmp_path, "optimizer.lr=1e-3")
     assert len(rows(tmp_path)) == 1
+
+
+def test_in_bfloat16_a_stale_sampler_is_caught_long_before_the_gap_shows_it(
+    quick_train, tmp_path, monkeypatch
+):
+    slow = ["model.dtype=bfloat16", "optimizer.lr=1e-5", "trainer.batch_rollouts=48", "eval.sets=[]"]
+    assert len(rows(quick_train(tmp_path / "healthy", *slow))) == 8
+    monkeypatch.setattr("cero.training.trainer.Trainer.sync_weights", lambda trainer: None)
+    with pytest.raises(TrainingError, match="the sampler has not changed"):
+        quick_train(tmp_path / "stale", *slow)
+    assert max(row["logprob_gap"] for row in rows(tmp_path / "stale")) < 0.05
+
+
+def test_a_sampler_that_computes_another_model_stops_the_run_before_any_rollout(
+    quick_train, tmp_path, monkeypatch
+):
+    weights = "cero.learner.grpo.Learner.named_weights"
+    monkeypatch.setattr(weights, lambda self: ((name, 0.5 * w) for name, w in self.policy.named_weights()))
+    with pytest.raises(TrainingError, match="disagree about this model"):
+        quick_train(tmp_path)
+    assert history(tmp_path) == rows(tmp_path, "eval.jsonl") == []
+
+
+def test_dapo_fills_a_batch_in_few_rounds():
+    random, buffer, rounds = np.random.default_rng(0), Buffer(2048), []
+    group = Group(
+        [1], [Rollout(np.zeros(1, np.int32), np.zeros(1, np.float32), False)] * 8, [Verdict(0.0, False)] * 8
+    )
+    for _ in range(30):
+        rounds.append(0)
+        while not buffer.full:
+            count = -(-buffer.wanted // 8)
+            buffer.add([group] * count, random.random(count) < 0.4)
+            rounds[-1] += 1
+        assert buffer.drain()[1]["batch_rollouts"] < 1.35 * 2048
+    assert np.mean(rounds) < 1.5

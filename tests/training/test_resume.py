@@ -11,12 +11,14 @@ from cero.config import load_config
 from cero.errors import TrainingError, UserError
 from cero.runtime.run_folder import RunFolder
 from cero.training.checkpoints import list_checkpoints
+from cero.training.dry_run import dry_run
 from cero.training.identity import lock_folder
 from cero.training.signals import Stopped
 from cero.training.start import train
 from scripts.kill_test import differences
 from tests.commands import rows, summary
 from tests.reference import flatten, load_plain
+from tests.training.conftest import QUICK
 
 pytestmark = [
     pytest.mark.engines,
@@ -46,8 +48,17 @@ def contents(folder):
         ["allocator.name=dapo", "allocator.epochs=2"],
         ["allocator.name=knapsack", "model.dtype=bfloat16"],
         ["allocator.name=cero_rounds", "learner.zero_stage=3", "allocator.epochs=2"],
+        ["lora.rank=2", "learner.zero_stage=3", "loss.kl_coefficient=0.1", "allocator.epochs=2"],
+        ["rollout.carry_over=true", "lora.rank=2", "loss.baseline=posterior", "allocator.epochs=3"],
     ],
-    ids=["cero", "dapo", "knapsack in bfloat16", "cero_rounds under zero 3"],
+    ids=[
+        "cero",
+        "dapo",
+        "knapsack in bfloat16",
+        "cero_rounds under zero 3",
+        "lora under zero 3",
+        "carry-over",
+    ],
 )
 def test_stopping_again_and_again_changes_nothing(quick_train, tmp_path, overrides):
     broken, buffered = tmp_path / "broken", 0
@@ -66,7 +77,8 @@ def test_raising_max_steps_goes_on_to_the_same_weights(quick_train, tmp_path):
     folder = quick_train(tmp_path / "short", "trainer.max_steps=3")
     assert summary(folder)["stopped_by"] == "max_steps"
     quick_train(folder)
-    assert differences(folder, quick_train(tmp_path / "whole")) == []
+    assert differences(folder, quick_train(tmp_path / "whole")) == ["eval.jsonl"]
+    assert [row["step"] for row in rows(folder, "eval.jsonl")] == [0, 3, 5]
 
 
 def test_a_finished_run_says_so_and_is_left_alone(quick_train, tmp_path, capfd):
@@ -78,7 +90,8 @@ def test_a_finished_run_says_so_and_is_left_alone(quick_train, tmp_path, capfd):
 @pytest.mark.parametrize(
     ("change", "named"),
     [
-        ("allocator.epochs=5", "budget was 384 and is now 480"),
+        ("allocator.epochs=3", "budget was 384 and is now 288"),
+        ("lora.rank=2", "lora.rank was None and is now 2"),
         ("data.arithmetic.seed=1", "the training data"),
         ("data.arithmetic.train_size=13", "number of prompts was 12 and is now 13"),
         ("allocator.name=uniform", "allocator.name was 'cero' and is now 'uniform'"),
@@ -90,6 +103,8 @@ def test_a_change_to_what_the_run_is_gets_refused_by_name(quick_train, tmp_path,
     before = contents(tmp_path)
     with pytest.raises(UserError, match=named):
         quick_train(tmp_path, change)
+    with pytest.raises(UserError, match=named):
+        list(dry_run(load_config("tiny.yaml", [f"output_dir={tmp_path}", *QUICK, change]), 1))
     assert contents(tmp_path) == before
 
 

@@ -1,0 +1,96 @@
+"""Multiple choice: showing a row's choices, lettered, and turning its gold into a letter."""
+
+import re
+from collections.abc import Sequence
+from string import ascii_uppercase as LETTERS
+from typing import Any
+
+from cero.data.cells import unpacked
+from cero.data.table import cell_text
+from cero.errors import UserError
+
+OWN_LETTER = r"\(?{}\s?[).:]\s*"
+
+
+def read_choices(cells: Sequence[Any]) -> list[str]:
+    """Without letters of their own. `cells` is one cell with all the choices, or a cell for each."""
+    value = unpacked(cells[0]) if len(cells) == 1 else [cell for cell in cells if cell not in (None, "")]
+    if isinstance(value, dict):  # ARC's {"text": [...], "label": [...]}, or a choice under each letter
+        value = (
+            value["text"]
+            if "text" in value
+            else [value[key] for key in sorted(value) if value[key] is not None]
+        )
+    if isinstance(value, str):
+        value = _split_at_letters(value)
+    texts = [cell_text(item.get("text") if isinstance(item, dict) else item) for item in value or []]
+    if None in texts or len(texts) > len(LETTERS):
+        raise ValueError(f"its choices are not a list of at most {len(LETTERS)} texts")
+    choices = [str(text).strip() for text in texts]
+    for _ in range(2):  # AQuA has some as "A)A)40"
+        marks = [
+            re.match(OWN_LETTER.format(LETTERS[n]), text, re.IGNORECASE) for n, text in enumerate(choices)
+        ]
+        if all(marks):
+            choices = [mark.string[mark.end() :] for mark in marks if mark]
+    return choices
+
+
+def with_choices(question: str, choices: Sequence[str]) -> str:
+    lettered = list(zip(LETTERS, choices, strict=False))
+    if all(re.search(OWN_LETTER.format(letter) + re.escape(text), question) for letter, text in lettered):
+        return question
+    return "\n".join([question, "", *(f"({letter}) {text}" for letter, text in lettered)])
+
+
+def gold_style(rows: Sequence[tuple[str, Sequence[str]]], name: str) -> tuple[str, list[str]]:
+    """How a source's golds that are no letters name their choices, with any doubt. `rows` are (gold, choices)."""
+    rows = [(gold, choices) for gold, choices in rows if gold and choices and not _letter(gold, choices)]
+    fitting = [
+        style for style in ("from_0", "from_1", "text") if all(gold_letter(*row, style) for row in rows)
+    ]
+    if not rows or not fitting:
+        # Some rows are faulty, and are dropped. The style that most follow is the source's.
+        return max(
+            ("from_0", "from_1", "text"), key=lambda s: sum(bool(gold_letter(*row, s)) for row in rows)
+        ), []
+    mend = "Set `choice_gold` to from_0, from_1 or text"
+    if "text" in fitting and len({tuple(gold_letter(*row, style) for row in rows) for style in fitting}) > 1:
+        raise UserError(f"{name}: its golds could be the places of the right choices or their texts. {mend}.")
+    unsure = fitting[:2] == ["from_0", "from_1"]
+    return fitting[0], [
+        f"the golds are taken to count the choices from 0, though none is 0. {mend}."
+    ] * unsure
+
+
+def gold_letter(gold: str, choices: Sequence[str], style: str) -> str:
+    """Empty if the gold names none of the choices."""
+    if letter := _letter(gold, choices):
+        return letter
+    if style == "text":
+        return LETTERS[choices.index(gold)] if choices.count(gold) == 1 else ""
+    place = int(float(gold)) - (style == "from_1") if re.fullmatch(r"[0-9]{1,2}(\.0)?", gold) else -1
+    return LETTERS[place] if 0 <= place < len(choices) else ""
+
+
+def _letter(gold: str, choices: Sequence[str]) -> str:
+    found = re.fullmatch(r"\(?([A-Za-z])(?:\s?[).:]\s*(.*))?", gold)
+    place = LETTERS.index(found[1].upper()) if found else len(choices)
+    if found is None or place >= len(choices) or found[2] not in (None, "", choices[place]):
+        return ""
+    return "" if gold.islower() and gold in choices else LETTERS[place]  # the choices may be variables
+
+
+def _split_at_letters(text: str) -> list[str]:
+    """ "A) 1 B) 2" as its two choices."""
+    starts: list[int] = []
+    for letter in LETTERS:
+        mark = re.compile(rf"(?:^|(?<=[\s,;$]))\(?{letter}\s?[).:]", re.IGNORECASE)
+        if not (found := mark.search(text, starts[-1] + 1 if starts else 0)):
+            break
+        starts.append(found.start())
+    if text.strip() and len(starts) < 2:
+        raise ValueError("its choices are one text that is neither a list nor lettered A), B) and so on")
+    return [
+        text[start:end].strip(" \n,;") for start, end in zip(starts, [*starts[1:], len(text)], strict=False)
+    ]

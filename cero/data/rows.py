@@ -1,0 +1,81 @@
+"""The problem and the gold of one row."""
+
+import json
+from contextlib import suppress
+
+from cero.config.data import SourceOptions
+from cero.data import schemas
+from cero.data.cells import gold_key, read_golds, unpacked
+from cero.data.choices import gold_letter, gold_style, read_choices, with_choices
+from cero.data.schemas import Message, Schema
+from cero.data.table import Row, Table, as_written, cell_text
+from cero.records import ALTERNATIVES, SPELLINGS, SourceRow
+
+JOINERS = {"equal": SPELLINGS, "alternatives": ALTERNATIVES, "parts": ", "}
+
+
+class RowReader:
+    def __init__(self, schema: Schema, options: SourceOptions, for_math: bool) -> None:
+        self._schema, self._for_math = schema, for_math
+        self._joiner = JOINERS[options.several_golds or "equal"]
+        self._choice_style: str = options.choice_gold or "from_0"
+
+    def find_choice_style(self, table: Table) -> list[str]:
+        """Returns any doubts."""
+        rows = []
+        for _, row in table.rows:
+            with suppress(ValueError):  # the read that follows reports it, with its line
+                rows.append((self._stated_gold(row), self._choices(row)))
+        self._choice_style, remarks = gold_style(rows, table.name)
+        return remarks
+
+    def messages(self, row: Row) -> tuple[Message, ...]:
+        messages = schemas.read_messages(schemas.cell(row, self._schema.prompt))
+        if not (messages and (self._schema.before or self._schema.choices)):
+            return messages
+        question = messages[-1].content.strip()
+        stories = [_story(schemas.cell(row, column)) for column in self._schema.before]
+        text = "\n".join(filter(None, [*(story for story in stories if story not in question), question]))
+        return (*messages[:-1], Message("user", text and with_choices(text, self._choices(row))))
+
+    def gold(self, row: Row) -> str:
+        if not self._for_math:
+            value = schemas.cell(row, self._schema.answer)
+            return json.dumps(as_written(value), default=str) if (text := cell_text(value)) is None else text
+        gold, choices = self._stated_gold(row), self._choices(row)
+        return gold_letter(gold, choices, self._choice_style) if choices else gold
+
+    def source_row(self, row: Row) -> SourceRow:
+        in_turns = schemas.holds_messages(schemas.cell(row, self._schema.prompt))
+        messages, gold = self.messages(row), schemas.cell(row, self._schema.answer)
+        return SourceRow(
+            columns=as_written(row),
+            prompt=[message._asdict() for message in messages] if in_turns else messages[-1].content,
+            gold=as_written(gold) if gold is None or (text := cell_text(gold)) is None else text,
+        )
+
+    def _stated_gold(self, row: Row) -> str:
+        golds = read_golds(schemas.cell(row, self._schema.answer))
+        if golds is None:
+            raise RecordGoldError
+        if len(golds) < 2 or self._joiner == JOINERS["parts"]:
+            return self._joiner.join(golds)
+        keys = [gold_key(gold) for gold in golds]
+        return self._joiner.join(golds[keys.index(key)] for key in dict.fromkeys(keys))
+
+    def _choices(self, row: Row) -> list[str]:
+        return (
+            read_choices([schemas.cell(row, c) for c in self._schema.choices]) if self._schema.choices else []
+        )
+
+
+class RecordGoldError(ValueError):
+    """A gold that the math reward cannot read, since it is a record or a nested list."""
+
+
+def _story(value: object) -> str:
+    parts = value if isinstance(value := unpacked(value), list) else [value]
+    texts = [cell_text(part) for part in parts]
+    return "\n".join(
+        json.dumps(as_written(p), default=str) if t is None else t for p, t in zip(parts, texts, strict=True)
+    ).strip()

@@ -1,0 +1,106 @@
+"""Low-rank adapters through peft, and the merged weights that the sampler and `final/` get."""
+
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import torch
+from transformers.pytorch_utils import Conv1D
+
+from cero.config.learner import ALL_LINEAR, LoraConfig
+from cero.errors import UserError
+
+ADAPTER = "default"
+Weights = Iterable[tuple[str, torch.Tensor]]
+
+
+def target_layers(model: Any, config: LoraConfig) -> dict[str, Any]:
+    """By name. `model` may be an outline."""
+    head = model.get_output_embeddings()
+    linear = {
+        n: m for n, m in model.named_modules() if isinstance(m, torch.nn.Linear | Conv1D) and m is not head
+    }
+    chosen: dict[str, Any] = {}
+    for target in config.targets:
+        found = {n: m for n, m in linear.items() if target == ALL_LINEAR or f".{n}".endswith(f".{target}")}
+        if not found:
+            names = ", ".join(sorted({name.rpartition(".")[2] for name in linear}))
+            raise UserError(f"lora.targets: the model has no linear layer {target!r}. Choose from: {names}.")
+        chosen |= found
+    return chosen
+
+
+class Adapters:
+    """Adds adapters to `model` in place, and freezes the rest of it."""
+
+    def __init__(self, model: Any, config: LoraConfig, seed: int) -> None:
+        import peft
+
+        assert config.rank is not None
+        targets = target_layers(model, config)
+        settings = peft.LoraConfig(
+            r=config.rank,
+            lora_alpha=config.alpha or 2 * config.rank,
+            target_modules=list(targets),
+            fan_in_fan_out=any(isinstance(layer, Conv1D) for layer in targets.values()),
+            task_type="CAUSAL_LM",
+        )
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(seed)
+            # In the model's own type: ZeRO holds the float32 copies that the optimizer works on.
+            self._peft = peft.get_peft_model(model, settings, autocast_adapter_dtype=False)
+        self._layers = {name: model.get_submodule(name) for name in targets}
+
+    @contextmanager
+    def switched_off(self) -> Iterator[None]:
+        """The starting model. The adapters still run, times 0, so that ZeRO-3 sees its usual order of layers."""
+        scales = [(layer, layer.scaling[ADAPTER]) for layer in self._layers.values()]
+        for layer, _ in scales:
+            layer.scaling[ADAPTER] = 0.0
+        try:
+            yield
+        finally:
+            for layer, scale in scales:
+                layer.scaling[ADAPTER] = scale
+
+    def merged(self, weights: Weights) -> Iterator[tuple[str, torch.Tensor]]:
+        """From the adapted model's weights, those of a plain model that computes the same."""
+        waiting: dict[str, torch.Tensor] = {}
+        for name, weight in weights:
+            if ".lora_" not in name and not name.endswith(".base_layer.weight"):
+                yield name.replace(".base_layer.", "."), weight
+                continue
+            waiting[name] = weight
+            path = name.partition(".lora_")[0].removesuffix(".base_layer.weight")
+            parts = [
+                f"{path}.{part}.weight" for part in ("base_layer", f"lora_A.{ADAPTER}", f"lora_B.{ADAPTER}")
+            ]
+            if all(part in waiting for part in parts):
+                base, down, up = map(waiting.pop, parts)
+                layer = self._layers[path]
+                change = layer.scaling[ADAPTER] * (up.float() @ down.float())
+                exact = (change.T if layer.fan_in_fan_out else change) + base
+                yield f"{path}.weight", exact if base.dtype == torch.float32 else round_fairly(exact, path)
+
+    def save(self, weights: Mapping[str, torch.Tensor], folder: Path) -> None:
+        """`weights` holds at least the adapters' own."""
+        named = {f"base_model.model.{name}": weight for name, weight in weights.items()}
+        self._peft.save_pretrained(folder, state_dict=named, save_embedding_layers=False)
+
+
+def round_fairly(exact: torch.Tensor, name: str) -> torch.Tensor:
+    """From float32 to bfloat16, up or down by lot, so that the mean is exact.
+
+    To the nearest value, an update under 0.2% of its weight would vanish. The lots depend on the name alone, so
+    all ranks and all steps round alike.
+    """
+    lots = torch.Generator(exact.device).manual_seed(zlib.crc32(name.encode()))
+    noise = torch.randint(1 << 16, exact.shape, generator=lots, device=exact.device, dtype=torch.int32)
+    return (
+        noise.add_(exact.contiguous().view(torch.int32))
+        .bitwise_and_(-(1 << 16))
+        .view(torch.float32)
+        .bfloat16()
+    )

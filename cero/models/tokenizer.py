@@ -1,0 +1,34 @@
+"""Loading a tokenizer as its own file describes it, and finding the token that ends a turn."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from jinja2 import TemplateError
+from transformers import AutoTokenizer, PreTrainedTokenizerFast
+from transformers.utils import cached_file
+
+
+def load_tokenizer(path: str) -> Any:
+    """A class named in the config rebuilds the pipeline its own way, which ruins a byte-level vocabulary."""
+    tokenizer = AutoTokenizer.from_pretrained(path)
+    backend = getattr(tokenizer, "backend_tokenizer", None)
+    if backend is None or "ByteLevel" in repr(backend.decoder):
+        return tokenizer
+    file = cached_file(path, "tokenizer.json", _raise_exceptions_for_missing_entries=False)
+    if file and "ByteLevel" in str(json.loads(Path(file).read_bytes()).get("decoder")):
+        return PreTrainedTokenizerFast.from_pretrained(path)
+    return tokenizer
+
+
+def end_of_turn(tokenizer: Any) -> int | None:
+    """The special token with which the chat template closes a reply. In a base model it is not the EOS."""
+    if not tokenizer.chat_template:
+        return None
+    exchange = [{"role": "user", "content": "1 + 1?"}, {"role": "assistant", "content": "Two."}]
+    try:
+        _, reply, ending = tokenizer.apply_chat_template(exchange, tokenize=False).rpartition("Two.")
+    except (TemplateError, TypeError):  # templating the prompts reports it, if the template is used at all
+        return None
+    first = tokenizer(ending.strip(), add_special_tokens=False)["input_ids"][:1]
+    return first[0] if reply and first and first[0] in tokenizer.added_tokens_decoder else None

@@ -1,0 +1,35 @@
+"""Probes of whether the sampler and the learner are the same model, apart from any batch."""
+
+import numpy as np
+
+from cero.errors import TrainingError
+from cero.learner.grpo import Learner
+from cero.records import Request, Rollout, Sampling
+from cero.rollout.engine import Engine
+
+PROBE_TOKENS = 8
+
+
+def require_agreement(engine: Engine, learner: Learner, prompt_ids: list[int], sampling: Sampling) -> float:
+    """Before any training, on one prompt. Returns the mean gap a token. Every rank calls this."""
+    short = Sampling(min(PROBE_TOKENS, sampling.max_new_tokens), sampling.temperature)
+    [(_, rollouts)] = engine.generate([Request(prompt_ids, 2, seed=0)], short)
+    gaps = np.abs(learner.logprobs(prompt_ids, rollouts) - np.concatenate([r.logprobs for r in rollouts]))
+    if not gaps.mean() <= learner.guard.limit(len(gaps)):
+        raise TrainingError(
+            f"{engine.name} and the learner disagree about this model: their log-probs differ by {gaps.mean():.2g} a "
+            "token before any update. Try rollout.engine=transformers, or model.dtype=float32 to rule out rounding."
+        )
+    return float(gaps.mean())
+
+
+def require_movement(engine: Engine, learner: Learner, prompt_ids: list[int], sampling: Sampling) -> None:
+    """After a sync. The probe is hot, so that no log-prob is stuck at 0. Every rank calls this."""
+    hot = Sampling(min(PROBE_TOKENS // 2, sampling.max_new_tokens), temperature=2.0)
+    [(_, rollouts)] = engine.generate([Request(prompt_ids, 2, seed=0)], hot)
+    fixed = Rollout(
+        np.arange(PROBE_TOKENS, dtype=np.int32), np.zeros(PROBE_TOKENS, np.float32), truncated=False
+    )
+    learner.guard.check_movement(
+        np.concatenate([r.logprobs for r in rollouts]), learner.logprobs(prompt_ids, [fixed])
+    )

@@ -1,0 +1,84 @@
+"""Warnings that a run is learning nothing, from its first rollouts."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+from cero.config import Config
+from cero.records import Group, Rollout
+
+ENOUGH_STEPS, ENOUGH_ROLLOUTS = 3, 256
+NEARLY_ALL = 0.9
+
+
+class HealthCheck:
+    def __init__(self, config: Config, show: Callable[[Rollout], str]) -> None:
+        self._config, self._show = config, show
+        self._groups: list[Group] | None = []  # None once judged
+
+    def add(self, groups: Sequence[Group]) -> None:
+        if self._groups is not None:
+            self._groups += groups
+
+    def warnings(self, steps: int, *, last_chance: bool = False) -> list[str]:
+        """Empty until there is enough to judge by, and ever after that."""
+        groups = self._groups or []
+        rollouts = sum(len(group.rollouts) for group in groups)
+        if not groups or not (last_chance or steps >= ENOUGH_STEPS or rollouts >= ENOUGH_ROLLOUTS):
+            return []
+        self._groups = None
+        return [f"{fault} One response: {self._show(rollout)!r}" for fault, rollout in self._faults(groups)]
+
+    def _faults(self, groups: Sequence[Group]) -> Iterator[tuple[str, Rollout]]:
+        reward, limit = self._config.reward, self._config.rollout.max_new_tokens
+        pairs = [pair for group in groups for pair in zip(group.rollouts, group.verdicts, strict=True)]
+        rewards, successes = (
+            [verdict.reward for _, verdict in pairs],
+            sum(group.successes for group in groups),
+        )
+        cut_off = [rollout for rollout, _ in pairs if rollout.truncated]
+        scored = [pair for pair in pairs if reward.score_truncated or not pair[0].truncated]
+        unread = [rollout for rollout, verdict in scored if not verdict.answered]
+        by_group = self._config.loss.baseline == "group"
+        varies = any(len(set(group.rewards)) > 1 for group in groups) if by_group else len(set(rewards)) > 1
+        # Where cut-off responses are scored on purpose, that is no fault as long as they teach something.
+        if len(cut_off) >= NEARLY_ALL * len(pairs) and not (reward.score_truncated and varies):
+            yield (
+                (
+                    f"{len(cut_off)} of the first {len(pairs)} responses were cut off at "
+                    f"rollout.max_new_tokens={limit}. Raise it, or set rollout.stop if the model runs on past its answer."
+                ),
+                cut_off[0],
+            )
+        elif unread and len(unread) >= NEARLY_ALL * len(scored):
+            yield (
+                (
+                    f"{len(unread)} of the first {len(pairs)} responses have no readable answer under "
+                    f"reward.answer_format={reward.answer_format}. Change that, "
+                    "or ask for the form with data.instruction."
+                ),
+                unread[0],
+            )
+        elif not varies:
+            yield (
+                (
+                    f"no group among the first {len(groups)} is mixed: rewards do not differ, so nothing is learned. "
+                    f"{successes} of {len(pairs)} responses succeeded. Check the reward and the golds in samples.jsonl, "
+                    f"or give data.train {'harder' if successes > len(pairs) / 2 else 'easier'} problems."
+                ),
+                pairs[0][0],
+            )
+        deciding = [verdict.parts.get(reward.decider.label, verdict.reward) for _, verdict in scored]
+        if (
+            reward.uses_own
+            and len(set(deciding)) > 1
+            and sum(v.success for _, v in scored) in (0, len(scored))
+        ):
+            yield (
+                (
+                    f"rewards run from {min(deciding):g} to {max(deciding):g}, but "
+                    "reward.success_threshold="
+                    f"{reward.success_threshold:g} is {'always' if successes else 'never'} met. "
+                    "The allocator and the accuracy see only successes: "
+                    "set it inside that range."
+                ),
+                scored[0][0],
+            )

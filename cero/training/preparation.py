@@ -1,0 +1,116 @@
+"""Everything that can refuse a run, before any weights load. The dry run goes through the same."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from transformers import AutoTokenizer
+
+from cero.allocation import Allocator, create_allocator
+from cero.collection.inputs import Inputs, needed_context, read_inputs
+from cero.config import Config
+from cero.data.first_reading import prompts_as_first_read
+from cero.data.sources import eval_sources
+from cero.errors import UserError
+from cero.learner.lora import target_layers
+from cero.models.source import open_model
+from cero.records import Prompt
+from cero.reward import Grader
+from cero.runtime import run_folder as files
+from cero.runtime.run_folder import RunFolder
+from cero.runtime.world import World
+from cero.training.checkpoints import list_checkpoints
+from cero.training.identity import READING, data_digest, describe_run, reconcile, saved_identity
+
+logger = logging.getLogger("cero")
+
+
+@dataclass(frozen=True)
+class Prepared:
+    inputs: Inputs
+    allocator: Allocator
+    identity: dict[str, Any]
+    finished: dict[str, Any] | None  # the summary, if there is nothing left to do
+
+
+def prepare(config: Config, world: World, grader: Grader, folder: RunFolder, ranks: int) -> Prepared:
+    """`ranks` is the size of the job, which in a dry run is not that of `world`."""
+    require_known_best(config)
+    inputs = _read(config, world, grader, folder, ranks)
+    if config.lora.rank:
+        target_layers(inputs.source.outline(), config.lora)
+    prompts, dtype = inputs.data.train, str(inputs.source.dtype).removeprefix("torch.")
+    # A checkpoint holds what the warm start gave, and its source may be gone by now.
+    resuming = world.on_main(lambda: bool(list_checkpoints(folder / files.CHECKPOINTS)))
+    allocator = new_allocator(config, prompts, warm=not resuming)
+    identity = world.on_main(
+        lambda: reconcile(folder, describe_run(config, prompts, allocator.budget, ranks, dtype))
+    )
+    return Prepared(
+        inputs, allocator, identity, world.on_main(lambda: _finished(config, folder, allocator.budget))
+    )
+
+
+def new_allocator(config: Config, prompts: Sequence[Prompt], *, warm: bool = True) -> Allocator:
+    rates = (
+        [prompt.problem.pass_rate for prompt in prompts] if warm and config.data.pass_rate_column else None
+    )
+    return create_allocator(
+        config.allocator if warm else config.allocator.model_copy(update={"warm_start": None}),
+        [prompt.problem.id for prompt in prompts],
+        seed=config.seed,
+        batch_rollouts=config.trainer.batch_rollouts,
+        pass_rates=rates,
+    )
+
+
+def require_known_best(config: Config) -> None:
+    names = list(eval_sources(config.eval.sets))
+    if (name := config.checkpoint.keep_best) and not (names and name in (*names, "average")):
+        raise UserError(
+            f"checkpoint.keep_best is {name!r}. Name `average` or one of eval.sets, which has {names}."
+        )
+
+
+def _read(config: Config, world: World, grader: Grader, folder: RunFolder, ranks: int) -> Inputs:
+    prompts = world.on_main(lambda: _prompts_of_an_older_run(config, folder))
+    if prompts is None:
+        return read_inputs(config, world, grader, ranks=ranks)
+    inputs = read_inputs(config, world, grader, eval_only=True, ranks=ranks)
+    data = replace(inputs.data, train=prompts)
+    logger.info(
+        "An earlier release began this run, so it goes on with its %s prompts as they were read then.",
+        f"{len(prompts):,}",
+    )
+    return replace(inputs, data=data, context=needed_context(config, inputs.source, data))
+
+
+def _prompts_of_an_older_run(config: Config, folder: RunFolder) -> list[Prompt] | None:
+    """None for any other run, and if the data has changed, which `reconcile` then reports."""
+    before = saved_identity(folder)
+    if before is None or before.get("reading", 1) == READING:
+        return None
+    try:
+        ids = pq.read_table(folder / files.PROMPTS, columns=["id"])["id"].to_pylist()
+    except (OSError, pa.ArrowException) as error:
+        logger.warning(
+            "Cannot read %s (%s), so the data is read by today's rules.", folder / files.PROMPTS, error
+        )
+        return None
+    prompts = prompts_as_first_read(config, AutoTokenizer.from_pretrained(open_model(config.model).path), ids)
+    return prompts if prompts and data_digest(prompts) == before["facts"]["data_digest"] else None
+
+
+def _finished(config: Config, folder: RunFolder, budget: int) -> dict[str, Any] | None:
+    summary, limit = folder.read_json(files.SUMMARY), config.trainer.max_steps
+    if summary is None:
+        return None
+    has_more = summary["stopped_by"] == "max_steps" or budget > summary["budget"]
+    if not has_more or (limit is not None and limit <= summary["steps"]):
+        return summary
+    if not list_checkpoints(folder / files.CHECKPOINTS):
+        raise UserError(f"{folder.path} has no checkpoint to go on from. Set another output_dir.")
+    return None

@@ -1,0 +1,100 @@
+"""From the allocator's plans to graded groups: a whole plan at a time, or those groups that finish first."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
+
+from cero.allocation import Plan
+from cero.collection.collector import Collector, Order
+from cero.config import Config
+from cero.errors import TrainingError
+from cero.records import Group, Prompt, Sampling
+from cero.rollout.seeds import derive_seed
+from cero.training.carry_over import Flight, late_plan
+from cero.training.state import RunState
+from cero.training.tracking import Tracker
+
+
+@dataclass
+class Rollouts:
+    config: Config
+    prompts: Sequence[Prompt]
+    state: RunState
+    collector: Collector
+    tracker: Tracker | None
+
+    def take(self, wanted: int) -> Iterator[tuple[Plan, list[Group]]]:
+        """About `wanted` rollouts. The allocator must observe each plan before the next is taken."""
+        if self.config.rollout.carry_over or self.state.carried.flights:
+            return self._first_to_finish(wanted)
+        plan = self.state.allocator.plan(wanted)
+        return iter([(plan, self.whole(plan))])
+
+    def whole(self, plan: Plan) -> list[Group]:
+        return self._noted(plan, self._generate(self._launch(plan)))
+
+    def _first_to_finish(self, wanted: int) -> Iterator[tuple[Plan, list[Group]]]:
+        allocator, carried, settings = self.state.allocator, self.state.carried, self.config.rollout
+        target = math.ceil(wanted + (settings.in_flight - 1) * allocator.batch_rollouts) * settings.carry_over
+        while carried.rollouts < target and not allocator.finished:
+            plan = allocator.plan(target - carried.rollouts)
+            carried.flights += self._launch(plan)
+            allocator.defer(plan)
+        pairs = list(zip(carried.flights, self._generate(carried.flights, wanted), strict=True))
+        carried.flights = [
+            replace(f, rollouts=tuple(group.rollouts)) for f, group in pairs if not group.verdicts
+        ]
+        for _, landed in groupby(
+            (pair for pair in pairs if pair[1].verdicts), key=lambda pair: pair[0].epoch
+        ):
+            flights, groups = zip(*landed, strict=True)
+            yield (plan := late_plan(flights)), self._noted(plan, groups)
+
+    def _launch(self, plan: Plan) -> list[Flight]:
+        state, wanted = self.state, list(zip(plan.prompts.tolist(), plan.counts.tolist(), strict=True))
+        if any(other != wanted for other in self.collector.world.gather(wanted)):
+            raise TrainingError(
+                "the ranks' allocators planned differently. Draw random numbers from a fixed seed."
+            )
+        flights = []
+        for place, (index, count) in enumerate(wanted):
+            seed = derive_seed(self.config.seed, self.prompts[index].problem.id, int(state.visits[index]))
+            predicted = math.nan if plan.predicted is None else float(plan.predicted[place])
+            flights.append(Flight(index, count, seed, plan.epoch, state.step, predicted))
+        state.visits[plan.prompts] += 1
+        return flights
+
+    def _generate(self, flights: Sequence[Flight], enough: int | None = None) -> list[Group]:
+        state, settings, expected = self.state, self.config.rollout, self.state.expected_tokens()
+        orders = [
+            Order(
+                self.prompts[f.prompt],
+                f.count,
+                f.seed,
+                expected[f.prompt],
+                f.rollouts,
+                state.step - f.first_step >= settings.carry_steps,
+            )
+            for f in flights
+        ]
+        sampling = Sampling(settings.max_new_tokens, settings.temperature)
+        groups, costs = self.collector.collect(orders, sampling, step=state.step, enough=enough)
+        state.buffer.tally.add(**costs)
+        return groups
+
+    def _noted(self, plan: Plan, finished: Sequence[Group]) -> list[Group]:
+        """The groups, counted and logged, and with their advantages if the posterior is the baseline."""
+        state, loss, groups = self.state, self.config.loss, list(finished)
+        state.response_tokens[plan.prompts] = [
+            group.response_tokens / len(group.rollouts) for group in groups
+        ]
+        state.epoch = plan.epoch if groups else state.epoch
+        state.buffer.note_sources([self.prompts[index].problem.source for index in plan.prompts], groups)
+        if plan.predicted is not None:
+            state.buffer.note_predictions(plan.predicted.tolist(), groups)
+        if loss.baseline == "posterior":
+            groups = state.baseline.score(plan, groups, state.allocator, loss.posterior_scale)
+        if self.tracker:
+            self.tracker.groups(plan, groups)
+        return groups

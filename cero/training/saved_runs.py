@@ -1,0 +1,104 @@
+"""Using what a run has saved: choosing a checkpoint, and exporting or evaluating it."""
+
+import shutil
+import tempfile
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cero.config import Config
+from cero.config.loading import build_config, load_config
+from cero.errors import UserError
+from cero.learner.saved import saved_model
+from cero.models.source import ModelSource, open_model
+from cero.runtime import run_folder as files
+from cero.runtime.run_folder import RunFolder
+from cero.runtime.world import World
+from cero.training.checkpoints import NAME, Checkpoints, list_checkpoints, step_of
+from cero.training.tracking import best_step
+
+BENCHMARKS = ["aime24", "aime25", "aime26", "amc23"]
+
+
+def find_checkpoint(path: Path, step: int | str | None) -> tuple[Path, Config]:
+    """In a run folder the newest, the `best` or that of a step. `path` may also be the checkpoint itself."""
+    is_checkpoint = NAME.fullmatch(path.resolve().name) is not None and path.is_dir()
+    folder = RunFolder(path.resolve().parents[1] if is_checkpoint else path)
+    identity = folder.read_json(files.IDENTITY)
+    if identity is None:
+        raise UserError(
+            f"{path} is neither a run folder nor a checkpoint inside one. Give a run's output_dir."
+        )
+    config = build_config(identity["config"], [f"model.dtype={identity['facts']['dtype']}"])
+    kept = [path] if is_checkpoint else list_checkpoints(folder / files.CHECKPOINTS)
+    if step == "best":
+        step = best_step(folder, config.checkpoint.keep_best or "average")
+        if step is None:
+            raise UserError(
+                f"the run in {folder.path} has no evaluation, so no step is the best. Name a step."
+            )
+    matching = [
+        checkpoint for checkpoint in kept if step is None or str(step_of(checkpoint.resolve())) == str(step)
+    ]
+    if not matching:
+        steps = ", ".join(str(step_of(checkpoint.resolve())) for checkpoint in kept)
+        wanted = "yet" if step is None else f"of step {step}"
+        raise UserError(
+            f"{path} has no checkpoint {wanted}. "
+            + (f"Choose from: {steps}." if steps else "Let it train first.")
+        )
+    if damage := Checkpoints(folder / files.CHECKPOINTS, 1, World.alone()).damage(matching[-1]):
+        raise UserError(f"the checkpoint {matching[-1]} is damaged: {damage}. Choose another step.")
+    return matching[-1], config
+
+
+def export(path: Path, step: int | str | None, output: Path) -> Path:
+    """Returns the checkpoint that was written to `output`, which appears whole or not at all."""
+    if output.exists() and (not output.is_dir() or any(output.iterdir())):
+        raise UserError(f"{output} exists and is not an empty folder. Choose another, or remove it.")
+    checkpoint, config = find_checkpoint(path, step)
+    try:
+        output.parent.mkdir(parents=True, exist_ok=True)
+        scratch = Path(tempfile.mkdtemp(prefix=".export-", dir=output.parent))
+    except OSError as error:
+        raise UserError(
+            f"cannot write in {output.parent}: {error.strerror}. Choose another folder."
+        ) from error
+    try:
+        source = open_model(config.model)
+        source.save(*saved_model(checkpoint, config, source), scratch / "model")
+        (scratch / "model").replace(output)
+    finally:
+        shutil.rmtree(scratch)
+    return checkpoint
+
+
+@dataclass(frozen=True)
+class EvaluationJob:
+    config: Config
+    parent: Path  # of the folder for its results
+    weights: Callable[[ModelSource], Mapping[str, Any]] | None  # None for those at `model.path`
+
+
+def evaluation_job(
+    model: str, step: int | str | None, file: str | Path | None, overrides: Sequence[str]
+) -> EvaluationJob:
+    """`model` is a run folder, a checkpoint, a model folder or a hub id. A run brings its own config."""
+    path = Path(model).expanduser()
+    run = path if (path / files.IDENTITY).is_file() else None
+    weights = None
+    if step is not None or NAME.fullmatch(path.name) or (run and not (run / files.SUMMARY).exists()):
+        checkpoint, trained = find_checkpoint(path, step)
+        run, model = run or checkpoint.resolve().parents[1], trained.model.path
+
+        def weights(source: ModelSource) -> Mapping[str, Any]:
+            return saved_model(checkpoint, trained, source)[1]
+    elif run:
+        model = str(run / files.FINAL)
+    overrides = [f"model.path={model}", *overrides]
+    file = file or (run and run / files.CONFIG)
+    config = load_config(file, overrides) if file else build_config({"output_dir": "runs"}, overrides)
+    if not config.eval.sets:
+        config = build_config(config.model_dump(), [f"eval.sets={','.join(BENCHMARKS)}"])
+    return EvaluationJob(config, run / "evaluations" if run else Path("runs/evaluations"), weights)

@@ -1,0 +1,178 @@
+"""Files in the shapes of public sets, read with the real grader. Their right readings are model-labelled."""
+
+import json
+import subprocess
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from cero.config import Config
+from cero.config.data import SourceOptions
+from cero.config.reward import RewardConfig
+from cero.data import prepare_data
+from cero.data.problems import load_problems
+from cero.data.sources import Source
+from cero.errors import UserError
+from cero.reward import Grader, Submission
+from tests.commands import BIN
+
+FILES = Path(__file__).parent / "files"
+QWEN = (
+    "{% if messages[0].role != 'system' %}<s>[system]Put your answer in \\boxed{}.</s>{% else %}<s>{% endif %}"
+    "{% for m in messages %}[{{ m.role }}]{{ m.content }}</s>{% endfor %}"
+    "{% if add_generation_prompt %}[assistant]{% endif %}"
+)
+
+
+@pytest.fixture(scope="module")
+def grader():
+    with Grader(RewardConfig(workers=1)) as grader:
+        yield grader
+
+
+@pytest.fixture
+def read(grader):
+    return lambda path, **options: load_problems(
+        Source(str(path), SourceOptions(**options)), grader.usable_golds
+    )
+
+
+def pairs(found):
+    return [(entry.problem.text, entry.problem.gold) for entry in found.entries]
+
+
+def scores(grader, found, answer):
+    return grader.grade([Submission(found.entries[0].problem.gold, rf"\boxed{{{answer}}}")])[0].success
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "golds"),
+    [
+        (
+            "story_and_question.jsonl",
+            "A shelf holds 14 jars. Five are taken away.\nHow many are left?",
+            ["9", "17"],
+        ),
+        (
+            "choices_with_index.jsonl",
+            "Which of these is prime?\n\n(A) 21\n(B) 27\n(C) 29\n(D) 33",
+            ["C", "A"],
+        ),
+        ("options_with_letter.jsonl", "Its speed in km/h is\n\n(A) 40\n(B) 45\n(C) 50", ["B"]),
+        ("gold_with_unit.jsonl", "how many?", ["9 (pears)"]),
+        ("list_saved_as_text.jsonl", "Halve 48.8.", ["24.4", r"\frac{1}{2}"]),
+        ("several_golds.jsonl", "Write one half.", ["0.5", "12"]),
+        ("two_boxes_in_solution.jsonl", "5x - 6.", ["2, 3"]),
+        ("markdown_heading.jsonl", "Add 8 and 7.", ["15"]),
+        ("tagged_gold.jsonl", "Add 8 and 9.", ["17"]),
+        ("from_value_turns.json", "What is 6 times 7?", ["42"]),
+        ("content_parts.jsonl", "What is 6 times 8?", ["48"]),
+        ("messages_in_a_cell.csv", "What is 6 times 9?", ["54"]),
+    ],
+)
+def test_each_shape_needs_no_options(read, name, text, golds):
+    found = read(FILES / name)
+    assert pairs(found)[0][0].endswith(text) and [gold for _, gold in pairs(found)] == golds
+    assert found.warnings() == []
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        {"choices": {"text": ["x", "y", "z", "w"], "label": list("ABCD")}, "answerKey": "B"},
+        {"options": "A) x B) y C) z D) w", "Answer": "B"},
+        {"options": "['x', 'y', 'z', 'w']", "correct": "(b)"},
+        {"options": "['x' 'y' 'z' 'w']", "answer": "y"},
+        {"options": ["(A)x", "(B)y", "(C)z", "(D)w"], "label": 1},
+        {"A": "x", "B": "y", "C": "z", "D": "w", "answer": "B. y"},
+    ],
+)
+def test_other_spellings_of_choices(read, jsonl, row):
+    assert pairs(read(jsonl([{"question": "Which?", **row}] * 2))) == [
+        ("Which?\n\n(A) x\n(B) y\n(C) z\n(D) w", "B")
+    ]
+
+
+def test_a_gold_that_could_be_a_place_or_a_text_needs_a_setting(read, jsonl):
+    path = jsonl([{"question": "1 + 1?", "choices": [1, 2, 3], "answer": 2}])
+    with pytest.raises(UserError, match="choice_gold"):
+        read(path)
+    assert [pairs(read(path, choice_gold=style))[0][1] for style in ("from_0", "text")] == ["C", "B"]
+
+
+def test_unequal_golds_need_a_setting(read, jsonl, grader):
+    path = jsonl(
+        [
+            {"problem": "x² = 2?", "answer": [r"\sqrt2", r"-\sqrt2"]},
+            {"problem": "[2, 5]?", "answer": "[2, 5]"},
+        ]
+    )
+    found = read(path)
+    assert pairs(found) == [("[2, 5]?", "[2, 5]")] and "`several_golds`" in found.warnings()[0]
+    for meaning, expected in (("parts", [False, True]), ("alternatives", [True, False])):
+        found = read(path, several_golds=meaning)
+        assert [scores(grader, found, answer) for answer in (r"-\sqrt{2}", r"-\sqrt2, \sqrt2")] == expected
+
+
+def test_unread_text_and_a_large_loss_are_named(read, jsonl):
+    rows = [
+        {"setting": f"A farm has {n} hens and sells two.", "question": "How many?", "answer": n}
+        for n in range(9)
+    ]
+    path = jsonl([*rows, {"setting": "", "question": "1 + 1?", "answer": 2}])
+    unread, loss = read(path).warnings()
+    assert "`setting` looks like part of the problem" in unread and "90% of the distinct rows" in loss
+    assert len(read(path, prompt_column="setting+question").entries) == 10
+
+
+def test_a_gold_whose_bare_value_cannot_score_is_reported(read, jsonl):
+    golds = ["9 (apples)", "9 AM", "3 million", "5 is the largest"]
+    assert read(jsonl([{"problem": g, "answer": g} for g in golds])).dropped["unusable_gold"] == [4]
+
+
+def test_an_own_reward_gets_each_cell_as_written(read, jsonl):
+    with pytest.raises(UserError, match="needs your own reward"):
+        read(FILES / "structured_gold.jsonl")
+    golds = [r" \boxed{2}", "a #### b", {"Target": 24, "of": [3, 0.5]}, ["x"], None]
+    path = jsonl([{"prompt": str(n), "answer": gold} for n, gold in enumerate(golds)])
+    config = Config(output_dir="run", model={"path": "m"}, data={"train": path}, reward={"function": "a:b"})
+    data = prepare_data(config, None, lambda golds: [True] * len(golds))
+    assert [prompt.problem.row.gold for prompt in data.train] == golds
+
+
+@pytest.mark.parametrize("rows", [1, 40], ids=["by the footer", "by the cell"])
+def test_a_huge_parquet_cell_is_refused_at_the_limit(read, tmp_path, rows):
+    texts = ["x" * (17 << 20), *map(str, range(rows - 1))]
+    pq.write_table(pa.table({"problem": texts, "answer": ["1"] * rows}), tmp_path / "big.parquet")
+    with pytest.raises(UserError, match="cell of 17 MiB in the column 'problem', over the limit of 16 MiB"):
+        read(tmp_path / "big.parquet")
+
+
+def test_an_ascii_locale_works(tmp_path, environment):
+    path = tmp_path / "größe.jsonl"
+    path.write_text(json.dumps({"problem": "Größe π?", "answer": 1}), encoding="utf-8")
+    ascii_only = {**environment, "LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    assert "Größe π?" in subprocess.check_output([BIN / "cero", "data", path], env=ascii_only).decode()
+
+
+def test_the_templates_own_system_prompt_is_warned_of_and_can_be_removed(prepare, jsonl, make_tokenizer):
+    tokenizer = make_tokenizer(QWEN)
+    path = jsonl([{"problem": 'Add 1 and 1. End with "Answer:".', "answer": 2}])
+    kept, removed = (prepare(tokenizer, train=path, system_prompt=system) for system in (None, ""))
+    assert "adds a system prompt that asks for a \\boxed{} answer" in kept.warnings[0]
+    assert (
+        tokenizer.decode(removed.train[0].token_ids)
+        == '<s>[user]Add 1 and 1. End with "Answer:".</s>[assistant]'
+    )
+    assert removed.warnings == []
+
+
+def test_a_tokenizer_that_corrupts_the_prompts_is_refused(prepare, make_tokenizer):
+    from tokenizers import normalizers
+
+    tokenizer = make_tokenizer()
+    tokenizer.backend_tokenizer.normalizer = normalizers.Replace(" ", "")
+    with pytest.raises(UserError, match="the tokenizer changes 32 of 32 sampled prompts"):
+        prepare(tokenizer)
