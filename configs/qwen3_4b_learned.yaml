@@ -4,3 +4,6 @@ extends: qwen3_4b.yaml
 output_dir: runs/qwen3_4b_learned
 allocator:
   name: cero_learned
+  learned: {pooling: mean, depth: 0.75}  # assumption: a long problem's last token says little about it
+loss:
+  posterior_scale: 0.25                  # as in the study. If the `entropy` metric collapses, raise it towards 1

@@ -1,3 +1,9 @@
+# cero_learned on the tiny model, with the rate and batch size that did best on the study's hard pool.
 extends: tiny.yaml
 output_dir: runs/tiny_learned
-allocator: {name: cero_learned}
+allocator: {name: cero_learned, budget: 2000}
+loss: {posterior_scale: 0.25}
+optimizer: {lr: 2e-4, schedule: linear}
+trainer: {batch_rollouts: 4}
+eval: {every_steps: 125}
+checkpoint: {every_steps: 125}

@@ -1,4 +1,4 @@
-"""Teaches the tiny model to make up a code of the length that it is asked for. There is no gold answer.
+"""Teaches the tiny model to make up door codes of four different characters. There is no gold answer.
 
 python examples/own_task.py
 """
@@ -7,15 +7,9 @@ from typing import Any
 
 import cero
 
-LENGTHS = {"short": 1, "long": 4}
-
 
 def requests(doors: range) -> list[dict[str, object]]:
-    return [
-        {"prompt": f"Code for door {door}, {size}", "length": length}
-        for door in doors
-        for size, length in LENGTHS.items()
-    ]
+    return [{"prompt": f"Make up a code for door {door}.", "length": 4} for door in doors]
 
 
 def has_length(response: str, length: int) -> float:
@@ -23,21 +17,21 @@ def has_length(response: str, length: int) -> float:
     return float(len(response) == length)
 
 
-def nearly(completions: list[str], length: list[int], **kwargs: object) -> list[float]:
+def varied(completions: list[str], length: list[int], **kwargs: object) -> list[float]:
     """In TRL's style: called once a group, with a list for each column."""
-    return [1 - abs(len(code) - wanted) / 5 for code, wanted in zip(completions, length, strict=True)]
+    return [min(1, len(set(code)) / wanted) for code, wanted in zip(completions, length, strict=True)]
 
 
 if __name__ == "__main__":
-    rewards: list[Any] = [has_length, {"function": nearly, "weight": 0.5}]
+    rewards: list[Any] = [has_length, {"function": varied, "weight": 0.5}]
     result = cero.train(
         "tiny.yaml",
         data=requests(range(10, 42)),
         reward=rewards,
         overrides={
             "output_dir": "runs/own_task",
-            "allocator": {"name": "uniform", "epochs": 6},
-            "optimizer.lr": 1e-3,
+            "allocator": {"name": "uniform", "epochs": 4},
+            "optimizer.lr": 3e-4,
             "trainer.batch_rollouts": 64,
             "eval.sets": [],
         },

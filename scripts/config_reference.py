@@ -1,4 +1,4 @@
-"""Rewrites the tables of docs/config.md from the schema: python -m scripts.config_reference"""
+"""Rewrites the tables of docs/config.md and docs/migrating.md from the schema: python -m scripts.config_reference"""
 
 import json
 from itertools import groupby
@@ -7,9 +7,11 @@ from typing import Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
+from cero.config.foreign_keys import EQUIVALENTS
 from cero.config.loading import config_keys
 
 PAGE = Path(__file__).parents[1] / "docs/config.md"
+MIGRATING = PAGE.with_name("migrating.md")
 MARK = "<!-- The rest is written by: python -m scripts.config_reference -->\n"
 
 
@@ -39,5 +41,14 @@ def _meaning(key: str, field: FieldInfo) -> str:
     return text + (f" One of {', '.join(f'`{choice}`' for choice in choices)}." if choices else "")
 
 
+def foreign_table() -> str:
+    def names(text: str) -> str:
+        return ", ".join(f"`{name}`" for name in text.split())
+
+    rows = [f"| {names(trl)} | {names(verl)} | `{own}` |" for own, trl, verl in EQUIVALENTS]
+    return "\n".join(["", "| TRL | verl | CERO |", "| --- | --- | --- |", *rows, ""])
+
+
 if __name__ == "__main__":
+    MIGRATING.write_text(MIGRATING.read_text().partition(MARK)[0] + MARK + foreign_table())
     PAGE.write_text(PAGE.read_text().partition(MARK)[0] + MARK + tables())

@@ -10,7 +10,7 @@ from typing import Any
 
 from transformers import AutoConfig
 
-from benchmarks.speed.cases import LONG_TOKENS, Case, long_case, scaling_case, short_case
+from benchmarks.speed.cases import LONG_TOKENS, Case, long_case, scaling_case, short_case, tail_case
 from benchmarks.speed.flops import learner_flops, peak_flops_per_second
 from benchmarks.speed.measuring import THREADS, Turn, medians, run_cero, run_trl
 from benchmarks.speed.trl_search import fastest_settings
@@ -50,6 +50,18 @@ def scaling(scratch: Path) -> dict[str, Any]:
     return {**ratios, "small": small, "large": large}
 
 
+def tail(scratch: Path) -> dict[str, Any]:
+    """CERO with and without `rollout.carry_over`. The first step, which only fills the pipe, is left out."""
+    sides = {}
+    for name, carry_over in (("waiting", False), ("carry_over", True)):
+        steps = run_cero(tail_case(scratch, carry_over), 0, scratch).steps[1:]
+        tokens = sum(step["batch_rollouts"] * step["response_tokens_mean"] for step in steps)
+        costs = ("decode_steps", "generate_seconds", "step_seconds")
+        sides[name] = {f"{key}_a_token": sum(step[key] for step in steps) / tokens for key in costs}
+    gains = {f"{key}_gain": sides["waiting"][key] / sides["carry_over"][key] for key in sides["waiting"]}
+    return gains | sides
+
+
 def flop_rate(long_turns: Sequence[Turn]) -> dict[str, float]:
     model, rates = AutoConfig.from_pretrained(long_turns[0].folder / files.FINAL), []
     for step in (step for turn in long_turns for step in turn.steps):
@@ -79,9 +91,10 @@ def main() -> None:
         scratch = Path(folder)
         results["short"], _ = compare(short_case(), args.turns, scratch)
         results["long"], long_turns = compare(long_case(scratch), args.turns, scratch)
+        results["tail"] = tail(scratch)
         results["ten_times_the_batch"], results["flops"] = scaling(scratch), flop_rate(long_turns)
     RunFolder(args.output.parent).write_json(args.output.name, results)
-    for name in ("short", "long", "ten_times_the_batch", "flops"):
+    for name in ("short", "long", "tail", "ten_times_the_batch", "flops"):
         print(
             name, *(f"{key} {value:.3g} " for key, value in results[name].items() if isinstance(value, float))
         )

@@ -27,6 +27,7 @@ class Case:
     steps: int
     overrides: tuple[str, ...]
     trl_micro_batches: tuple[int, ...] = ()  # the sizes that TRL's fastest is chosen from
+    module: str = "cero"
 
 
 def short_case() -> Case:
@@ -35,6 +36,17 @@ def short_case() -> Case:
 
 def long_case(scratch: Path) -> Case:
     return Case("long", 2, _fixed_length(scratch, rollouts=16, tokens=LONG_TOKENS), (2, 4, 8))
+
+
+def tail_case(scratch: Path, carry_over: bool) -> Case:
+    """Run through `benchmarks.speed.tail`, which gives its responses their lengths."""
+    settings = (*_fixed_length(scratch, rollouts=16, tokens=128), "allocator.group_size=2")
+    return Case(
+        f"tail-{carry_over}",
+        8,
+        (*settings, f"rollout.carry_over={str(carry_over).lower()}"),
+        module="benchmarks.speed.tail",
+    )
 
 
 def scaling_case(scratch: Path, rollouts: int) -> Case:
@@ -58,6 +70,8 @@ def _model_that_never_stops(folder: Path) -> Path:
     if not folder.exists():
         source = open_model(ModelConfig(path="builtin:smollm2", dtype="float32"))
         model, tokenizer = source.load(), source.tokenizer
+        # The token that ends a turn would stop a response too. With a full stop before it, the template has none.
+        tokenizer.chat_template = tokenizer.chat_template.replace("'<|im_end|>'", "'.<|im_end|>'")
         tokenizer.eos_token = UNUSED_TOKEN
         model.config.eos_token_id = tokenizer.eos_token_id
         model.generation_config = GenerationConfig(eos_token_id=tokenizer.eos_token_id)

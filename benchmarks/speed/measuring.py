@@ -51,7 +51,7 @@ class Turn:
 def run_cero(case: Case, seed: int, scratch: Path) -> Turn:
     folder = scratch / f"cero-{case.name}-{seed}"
     overrides = [*case.overrides, f"seed={seed}", f"trainer.max_steps={case.steps}", f"output_dir={folder}"]
-    return _measure(["-m", "cero", "train", "--config", "demo.yaml", *overrides], folder, {})
+    return _measure(["-m", case.module, "train", "--config", "demo.yaml", *overrides], folder, {})
 
 
 def run_trl(like: Turn, settings: Mapping[str, Any], folder: Path) -> Turn:

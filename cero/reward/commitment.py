@@ -7,9 +7,11 @@ from cero.runtime.answer_marks import MATH_EDGE, Span
 REACH = 100  # characters on each side
 EDGE = r"""(?:[ \t$*_"'`:]|\\[()\[\] ,;])*+"""
 VALUE = r"(?:-?\d[\d.,/]*+|\$[^$\n]{1,40}\$|\\\(.{1,40}?\\\)|\([A-J]\))"
-DOUBT = r"(?:maybe|perhaps|possibly|alternatively|else|(?:it )?(?:could|might|may)(?: also)? be|it is|it's)"
+UNSURE = r"(?:maybe|perhaps|possibly|alternatively|(?:it )?(?:could|might|may)(?: also)? be)"
+DOUBT = rf"(?:{UNSURE}|else|it is|it's)"
 FILLER = (
-    r"(?:be|equal|equals|to|think|believe|say|true|sure|that|it|it's|is|the|final|answer|exactly|really|get)"
+    r"(?:be|equal|equals|to|think|believe|say|true|sure|that|it|it's|is|the|final|answer"
+    r"|exactly|really|get|possibly)"
 )
 
 
@@ -22,6 +24,7 @@ BEFORE_ANY = _table(
     {
         "denied": rf"(?:\bnot|n['’]t|\bnever|\bcannot|\bneither|\bnor|\b(?:anything|everything) (?:but|except)"
         rf"|\bother than|≠|\\neq?|!=|不是|不等于)(?: {FILLER})*{EDGE}\Z",
+        "ruled out": rf"\b(?:rules? out|reject|discard|exclude){EDGE}\Z",
         "called wrong": rf"\b(?:wrong|incorrect|false) (?:answer|value|guess)(?: is| would be)?{EDGE}\Z",
     }
 )
@@ -40,16 +43,18 @@ AFTER = _table(
         "taken back": rf"{MATH_EDGE}[.,;:!—(\s-]*+(?:(?:no|wait|but|actually|however)[,.!]? )*"
         r"(?:(?:that|this|which|it)(?: answer)?(?: is|'s| was)|is|would be) "
         r"(?:wrong|incorrect|false|impossible|not (?:right|correct|it\b|(?:the|my) (?:\w+ )?answer))",
+        "found wanting": rf"{MATH_EDGE}(?:fails|(?:does|did|will|would)(?: not|n['’]t) (?:work|fit)|cannot be)\b",
         "left open": rf"{MATH_EDGE}[,(]? ?or (?:more|less|fewer|so|greater|higher|lower|above|below|not|something)\b",
     }
 )
 # Values that are offered beside the answer. They join it in a list, which must be right as a whole.
 OTHER_BEFORE = re.compile(
-    rf"({VALUE})(?: [a-z]+)??[ ,(*]*(?:\bor|或者?)(?: {DOUBT})*,? ?[$*\\(]*\Z", re.IGNORECASE
+    rf"({VALUE})(?: [a-z]+)??[ .,(*]*(?:\bor|或者?|(?:but )?{UNSURE})(?: {DOUBT})*,? ?[$*\\(]*\Z",
+    re.IGNORECASE,
 )
 LISTED_BEFORE = re.compile(rf"(?<![\w.])({VALUE})\**(?:(?<=,)|[,;]|,? and) +[$*]*\Z")
 OTHER_AFTER = re.compile(
-    rf"{MATH_EDGE}(?:[a-z]+ )??[.,;(\s]*+(?:(?:or|或者?|(?:but )?{DOUBT}(?<! is)(?<!'s)),? ?)++(?:{DOUBT} )*({VALUE})",
+    rf"{MATH_EDGE}(?:[a-z]+ )??[.,;(\s]*+(?:(?:or|或者?|(?:but )?{UNSURE}),? ?)++(?:{DOUBT} )*({VALUE})",
     re.IGNORECASE,
 )
 

@@ -43,6 +43,10 @@ AFTERTHOUGHT = re.compile(
     r"(?<!\.)(?<![ (][A-Z])(?<!^[A-Z])[.!] +[A-Z]|。| \((?!or\b|mod\b)[A-Za-z]{2,}[ ,)]"
     r"|[,;]? (?:because|since|as|which|where|so|but|and (?:we|I|it|this|that))[ ,]"
 )
+# Words after a value, which may hold another number: "36, found in 2 steps".
+REMARK = re.compile(
+    r"(?<=[\d$*])(?:[,;] (?!and|not|maybe|perhaps|possibly)[a-z]{3,} | (?:after|from|using|with) )"
+)
 ALTERNATIVES = re.compile(r"\b(?:or|not)\b|或")
 
 
@@ -140,7 +144,9 @@ def _introduced(text: str, start: int) -> Span:
     if mark := last_tags(line) or last_boxes(line):
         return Span(mark.text, start + mark.start, start + mark.end)
     # In "the sum of 3 and 4, which is 7" the value is yet to come.
-    sentence = line.replace(" which is ", " equal to ") if PROSE_OPENING.match(line) else line
+    sentence = (
+        line.replace(" which is ", " equal to ") if PROSE_OPENING.match(line) else REMARK.split(line)[0]
+    )
     line = line[: len(AFTERTHOUGHT.split(sentence, maxsplit=1)[0])]
     return Span(_from_prose(line.strip("* \r")), start, start + len(line))
 

@@ -61,8 +61,15 @@ def choices(gold: str, answer: str, equal: Equal) -> bool | None:
 def clock_times(gold: str, answer: str, _: Equal) -> bool | None:
     """2:30 is not 1:15, although the ratios are equal."""
     expected, given = (CLOCK.fullmatch(untexted(text)) for text in (gold, answer))
-    if not (expected and given and (expected[2] or expected[3]) and (given[2] or given[3])):
+    if not (expected and (expected[2] or expected[3])):
         return None
+    if not (given and (given[2] or given[3])):
+        # The gold may be a ratio after all, so its own two terms as a fraction will do.
+        return (
+            None
+            if expected[3]
+            else re.findall(r"\d+", gold) == re.findall(r"\d+", answer) and bool(re.search("frac|/", answer))
+        )
     if _is_literal(gold) and not _is_literal(answer) and "\\text" in answer:
         return False
     hours = [int(time[1]) for time in (expected, given)]

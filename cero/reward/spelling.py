@@ -35,7 +35,8 @@ SPELLINGS: dict[str, tuple[str, str | Callable[[re.Match[str]], str]]] = {
     "LaTeX's thousands separators": (r"(?<=\d)(?:\{,\}|,\\! ?|\\, ?)(?=\d{3}(?!\d))", ""),
     "delimiters": (r"(?<!\\)\\[()\[\]]|\\?\$|`|\\(?:left|right)(?![a-zA-Z])|\\!", ""),
     "switches of style": (
-        r"\\(?:noindent|displaystyle|textstyle|bf|rm|it|[lL]arge|[hH]uge|small)(?![a-zA-Z])|\\color ?\{\w*\}",
+        r"\\(?:noindent|displaystyle|textstyle|mathbf|boldsymbol|bf|rm|it|[lL]arge|[hH]uge|small)"
+        r"(?![a-zA-Z])|\\color ?\{\w*\}",
         "",
     ),
     "currency": (

@@ -31,14 +31,15 @@ MEASURES = _spellings(
 # Nouns are endless, so it is the words that cannot be part of a unit that are listed.
 NOT_A_UNIT = re.compile(
     rf"\b(?:{SCALE_WORDS}|(?!sec\b)(?:{FUNCTION_NAMES})|or|and|but|if|unless|except|than|least|most|plus|minus|factorial"
-    r"|is|are|was|be|not|no|never|nor|isn|wrong|incorrect|false|maybe|perhaps|possibly|probably|otherwise|negative"
+    r"|is|are|was|be|does|can|cannot|not|no|never|nor|\w+n't|fails?|impossible|invalid"
+    r"|wrong|incorrect|false|maybe|perhaps|possibly|probably|otherwise|negative"
     r"|zero|one|two|three|four|five|six|seven|eight|nine|ten|eleven|twelve|\w+teen|(?:twen|thir|for|fif|six|seven|eigh|nine)ty)\b"
-    r"|^ ?(?:squared|cubed|doubled|halved|times [a-z]\b|[b-dopqrtux-z]$)",
+    r"|^ ?(?:squared|cubed|doubled|halved|times [a-z]\b|(?-i:[b-dknopqrtux-z])$)",
     re.IGNORECASE,
 )
 POWER = r"(?:\^\{?-?[1-4]\}?)?"
-IN_TEXT = rf"{TEXT}\{{(?:[A-Za-z ./'-]|\\cdot|\^-?[1-4]|\^\{{-?[1-4]\}}|\([A-Za-z ]+\))+\}}"
-PIECE = rf"(?:{IN_TEXT}|\\Omega|\\mu(?= ?\\text)|\^\\circ(?: ?[CF]\b)?){POWER}"
+IN_TEXT = rf"{TEXT}\{{(?:[A-Za-z ./'-]|\\cdot|\\mu|\\AA|\^-?[1-4]|\^\{{-?[1-4]\}}|\([A-Za-z ]+\))+\}}"
+PIECE = rf"(?:{IN_TEXT}|\\Omega|\\AA|\\cent|\\mu(?= ?\\text)|\^\\circ(?: ?[CF]\b)?){POWER}"
 # A lone letter is a variable, unless a space sets off one that only units use.
 FIRST_WORD = (
     r"(?:[A-Za-z]{3,}|[ckm]?m|[km]?g|m?[lL]|ft|in|lb|oz|hr|sq|yd|mi|Hz|k[JWN]|Pa|[AaPp]\.?[Mm]\.?|BC|AD)\b\.?"

@@ -113,6 +113,8 @@ class VllmEngine:
         if self._on_gpu:
             torch.cuda.empty_cache()  # vLLM maps its memory outside torch's cache
         self._llm.wake_up(tags=["weights"])
+        if not self._on_gpu:
+            self._llm.apply_model(_forget_expert_kernels)
         self._llm.collective_rpc("reload_weights", kwargs={"weights_iterator": self._as_on_disk(weights)})
         if self._on_gpu:
             torch.cuda.empty_cache()
@@ -147,6 +149,8 @@ def why_not(source: ModelSource) -> str | None:
             if outline.is_backend_compatible()
             else f"vLLM does not know {source.config.model_type} models"
         )
+    if _is_recurrent(source) and source.dtype == torch.float32 and not torch.cuda.is_available():
+        return "on CPU, vLLM runs recurrent layers only in bfloat16"
     try:
         importlib.import_module(module)
     except ImportError as error:
@@ -178,6 +182,13 @@ def _write_config(source: ModelSource, architecture: str, folder: str) -> None:
     # Reloading leaves a tied head stale, so here the head is a weight like any other.
     config.tie_word_embeddings = False
     config.save_pretrained(folder)
+
+
+def _forget_expert_kernels(model: torch.nn.Module) -> None:
+    """The CPU kernel needs expert weights repacked, which vLLM does only when it first builds that kernel."""
+    for method in (getattr(module, "quant_method", None) for module in model.modules()):
+        if method is not None and hasattr(method, "moe_kernel"):
+            method.moe_kernel = None
 
 
 def _is_recurrent(source: ModelSource) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from cero.config import Config
 from cero.records import Group, Rollout
 
-ENOUGH_STEPS, ENOUGH_ROLLOUTS = 3, 256
+ENOUGH_STEPS, FEWEST_ROLLOUTS, ENOUGH_ROLLOUTS = 3, 64, 256
 NEARLY_ALL = 0.9
 
 
@@ -22,7 +22,8 @@ class HealthCheck:
         """Empty until there is enough to judge by, and ever after that."""
         groups = self._groups or []
         rollouts = sum(len(group.rollouts) for group in groups)
-        if not groups or not (last_chance or steps >= ENOUGH_STEPS or rollouts >= ENOUGH_ROLLOUTS):
+        enough = rollouts >= (FEWEST_ROLLOUTS if steps >= ENOUGH_STEPS else ENOUGH_ROLLOUTS)
+        if not groups or not (last_chance or enough):
             return []
         self._groups = None
         return [f"{fault} One response: {self._show(rollout)!r}" for fault, rollout in self._faults(groups)]
@@ -44,7 +45,8 @@ class HealthCheck:
             yield (
                 (
                     f"{len(cut_off)} of the first {len(pairs)} responses were cut off at "
-                    f"rollout.max_new_tokens={limit}. Raise it, or set rollout.stop if the model runs on past its answer."
+                    f"rollout.max_new_tokens={limit}. "
+                    "Raise it, or set rollout.stop if the model runs on past its answer."
                 ),
                 cut_off[0],
             )
@@ -61,7 +63,8 @@ class HealthCheck:
             yield (
                 (
                     f"no group among the first {len(groups)} is mixed: rewards do not differ, so nothing is learned. "
-                    f"{successes} of {len(pairs)} responses succeeded. Check the reward and the golds in samples.jsonl, "
+                    f"{successes} of {len(pairs)} responses succeeded. "
+                    "Check the reward and the golds in samples.jsonl, "
                     f"or give data.train {'harder' if successes > len(pairs) / 2 else 'easier'} problems."
                 ),
                 pairs[0][0],

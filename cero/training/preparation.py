@@ -81,6 +81,7 @@ def _read(config: Config, world: World, grader: Grader, folder: RunFolder, ranks
         return read_inputs(config, world, grader, ranks=ranks)
     inputs = read_inputs(config, world, grader, eval_only=True, ranks=ranks)
     data = replace(inputs.data, train=prompts)
+    grader.require_columns([], "the prompts that this run began with")
     logger.info(
         "An earlier release began this run, so it goes on with its %s prompts as they were read then.",
         f"{len(prompts):,}",

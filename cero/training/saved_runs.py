@@ -88,7 +88,13 @@ def evaluation_job(
     path = Path(model).expanduser()
     run = path if (path / files.IDENTITY).is_file() else None
     weights = None
-    if step is not None or NAME.fullmatch(path.name) or (run and not (run / files.SUMMARY).exists()):
+    # A run that has gone on since its `final/` was written has no summary.
+    has_gone_on = not (path / files.SUMMARY).exists() and list_checkpoints(path / files.CHECKPOINTS)
+    if (
+        step is not None
+        or NAME.fullmatch(path.name)
+        or (run and (has_gone_on or not (run / files.FINAL).is_dir()))
+    ):
         checkpoint, trained = find_checkpoint(path, step)
         run, model = run or checkpoint.resolve().parents[1], trained.model.path
 

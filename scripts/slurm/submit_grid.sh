@@ -15,6 +15,8 @@ source "$checkout/scripts/slurm/job.sh"
 declare -A gpus_of=([r1_distill_1_5b]=4 [qwen3_4b]=4 [qwen3_4b_instruct]=4 [qwen2_5_math_7b]=8)
 papers_allocators="uniform dapo knapsack cero_printed cero_rounds cero"
 all_allocators="$papers_allocators cero_learned"
+# What qwen3_4b_learned.yaml sets.
+learned_settings=(allocator.learned.pooling=mean allocator.learned.depth=0.75 loss.posterior_scale=0.25)
 read -ra models <<<"${MODELS:-r1_distill_1_5b qwen3_4b qwen3_4b_instruct qwen2_5_math_7b}"
 read -ra allocators <<<"${ALLOCATORS:-$papers_allocators}"
 
@@ -41,11 +43,12 @@ for model in "${models[@]}"; do
     for allocator in "${allocators[@]}"; do
         config=$model.yaml
         [[ $allocator != cero_printed ]] || config=printed/$config
-        [[ $allocator != cero_learned || ! -f $checkout/configs/${model}_learned.yaml ]] || config=${model}_learned.yaml
+        rule=("allocator.name=$allocator")
+        [[ $allocator != cero_learned ]] || rule+=("${learned_settings[@]}")
         command=(
             env "CERO_CHECKOUT=$checkout" sbatch "--job-name=$model-$allocator"
             "--gpus-per-node=${gpus_of[$model]}" "--cpus-per-task=$((8 * ${gpus_of[$model]}))"
-            "$checkout/scripts/slurm/single_node.sbatch" --config "$config" "allocator.name=$allocator"
+            "$checkout/scripts/slurm/single_node.sbatch" --config "$config" "${rule[@]}"
             "output_dir=${RUNS:-runs/grid}/$model/$allocator" "${overrides[@]}"
         )
         if $print; then

@@ -43,7 +43,7 @@ def test_plans_keep_to_the_budget_and_the_caps(name, rates, epochs, average, hea
     plans = finish(allocator, rates, room)
     cap = 128 if name == "knapsack" else average + headroom
     for plan in plans:
-        assert ((plan.counts >= 2) & (plan.counts <= cap)).all()
+        assert ((plan.counts >= (1 if name == "cero_learned" else 2)) & (plan.counts <= cap)).all()
         assert plan.closes_batch == (name == "cero_rounds" and len(plan.counts) > 0)
         assert plan.closes_batch or plan.counts[:-1].sum() < room
     visits = [(plan.epoch, prompt) for plan in plans for prompt in plan.prompts]

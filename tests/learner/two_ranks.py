@@ -36,7 +36,7 @@ def main(model, output):
         learner, _, results[name] = compare(model, world, overrides, rewards)
         if name == "zero 3, uneven":
             results["export"] = _export_error(learner, world, output / "final")
-    results["experts"] = _with_experts_that_a_rank_skips(world, output / f"experts-{world.rank}")
+    results["experts"] = _with_experts_that_a_rank_skips(world, output / "experts")
     results["adapters"] = {stage: _adapter_update(model, world, stage) for stage in (1, 2, 3)}
     results["timeout"] = _zero_timeout_minutes(learner, world)
     results["streaming"] = _largest_share_gathered(model, world)
@@ -50,6 +50,7 @@ def _with_experts_that_a_rank_skips(world, folder):
     model = save_random_model(
         folder, "qwen3_moe", num_experts=64, num_experts_per_tok=1, moe_intermediate_size=8
     )
+    world.gather(None)  # rank 0 alone writes it
     return compare(model, world, ["learner.zero_stage=3", SMALL], ([[0, 1], [1]], UNEVEN_REWARDS))[2]
 
 

@@ -1,7 +1,12 @@
 """Models that take their own forward pass. `make test` runs two families, and `make model-test` all."""
 
+import importlib.util
+import re
+from pathlib import Path
+
 import pytest
 from transformers import AutoConfig, AutoModelForImageTextToText
+from transformers.core_model_loading import revert_weight_conversion
 
 from cero.learner.grpo import Learner
 from cero.models.source import open_model
@@ -37,9 +42,7 @@ def test_after_an_update_the_sampler_agrees_and_the_export_loads(family, world, 
     folder = random_model(tmp_path, family, tied=family == "gemma3_text")
     config = make_config(folder)
     engine = choose_engine(config.rollout, open_model(config.model), 1)
-    assert engine == "vllm" or family == "qwen3_5_text", (
-        "only that one needs torchvision, which CPU installs lack"
-    )
+    assert engine == "vllm" or family == "qwen3_5_text", "only that one is beyond vLLM's CPU build"
     with Pair(engine, folder, world) as pair:
         pair.learner.update(pair.groups(), 1)
         pair.sync()
@@ -99,3 +102,20 @@ def test_the_text_model_is_taken_from_one_that_also_sees_images(whole, world, tm
     assert learner.logprobs(group.prompt_ids, [drawn]) == pytest.approx(drawn.logprobs, abs=1e-4)
     exported = response_logprobs(load_plain(tmp_path / "final"), group.prompt_ids, drawn.token_ids, 1.0)
     assert exported.detach().numpy() == pytest.approx(drawn.logprobs, abs=1e-4)
+
+
+@pytest.mark.families
+def test_vllms_source_for_qwen3_5_names_every_weight_that_it_would_be_sent(tmp_path):
+    root = Path(importlib.util.find_spec("vllm").origin).parent / "model_executor"
+    files = [
+        *root.glob("models/qwen3_5.py"),
+        *root.glob("models/qwen3_next.py"),
+        *root.glob("layers/mamba/**/*gdn*.py"),
+    ]
+    words = set(re.findall(r"\w+", "".join(file.read_text() for file in files)))
+    outline = open_model(make_config(random_model(tmp_path, "qwen3_5_text")).model).outline()
+    names = revert_weight_conversion(outline, dict(outline.named_parameters(remove_duplicate=False)))
+    assert all(
+        name.startswith(("model.layers.", "model.embed_tokens.", "model.norm.", "lm_head.")) for name in names
+    )
+    assert {part for name in names for part in name.split(".") if not part.isdigit()} - words == set()

@@ -91,6 +91,6 @@ def test_two_ranks_under_zero_3_on_vllm_plan_as_one_rank_does(quick_train, tmp_p
 
 def test_the_baseline_follows_the_rule_unless_it_is_set():
     assert load_config("tiny_learned.yaml").loss.baseline == "posterior"
-    assert load_config("qwen3_4b_learned.yaml", ["allocator.name=uniform"]).loss.baseline == "group"
+    assert load_config("tiny_learned.yaml", ["allocator.name=uniform"]).loss.baseline == "group"
     with pytest.raises(UserError, match="a group of one has no advantage"):
         load_config("tiny_learned.yaml", ["loss.baseline=group"])
