@@ -4,40 +4,39 @@ A rule returns None where it does not apply. Where a pair is ambiguous it refuse
 model a trick, and a false reject only wastes a rollout. What no rule settles goes to algebra.
 """
 
-import decimal
 import re
 from collections.abc import Callable
 from decimal import Decimal
 from fractions import Fraction
 
-from cero.reward.spelling import FUNCTION_NAMES, LONGEST_ANSWER, TEXT, untexted
-from cero.reward.units import QUALIFIERS, SCALES, split_unit, units_agree
+from cero.reward.readings import (
+    CLOCK,
+    IN_BASE,
+    UNBOUNDED,
+    WORKING,
+    as_choice,
+    as_items,
+    as_number,
+    as_phrase,
+    for_algebra,
+    is_literal,
+    without_percent,
+    without_scale,
+)
+from cero.reward.spelling import FUNCTION_NAMES, LONGEST_ANSWER, untexted
+from cero.reward.units import QUALIFIERS, split_unit, units_agree
 
 Equal = Callable[[str, str], bool]
 
-PLAIN_NUMBER = re.compile(
-    r"(?P<sign>[-+]?) ?(?P<digits>(?:[1-9]\d{0,2}(?:[, ]\d{3})+|\d+)(?:\.\d+)?|\.\d+)"
-    r"(?:[eE](?P<e>[-+]?\d{1,3})| ?(?:\\times|\\cdot|\*) ?10\^\{?(?P<power>(?<=\{)[-+]?\d{1,3}|[-+]?\d\d?)\}?)?",
-    re.ASCII,
-)
-WORKING = re.compile(r"(?:(?:[-+*/^()\d. ]|\\times|\\cdot|[A-Za-z](?![A-Za-z]))++=)+ ?")
 PLACEHOLDER = re.compile(r"nan|null|n/a|proof|unknown|[^\w]*", re.IGNORECASE)
 SENTENCE = re.compile(r"(?:(?<![\\A-Za-z])[A-Za-z]{2,}[,.]? ){6}")
-CHOICE = re.compile(
-    r"(?:(?i:option|choice) )?(?:\( ?([A-Ja-j]) ?\)[.:]?|([A-J])(?: ?[.):](?!\S*\))|$)) ?(.*)"
-)
-CLOCK = re.compile(r"([01]?\d|2[0-4])((?: ?: ?[0-5]\d){0,2}) ?(?:([ap])\.? ?m\.?)?", re.IGNORECASE)
-IN_BASE = re.compile(r"\(?(-?[\dA-F][\dA-F.]*)\)?(?:_\{? ?\(?(\d+|[a-z]{3,})\)? ?\}?| \(?base (\d+)\)?)")
-SEPARATOR = re.compile(rf"[;,]? ?(?:{TEXT}\{{ ?(?:and|or) ?\}}|\b(?:and|or)\b)|[;,]|[(\[{{]|[)\]}}]")
-THOUSANDS = re.compile(r"(?<![\d.,])[1-9]\d{0,2}(?:,\d{3})+(?!\d|,\d)")
 ROUNDING = Decimal("1e-6")  # math-verify compares decimals to six places
-UNBOUNDED = decimal.Context(prec=decimal.MAX_PREC, Emax=decimal.MAX_EMAX, Emin=decimal.MIN_EMIN)
 
 
 def plain_numbers(gold: str, answer: str, _: Equal) -> bool | None:
     """Exact at any size. Working such as `12 + 7 =` may come first."""
     working = WORKING.match(answer)
-    expected, given = _number(gold), _number(answer[working.end() :] if working else answer)
+    expected, given = as_number(gold), as_number(answer[working.end() :] if working else answer)
     if expected is None or given is None:
         return None
     gap = UNBOUNDED.subtract(expected, given).copy_abs()
@@ -46,7 +45,7 @@ def plain_numbers(gold: str, answer: str, _: Equal) -> bool | None:
 
 def choices(gold: str, answer: str, equal: Equal) -> bool | None:
     """`(C) 18` is both C and 18. Its text may name no other choice."""
-    (letter, value), (picked, said) = _choice(gold), _choice(answer)
+    (letter, value), (picked, said) = as_choice(gold), as_choice(answer)
     if picked and re.search(
         r"\([A-J]\)|\b[A-J][.)] |^(?:[,/&]|and\b)|\b(?:or|not|wrong|incorrect)\b|^[A-J]$", said
     ):
@@ -65,12 +64,9 @@ def clock_times(gold: str, answer: str, _: Equal) -> bool | None:
         return None
     if not (given and (given[2] or given[3])):
         # The gold may be a ratio after all, so its own two terms as a fraction will do.
-        return (
-            None
-            if expected[3]
-            else re.findall(r"\d+", gold) == re.findall(r"\d+", answer) and bool(re.search("frac|/", answer))
-        )
-    if _is_literal(gold) and not _is_literal(answer) and "\\text" in answer:
+        same_terms = re.findall(r"\d+", gold) == re.findall(r"\d+", answer)
+        return None if expected[3] else same_terms and bool(re.search("frac|/", answer))
+    if is_literal(gold) and not is_literal(answer) and "\\text" in answer:
         return False
     hours = [int(time[1]) for time in (expected, given)]
     if expected[3] and not given[3] and 1 <= hours[1] <= 12 and not given[1].startswith("0"):
@@ -95,18 +91,15 @@ def ratios(gold: str, answer: str, equal: Equal) -> bool | None:
 
 def lists(gold: str, answer: str, equal: Equal) -> bool | None:
     """In any order, and each item as often as the gold has it."""
-    expected, given = _items(gold), _items(answer)
+    expected, given = as_items(gold), as_items(answer)
     if len(given) == 1:
         return False if len(set(expected)) < len(expected) else None
     if len(expected) == 1:
         # One value said twice is that value. A set or a ± is for algebra to match with the list.
         if all(equal(gold, item) for item in given):
             return True
-        return (
-            None
-            if re.search(r"\\pm|\\mp|\\cup|[,<>]|\\[lg]e", gold) and len(set(given)) == len(given)
-            else False
-        )
+        holds_several = re.search(r"\\pm|\\mp|\\cup|[,<>]|\\[lg]e", gold)
+        return None if holds_several and len(set(given)) == len(given) else False
     if (
         re.search(r"\\pm|\\mp", gold + answer)
         or len(set(re.findall(r"([a-zA-Z]) ?=", f"{gold} {answer}"))) > 1
@@ -122,7 +115,7 @@ def lists(gold: str, answer: str, equal: Equal) -> bool | None:
 
 def words(gold: str, answer: str, _: Equal) -> bool | None:
     """Amy is not May, although the products are equal. Case does not count."""
-    expected, given = _phrase(gold), _phrase(answer)
+    expected, given = as_phrase(gold), as_phrase(answer)
     if expected is None and given is None:
         return None
     spelt = [untexted(text).strip(" .!\"'").casefold() for text in (gold, answer)]
@@ -146,7 +139,7 @@ def number_bases(gold: str, answer: str, _: Equal) -> bool | None:
 
 def scale_words(gold: str, answer: str, equal: Equal) -> bool | None:
     """3 million is 3000000, and not 3."""
-    expected, given = _scaled(gold), _scaled(answer)
+    expected, given = without_scale(gold), without_scale(answer)
     return None if (expected, given) == (gold, answer) else equal(expected, given)
 
 
@@ -164,7 +157,7 @@ def percentages(gold: str, answer: str, equal: Equal) -> bool | None:
         return None
     if equal(expected, given):
         return True
-    return (expected == gold or given == answer) and equal(_share(gold), _share(answer))
+    return (expected == gold or given == answer) and equal(without_percent(gold), without_percent(answer))
 
 
 RULES = (
@@ -192,7 +185,7 @@ def compare(gold: str, answer: str, algebra: Equal) -> bool:
         verdict = rule(gold, answer, lambda first, second: compare(first, second, algebra))
         if verdict is not None:
             return verdict
-    return algebra(_for_algebra(gold), _for_algebra(answer))
+    return algebra(for_algebra(gold), for_algebra(answer))
 
 
 def can_score(gold: str, algebra: Equal) -> bool:
@@ -201,24 +194,24 @@ def can_score(gold: str, algebra: Equal) -> bool:
         return False
     text = untexted(gold)
     if (
-        _number(gold) is not None
-        or _phrase(gold)
-        or _choice(gold)[0]
+        as_number(gold) is not None
+        or as_phrase(gold)
+        or as_choice(gold)[0]
         or CLOCK.fullmatch(text)
         or IN_BASE.fullmatch(text)
     ):
         return True
-    if len(gold) <= LONGEST_ANSWER and len(items := _items(gold)) > 1:
+    if len(gold) <= LONGEST_ANSWER and len(items := as_items(gold)) > 1:
         return all(can_score(item, algebra) for item in items)
-    value, unit = split_unit(_scaled(gold))
+    value, unit = split_unit(without_scale(gold))
     if value != gold:
         return can_score(value, algebra) and (
             bool(set(unit) & set(QUALIFIERS)) or compare(gold, value, algebra)
         )
     if re.fullmatch(rf"[-\d.,/]+ \(?(?!(?:{FUNCTION_NAMES})\b)[A-Za-z]{{2,}}(?: [A-Za-z]+)+\)?", text):
         return False  # its words are no unit, so its bare value would not score
-    gold = _for_algebra(gold.removesuffix("\\%"))
-    return _number(gold) is not None or algebra(gold, gold)
+    gold = for_algebra(gold.removesuffix("\\%"))
+    return as_number(gold) is not None or algebra(gold, gold)
 
 
 class _NeedsAlgebraError(Exception):
@@ -247,95 +240,8 @@ def plainly_equal(gold: str, answer: str) -> bool | None:
         return None
 
 
-def _number(text: str) -> Decimal | None:
-    number = PLAIN_NUMBER.fullmatch(text)
-    # 2e-1 is more often 2·e − 1 than 0.2.
-    if number is None or re.fullmatch(r"-?[2-9]\d*e[-+]1", text):
-        return None
-    return Decimal(
-        f"{number['sign']}{re.sub('[, ]', '', number['digits'])}e{number['e'] or number['power'] or 0}"
-    )
-
-
-def _choice(text: str) -> tuple[str, str]:
-    found = CHOICE.fullmatch(untexted(text))
-    # (a)(b) is a product, and A:B a ratio.
-    if (
-        found is None
-        or re.match(r"[A-Z]:\S|\([a-j]\)[^ ]", untexted(text))
-        or re.match(r"[+*^=]|- ", found[3])
-    ):
-        return "", ""
-    return (found[1] or found[2]).upper(), found[3]
-
-
-def _phrase(text: str) -> str | None:
-    """The text, if it is words and no formula. `xy` and `mgh` are products, and `Amy`, `odd` and `no` words."""
-    bare = untexted(text).strip(" .!\"'")
-    if not re.fullmatch(r"[^\W\d_]{2,}(?:(?:,? |['-](?=\w\w|s\b))[^\W\d_]+)*", bare) or re.fullmatch(
-        FUNCTION_NAMES, bare
-    ):
-        return None
-    is_product = re.fullmatch(
-        r"(?!no$)[a-z]{2}(?:[ -][a-z]{1,2})*|[^aeiouA-Z\W]+(?:[ -][^aeiouA-Z\W]+)*|[a-z]+[A-Z]\w*", bare
-    )
-    return bare if "\\text" in text or not bare.isascii() or not is_product else None
-
-
-def _is_literal(text: str) -> bool:
-    """Digits and words inside one `\\text{}`: such a gold asks for the same mark-up, or for none."""
-    return re.fullmatch(rf"{TEXT}\{{[^{{}}]*\d[^{{}}]*[A-Za-z][^{{}}]*\}}", text) is not None
-
-
-def _items(text: str) -> list[str]:
-    """Split at the commas, semicolons, "and" and "or" that no bracket holds."""
-    text = _without_thousands(text)
-    items, depth, start = [], 0, 0
-    for mark in SEPARATOR.finditer(text):
-        depth += (mark[0] in "([{") - (mark[0] in ")]}")
-        if depth == 0 and mark[0] not in ")]}":
-            items.append(text[start : mark.start()].strip())
-            start = mark.end()
-    items.append(text[start:].strip())
-    return items if all(items) else [text]
-
-
-def _without_thousands(text: str) -> str:
-    """1,200 is one number, except where brackets may make it a pair."""
-
-    def join(number: re.Match[str]) -> str:
-        before = text[: number.start()]
-        inside = len(re.findall(r"[(\[]|\\\{", before)) > len(re.findall(r"[)\]]|\\\}", before))
-        return number[0] if inside else number[0].replace(",", "")
-
-    return THOUSANDS.sub(join, text)
-
-
-def _scaled(text: str) -> str:
-    found = re.fullmatch(rf"([-\d.,]+) ?({'|'.join(SCALES)})s?\b(.*)", untexted(text), re.IGNORECASE)
-    if found is None or (number := _number(found[1])) is None:
-        return text
-    return f"{UNBOUNDED.multiply(number, SCALES[found[2].lower()]):f}{found[3]}"
-
-
-def _share(text: str) -> str:
-    if not text.endswith("\\%"):
-        return text
-    value = text.removesuffix("\\%").rpartition("=")[2].strip()
-    number = _number(value)
-    return rf"\frac{{{value}}}{{100}}" if number is None else f"{number.scaleb(-2, UNBOUNDED):f}"
-
-
 def _same_share(first: str, term: str, other_first: str, other_term: str, equal: Equal) -> bool:
-    a, b, c, d = (_number(text.strip()) for text in (first, term, other_first, other_term))
+    a, b, c, d = (as_number(text.strip()) for text in (first, term, other_first, other_term))
     if a and c and b is not None and d is not None:
         return Fraction(b) / Fraction(a) == Fraction(d) / Fraction(c)
     return equal(term, other_term)
-
-
-def _for_algebra(text: str) -> str:
-    """The parser would read 4e2 as 4·e·2, and 1,200π as a list."""
-    text = re.sub(
-        r"(?<![\w.])(\d+\.\d+|1|\d+(?=[eE]\d|[eE][-+](?!1\b)))[eE]([-+]?\d{1,3})$", r"\1\\times10^{\2}", text
-    )
-    return _without_thousands(text).replace("^{+", "^{")

@@ -1,9 +1,10 @@
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cero.reward.extraction import final_answer, gold_answer
-from cero.reward.spelling import plainly_equal
+from cero.reward.rules import can_score, compare
+from cero.reward.spelling import plainly_equal, tidy
 
 PIECES = [r"\boxed{", "}", "{", "$", r"\(", r"\[", "Answer:", "\n", " ", "1", ",000", "-", "=", "*", "½", "²"]
 PIECES += [r"\text{a}", "or", ".", "%", "\\", "٣", "e+99"]
@@ -38,3 +39,50 @@ def test_a_response_stuck_in_a_loop_is_read_to_its_end(piece):
 def test_nothing_before_the_last_line_changes_the_answer(noise):
     assert final_answer(f"{noise}\nAnswer: 7", "any") == "7"
     assert gold_answer(f"{noise}\n#### 7") == "7"
+
+
+ATOMS = [
+    "1",
+    "0",
+    "30",
+    ":",
+    ",",
+    " ",
+    "(",
+    ")",
+    "A",
+    "(b)",
+    "pm",
+    "e",
+    "e9",
+    "_2",
+    r"\%",
+    "million",
+    "cm",
+    "or",
+]
+ATOMS += [
+    r"\text{",
+    "}",
+    r"\frac",
+    r".\overline{3}",
+    "^",
+    "-",
+    "=",
+    "x",
+    "Amy",
+    "٣",
+    "²",
+    r"\color{red}",
+    ".",
+]
+answers = st.lists(st.sampled_from(ATOMS), max_size=7).map("".join)
+
+
+@settings(max_examples=1500)
+@given(answers, answers)
+def test_no_pair_breaks_the_rules(gold, answer):
+    gold, answer = gold_answer(gold), tidy(answer)
+    assert plainly_equal(gold, answer) in (True, False, None)
+    assert compare(gold, answer, lambda *_: False) <= compare(gold, answer, lambda *_: True)
+    assert not can_score(gold, lambda *_: True) or compare(gold, gold, lambda *_: False)
