@@ -28,7 +28,14 @@ def draw(pools: Mapping[str, Mapping[str, Arm]], path: Path) -> None:
                 error = values.std(1, ddof=1) / values.shape[1] ** 0.5
                 line = "--" if name.startswith("grpo") else "-"
                 legend[name] = axes.errorbar(
-                    budgets, values.mean(1), error, fmt=f"{line}o", color=DRAWN[name], ms=3, lw=1.3
+                    budgets,
+                    values.mean(1),
+                    error,
+                    fmt=f"{line}o",
+                    color=DRAWN[name],
+                    ms=3,
+                    lw=1.3,
+                    zorder=1 + len(line),
                 )
             axes.set(xscale="log", xlabel="Budget, in rollouts", title=pool)
             budgets = sorted({budget for arm in arms.values() for budget in arm.budgets})

@@ -91,4 +91,4 @@ class LearnerConfig(Section):
     offload_optimizer: bool = False
     """Keep the optimizer's state and master weights in host memory."""
     gradient_checkpointing: bool = False
-    """Recompute activations in the backward pass."""
+    """Recompute activations in the backward pass. Under LoRA the default is true."""

@@ -80,14 +80,24 @@ class Config(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _learned_rule_brings_its_baseline(cls, values: Any) -> Any:
+    def _defaults_that_follow_other_sections(cls, values: Any) -> Any:
         if not isinstance(values, dict):
             return values
-        allocator, loss = values.get("allocator"), values.get("loss", {})
-        name = allocator.get("name") if isinstance(allocator, dict) else getattr(allocator, "name", None)
-        if name == LEARNED and isinstance(loss, dict):
-            return {**values, "loss": {"baseline": "posterior", **loss}}
-        return values
+
+        def given(section: str, key: str) -> Any:
+            found = values.get(section)
+            return found.get(key) if isinstance(found, dict) else getattr(found, key, None)
+
+        defaults: dict[str, dict[str, Any]] = {
+            "loss": {"baseline": "posterior"} if given("allocator", "name") == LEARNED else {},
+            # With no optimizer state to speak of, activations are most of what is left to save.
+            "learner": {"gradient_checkpointing": True} if given("lora", "rank") else {},
+        }
+        return values | {
+            name: own | values.get(name, {})
+            for name, own in defaults.items()
+            if isinstance(values.get(name, {}), dict)
+        }
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
