@@ -44,6 +44,8 @@ class ZeroModel:
         self._trained = [parameter for parameter in module.parameters() if parameter.requires_grad]
         self._partly_frozen = bool(config.lora.rank)
         optimizer = None if frozen else torch.optim.AdamW(self._trained, fused=True, **self._adam(0.0))
+        if self._partly_frozen:
+            module.register_state_dict_post_hook(_without_frozen)
         if self._stage == 3:
             _gather_experts_together(module)
         if world.size > 1:
@@ -175,3 +177,10 @@ def _gather_experts_together(module: torch.nn.Module) -> None:
     }
     if blocks:
         set_z3_leaf_modules(module, list(blocks))
+
+
+def _without_frozen(module: torch.nn.Module, state: dict[str, Any], prefix: str, _metadata: Any) -> None:
+    """DeepSpeed leaves a frozen weight out of a checkpoint under one name only, and a tied head has two."""
+    for name, parameter in module.named_parameters(remove_duplicate=False):
+        if not parameter.requires_grad:
+            state.pop(prefix + name, None)

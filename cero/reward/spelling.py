@@ -47,6 +47,7 @@ SPELLINGS: dict[str, tuple[str, str | Callable[[re.Match[str]], str]]] = {
     "kinds of text": (r"\\(?:text(?:bf|it|rm|sf|tt|normal)|mathrm|mbox|emph)(?![a-zA-Z])", r"\\text"),
     "spaces": (r"(?:(?<!\\)\\[ ,;:]|\\q?quad|\s)+", " "),
     "empty text": (rf"{TEXT}\{{ ?\}}", " "),
+    "quotation marks": (r"^ ?[\"“']([^\"“”']+)[\"”']\.? ?$", r"\1"),
     "Markdown and closing punctuation": (r"(?:^[ *_]+)|(?:[ *_.,;。]|\\\\)+$", ""),
     "a braced comma": (r"\{,\}", ","),
     "sizes of fraction": (r"\\[dtc]frac", r"\\frac"),

@@ -62,6 +62,13 @@ def test_a_small_update_survives_the_merge_into_bfloat16(world, model_folder):
     assert share_kept(served) == pytest.approx(1, abs=0.1)
 
 
+def test_a_checkpoint_holds_no_frozen_weight_not_even_a_tied_head(world, model_folder, tmp_path):
+    config = make_config(model_folder(tied=True), "lora.rank=2")
+    Learner(config, open_model(config.model), world).policy.save(tmp_path)
+    saved = torch.load(tmp_path / "learner/mp_rank_00_model_states.pt", weights_only=False)["module"]
+    assert len(saved) == 28 and all(".lora_" in name for name in saved)
+
+
 def test_fair_rounding_leaves_exact_values_alone():
     values = torch.randn(1000).bfloat16()
     assert torch.equal(round_fairly(values.float(), "layer"), values)
