@@ -43,7 +43,8 @@ def unpacked(value: Any) -> Any:
 
 def read_golds(value: Any) -> list[str] | None:
     """The final answers in a cell, which may hold a list or a worked solution. None for a record."""
-    value = unpacked(value)
+    if isinstance(value := unpacked(value), str):
+        return [gold] if (gold := marked_gold(value)) else []
     texts = [cell_text(item) for item in (value if isinstance(value, list) else [value])]
     if None in texts:
         return None

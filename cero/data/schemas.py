@@ -118,7 +118,7 @@ def cell(row: Row, column: str | None) -> Any:
         return row[column]
     value: Any = row
     for name in column.split("."):
-        if not isinstance(value := unpacked(value), dict):
+        if not isinstance(value, dict) and not isinstance(value := unpacked(value), dict):
             return None
         value = value[name] if name in value else {fold(key): v for key, v in value.items()}.get(name)
     return value
@@ -131,7 +131,7 @@ def holds_messages(value: Any) -> bool:
 
 def read_messages(value: Any) -> tuple[Message, ...]:
     """A problem as a conversation that ends with the user's turn; empty if the cell is."""
-    if not holds_messages(value):
+    if not (isinstance(value, list) or holds_messages(value)):
         text = cell_text(value)
         if text is None:
             raise ValueError("the problem is neither text nor a list of messages")

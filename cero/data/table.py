@@ -25,8 +25,11 @@ class RealNumber(str):
 class Record(dict[str, Any]):
     """A row or a JSON object by folded names, which also knows its names as they were written."""
 
-    def __init__(self, pairs: Sequence[tuple[str, Any]]) -> None:
-        super().__init__((fold(name), value) for name, value in pairs)
+    __slots__ = ("pairs",)
+
+    def __init__(self, pairs: Collection[tuple[str, Any]]) -> None:
+        for name, value in pairs:
+            self[fold(name)] = value
         self.pairs = pairs
 
 
@@ -96,7 +99,7 @@ def arrow_table(
         for batch in batches:
             for column in batch.column_names:
                 require_small_cells(name, column, _largest_cell(batch[column]))
-            yield from (Record(list(row.items())) for row in batch.to_pylist())
+            yield from (Record(row.items()) for row in batch.to_pylist())
 
     return Table(name, description, columns, enumerate(rows(), 1))
 
@@ -104,7 +107,7 @@ def arrow_table(
 def require_small_cells(name: str, column: str, size: int) -> None:
     if size > MAX_CELL_BYTES:
         raise UserError(
-            f"{name} has a cell of {size >> 20:,} MiB in the column {column!r}, over the limit of "
+            f"{name} has a cell of at least {size >> 20:,} MiB in the column {column!r}, over the limit of "
             f"{MAX_CELL_BYTES >> 20} MiB. Remove that row, or shorten it."
         )
 

@@ -82,8 +82,8 @@ def gold_answer(gold: str) -> str:
 
 
 def _latest_mark(text: str) -> Span | None:
-    box, tag, label = last_boxes(text), _tagged(text), _labelled(text)
-    mark = max(filter(None, (box, tag)), key=lambda span: span.end, default=None)
+    mark = max(filter(None, (last_boxes(text), _tagged(text))), key=lambda span: span.end, default=None)
+    label = _labelled(text, mark.start if mark else 0)
     # A closing remark such as "Answer: see above" undoes no mark.
     if label and (
         mark is None or (label.start >= (mark.end if mark.text else mark.start) and NUMBER.search(label.text))
@@ -106,8 +106,8 @@ def _tagged(text: str) -> Span | None:
     return span._replace(text=_from_prose(span.text))
 
 
-def _labelled(text: str) -> Span | None:
-    label = _last(ANSWER_LABEL, text)
+def _labelled(text: str, start: int = 0) -> Span | None:
+    label = _last(ANSWER_LABEL, text, start)
     return _introduced(text, label.end()) if label else None
 
 

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 BOX = re.compile(r"\\(?:boxed|fbox)(?![a-zA-Z])\s*")
 TAG, END_TAG = re.compile(r"<answer>", re.IGNORECASE), re.compile(r"</answer>", re.IGNORECASE)
+ANY_MARK = re.compile(r"[<#\\]")
 BRACE = re.compile(r"\\.|[{}]", re.DOTALL)
 BARE_BOX_CONTENT = re.compile(r"[^\s$]*")
 THOUSANDS = re.compile(r"-?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
@@ -43,6 +44,8 @@ def last_tags(text: str) -> Span | None:
 
 def marked_gold(cell: str) -> str:
     """The answer in a gold, which may be a whole solution with tags, boxes or a last line `#### 18`."""
+    if not ANY_MARK.search(cell):
+        return cell.strip()
     if tagged := last_tags(cell):
         cell = tagged.text
     boxed = last_boxes(cell)

@@ -146,7 +146,9 @@ def test_an_own_reward_gets_each_cell_as_written(read, jsonl):
 def test_a_huge_parquet_cell_is_refused_at_the_limit(read, tmp_path, rows):
     texts = ["x" * (17 << 20), *map(str, range(rows - 1))]
     pq.write_table(pa.table({"problem": texts, "answer": ["1"] * rows}), tmp_path / "big.parquet")
-    with pytest.raises(UserError, match="cell of 17 MiB in the column 'problem', over the limit of 16 MiB"):
+    with pytest.raises(
+        UserError, match="cell of at least 17 MiB in the column 'problem', over the limit of 16 MiB"
+    ):
         read(tmp_path / "big.parquet")
 
 
