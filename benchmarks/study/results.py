@@ -50,7 +50,8 @@ def saving(baseline: Arm, arm: Arm, measure: str = "accuracy") -> tuple[float, f
     """The ratio of budgets at equal accuracy, with a 95% interval from resampling the seeds."""
     count = len(arm.outcomes[0])
     draws = [np.arange(count), *np.random.default_rng(0).integers(count, size=(RESAMPLES, count))]
-    value, *resampled = (np.divide(*equal_budgets(baseline, arm, measure, seeds)) for seeds in draws)
+    needed = (equal_budgets(baseline, arm, measure, seeds) for seeds in draws)
+    value, *resampled = (theirs / ours for theirs, ours in needed)
     low, high = np.quantile(resampled, [0.025, 0.975])
     return float(value), float(low), float(high)
 
