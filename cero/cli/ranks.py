@@ -33,6 +33,6 @@ def run_as_rank(work: Callable[["World"], int], timeout_minutes: float) -> int:
         sys.stderr.flush()
         # An orderly exit would wait in a collective for ranks that may never come.
         os._exit(2 if isinstance(error, UserError) else 1)
-    if world.device.type == "cuda" and dist.is_initialized():  # vLLM may have ended it already
+    if world.device.type == "cuda" and world.size > 1:  # a lone rank's process may go on to another run
         dist.destroy_process_group()
     return code

@@ -1,6 +1,8 @@
 """The ranks of one job."""
 
+import atexit
 import os
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import timedelta
@@ -12,6 +14,7 @@ import torch.distributed as dist
 from cero.errors import UserError
 
 T = TypeVar("T")
+LAST_COLLECTIVE_SECONDS = 0.5
 OLDEST_DRIVERS = {"12": "525", "13": "580"}  # by CUDA's major version
 
 
@@ -80,6 +83,9 @@ def join_world(timeout_minutes: float) -> World:
             )
         device = torch.device("cuda", local_rank)
         torch.cuda.set_device(device)
+    if size > 1:
+        # gloo's threads free a collective's tensors just after it returns. If Python is exiting by then, they abort.
+        atexit.register(time.sleep, LAST_COLLECTIVE_SECONDS)
     if not dist.is_initialized():
         backend = "nccl" if device.type == "cuda" else "gloo"
         store = dist.HashStore() if size == 1 else None  # a lone rank needs no port
