@@ -75,8 +75,7 @@ class ZeroModel:
         for group in self.engine.optimizer.param_groups:
             group.update(self._adam(lr))
         if self._stage == 0:
-            parameters = [parameter for parameter in self._trained if parameter.grad is not None]
-            limit = self._config.optimizer.max_grad_norm
+            parameters, limit = self._trained, self._config.optimizer.max_grad_norm
             norm: Any = torch.nn.utils.get_total_norm([p.grad for p in parameters if p.grad is not None])
             if 0 < limit < norm:
                 torch.nn.utils.clip_grads_with_norm_(parameters, limit, norm)

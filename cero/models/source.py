@@ -64,9 +64,7 @@ class ModelSource:
         return getattr(self.config, "max_position_embeddings", None) or sys.maxsize
 
     def outline(self) -> Any:
-        """The model's modules and shapes, without weights."""
-        with torch.device("meta"):
-            return AutoModelForCausalLM.from_config(copy.deepcopy(self.config))
+        return outline_of(self.config)
 
     def load(self, attention: str | None = None) -> Any:
         """The model with its weights, on the CPU."""
@@ -110,6 +108,12 @@ class ModelSource:
         added = self.tokenizer.added_tokens_decoder.items()
         special = {index for index, token in added if token.special and "think>" not in token.content}
         return special | set(self.stop_ids)
+
+
+def outline_of(config: Any) -> Any:
+    """The modules and shapes of a transformers config's model, without weights."""
+    with torch.device("meta"):
+        return AutoModelForCausalLM.from_config(copy.deepcopy(config))
 
 
 def open_model(config: ModelConfig) -> ModelSource:

@@ -1,15 +1,12 @@
 """An estimate of the memory that each GPU needs. It is a sum over tensors, not a measurement."""
 
-import copy
 from dataclasses import dataclass
 from typing import Any
-
-import torch
-from transformers import AutoModelForCausalLM
 
 from cero.config import Config
 from cero.learner.lora import target_layers
 from cero.learner.zero import BUCKET_ELEMENTS
+from cero.models.source import outline_of
 
 GIB = 2**30
 RUNTIME_GIB = 4.0  # an allowance for the CUDA context, NCCL, CUDA graphs and fragmentation
@@ -36,8 +33,7 @@ class MemoryEstimate:
 
 def count_parameters(config: Config, model: Any) -> tuple[int, int]:
     """The model's own, and those that are trained. `model` is the transformers config."""
-    with torch.device("meta"):
-        outline = AutoModelForCausalLM.from_config(copy.deepcopy(model))
+    outline = outline_of(model)
     if not config.lora.rank:
         return outline.num_parameters(), outline.num_parameters()
     layers = target_layers(outline, config.lora).values()
