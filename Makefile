@@ -22,7 +22,7 @@ test: setup
 	$(BIN)/pytest
 
 model-test: setup
-	$(BIN)/pytest -m "" tests/models/test_families.py
+	$(BIN)/pytest -m "" tests/models/test_families.py tests/rollout/test_sync.py
 
 lint: setup
 	$(BIN)/ruff check .

@@ -31,6 +31,8 @@ class RolloutConfig(Section):
     max_concurrent: int = Field(default=256, ge=1)
     """The most sequences that an engine decodes at once."""
     cuda_graphs: bool = True
-    """Compile vLLM's model and capture CUDA graphs. CPU runs are always eager."""
+    """On GPUs, compile vLLM's model and capture CUDA graphs."""
+    cpu_compile: bool = False
+    """On CPU, compile vLLM's model. It needs `g++` and takes minutes at the start, and then decodes faster."""
     sync_bucket_mib: int = Field(default=512, ge=1)
     """Weights go to the sampler in buckets of at most this size, or one tensor if that is larger."""

@@ -2,6 +2,8 @@
 
 import importlib.util
 import logging
+import os
+import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Protocol
 
@@ -56,6 +58,15 @@ def choose_engine(config: RolloutConfig, source: ModelSource | None, ranks: int)
         if cause:
             logging.getLogger("cero").warning(f"{cause}, so the slow transformers engine stands in.")
             name = "transformers"
+    compiler = os.environ.get("CXX", "g++")  # as torch looks for it
+    if (
+        name != "transformers"
+        and config.cpu_compile
+        and not (torch.cuda.is_available() or shutil.which(compiler))
+    ):
+        raise UserError(
+            f"rollout.cpu_compile needs {compiler}, which was not found. Install it, or set the key to false."
+        )
     split = config.tensor_parallel
     if name == "transformers" and split > 1:
         raise UserError("rollout.tensor_parallel needs vLLM. Set it to 1 for the transformers engine.")

@@ -5,7 +5,7 @@ import gc
 import importlib
 import os
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 from unittest.mock import patch
@@ -18,8 +18,9 @@ from cero.errors import TrainingError
 from cero.models.source import ModelSource
 from cero.records import Request, Rollout, Sampling
 from cero.rollout.progress import Progress
+from cero.rollout.vllm_cpu import PREFILL_TOKENS, CpuMemory, Weights, cpu_options
 
-CPU_PREFILL_TOKENS = 2048
+CPU_PREFILL_TOKENS = PREFILL_TOKENS
 
 
 class VllmEngine:
@@ -40,7 +41,12 @@ class VllmEngine:
         # Triton's float32 products are TF32 by default, whose rounding alone would trip the sync guard.
         os.environ.setdefault("TRITON_F32_DEFAULT", "ieee")
         with _transformers_left_alone(self._outline) as eager:
-            self._start(config.model_copy(update={"cuda_graphs": False}) if eager else config, context)
+            uncompiled = config.model_copy(update={"cuda_graphs": False, "cpu_compile": False})
+            self._start(uncompiled if eager else config, context)
+        self._cpu_memory: CpuMemory | None = None
+        if not self._on_gpu:
+            plain_tables = source.packs and config.tensor_parallel == 1
+            [self._cpu_memory] = self._llm.collective_rpc(CpuMemory, args=(plain_tables,))
         self.sleep()
 
     def _start(self, config: RolloutConfig, context: int) -> None:
@@ -61,7 +67,7 @@ class VllmEngine:
             enable_prefix_caching=not _is_recurrent(source),
             disable_log_stats=True,
             seed=0,
-            **(_gpu_options(config) if self._on_gpu else _cpu_options(config, context)),
+            **(_gpu_options(config) if self._on_gpu else cpu_options(config, context)),
         )
 
     def generate(
@@ -70,6 +76,8 @@ class VllmEngine:
         from vllm.sampling_params import RequestOutputKind, SamplingParams
 
         engine = self._llm.llm_engine
+        if engine.is_sleeping():
+            raise TrainingError("vLLM is asleep, and has no weights to sample from. Call wake first.")
         progress = Progress(requests, sampling, self._source, self._stop, enough)
         watched = bool(self._stop) or enough is not None  # then every token is needed as it comes
         for number, row in enumerate(progress.rows):
@@ -108,15 +116,17 @@ class VllmEngine:
 
     def sleep(self) -> None:
         self._llm.sleep(level=2)
+        if self._cpu_memory:
+            self._cpu_memory.release()
 
-    def wake(self, weights: Iterable[tuple[str, torch.Tensor]]) -> None:
+    def wake(self, weights: Weights) -> None:
         if self._on_gpu:
             torch.cuda.empty_cache()  # vLLM maps its memory outside torch's cache
         self._llm.wake_up(tags=["weights"])
-        if not self._on_gpu:
-            self._llm.apply_model(_forget_expert_kernels)
-        self._llm.collective_rpc("reload_weights", kwargs={"weights_iterator": self._as_on_disk(weights)})
-        if self._on_gpu:
+        if self._cpu_memory:
+            self._cpu_memory.refill(weights, self._reload)
+        else:
+            self._reload(weights)
             torch.cuda.empty_cache()
         self._llm.wake_up(tags=["kv_cache"])
 
@@ -126,12 +136,15 @@ class VllmEngine:
         # vLLM would end torch's process group too, which the learner and the caller still use.
         with patch.object(parallel_state, "destroy_distributed_environment"):
             self._llm.llm_engine.engine_core.shutdown()
-        del self._llm
+        del self._llm, self._cpu_memory
         gc.collect()
         self._folder.cleanup()
         torch._dynamo.config.disable = self._compiling_was_off
 
-    def _as_on_disk(self, weights: Iterable[tuple[str, torch.Tensor]]) -> Iterator[tuple[str, torch.Tensor]]:
+    def _reload(self, weights: Weights) -> None:
+        self._llm.collective_rpc("reload_weights", kwargs={"weights_iterator": self._as_on_disk(weights)})
+
+    def _as_on_disk(self, weights: Weights) -> Iterator[tuple[str, torch.Tensor]]:
         """vLLM reads a checkpoint's layout, in which each expert is apart. In memory transformers fuses them."""
         if self._source.packs:
             yield from weights
@@ -184,13 +197,6 @@ def _write_config(source: ModelSource, architecture: str, folder: str) -> None:
     config.save_pretrained(folder)
 
 
-def _forget_expert_kernels(model: torch.nn.Module) -> None:
-    """The CPU kernel needs expert weights repacked, which vLLM does only when it first builds that kernel."""
-    for method in (getattr(module, "quant_method", None) for module in model.modules()):
-        if method is not None and hasattr(method, "moe_kernel"):
-            method.moe_kernel = None
-
-
 def _is_recurrent(source: ModelSource) -> bool:
     """vLLM caches a recurrent state only by splitting prompts between passes, which fails on CPU."""
     return any(
@@ -203,20 +209,6 @@ def _gpu_options(config: RolloutConfig) -> dict[str, Any]:
         "gpu_memory_utilization": config.gpu_memory_utilization,
         "enable_sleep_mode": True,
         "enforce_eager": not config.cuda_graphs,
-    }
-
-
-def _cpu_options(config: RolloutConfig, context: int) -> dict[str, Any]:
-    os.environ.setdefault("VLLM_CPU_OMP_THREADS_BIND", "nobind")
-    # The sampler would compile one small function with g++ on every new machine.
-    torch._dynamo.config.disable = True
-    return {
-        "kv_cache_memory_bytes": int(config.cpu_kv_cache_gib * 2**30),
-        "enforce_eager": True,
-        # After part of a prompt vLLM rewinds the request's generator, which a CPU generator cannot do.
-        "enable_chunked_prefill": False,
-        "max_num_batched_tokens": max(context, config.max_concurrent, CPU_PREFILL_TOKENS),
-        "block_size": 32,  # only whole blocks are shared, and the default of 128 is longer than many prompts
     }
 
 

@@ -94,6 +94,14 @@ def test_without_vllm_the_stand_in_says_so(monkeypatch, caplog):
         choose_engine(RolloutConfig(engine="vllm"), None, 1)
 
 
+def test_compiling_on_cpu_needs_a_compiler(monkeypatch):
+    monkeypatch.setenv("CXX", "absent++")
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
+    assert choose_engine(RolloutConfig(), None, 1) == "vllm"
+    with pytest.raises(UserError, match=r"cpu_compile needs absent\+\+"):
+        choose_engine(RolloutConfig(cpu_compile=True), None, 1)
+
+
 def test_tensor_parallel_must_divide_the_ranks():
     with pytest.raises(UserError, match="divisor of the 3 ranks"):
         choose_engine(RolloutConfig(tensor_parallel=2), None, 3)

@@ -1,7 +1,10 @@
 """Weights reach the sampler. Each test has its own engine, so these stand apart from those that share one."""
 
+import os
+
 import pytest
 
+from cero.errors import TrainingError
 from tests.rollout.pair import Pair, largest_gap
 
 pytestmark = pytest.mark.engines
@@ -24,3 +27,38 @@ def test_after_an_update_the_sampler_has_the_learners_logprobs(
             "waking must not bring back the base weights"
         )
         assert pair.learner.update(groups, 2)["logprob_gap"] < 1e-4
+
+
+def test_a_sleeping_vllm_gives_up_its_memory_and_samples_the_same_after_waking(model_folder, world):
+    with Pair("vllm", model_folder(), world) as pair:
+        before = pair.sample()
+        [runner] = pair.engine._llm.collective_rpc(lambda worker: worker.model_runner)
+        assert any(cache.any() for cache in runner.kv_caches)
+        pair.engine.sleep()
+        if world.device.type == "cpu":
+            model = runner.get_model()
+            assert model.model.embed_tokens.weight is None
+            assert model.model.layers[0].mlp.down_proj.cpu_linear is None
+            assert not runner.kv_caches[1].flatten()[:-4096].any()  # only whole pages can go
+        with pytest.raises(TrainingError, match="asleep"):
+            pair.sample()
+        pair.sync()
+        for old, new in zip(before, pair.sample(), strict=True):
+            assert [r.logprobs.tolist() for r in old] == [r.logprobs.tolist() for r in new]
+
+
+def test_triton_is_told_to_multiply_in_full_float32(model_folder, world, monkeypatch):
+    monkeypatch.delenv("TRITON_F32_DEFAULT", raising=False)
+    with Pair("vllm", model_folder(), world):
+        assert os.environ["TRITON_F32_DEFAULT"] == "ieee"
+
+
+@pytest.mark.families
+def test_a_compiled_sampler_follows_the_learner(model_folder, world, tmp_path):
+    with Pair("vllm", model_folder(), world, "rollout.cpu_compile=true", "rollout.cuda_graphs=true") as pair:
+        assert pair.engine._llm.apply_model(lambda model: model.model.do_not_compile) == [False]
+        pair.learner.update(pair.groups(), 1)
+        pair.sync()
+        pair.learner.export(tmp_path)
+        groups = pair.groups()
+        assert largest_gap(groups, tmp_path) < 1e-3 < 0.1 < largest_gap(groups, model_folder())
