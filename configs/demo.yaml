@@ -12,7 +12,7 @@ rollout: {max_new_tokens: 24, cpu_kv_cache_gib: 0.5, gpu_memory_utilization: 0.2
 # The last number counts, also in a response that was cut off.
 reward: {answer_format: any, score_truncated: true}
 optimizer: {lr: 1e-5, warmup_steps: 2}
-learner: {micro_batch_tokens: 2048, logit_chunk_tokens: 256}
+learner: {micro_batch_tokens: 1024, logit_chunk_tokens: 512}
 trainer: {batch_rollouts: 64}
 eval: {sets: [arithmetic], samples: 4, every_steps: 12}
 checkpoint: {every_steps: 12, keep: 1}

@@ -1,10 +1,11 @@
 """Log-probs of chosen tokens, without ever holding tokens × vocabulary logits."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
+
+SLICES = 8  # a chunk is normalised in slices, whose copies are small beside it
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,9 @@ class ChunkedHead(torch.nn.Module):
         self.weight, self.bias = weight, bias
         self.shaping = Shaping(temperature)
         self.chunk_tokens = chunk_tokens
-        self.entropies = torch.zeros(0)  # of the latest call, one a target
+        self.entropies = torch.zeros(
+            0
+        )  # one a target of the latest call. Without gradients they are left at 0
 
     def forward(
         self,
@@ -61,13 +64,20 @@ class ChunkedHead(torch.nn.Module):
         nodes, rows = predictors.unique(return_inverse=True)
         states = hidden.index_select(0, nodes)
         logprobs, self.entropies = _ChunkedLogprobs.apply(
-            states, self.weight, self.bias, rows, targets, self.shaping, self.chunk_tokens
+            states,
+            self.weight,
+            self.bias,
+            rows,
+            targets,
+            self.shaping,
+            self.chunk_tokens,
+            torch.is_grad_enabled(),
         )
         return logprobs
 
 
 class _ChunkedLogprobs(torch.autograd.Function):
-    """Keeps one log-normaliser a row, and computes each chunk's logits again in the backward pass."""
+    """Keeps one log-normaliser a row, and the first chunk's logits. The backward pass computes the others again."""
 
     @staticmethod
     def forward(
@@ -79,16 +89,17 @@ class _ChunkedLogprobs(torch.autograd.Function):
         targets: torch.Tensor,
         shaping: Shaping,
         chunk: int,
+        learning: bool,
     ) -> tuple[torch.Tensor, torch.Tensor]:
         chosen = hidden.new_empty(len(targets), dtype=torch.float32)
         normalisers, entropies = (hidden.new_empty(len(hidden), dtype=torch.float32) for _ in range(2))
-        for span, members, logits in _chunks(hidden, weight, bias, rows, shaping, chunk):
+        for span, members in reversed(_chunks(len(hidden), rows, chunk)):
+            logits = _logits(hidden[span], weight, bias, shaping)
             chosen[members] = logits[rows[members] - span.start, targets[members]]
-            largest = logits.amax(-1)
-            odds = logits.sub_(largest[:, None]).exp()
-            total = odds.sum(-1)
-            normalisers[span] = total.log() + largest
-            entropies[span] = total.log() - odds.mul_(logits).sum(-1) / total
+            parts = [_normalise(part, learning) for part in logits.chunk(SLICES)]
+            normalisers[span], entropies[span] = torch.cat(parts, dim=1)
+            ctx.kept = [logits] if learning and span.start == 0 else []
+            del logits  # or the next chunk would exist beside it
         ctx.save_for_backward(hidden, weight, bias, rows, targets, normalisers)
         ctx.shaping, ctx.chunk = shaping, chunk
         ctx.mark_non_differentiable(entropies := entropies[rows])
@@ -103,7 +114,8 @@ class _ChunkedLogprobs(torch.autograd.Function):
         hidden_grad = torch.empty_like(hidden)
         weight_grad = torch.zeros_like(weight, dtype=torch.float32) if learns_weight else None
         bias_grad = torch.zeros_like(bias, dtype=torch.float32) if learns_bias else None
-        for span, members, logits in _chunks(hidden, weight, bias, rows, shaping, ctx.chunk):
+        for span, members in _chunks(len(hidden), rows, ctx.chunk):
+            logits = ctx.kept.pop() if ctx.kept else _logits(hidden[span], weight, bias, shaping)
             cap_slope = (
                 None if shaping.cap is None else 1 - (logits * (shaping.temperature / shaping.cap)) ** 2
             )
@@ -121,20 +133,28 @@ class _ChunkedLogprobs(torch.autograd.Function):
                 weight_grad.addmm_(logit_grad.T, hidden[span])
             elif weight_grad is not None:
                 weight_grad += logit_grad.T @ hidden[span]
+            del logits, logit_grad
         learned = (None if each is None else each.to(weight.dtype) for each in (weight_grad, bias_grad))
-        return hidden_grad, *learned, None, None, None, None
+        return hidden_grad, *learned, None, None, None, None, None
 
 
-def _chunks(
-    hidden: torch.Tensor,
-    weight: torch.Tensor,
-    bias: torch.Tensor | None,
-    rows: torch.Tensor,
-    shaping: Shaping,
-    chunk: int,
-) -> Iterator[tuple[slice, torch.Tensor, torch.Tensor]]:
-    """Each chunk's rows, the targets that they predict, and their float32 logits."""
-    for start in range(0, len(hidden), chunk):
-        span = slice(start, start + chunk)
-        members = ((rows >= span.start) & (rows < span.stop)).nonzero()[:, 0]
-        yield span, members, shaping.apply_(torch.nn.functional.linear(hidden[span], weight, bias).float())
+def _chunks(count: int, rows: torch.Tensor, chunk: int) -> list[tuple[slice, torch.Tensor]]:
+    """Each chunk of `count` rows, with the targets that they predict."""
+    spans = (slice(start, start + chunk) for start in range(0, count, chunk))
+    return [(span, ((rows >= span.start) & (rows < span.stop)).nonzero()[:, 0]) for span in spans]
+
+
+def _logits(
+    hidden: torch.Tensor, weight: torch.Tensor, bias: torch.Tensor | None, shaping: Shaping
+) -> torch.Tensor:
+    return shaping.apply_(torch.nn.functional.linear(hidden, weight, bias).float())
+
+
+def _normalise(logits: torch.Tensor, with_entropy: bool) -> torch.Tensor:
+    """[2, rows]: each row's log-normaliser, and its entropy or 0."""
+    largest = logits.amax(-1)
+    shifted = logits - largest[:, None]
+    odds = shifted.exp() if with_entropy else shifted.exp_()
+    total = odds.sum(-1)
+    entropy = total.log() - odds.mul_(shifted).sum(-1) / total if with_entropy else torch.zeros_like(total)
+    return torch.stack([total.log() + largest, entropy])

@@ -15,8 +15,12 @@ class Policy(torch.nn.Module):
         super().__init__()
         self.model = causal_lm.model
         self.lm_head = ChunkedHead(causal_lm.lm_head.weight, temperature, logit_chunk_tokens)
+        self._tied = causal_lm.lm_head.weight is self.model.embed_tokens.weight
 
     def forward(self, batch: Packed) -> torch.Tensor:
+        # A tied embedding's few rows are then added into the head's gradient, which spares a second whole table.
+        # On a GPU that sum would be made in a random order.
+        self.model.embed_tokens.sparse = self._tied and batch.token_ids.is_cpu
         output = self.model(
             input_ids=batch.token_ids[None],
             position_ids=batch.positions[None],
