@@ -41,3 +41,22 @@ def test_an_srun_task_becomes_its_rank_and_is_not_tied_to_loopback(monkeypatch):
     prepare_environment()
     assert [os.environ[name] for name in ("RANK", "LOCAL_RANK", "WORLD_SIZE")] == ["5", "1", "8"]
     assert "GLOO_SOCKET_IFNAME" not in os.environ
+
+
+@pytest.mark.parametrize(
+    ("has_gpu", "variables", "threads"),
+    [
+        (True, {}, "4"),
+        (False, {}, "32"),
+        (True, {"CUDA_VISIBLE_DEVICES": ""}, "32"),
+        (True, {"OMP_NUM_THREADS": "9"}, "9"),
+    ],
+)
+def test_gpu_ranks_take_few_threads_and_cpu_ranks_their_share(
+    monkeypatch, tmp_path, has_gpu, variables, threads
+):
+    monkeypatch.setattr(os, "environ", {"RANK": "0", "WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2", **variables})
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)))
+    monkeypatch.setattr("cero.runtime.launch.NVIDIA_DEVICE", tmp_path if has_gpu else tmp_path / "absent")
+    prepare_environment()
+    assert os.environ["OMP_NUM_THREADS"] == threads

@@ -41,7 +41,8 @@ def run(tmp_path):
     base = {"PATH": f"{tmp_path / 'bin'}:{os.environ['PATH']}", "CERO_CHECKOUT": str(ROOT), **ALLOCATION}
 
     def run_script(script, *arguments, **variables):
-        command, env = [SCRIPTS / script, *arguments], base | variables
+        command = [SCRIPTS / script, *arguments]
+        env = {name: value for name, value in (base | variables).items() if value is not None}
         return subprocess.run(command, env=env, cwd=tmp_path, capture_output=True, text=True, timeout=60)
 
     return run_script
@@ -61,6 +62,13 @@ def given_to(tmp_path):
 def test_arguments_reach_the_trainer_intact(run, given_to, script, image):
     assert run(script, *AWKWARD, CERO_IMAGE=image).returncode == 0
     assert given_to("cero-train") == AWKWARD
+
+
+@pytest.mark.parametrize(("nodes", "code"), [(None, 0), ("1", 0), ("2", 2)])
+def test_the_single_node_script_needs_no_count_of_tasks(run, nodes, code):
+    assert (
+        run("single_node.sbatch", "--help", SLURM_NTASKS=None, SLURM_JOB_NUM_NODES=nodes).returncode == code
+    )
 
 
 def test_ranks_meet_at_the_first_nodes_address_even_after_a_requeue_elsewhere(run):
