@@ -3,16 +3,26 @@
 import argparse
 import statistics
 import tempfile
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 from transformers import AutoConfig
 
-from benchmarks.speed.cases import LONG_TOKENS, Case, long_case, scaling_case, short_case, tail_case
+from benchmarks.speed.cases import (
+    LONG_TOKENS,
+    UNCOMPILED,
+    Case,
+    long_case,
+    scaling_case,
+    short_case,
+    tail_case,
+)
 from benchmarks.speed.flops import learner_flops, peak_flops_per_second
-from benchmarks.speed.measuring import THREADS, Turn, medians, run_cero, run_trl
+from benchmarks.speed.measuring import COSTS, THREADS, Turn, run_cero, run_trl, summarise
 from benchmarks.speed.trl_search import fastest_settings
 from cero.runtime import run_folder as files
 from cero.runtime.run_folder import RunFolder
@@ -22,44 +32,57 @@ SHOWN = ("step_seconds", "generate_seconds", "reward_seconds", "learner_seconds"
 
 
 def compare(case: Case, turns: int, scratch: Path) -> tuple[dict[str, Any], list[Turn]]:
-    ours, theirs = [run_cero(case, 0, scratch)], []
-    settings, trials = fastest_settings(case, ours[0], scratch)
+    """The sides take turns, so that a slow spell of the machine falls on all of them."""
+    without, override = (
+        ("waiting", "rollout.carry_over=false") if case.log_normal else ("uncompiled", UNCOMPILED)
+    )
+    variants = {"cero": case, f"cero_{without}": case.varied(without, override)}
+    runs: dict[str, list[Turn]] = defaultdict(list)
     for seed in range(turns):
-        if seed:
-            ours.append(run_cero(case, seed, scratch))
-        theirs.append(run_trl(ours[-1], settings, scratch / f"trl-{case.name}-{seed}"))
-    cero, trl = medians(ours), medians(theirs)
-    for name, result in (("CERO", cero), ("TRL", trl)):
-        print(f"{case.name:<6}{name:<5}", *(f"{key} {result[key]:.2f} " for key in SHOWN), flush=True)
+        for name, variant in variants.items():
+            runs[name].append(run_cero(variant, seed, scratch))
+        like = runs["cero_waiting" if case.log_normal else "cero"][-1]
+        if seed == 0:
+            settings, trials = fastest_settings(case, like, scratch)
+        runs["trl"].append(run_trl(like, settings, scratch / f"trl-{case.name}-{seed}"))
+    sides = {name: summarise(side) for name, side in runs.items()}
+    for name, side in sides.items():
+        print(f"{case.name:<6}{name:<16}", *(f"{key} {side[key]:.2f} " for key in SHOWN), flush=True)
     return {
-        "speedup": trl["step_seconds"] / cero["step_seconds"],
-        "memory_ratio": cero["peak_gb"] / trl["peak_gb"],
-        "overhead_share": statistics.median(_overhead(step) for turn in ours for step in turn.steps),
-        "cero": cero,
-        "trl": trl,
+        **ratios(sides, by_token=case.log_normal),
+        "overhead_share": statistics.median(_overhead(step) for turn in runs["cero"] for step in turn.steps),
+        **sides,
         "trl_settings": settings,
         "trl_trials": trials,
-    }, ours
+    }, runs["cero"]
+
+
+def ratios(sides: Mapping[str, Mapping[str, Any]], *, by_token: bool) -> dict[str, float]:
+    """Of median steps, or `by_token` where the steps hold different numbers of tokens."""
+    cero, trl, time = sides["cero"], sides["trl"], "step_seconds_a_token" if by_token else "step_seconds"
+    found = {
+        "speedup": trl[time] / cero[time],
+        "speedup_of_totals": trl["step_seconds_a_token"] / cero["step_seconds_a_token"],
+        "memory_ratio": cero["peak_gb"] / trl["peak_gb"],
+    }
+    found |= {
+        f"speedup_{name.removeprefix('cero_')}": trl[time] / side[time]
+        for name, side in sides.items()
+        if name.startswith("cero_")
+    }
+    if waiting := sides.get("cero_waiting"):
+        found |= {f"{key}_a_token_gain": waiting[f"{key}_a_token"] / cero[f"{key}_a_token"] for key in COSTS}
+    return found
 
 
 def scaling(scratch: Path) -> dict[str, Any]:
-    small, large = (medians([run_cero(scaling_case(scratch, size), 0, scratch)]) for size in SCALING_ROLLOUTS)
-    ratios = {
+    small, large = (
+        summarise([run_cero(scaling_case(scratch, size), 0, scratch)]) for size in SCALING_ROLLOUTS
+    )
+    growth = {
         f"{key}_ratio": large[key] / small[key] for key in ("step_seconds", "learner_seconds", "peak_gb")
     }
-    return {**ratios, "small": small, "large": large}
-
-
-def tail(scratch: Path) -> dict[str, Any]:
-    """CERO with and without `rollout.carry_over`. The first step, which only fills the pipe, is left out."""
-    sides = {}
-    for name, carry_over in (("waiting", False), ("carry_over", True)):
-        steps = run_cero(tail_case(scratch, carry_over), 0, scratch).steps[1:]
-        tokens = sum(step["batch_rollouts"] * step["response_tokens_mean"] for step in steps)
-        costs = ("decode_steps", "generate_seconds", "step_seconds")
-        sides[name] = {f"{key}_a_token": sum(step[key] for step in steps) / tokens for key in costs}
-    gains = {f"{key}_gain": sides["waiting"][key] / sides["carry_over"][key] for key in sides["waiting"]}
-    return gains | sides
+    return {**growth, "small": small, "large": large}
 
 
 def flop_rate(long_turns: Sequence[Turn]) -> dict[str, float]:
@@ -87,17 +110,29 @@ def main() -> None:
         "threads": THREADS,
         "versions": {name: metadata.version(name) for name in ("cero-rl", "trl", "torch", "transformers")},
     }
+
+    def record(name: str, figures: dict[str, Any]) -> None:
+        """At once, so that a later failure loses nothing."""
+        results[name] = figures
+        RunFolder(args.output.parent).write_json(args.output.name, results)
+        print(
+            name,
+            *(f"{key} {value:.3g} " for key, value in figures.items() if isinstance(value, float)),
+            flush=True,
+        )
+
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
-        results["short"], _ = compare(short_case(), args.turns, scratch)
-        results["long"], long_turns = compare(long_case(scratch), args.turns, scratch)
-        results["tail"] = tail(scratch)
-        results["ten_times_the_batch"], results["flops"] = scaling(scratch), flop_rate(long_turns)
-    RunFolder(args.output.parent).write_json(args.output.name, results)
-    for name in ("short", "long", "tail", "ten_times_the_batch", "flops"):
-        print(
-            name, *(f"{key} {value:.3g} " for key, value in results[name].items() if isinstance(value, float))
+        # Later runs find the compiled code in torch's cache, as a user's do.
+        record(
+            "first_compile", summarise([run_cero(replace(short_case(), name="first", steps=1), 0, scratch)])
         )
+        record("short", compare(short_case(), args.turns, scratch)[0])
+        long, long_turns = compare(long_case(scratch), args.turns, scratch)
+        record("long", long)
+        record("tail", compare(tail_case(scratch), args.turns, scratch)[0])
+        record("ten_times_the_batch", scaling(scratch))
+        record("flops", flop_rate(long_turns))
     print(f"Wrote {args.output}")
 
 

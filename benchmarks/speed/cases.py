@@ -1,6 +1,6 @@
 """The work that is timed, as overrides of demo.yaml. Both trainers read the same resolved config."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from transformers import GenerationConfig
@@ -14,10 +14,12 @@ COMMON = (
     "allocator.name=uniform",
     "model.dtype=float32",
     "rollout.engine=vllm",
+    "rollout.cpu_compile=true",
     "optimizer.warmup_steps=0",
     "eval.sets=[]",
     "checkpoint.every_steps=null",
 )
+UNCOMPILED = "rollout.cpu_compile=false"
 NO_SKIPPING = ("reward.function=benchmarks.speed.rewards:scattered", "reward.success_threshold=0.5")
 
 
@@ -27,7 +29,10 @@ class Case:
     steps: int
     overrides: tuple[str, ...]
     trl_micro_batches: tuple[int, ...] = ()  # the sizes that TRL's fastest is chosen from
-    module: str = "cero"
+    log_normal: bool = False  # whether responses end at lengths from `benchmarks.speed.tail`
+
+    def varied(self, name: str, *overrides: str) -> "Case":
+        return replace(self, name=f"{self.name}-{name}", overrides=(*self.overrides, *overrides))
 
 
 def short_case() -> Case:
@@ -35,22 +40,26 @@ def short_case() -> Case:
 
 
 def long_case(scratch: Path) -> Case:
-    return Case("long", 2, _fixed_length(scratch, rollouts=16, tokens=LONG_TOKENS), (2, 4, 8))
-
-
-def tail_case(scratch: Path, carry_over: bool) -> Case:
-    """Run through `benchmarks.speed.tail`, which gives its responses their lengths."""
-    settings = (*_fixed_length(scratch, rollouts=16, tokens=128), "allocator.group_size=2")
+    one_response = "learner.micro_batch_tokens=320"
     return Case(
-        f"tail-{carry_over}",
-        8,
-        (*settings, f"rollout.carry_over={str(carry_over).lower()}"),
-        module="benchmarks.speed.tail",
+        "long", 2, (*_fixed_length(scratch, rollouts=16, tokens=LONG_TOKENS), one_response), (2, 4, 8)
+    )
+
+
+def tail_case(scratch: Path) -> Case:
+    settings = (
+        "allocator.group_size=2",
+        "rollout.carry_over=true",
+        "rollout.in_flight=1.5",
+        "learner.micro_batch_tokens=640",
+    )
+    return Case(
+        "tail", 8, (*_fixed_length(scratch, rollouts=16, tokens=128), *settings), (2, 4, 8), log_normal=True
     )
 
 
 def scaling_case(scratch: Path, rollouts: int) -> Case:
-    return Case(f"batch-{rollouts}", 2, _fixed_length(scratch, rollouts=rollouts, tokens=24))
+    return Case(f"batch-{rollouts}", 2, (*_fixed_length(scratch, rollouts=rollouts, tokens=24), UNCOMPILED))
 
 
 def _fixed_length(scratch: Path, rollouts: int, tokens: int) -> tuple[str, ...]:
@@ -60,8 +69,6 @@ def _fixed_length(scratch: Path, rollouts: int, tokens: int) -> tuple[str, ...]:
         f"model.path={_model_that_never_stops(scratch / 'endless')}",
         f"trainer.batch_rollouts={rollouts}",
         f"rollout.max_new_tokens={tokens}",
-        "rollout.cpu_kv_cache_gib=0.25",
-        "learner.micro_batch_tokens=640",
     )
 
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import statistics
 import subprocess
 import sys
@@ -20,6 +21,7 @@ from cero.runtime.launch import ON_LOOPBACK
 from cero.runtime.run_folder import RunFolder
 
 MOST_LENGTH_DIFFERENCE = 0.15
+COSTS = ("step_seconds", "generate_seconds", "learner_seconds", "decode_steps")
 THREADS = len(os.sched_getaffinity(0))
 ENVIRONMENT = {
     **ON_LOOPBACK,
@@ -43,21 +45,28 @@ TRL_ENVIRONMENT = {
 
 @dataclass(frozen=True)
 class Turn:
+    case: Case
+    seed: int
     folder: Path
     steps: list[dict[str, Any]]
     peak_bytes: int
+    wall_seconds: float
 
 
 def run_cero(case: Case, seed: int, scratch: Path) -> Turn:
     folder = scratch / f"cero-{case.name}-{seed}"
     overrides = [*case.overrides, f"seed={seed}", f"trainer.max_steps={case.steps}", f"output_dir={folder}"]
-    return _measure(["-m", case.module, "train", "--config", "demo.yaml", *overrides], folder, {})
+    command = ["cero", "train", "--config", "demo.yaml", *overrides]
+    return _measure(case, seed, command, folder, {"TORCHINDUCTOR_CACHE_DIR": str(scratch / "compiled")})
 
 
 def run_trl(like: Turn, settings: Mapping[str, Any], folder: Path) -> Turn:
-    arguments = ["-m", "benchmarks.speed.trl_side", str(like.folder), json.dumps(settings), str(folder)]
-    turn = _measure(arguments, folder, TRL_ENVIRONMENT)
-    ours, theirs = (medians([one])["response_tokens_mean"] for one in (like, turn))
+    command = ["benchmarks.speed.trl_side", str(like.folder), json.dumps(settings), str(folder)]
+    turn = _measure(like.case, like.seed, command, folder, TRL_ENVIRONMENT)
+    ours, theirs = (
+        statistics.fmean(step["response_tokens_mean"] for step in one.steps[: len(turn.steps)])
+        for one in (like, turn)
+    )
     if abs(ours / theirs - 1) > MOST_LENGTH_DIFFERENCE:
         raise RuntimeError(
             f"responses have {ours} tokens in CERO and {theirs} in TRL, so times do not compare"
@@ -65,31 +74,49 @@ def run_trl(like: Turn, settings: Mapping[str, Any], folder: Path) -> Turn:
     return turn
 
 
-def medians(turns: Sequence[Turn]) -> dict[str, Any]:
-    steps = [step for turn in turns for step in turn.steps]
+def summarise(turns: Sequence[Turn]) -> dict[str, Any]:
+    """Medians over the steps, and totals for each trained token."""
+    # Under carry-over the first step fills the pipe, so no trainer's first step is counted in that case.
+    steps = [step for turn in turns for step in turn.steps[turn.case.log_normal and len(turn.steps) > 1 :]]
     keys = [key for key in steps[0] if key.endswith("_seconds") or key == "response_tokens_mean"]
+    tokens = sum(step["batch_rollouts"] * step["response_tokens_mean"] for step in steps)
+    costs = [key for key in COSTS if key in steps[0]]
     return {
         **{key: statistics.median(step[key] for step in steps) for key in keys},
+        **{f"{key}_a_token": sum(step[key] for step in steps) / tokens for key in costs},
         "every_step_seconds": [step["step_seconds"] for step in steps],
+        "seconds_outside_steps": [
+            turn.wall_seconds - sum(step["step_seconds"] for step in turn.steps) for turn in turns
+        ],
         "peak_gb": max(turn.peak_bytes for turn in turns) / 1e9,
     }
 
 
-def _measure(arguments: Sequence[str], folder: Path, environment: Mapping[str, str]) -> Turn:
-    """The peak is the kernel's high-water mark for the trainer, plus the most that its children held."""
+def _measure(
+    case: Case, seed: int, command: Sequence[str], folder: Path, environment: Mapping[str, str]
+) -> Turn:
+    """The peak is the most that the trainer's high-water mark and its children's own memory ever come to."""
     folder.mkdir(parents=True)
-    log, children = folder / "screen.log", 0
+    log, peak, began = folder / "screen.log", 0, time.perf_counter()
+    wrapper = ["benchmarks.speed.tail", str(seed)] if case.log_normal else []
     with log.open("w") as screen:
         process = psutil.Popen(
-            [sys.executable, *arguments],
+            [sys.executable, "-m", *wrapper, *command],
             env={**os.environ, **ENVIRONMENT, **environment},
             stdout=screen,
             stderr=subprocess.STDOUT,
         )
     while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
         with suppress(psutil.NoSuchProcess):  # a child that ends while it is being read
-            children = max(children, sum(child.memory_full_info().uss for child in process.children(True)))
+            children = sum(child.memory_full_info().uss for child in process.children(True))
+            peak = max(peak, _high_water_bytes(process.pid) + children)
         time.sleep(1)
     if ended[1]:
         raise RuntimeError("\n".join(log.read_text().splitlines()[-30:]))
-    return Turn(folder, RunFolder(folder).read_rows(files.METRICS), ended[2].ru_maxrss * 1024 + children)
+    steps, peak = RunFolder(folder).read_rows(files.METRICS), max(peak, ended[2].ru_maxrss * 1024)
+    return Turn(case, seed, folder, steps, peak, time.perf_counter() - began)
+
+
+def _high_water_bytes(pid: int) -> int:
+    found = re.search(r"VmHWM:\s*(\d+) kB", Path(f"/proc/{pid}/status").read_text())
+    return int(found[1]) * 1024 if found else 0  # a process that has just ended has none

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.speed.cases import Case
-from benchmarks.speed.measuring import Turn, medians, run_trl
+from benchmarks.speed.measuring import Turn, run_trl, summarise
 
 # Colocated vLLM is left out: on a CPU it generates four times slower than the first of these.
 GENERATORS: tuple[dict[str, Any], ...] = (
@@ -23,7 +23,7 @@ def fastest_settings(case: Case, like: Turn, scratch: Path) -> tuple[dict[str, A
     for size, generator in zip(case.trl_micro_batches, GENERATORS, strict=True):
         settings = {"per_device_train_batch_size": size, "max_steps": 1, **generator}
         turn = run_trl(like, settings, scratch / f"trial-{case.name}-{size}")
-        trials.append({"micro_batch": size, "generator": generator, **medians([turn])})
+        trials.append({"micro_batch": size, "generator": generator, **summarise([turn])})
         print(f"{case.name} trial of TRL: {trials[-1]}", flush=True)
     size = min(trials, key=lambda trial: trial["learner_seconds"])["micro_batch"]
     generator = min(trials, key=lambda trial: trial["generate_seconds"])["generator"]

@@ -96,7 +96,10 @@ def main() -> None:
     with Grader(config.reward) as grader:
 
         def reward(completions: Any, completion_ids: Any, gold: list[str], **_: Any) -> list[float]:
-            stopwatch.row.add(response_tokens_mean=sum(map(len, completion_ids)) / len(completion_ids))
+            count = len(completion_ids)
+            stopwatch.row.add(
+                batch_rollouts=count, response_tokens_mean=sum(map(len, completion_ids)) / count
+            )
             pairs = zip(gold, completions, strict=True)
             verdicts = [grader.submit(Submission(answer, chat[0]["content"])) for answer, chat in pairs]
             return [verdict.result().reward for verdict in verdicts]
