@@ -22,7 +22,8 @@ test: setup
 	$(BIN)/pytest
 
 model-test: setup
-	$(BIN)/pytest -m "" tests/models/test_families.py tests/rollout/test_sync.py
+	$(BIN)/pytest -m "" tests/models/test_families.py
+	$(BIN)/pytest -m families tests/rollout tests/training
 
 lint: setup
 	$(BIN)/ruff check .

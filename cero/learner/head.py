@@ -45,9 +45,7 @@ class ChunkedHead(torch.nn.Module):
         self.weight, self.bias = weight, bias
         self.shaping = Shaping(temperature)
         self.chunk_tokens = chunk_tokens
-        self.entropies = torch.zeros(
-            0
-        )  # one a target of the latest call. Without gradients they are left at 0
+        self.entropies = torch.zeros(0)  # of the latest call, one a target. 0 without gradients
 
     def forward(
         self,

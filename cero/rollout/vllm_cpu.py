@@ -4,11 +4,12 @@ import ctypes
 import mmap
 import os
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 
 from cero.config.rollout import RolloutConfig
+from cero.errors import TrainingError
 
 PREFILL_TOKENS = 2048
 HEAD, EMBEDDING = "lm_head", "model.embed_tokens"
@@ -53,7 +54,7 @@ class CpuMemory:
     def release(self) -> None:
         for layer in self._model.modules():
             if hasattr(layer, "cpu_linear"):  # it holds the repacked weight, and reloading makes it anew
-                layer.cpu_linear = None
+                layer.cpu_linear = _never_loaded
         for table in self._tables.values():
             table.weight = None
         for storage in self._cache:
@@ -84,6 +85,12 @@ class CpuMemory:
             )
             if name == HEAD:
                 dispatch_cpu_unquantized_gemm(table, remove_weight=True)
+
+
+def _never_loaded(*_: object) -> NoReturn:
+    raise TrainingError(
+        "vLLM uses a layer of this model that it took no weights for. Set rollout.engine=transformers, which is slow."
+    )
 
 
 def _drop_pages(storage: torch.UntypedStorage) -> None:

@@ -3,6 +3,7 @@
 import os
 
 import pytest
+import torch
 
 from cero.errors import TrainingError
 from tests.rollout.pair import Pair, largest_gap
@@ -38,13 +39,20 @@ def test_a_sleeping_vllm_gives_up_its_memory_and_samples_the_same_after_waking(m
         if world.device.type == "cpu":
             model = runner.get_model()
             assert model.model.embed_tokens.weight is None
-            assert model.model.layers[0].mlp.down_proj.cpu_linear is None
             assert not runner.kv_caches[1].flatten()[:-4096].any()  # only whole pages can go
         with pytest.raises(TrainingError, match="asleep"):
             pair.sample()
         pair.sync()
         for old, new in zip(before, pair.sample(), strict=True):
             assert [r.logprobs.tolist() for r in old] == [r.logprobs.tolist() for r in new]
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="on a GPU, the sync guard catches this")
+def test_a_layer_that_got_no_weights_does_not_run_on_its_old_ones(model_folder, world):
+    with Pair("vllm", model_folder(), world) as pair:
+        pair.engine.wake(each for each in pair.learner.named_weights() if "0.mlp.down_proj" not in each[0])
+        with pytest.raises(TrainingError, match="took no weights"):
+            pair.sample()
 
 
 def test_triton_is_told_to_multiply_in_full_float32(model_folder, world, monkeypatch):

@@ -95,3 +95,12 @@ def test_accelerate_launch_in_bfloat16_with_a_rank_that_has_nothing_to_sample(en
     run([*launcher, *short_run(tmp_path, *overrides)], environment)
     assert summary(tmp_path)["rollouts_used"] == 48
     assert (tmp_path / "logs/rank1.log").exists()
+
+
+@pytest.mark.families
+@pytest.mark.skipif(torch.cuda.is_available(), reason="GPU kernels do not promise the same bits twice")
+def test_a_compiled_sampler_resumes_exactly(environment, tmp_path):
+    settings = ("rollout.cpu_compile=true", "rollout.carry_over=true", "eval.sets=[]")
+    for name, steps in (("whole", 4), ("broken", 2), ("broken", 4)):
+        run(train_command(tmp_path / name, *settings, f"trainer.max_steps={steps}", nproc=2), environment)
+    assert differences(tmp_path / "broken", tmp_path / "whole") == []
