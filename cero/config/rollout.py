@@ -27,12 +27,12 @@ class RolloutConfig(Section):
     gpu_memory_utilization: float = Field(default=0.5, gt=0, lt=1)
     """The share of each GPU that vLLM takes while awake, for its weights and KV cache."""
     cpu_kv_cache_gib: float = Field(default=1.0, gt=0)
-    """vLLM's KV cache on CPU."""
+    """The most that vLLM's KV cache may take on CPU."""
     max_concurrent: int = Field(default=256, ge=1)
     """The most sequences that an engine decodes at once."""
     cuda_graphs: bool = True
     """On GPUs, compile vLLM's model and capture CUDA graphs."""
     cpu_compile: bool = False
-    """On CPU, compile vLLM's model. It needs `g++` and takes minutes at the start, and then decodes faster."""
+    """On CPU, compile vLLM's model. It needs `g++` and slows the start, and then small batches decode faster."""
     sync_bucket_mib: int = Field(default=512, ge=1)
     """Weights go to the sampler in buckets of at most this size, or one tensor if that is larger."""
