@@ -52,6 +52,11 @@ class Turn:
     peak_bytes: int
     wall_seconds: float
 
+    @property
+    def counted_steps(self) -> list[dict[str, Any]]:
+        """Under carry-over the first step fills the pipe, so that case counts it only in a one-step trial."""
+        return self.steps[1:] if self.case.log_normal and len(self.steps) > 1 else self.steps
+
 
 def run_cero(case: Case, seed: int, scratch: Path) -> Turn:
     folder = scratch / f"cero-{case.name}-{seed}"
@@ -76,8 +81,7 @@ def run_trl(like: Turn, settings: Mapping[str, Any], folder: Path) -> Turn:
 
 def summarise(turns: Sequence[Turn]) -> dict[str, Any]:
     """Medians over the steps, and totals for each trained token."""
-    # Under carry-over the first step fills the pipe, so no trainer's first step is counted in that case.
-    steps = [step for turn in turns for step in turn.steps[turn.case.log_normal and len(turn.steps) > 1 :]]
+    steps = [step for turn in turns for step in turn.counted_steps]
     keys = [key for key in steps[0] if key.endswith("_seconds") or key == "response_tokens_mean"]
     tokens = sum(step["batch_rollouts"] * step["response_tokens_mean"] for step in steps)
     costs = [key for key in COSTS if key in steps[0]]

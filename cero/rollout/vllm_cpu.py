@@ -64,7 +64,7 @@ class CpuMemory:
         """`reload` is vLLM's own, and gets all but the tables."""
         from vllm.model_executor.layers.utils import dispatch_cpu_unquantized_gemm
 
-        self.release()
+        self.release()  # a caller may wake without having slept
         # The expert kernel needs its weights repacked, which vLLM does only when it first builds that kernel.
         for method in (getattr(layer, "quant_method", None) for layer in self._model.modules()):
             if method is not None and hasattr(method, "moe_kernel"):

@@ -20,7 +20,7 @@ from cero.records import Request, Rollout, Sampling
 from cero.rollout.progress import Progress
 from cero.rollout.vllm_cpu import PREFILL_TOKENS, CpuMemory, Weights, cpu_options
 
-CPU_PREFILL_TOKENS = PREFILL_TOKENS
+CPU_PREFILL_TOKENS = PREFILL_TOKENS  # its released name
 
 
 class VllmEngine:
