@@ -3,6 +3,7 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 
 import pytest
 
@@ -13,12 +14,15 @@ LAYERS = [
     {"errors", "records"},
     {"runtime"},
     {"config"},
-    {"models"},
+    {"models", "grading"},
     {"allocation", "data", "rollout", "reward", "learner"},
     {"collection"},
     {"simulation"},
     {"report"},
     {"evaluation"},
+    {"batch"},
+    {"runs"},
+    {"checks"},
     {"training"},
     {"cli"},
     {"__init__", "__main__"},
@@ -26,16 +30,14 @@ LAYERS = [
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
 
 
-def imported_packages(path):
+def imported_names(path):
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom):
             assert node.level == 0, f"{path} has a relative import"
             names = [f"{node.module}.{alias.name}" for alias in node.names]
         else:
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        yield from (
-            name.split(".")[1] for name in names if name.startswith("cero.") and name != "cero.__version__"
-        )
+        yield from (name for name in names if name.startswith("cero.") and name != "cero.__version__")
 
 
 def test_imports_point_one_way():
@@ -44,10 +46,19 @@ def test_imports_point_one_way():
         own = path.relative_to(ROOT / "cero").parts[0].removesuffix(".py")
         wrong += [
             (path.name, other)
-            for other in imported_packages(path)
+            for other in (name.split(".")[1] for name in imported_names(path))
             if other != own and DEPTH[other] >= DEPTH[own]
         ]
     assert wrong == []
+
+
+def test_no_modules_import_one_another_in_a_circle():
+    paths = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in (ROOT / "cero").rglob("*.py")}
+    imports = {
+        module: {part for name in imported_names(path) for part in (name, name.rpartition(".")[0])} & {*paths}
+        for module, path in paths.items()
+    }
+    assert set(TopologicalSorter(imports).static_order()) == set(paths)
 
 
 @pytest.mark.parametrize(

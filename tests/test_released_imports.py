@@ -1,6 +1,9 @@
 """What programs written against a release import. Lines are added here, and never removed."""
 
 import importlib
+import json
+from operator import attrgetter
+from pathlib import Path
 
 import pytest
 
@@ -44,6 +47,12 @@ RELEASED = {
 def test_a_released_path_still_gives_its_names(path):
     module = importlib.import_module(path)
     assert [name for name in RELEASED[path].split() if not hasattr(module, name)] == []
+
+
+def test_every_released_function_class_and_method_is_still_there():
+    for path, names in json.loads(Path(__file__).with_name("released_names.json").read_text()).items():
+        module = importlib.import_module(path)
+        assert all(attrgetter(name)(module) for name in names.split())
 
 
 def test_an_old_path_gives_the_same_module_and_not_a_copy():

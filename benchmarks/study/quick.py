@@ -16,12 +16,12 @@ from cero.collection.inputs import Inputs, read_inputs, start_collector
 from cero.config import load_config
 from cero.learner.grpo import Learner
 from cero.reward import Grader
+from cero.runs.state import RunState
 from cero.runtime.launch import prepare_environment
 from cero.runtime.world import join_world
 from cero.training.features import supply_features
 from cero.training.loop import run_epochs
 from cero.training.start import new_allocator
-from cero.training.state import RunState
 from cero.training.trainer import Trainer
 
 

@@ -65,13 +65,14 @@ class CeroLearned(Allocator):
         # A draw that had to take most of the pool would leave nothing to choose.
         groups = min(-(-min(room, self.left) // self._largest_group), max(1, self.size // 2))
         prompts = self.compute_once(lambda: self._draw(groups))
-        counts = np.minimum(self._largest_group, self.left - self._largest_group * np.arange(groups))
+        counts = np.minimum(self.group_sizes()[prompts], self.left - self._largest_group * np.arange(groups))
         self.spent += int(counts.sum())
         self._pending = Plan(prompts, counts, self.epoch, predicted=self.prior_mean[prompts])
         return self._pending
 
     def group_sizes(self) -> Ints:
-        raise NotImplementedError("cero_learned draws each plan afresh, and has no sizes for a whole epoch")
+        """What each prompt gets if it is drawn."""
+        return np.full(self.size, self._largest_group)
 
     def metrics(self) -> dict[str, float]:
         return {"prior_strength": self._strength}

@@ -9,8 +9,8 @@ from cero.cli.ranks import NPROC_HELP, run_as_rank
 from cero.runtime.launch import prepare_environment, ranks_to_start, start_ranks
 
 if TYPE_CHECKING:
+    from cero.runs.saved_runs import EvaluationJob
     from cero.runtime.world import World
-    from cero.training.saved_runs import EvaluationJob
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -55,7 +55,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _job(args: argparse.Namespace) -> "EvaluationJob":
-    from cero.training.saved_runs import evaluation_job
+    from cero.runs.saved_runs import evaluation_job
 
     overrides = list(args.overrides)
     if args.sets:

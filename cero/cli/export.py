@@ -13,7 +13,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     os.environ.setdefault("DS_ACCELERATOR", "cpu")  # reading its files imports DeepSpeed
-    from cero.training.saved_runs import export
+    from cero.runs.saved_runs import export
 
     print(f"Wrote {export(args.run, args.step, args.output)} to {args.output}.")
     return 0

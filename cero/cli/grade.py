@@ -38,8 +38,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _grade(rows: list[dict[str, str]], config: RewardConfig) -> dict[str, Any]:
+    from cero.grading.extraction import final_answer
     from cero.reward import Grader, Submission
-    from cero.reward.extraction import final_answer
 
     with Grader(config) as grader:
         usable = grader.usable_golds([row["gold"] for row in rows])

@@ -33,8 +33,8 @@ def run(args: argparse.Namespace) -> int:
     if args.gpu_gib is not None and not (args.dry_run and 0 < args.gpu_gib < 10_000):
         raise UserError("--gpu-gib goes with --dry-run, and takes a size such as 24.")
     if args.dry_run:
+        from cero.checks.dry_run import dry_run
         from cero.runtime.console import open_screen
-        from cero.training.dry_run import dry_run
 
         with open_screen(is_main=True):
             print(*dry_run(config, args.nproc, args.gpu_gib), sep="\n")

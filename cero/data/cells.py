@@ -9,7 +9,7 @@ from decimal import Decimal
 from typing import Any
 
 from cero.data.table import cell_text
-from cero.runtime.answer_marks import THOUSANDS, marked_gold
+from cero.grading.marks import THOUSANDS, marked_gold
 
 # A quote or a brace must come first, so the interval [2, 5] stays text.
 PACKED = re.compile(r"""\[\s*(?:["']|\{\s*["'])|\{\s*["']""")

@@ -18,9 +18,9 @@ from cero.data.sources import ARITHMETIC, open_source, train_sources
 from cero.data.table import cell_text
 from cero.data.templating import Templater
 from cero.data.wording import word_prompts
+from cero.grading.marks import THOUSANDS, closing_brace
 from cero.models.arithmetic import arithmetic_split
 from cero.records import Problem, Prompt, problem_id
-from cero.runtime.answer_marks import THOUSANDS, closing_brace
 
 
 def prompts_as_first_read(config: Config, tokenizer: Any, ids: Sequence[str]) -> list[Prompt] | None:

@@ -1,4 +1,4 @@
-"""Grading: extract the final answer, then let math-verify judge it in killable worker processes."""
+"""Running and summing rewards: the maths grader in killable workers, and users' own functions."""
 
 from cero.reward.grader import Grader
 from cero.reward.terms import Submission

@@ -9,12 +9,12 @@ from typing import Any, NamedTuple, TypeVar
 
 from cero.config.reward import FROM_PYTHON, RewardConfig
 from cero.errors import TrainingError, UserError
+from cero.grading.extraction import final_answer, gold_answer, written_answer
+from cero.grading.rules import plainly_equal, plainly_usable
+from cero.grading.spelling import LONGEST_ANSWER, tidy
 from cero.records import ALTERNATIVES, SPELLINGS, SourceRow
-from cero.reward.extraction import final_answer, gold_answer, written_answer
 from cero.reward.own_function import Call, OwnFunction
 from cero.reward.pool import WorkerPool
-from cero.reward.rules import plainly_equal, plainly_usable
-from cero.reward.spelling import LONGEST_ANSWER, tidy
 
 T = TypeVar("T")
 

@@ -53,10 +53,10 @@ def _load_tasks(function: str | None) -> dict[str, Callable[..., Any]]:
     if function is not None:
         own = load_reward(function)
         return {"reward": own, "describe": own.describe}
-    from cero.reward import judge
+    from cero.grading import algebra
 
-    judge.harden()
-    return {"equivalent": judge.right, "usable": judge.usable}
+    algebra.harden()
+    return {"equivalent": algebra.right, "usable": algebra.usable}
 
 
 def _describe(error: Exception) -> str:

@@ -1,4 +1,4 @@
-"""Import paths of earlier releases. Each gives the very module that now holds its names."""
+"""Import paths of earlier releases. A moved module is the very one that now holds its names."""
 
 import importlib
 import sys
@@ -19,16 +19,43 @@ MOVED = {
     "cero.inputs": "cero.collection.inputs",
     "cero.plugins": "cero.runtime.plugins",
     "cero.problem_ids": "cero.records",
+    "cero.reward.commitment": "cero.grading.commitment",
+    "cero.reward.extraction": "cero.grading.extraction",
+    "cero.reward.judge": "cero.grading.algebra",
+    "cero.reward.readings": "cero.grading.readings",
+    "cero.reward.rules": "cero.grading.rules",
+    "cero.reward.units": "cero.grading.units",
     "cero.run_folder": "cero.runtime.run_folder",
+    "cero.runtime.answer_marks": "cero.grading.marks",
     "cero.sums": "cero.runtime.sums",
     "cero.text_files": "cero.runtime.text_files",
+    "cero.training.agreement": "cero.checks.agreement",
+    "cero.training.baseline": "cero.batch.baseline",
+    "cero.training.buffer": "cero.batch.buffer",
+    "cero.training.carry_over": "cero.batch.carry_over",
+    "cero.training.checkpoints": "cero.runs.checkpoints",
+    "cero.training.dry_run": "cero.checks.dry_run",
+    "cero.training.health": "cero.runs.health",
+    "cero.training.identity": "cero.runs.identity",
+    "cero.training.memory": "cero.checks.memory",
+    "cero.training.preparation": "cero.checks.preparation",
+    "cero.training.replay": "cero.batch.replay",
+    "cero.training.room": "cero.checks.room",
+    "cero.training.saved_runs": "cero.runs.saved_runs",
+    "cero.training.state": "cero.runs.state",
+    "cero.training.tracking": "cero.runs.tracking",
+    "cero.training.wandb_log": "cero.runs.wandb_log",
 }
+# Modules whose names went to several.
+SPLIT = {"cero.reward.spelling": ("cero.grading.spelling", "cero.grading.rules")}
 
 
 class MovedModules:
     """A finder and loader for `sys.meta_path`."""
 
     def find_spec(self, name: str, _path: object = None, _target: object = None) -> ModuleSpec | None:
+        if name in SPLIT:
+            return ModuleSpec(name, self)  # type: ignore[arg-type]
         for old, new in MOVED.items():
             if name == old or name.startswith(f"{old}."):
                 return ModuleSpec(name, self, loader_state=new + name.removeprefix(old))  # type: ignore[arg-type]
@@ -39,4 +66,8 @@ class MovedModules:
 
     def exec_module(self, module: ModuleType) -> None:
         assert module.__spec__ is not None
-        sys.modules[module.__name__] = importlib.import_module(module.__spec__.loader_state)
+        for part in SPLIT.get(module.__name__, ()):
+            names = vars(importlib.import_module(part))
+            vars(module).update({name: value for name, value in names.items() if not name.startswith("__")})
+        if module.__spec__.loader_state:
+            sys.modules[module.__name__] = importlib.import_module(module.__spec__.loader_state)

@@ -1,1 +1,1 @@
-"""The epoch loop, its buffer, checkpoints and tracking."""
+"""Starting a run, the epoch loop and its steps."""

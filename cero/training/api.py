@@ -83,8 +83,8 @@ def evaluate(
     """avg@k and pass@k of a run, a checkpoint or a model, as `cero eval --json` prints them."""
     with _as_a_rank():
         from cero.evaluation.standalone import evaluate_model
+        from cero.runs.saved_runs import evaluation_job
         from cero.runtime.world import join_world
-        from cero.training.saved_runs import evaluation_job
 
         reward_keys, functions = _reward_keys(reward)
         path = model.output_dir if isinstance(model, TrainResult) else model

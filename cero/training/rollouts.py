@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 
 from cero.allocation import Plan
+from cero.batch.carry_over import Flight, late_plan
 from cero.collection.collector import Collector, Order
 from cero.config import Config
 from cero.errors import TrainingError
 from cero.records import Group, Prompt, Sampling
 from cero.rollout.seeds import derive_seed
-from cero.training.carry_over import Flight, late_plan
-from cero.training.state import RunState
-from cero.training.tracking import Tracker
+from cero.runs.state import RunState
+from cero.runs.tracking import Tracker
 
 
 @dataclass

@@ -6,26 +6,26 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from cero.checks.preparation import new_allocator as new_allocator
+from cero.checks.preparation import prepare
+from cero.checks.room import describe_passes, require_disk, require_memory
 from cero.collection.inputs import start_collector
 from cero.config import Config
 from cero.config.yaml_text import dump_yaml
 from cero.learner.grpo import Learner
 from cero.reward import Grader
+from cero.runs.checkpoints import Checkpoints
+from cero.runs.identity import lock_folder
+from cero.runs.state import RunState
+from cero.runs.tracking import Tracker
+from cero.runs.wandb_log import WandbLog
 from cero.runtime import run_folder as files
 from cero.runtime.console import divert_output, open_screen
 from cero.runtime.run_folder import RunFolder
 from cero.runtime.world import World
-from cero.training.checkpoints import Checkpoints
 from cero.training.features import supply_features
-from cero.training.identity import lock_folder
 from cero.training.loop import run_epochs
-from cero.training.preparation import new_allocator as new_allocator
-from cero.training.preparation import prepare
-from cero.training.room import describe_passes, require_disk, require_memory
-from cero.training.state import RunState
-from cero.training.tracking import Tracker
 from cero.training.trainer import Trainer
-from cero.training.wandb_log import WandbLog
 
 logger = logging.getLogger("cero")
 

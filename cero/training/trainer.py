@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 from cero.allocation import Plan
+from cero.checks.agreement import require_agreement, require_movement
 from cero.collection.collector import Collector
 from cero.config import Config
 from cero.data import PreparedData
@@ -22,14 +23,13 @@ from cero.learner.advantages import thin, with_advantages
 from cero.learner.grpo import Learner
 from cero.records import Group, Sampling
 from cero.rollout.seeds import derive_seed
+from cero.runs.checkpoints import Checkpoints
+from cero.runs.state import RunState
+from cero.runs.tracking import Tracker
 from cero.runtime.run_folder import ADAPTER
 from cero.runtime.world import World
-from cero.training.agreement import require_agreement, require_movement
-from cero.training.checkpoints import Checkpoints
 from cero.training.rollouts import Rollouts
 from cero.training.signals import Stopped
-from cero.training.state import RunState
-from cero.training.tracking import Tracker
 
 logger = logging.getLogger("cero")
 

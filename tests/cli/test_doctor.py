@@ -14,7 +14,7 @@ def test_every_check_passes_on_two_ranks(environment):
 
 def test_a_broken_part_is_named_with_its_mend(monkeypatch, capfd, tmp_path):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    monkeypatch.setattr("cero.training.doctor.choose_engine", lambda *_: "transformers")
+    monkeypatch.setattr("cero.checks.doctor.choose_engine", lambda *_: "transformers")
     monkeypatch.setattr("cero.rollout.transformers_engine.TransformersEngine.wake", lambda *_: None)
     assert main(["doctor", "--nproc=1"]) == 1
     report = capfd.readouterr().out

@@ -13,7 +13,7 @@ import cero
 from cero.cli.main import main
 from cero.config import load_config
 from cero.errors import UserError
-from cero.training.checkpoints import list_checkpoints, step_of
+from cero.runs.checkpoints import list_checkpoints, step_of
 from cero.training.start import train
 from tests.commands import PATIENCE_SECONDS, rows, start, summary, train_command, wait_for_step
 from tests.reference import flatten, load_plain

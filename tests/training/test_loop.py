@@ -5,9 +5,9 @@ import numpy as np
 import pyarrow.parquet as pq
 import pytest
 
+from cero.batch.buffer import Buffer
 from cero.errors import TrainingError
 from cero.records import Group, Rollout, Verdict
-from cero.training.buffer import Buffer
 from tests.commands import rows, summary
 
 pytestmark = pytest.mark.engines

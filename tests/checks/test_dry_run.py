@@ -5,11 +5,11 @@ import pytest
 import torch
 from transformers import AutoConfig
 
+from cero.checks.memory import estimate_memory
+from cero.checks.room import require_memory
 from cero.cli.main import train_main
 from cero.config import load_config
 from cero.errors import UserError
-from cero.training.memory import estimate_memory
-from cero.training.room import require_memory
 
 QWEN3_4B = {
     "model_type": "qwen3",

@@ -13,8 +13,8 @@ import pytest
 from wandb.proto.wandb_internal_pb2 import Record
 
 from cero.config import Config
-from cero.training import wandb_log
-from cero.training.wandb_log import WandbLog
+from cero.runs import wandb_log
+from cero.runs.wandb_log import WandbLog
 
 CONFIG = Config.model_validate(
     {"output_dir": "x", "seed": 7, "model": {"path": "m"}, "wandb": {"project": "maths"}}

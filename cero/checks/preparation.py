@@ -19,11 +19,11 @@ from cero.learner.lora import target_layers
 from cero.models.source import open_model
 from cero.records import Prompt
 from cero.reward import Grader
+from cero.runs.checkpoints import list_checkpoints
+from cero.runs.identity import READING, data_digest, describe_run, reconcile, saved_identity
 from cero.runtime import run_folder as files
 from cero.runtime.run_folder import RunFolder
 from cero.runtime.world import World
-from cero.training.checkpoints import list_checkpoints
-from cero.training.identity import READING, data_digest, describe_run, reconcile, saved_identity
 
 logger = logging.getLogger("cero")
 

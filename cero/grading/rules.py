@@ -9,7 +9,7 @@ from collections.abc import Callable
 from decimal import Decimal
 from fractions import Fraction
 
-from cero.reward.readings import (
+from cero.grading.readings import (
     CLOCK,
     IN_BASE,
     UNBOUNDED,
@@ -23,8 +23,8 @@ from cero.reward.readings import (
     without_percent,
     without_scale,
 )
-from cero.reward.spelling import FUNCTION_NAMES, LONGEST_ANSWER, untexted
-from cero.reward.units import QUALIFIERS, split_unit, units_agree
+from cero.grading.spelling import FUNCTION_NAMES, LONGEST_ANSWER, untexted
+from cero.grading.units import QUALIFIERS, split_unit, units_agree
 
 Equal = Callable[[str, str], bool]
 

@@ -6,7 +6,7 @@ import sys
 SCRIPT = r"""
 import json, sys
 import sympy
-from cero.reward import judge
+from cero.grading import algebra
 
 compiled = []
 sys.addaudithook(lambda event, args: event == "compile" and "4242" in str(args[0]) and compiled.append(1))
@@ -14,7 +14,7 @@ sys.addaudithook(lambda event, args: event == "compile" and "4242" in str(args[0
 def compilations():
     compiled.clear()
     for answer in ("4242.5", "abs(4242)", r"\text{abs(4242)}", r"x_{4242}=\{4242\}", "__import__('m4242')"):
-        judge.equivalent("x=2", answer)
+        algebra.equivalent("x=2", answer)
     try:
         sympy.sympify("abs(4242)")
     except (TypeError, ValueError):
@@ -22,7 +22,7 @@ def compilations():
     return len(compiled)
 
 before = compilations()
-judge.harden()
+algebra.harden()
 print(json.dumps([before, compilations()]))
 """
 

@@ -7,10 +7,10 @@ import re
 from collections import deque
 
 from cero.config.reward import AnswerFormat
-from cero.reward.commitment import committed
-from cero.reward.spelling import FUNCTION_NAMES, LONGEST_ANSWER, tidy
-from cero.reward.units import QUALIFIERS, SCALE_WORDS, split_unit
-from cero.runtime.answer_marks import CORRECTION, Span, last_boxes, last_tags, marked_gold
+from cero.grading.commitment import committed
+from cero.grading.marks import CORRECTION, Span, last_boxes, last_tags, marked_gold
+from cero.grading.spelling import FUNCTION_NAMES, LONGEST_ANSWER, tidy
+from cero.grading.units import QUALIFIERS, SCALE_WORDS, split_unit
 
 # "Check the answer: 3 * 4 = 12" is working, so a bare label must open its line or sentence.
 ANSWER_LABEL = re.compile(

@@ -2,7 +2,7 @@
 
 import re
 
-from cero.runtime.answer_marks import MATH_EDGE, Span
+from cero.grading.marks import MATH_EDGE, Span
 
 REACH = 100  # characters on each side
 EDGE = r"""(?:[ \t$*_"'`:]|\\[()\[\] ,;])*+"""

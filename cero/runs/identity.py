@@ -16,6 +16,7 @@ from cero.config import Config
 from cero.config.loading import config_keys
 from cero.errors import UserError
 from cero.records import Prompt
+from cero.runs.checkpoints import list_checkpoints
 from cero.runtime.run_folder import (
     CHECKPOINTS,
     FORMAT_VERSION,
@@ -25,7 +26,6 @@ from cero.runtime.run_folder import (
     RunFolder,
     require_known_format,
 )
-from cero.training.checkpoints import list_checkpoints
 
 # A checkpoint means something else under another value of these.
 FIXED = (

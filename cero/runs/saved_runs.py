@@ -12,11 +12,11 @@ from cero.config.loading import build_config, load_config
 from cero.errors import UserError
 from cero.learner.saved import saved_model
 from cero.models.source import ModelSource, open_model
+from cero.runs.checkpoints import NAME, Checkpoints, list_checkpoints, step_of
+from cero.runs.tracking import best_step
 from cero.runtime import run_folder as files
 from cero.runtime.run_folder import RunFolder
 from cero.runtime.world import World
-from cero.training.checkpoints import NAME, Checkpoints, list_checkpoints, step_of
-from cero.training.tracking import best_step
 
 BENCHMARKS = ["aime24", "aime25", "aime26", "amc23"]
 

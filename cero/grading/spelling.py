@@ -4,7 +4,7 @@ import re
 import unicodedata
 from collections.abc import Callable
 
-from cero.runtime.answer_marks import closing_brace
+from cero.grading.marks import closing_brace
 
 # Longer text is left as it is, which bounds the time that the patterns below can take.
 LONGEST_ANSWER = 500
@@ -111,12 +111,3 @@ def _unstyled(text: str) -> str:
 def _as_latex_fraction(match: re.Match[str]) -> str:
     numerator, denominator = unicodedata.normalize("NFKC", match[0]).split("⁄")
     return rf"\frac{{{numerator}}}{{{denominator}}}"
-
-
-def __getattr__(name: str) -> object:
-    """`plainly_equal` and `plainly_usable` were released here, and `rules` imports this module."""
-    if name in ("plainly_equal", "plainly_usable"):
-        from cero.reward import rules
-
-        return getattr(rules, name)
-    raise AttributeError(name)

@@ -2,7 +2,7 @@
 
 import re
 
-from cero.reward.spelling import FUNCTION_NAMES, LONGEST_ANSWER, TEXT, untexted
+from cero.grading.spelling import FUNCTION_NAMES, LONGEST_ANSWER, TEXT, untexted
 
 SCALES = {"dozen": 12, "hundred": 100, "thousand": 10**3, "lakh": 10**5, "crore": 10**7}
 SCALES |= {"million": 10**6, "billion": 10**9, "trillion": 10**12}

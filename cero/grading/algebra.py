@@ -13,7 +13,7 @@ from sympy.core.evalf import PrecisionExhausted
 from sympy.core.random import seed
 from sympy.parsing import sympy_parser
 
-from cero.reward.rules import can_score, compare
+from cero.grading.rules import can_score, compare
 
 NORMALIZATION = NormalizationConfig(basic_latex=True, malformed_operators=True, nits=True, boxed="none")
 DECIMAL_TOLERANCE = 1e-3  # relative, on top of math-verify's six decimal places

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 from cero.allocation import Plan
+from cero.batch.baseline import PosteriorBaseline
+from cero.batch.replay import Replay
 from cero.config.learner import OptimizerConfig
 from cero.learner.advantages import thin
 from cero.learner.schedule import learning_rate
 from cero.records import Group, Rollout, Verdict
-from cero.training.baseline import PosteriorBaseline
-from cero.training.replay import Replay
 
 
 def group(rewards, threshold=1.0, prompt=0, advantages=None):

@@ -10,12 +10,12 @@ import shutil
 import psutil
 import torch
 
+from cero.checks.memory import GIB, RUNTIME_GIB, MemoryEstimate, count_parameters, estimate_memory
 from cero.collection.inputs import Inputs
 from cero.config import Config
 from cero.errors import UserError
 from cero.models.source import ModelSource
 from cero.runtime.run_folder import CHECKPOINTS, FINAL, RunFolder
-from cero.training.memory import GIB, RUNTIME_GIB, MemoryEstimate, count_parameters, estimate_memory
 
 SMALLER = "Set lora.rank, learner.zero_stage=3 or learner.offload_optimizer=true, or use more GPUs"
 logger = logging.getLogger("cero")

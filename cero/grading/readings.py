@@ -4,8 +4,8 @@ import decimal
 import re
 from decimal import Decimal
 
-from cero.reward.spelling import FUNCTION_NAMES, TEXT, untexted
-from cero.reward.units import SCALES
+from cero.grading.spelling import FUNCTION_NAMES, TEXT, untexted
+from cero.grading.units import SCALES
 
 PLAIN_NUMBER = re.compile(
     r"(?P<sign>[-+]?) ?(?P<digits>(?:[1-9]\d{0,2}(?:[, ]\d{3})+|\d+)(?:\.\d+)?|\.\d+)"

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from cero.allocation import Allocator
-from cero.training.baseline import PosteriorBaseline
-from cero.training.buffer import Buffer
-from cero.training.carry_over import CarriedGroups
-from cero.training.replay import Replay
+from cero.batch.baseline import PosteriorBaseline
+from cero.batch.buffer import Buffer
+from cero.batch.carry_over import CarriedGroups
+from cero.batch.replay import Replay
 
 STATE_FILE, ARRAYS_FILE = "state.json", "prompts.npz"
 PARTS = ("allocator", "baseline", "replay", "carried")  # each has a state_dict, and a file of its name

@@ -7,6 +7,9 @@ from pathlib import Path
 import torch
 
 from cero.allocation import Allocator
+from cero.checks.memory import GIB, estimate_memory
+from cero.checks.preparation import new_allocator, prepare, require_known_best
+from cero.checks.room import describe_passes, require_disk, require_memory, warn_of_memory
 from cero.collection.inputs import fit_to_reward, needed_context, show_findings
 from cero.config import Config
 from cero.data import PreparedData, prepare_data
@@ -14,14 +17,11 @@ from cero.data.hub import HubUnreachableError
 from cero.models.source import ModelSource, UnreachableModelError, open_model
 from cero.reward import Grader
 from cero.rollout.engine import choose_engine
+from cero.runs.checkpoints import Checkpoints, step_of
+from cero.runs.identity import check_folder
 from cero.runtime.console import printable
 from cero.runtime.run_folder import CHECKPOINTS, RunFolder
 from cero.runtime.world import World, require_usable_gpus
-from cero.training.checkpoints import Checkpoints, step_of
-from cero.training.identity import check_folder
-from cero.training.memory import GIB, estimate_memory
-from cero.training.preparation import new_allocator, prepare, require_known_best
-from cero.training.room import describe_passes, require_disk, require_memory, warn_of_memory
 
 ASSUMED_GPUS, ASSUMED_GIB = 4, 80.0
 

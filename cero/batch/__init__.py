@@ -1,0 +1,1 @@
+"""What an update is made of: the buffer, baselines, replay and carried responses."""

@@ -1,0 +1,1 @@
+"""The maths grader: finding an answer and comparing it with a gold. Pure functions."""

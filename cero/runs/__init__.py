@@ -1,0 +1,1 @@
+"""What a run leaves behind: checkpoints, its identity, metrics and wandb."""
