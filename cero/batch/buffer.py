@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import astuple
 from typing import Any
 
 import numpy as np
 
-from cero.records import Group, Rollout, Verdict
+from cero.batch.format_1 import buffer_arrays
+from cero.batch.storage import OUTLINE, Arrays, load_groups, load_json, store_groups, store_json
+from cero.records import Group
 from cero.runtime.sums import Sums
 
 TOP_UP_MARGIN = 1.1
@@ -109,35 +110,23 @@ class Buffer:
             **_prediction_metrics(tally),
         }
 
+    def state_dict(self) -> Arrays:
+        return store_groups(self.groups) | {"counts": store_json([self.tally, self._recent])}
+
+    def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
+        tally, self._recent = load_json(state["counts"])
+        self.groups, self.tally = load_groups(state), Sums(tally)
+
     def to_json(self) -> dict[str, Any]:
-        groups = [
-            {
-                "prompt_ids": group.prompt_ids,
-                "rollouts": [
-                    [r.token_ids.tolist(), r.logprobs.tolist(), r.truncated, r.stale_tokens]
-                    for r in group.rollouts
-                ],
-                "verdicts": [astuple(verdict) for verdict in group.verdicts],
-                "advantages": group.advantages,
-            }
-            for group in self.groups
-        ]
-        return {"groups": groups, "tally": self.tally, "recent": self._recent}
+        return {name: array.tolist() for name, array in self.state_dict().items()}
 
     def restore(self, saved: Mapping[str, Any]) -> None:
-        self.tally, self._recent = Sums(saved["tally"]), saved.get("recent")
-        self.groups = [
-            Group(
-                group["prompt_ids"],
-                [
-                    Rollout(np.array(t, np.int32), np.array(p, np.float32), *rest)
-                    for t, p, *rest in group["rollouts"]
-                ],
-                [Verdict(*verdict) for verdict in group["verdicts"]],
-                group.get("advantages"),
-            )
-            for group in saved["groups"]
-        ]
+        """From `to_json`, or from what it gave under format 1."""
+        self.load_state_dict(
+            {name: np.array(values) for name, values in saved.items()}
+            if OUTLINE in saved
+            else buffer_arrays(saved)
+        )
 
 
 def _prediction_metrics(tally: Sums) -> dict[str, float | None]:

@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cero.allocation import Plan
-from cero.records import Rollout
+from cero.batch.format_1 import carried_arrays
+from cero.batch.storage import OUTLINE, Arrays, load_groups, store_groups
+from cero.records import Group, Rollout
 
 
 @dataclass(frozen=True, slots=True)
@@ -47,36 +49,20 @@ class CarriedGroups:
             for flight in self.flights
         ]
 
-    def state_dict(self) -> dict[str, np.ndarray]:
-        flights, rollouts = self.flights, [rollout for flight in self.flights for rollout in flight.rollouts]
-        return {
+    def state_dict(self) -> Arrays:
+        flights = self.flights
+        return store_groups([Group([], list(flight.rollouts), []) for flight in flights]) | {
             "flights": np.array(
-                [(f.prompt, f.count, f.seed, f.epoch, f.first_step, len(f.rollouts)) for f in flights],
-                np.int64,
+                [(f.prompt, f.count, f.seed, f.epoch, f.first_step) for f in flights], np.int64
             ),
             "predicted": np.array([flight.predicted for flight in flights]),
-            "rollouts": np.array(
-                [(len(r.token_ids), r.truncated, r.stale_tokens, r.unfinished) for r in rollouts], np.int64
-            ),
-            "tokens": np.concatenate([np.zeros(0, np.int32), *(rollout.token_ids for rollout in rollouts)]),
-            "logprobs": np.concatenate(
-                [np.zeros(0, np.float32), *(rollout.logprobs for rollout in rollouts)]
-            ),
         }
 
     def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
-        rollouts, span = [], slice(0, 0)
-        for length, truncated, stale, unfinished in state["rollouts"].tolist():
-            span = slice(span.stop, span.stop + length)
-            rollouts.append(
-                Rollout(
-                    state["tokens"][span], state["logprobs"][span], bool(truncated), stale, bool(unfinished)
-                )
-            )
-        remaining = iter(rollouts)
+        state = state if OUTLINE in state else carried_arrays(state)
         self.flights = [
-            Flight(prompt, count, seed, epoch, step, rate, tuple(next(remaining) for _ in range(begun)))
-            for (prompt, count, seed, epoch, step, begun), rate in zip(
-                state["flights"].tolist(), state["predicted"].tolist(), strict=True
+            Flight(prompt, count, seed, epoch, step, rate, tuple(group.rollouts))
+            for (prompt, count, seed, epoch, step), rate, group in zip(
+                state["flights"].tolist(), state["predicted"].tolist(), load_groups(state), strict=True
             )
         ]

@@ -5,7 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from cero.records import Group, Rollout, Verdict
+from cero.batch.format_1 import replay_arrays
+from cero.batch.storage import OUTLINE, Arrays, load_groups, store_groups
+from cero.records import Group, Rollout
 
 KEPT_STEPS = 8
 
@@ -35,40 +37,13 @@ class Replay:
         self._kept += [(step, group) for group in fresh]
         return [*groups, *reused]
 
-    def state_dict(self) -> dict[str, np.ndarray]:
-        """Plain arrays: as JSON, eight batches of long responses would take hundreds of megabytes."""
-        groups = [group for _, group in self._kept]
-        rows = [
-            (
-                step,
-                len(g.prompt_ids),
-                g.response_tokens,
-                g.rollouts[0].truncated,
-                g.successes,
-                *g.rewards,
-                *(g.advantages or []),
-            )
-            for step, g in self._kept
-        ]
-        no_tokens, no_logprobs = np.zeros(0, np.int32), np.zeros(0, np.float32)
-        return {
-            "rows": np.array(rows, np.float64),
-            "prompts": np.concatenate([no_tokens, *(np.array(g.prompt_ids, np.int32) for g in groups)]),
-            "tokens": np.concatenate([no_tokens, *(g.rollouts[0].token_ids for g in groups)]),
-            "logprobs": np.concatenate([no_logprobs, *(g.rollouts[0].logprobs for g in groups)]),
-        }
+    def state_dict(self) -> Arrays:
+        steps = np.array([step for step, _ in self._kept], np.int64)
+        return store_groups([group for _, group in self._kept]) | {"rows": steps}
 
     def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
-        self._kept = []
-        prompt = response = slice(0, 0)
-        for step, asked, answered, truncated, success, reward, advantage in state["rows"].tolist():
-            prompt = slice(prompt.stop, prompt.stop + int(asked))
-            response = slice(response.stop, response.stop + int(answered))
-            rollout = _aged(Rollout(state["tokens"][response], state["logprobs"][response], bool(truncated)))
-            group = Group(
-                state["prompts"][prompt].tolist(), [rollout], [Verdict(reward, bool(success))], [advantage]
-            )
-            self._kept.append((int(step), group))
+        state = state if OUTLINE in state else replay_arrays(state)
+        self._kept = list(zip(state["rows"].tolist(), load_groups(state), strict=True))
 
 
 def _aged(rollout: Rollout) -> Rollout:

@@ -12,7 +12,7 @@ from cero.batch.carry_over import CarriedGroups
 from cero.batch.replay import Replay
 
 STATE_FILE, ARRAYS_FILE = "state.json", "prompts.npz"
-PARTS = ("allocator", "baseline", "replay", "carried")  # each has a state_dict, and a file of its name
+PARTS = ("allocator", "baseline", "replay", "carried", "buffer")  # each has a state_dict, and a file
 
 
 class RunState:
@@ -46,7 +46,6 @@ class RunState:
             "evaluated_step": self.evaluated_step,
             "journal_bytes": self.journal_bytes,
             "start_costs": self.start_costs,
-            "buffer": self.buffer.to_json(),
         }
         (folder / STATE_FILE).write_text(json.dumps(scalars))
         np.savez(folder / ARRAYS_FILE, visits=self.visits, response_tokens=self.response_tokens)
@@ -57,7 +56,8 @@ class RunState:
         saved = json.loads((folder / STATE_FILE).read_text())
         self.step, self.epoch, self.evaluated_step = saved["step"], saved["epoch"], saved["evaluated_step"]
         self.journal_bytes, self.start_costs = saved["journal_bytes"], saved.get("start_costs", {})
-        self.buffer.restore(saved["buffer"])
+        if "buffer" in saved:  # format 1
+            self.buffer.restore(saved["buffer"])
         with np.load(folder / ARRAYS_FILE) as arrays:
             self.visits, self.response_tokens = arrays["visits"], arrays["response_tokens"]
         # A part that is newer than the checkpoint starts empty. The manifest vouches that no file is lost.

@@ -9,7 +9,7 @@ from typing import Any
 
 from cero.errors import UserError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 CONFIG = "config.yaml"
 IDENTITY = "run.json"

@@ -1,12 +1,13 @@
 import itertools
-import json
 import resource
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
+from cero.batch.storage import load_groups
 from cero.checks.dry_run import dry_run
 from cero.config import load_config
 from cero.errors import TrainingError, UserError
@@ -68,7 +69,7 @@ def test_stopping_again_and_again_changes_nothing(quick_train, tmp_path, overrid
             quick_train(broken, *overrides, stop_requested=stop_at(2))
         except Stopped:
             newest = list_checkpoints(broken / "checkpoints")[-1]
-            buffered += len(json.loads((newest / "state.json").read_text())["buffer"]["groups"])
+            buffered += len(load_groups(np.load(newest / "buffer.npz")))
     assert differences(broken, quick_train(tmp_path / "whole", *overrides)) == []
     assert buffered or "allocator.name=dapo" not in overrides, "dapo must have been stopped in mid-batch"
 
@@ -172,15 +173,17 @@ def test_a_users_own_files_are_not_overwritten(quick_train, tmp_path):
     assert (tmp_path / "config.yaml").read_text() == "mine"
 
 
-def test_a_checkpoint_of_format_1_opens_whole(world, tmp_path, monkeypatch):
-    """The fixture was stopped in mid-batch, and `unbroken` is how that run ended when left alone.
+@pytest.mark.parametrize(("run", "unbroken"), [("run", "unbroken"), ("replaying", "replaying_unbroken")])
+def test_a_checkpoint_of_format_1_opens_whole(world, tmp_path, monkeypatch, run, unbroken):
+    """One was stopped in mid-batch, and one holds replayed and carried rollouts. `unbroken` is how each ended when
+    left alone.
 
-    Never regenerate it: users hold checkpoints like this one.
+    Never regenerate them: users hold checkpoints like these.
     """
     monkeypatch.chdir(shutil.copytree(Path(__file__).parent / "format_1", tmp_path / "fixture"))
-    train(load_config("run/config.yaml"), world)
-    for ours, theirs in zip(rows(Path("run")), rows(Path("unbroken")), strict=True):
+    train(load_config(f"{run}/config.yaml", [f"output_dir={run}"]), world)
+    for ours, theirs in zip(rows(Path(run)), rows(Path(unbroken)), strict=True):
         kept = [key for key in theirs if not key.endswith("seconds") and key != "forward_tokens"]
         assert [ours[key] for key in kept] == pytest.approx([theirs[key] for key in kept], rel=1e-3, abs=1e-5)
-    ours, theirs = (flatten(load_plain(f"{name}/final").parameters()) for name in ("run", "unbroken"))
+    ours, theirs = (flatten(load_plain(f"{name}/final").parameters()) for name in (run, unbroken))
     assert torch.allclose(ours, theirs, atol=1e-5)

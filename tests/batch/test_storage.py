@@ -1,0 +1,55 @@
+import io
+import json
+
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+from cero.batch.buffer import Buffer
+from cero.batch.storage import load_groups, store_groups
+from cero.records import Group, Rollout, Verdict
+
+numbers = st.floats(allow_nan=False, allow_infinity=False, width=32)
+tokens = st.lists(st.integers(0, 200_000), max_size=5)
+rollouts = st.builds(
+    lambda ids, cut, stale, unfinished: Rollout(
+        np.array(ids, np.int32), -np.sqrt(np.array(ids, np.float32)), cut, stale, unfinished
+    ),
+    tokens,
+    st.booleans(),
+    st.integers(0, 5),
+    st.booleans(),
+)
+verdicts = st.builds(
+    Verdict,
+    numbers,
+    st.booleans(),
+    st.booleans(),
+    st.booleans(),
+    st.dictionaries(st.text(), numbers, max_size=2),
+)
+groups = st.lists(
+    st.builds(
+        Group,
+        tokens,
+        st.lists(rollouts, max_size=3),
+        st.lists(verdicts, max_size=3),
+        st.none() | st.lists(numbers),
+    ),
+    max_size=4,
+)
+
+
+@given(groups)
+def test_groups_come_back_whole_from_a_file_without_pickles(groups):
+    np.savez(file := io.BytesIO(), allow_pickle=False, **store_groups(groups))
+    file.seek(0)
+    assert repr(load_groups(np.load(file))) == repr(groups)
+
+
+@given(groups)
+def test_a_buffer_comes_back_whole_from_json(groups):
+    buffer, restored = Buffer(8), Buffer(8)
+    buffer.add(groups, [True] * len(groups))
+    restored.restore(json.loads(json.dumps(buffer.to_json())))
+    assert (repr(restored.groups), restored.tally) == (repr(groups), buffer.tally)
