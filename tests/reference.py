@@ -2,6 +2,7 @@
 
 import statistics
 
+import numpy as np
 import torch
 from transformers import AutoModelForCausalLM
 
@@ -33,16 +34,23 @@ def plain_loss(model, old_model, start_model, groups, config):
                     response_logprobs(old_model, *arguments),
                     response_logprobs(start_model, *arguments),
                 )
-            old[: rollout.stale_tokens] = torch.from_numpy(rollout.logprobs[: rollout.stale_tokens])
+            drawn, stale = torch.from_numpy(rollout.logprobs), slice(rollout.stale_tokens)
+            if settings.type != "gspo":
+                old[stale] = drawn[stale]
+            elif np.sign(advantage) * (new - drawn)[stale].sum() / len(new) > 0.2:
+                new = new.detach()
             ratio = torch.exp(new - old)
             if settings.type == "gspo":
                 ratio = ratio.prod() ** (1 / len(ratio)) * torch.ones(len(ratio))
             clipped = torch.clamp(ratio, 1 - settings.clip_low, 1 + settings.clip_high)
             objective = torch.minimum(ratio * advantage, clipped * advantage)
+            if advantage < 0:
+                bound = max(settings.importance_cap or 3, 1 + settings.clip_high)
+                objective = objective * torch.clamp(bound / ratio.detach(), max=1)
             if settings.type == "cispo":
                 objective = torch.clamp(ratio, max=1 + settings.clip_high).detach() * advantage * new
             if settings.importance_cap is not None:
-                weight = torch.exp(old - torch.from_numpy(rollout.logprobs))
+                weight = torch.exp(old - drawn)
                 objective = objective * torch.clamp(weight, max=settings.importance_cap)
             kl = torch.exp(start - new) - (start - new) - 1
             per_response.append(-objective + settings.kl_coefficient * kl)

@@ -37,7 +37,8 @@ class Collector:
     ) -> tuple[list[Group], Sums]:
         """Every rank gets every group, in the orders' order, and what each phase cost.
 
-        With `enough`, groups beyond that many rollouts may come back unfinished, and without verdicts.
+        With `enough`, groups beyond that many rollouts may come back unfinished, and without verdicts. The first
+        orders are then served first.
         """
         if not orders:
             return [], Sums()
@@ -45,6 +46,8 @@ class Collector:
         replica, place = divmod(self.world.rank, self.tensor_parallel)
         costs = [order.count * (len(order.prompt.token_ids) + order.expected_tokens) for order in orders]
         mine = balance(costs, self.world.size // self.tensor_parallel)[replica]
+        if enough is not None:  # oldest first, or with few slots the cheap groups would never get their turn
+            mine.sort()
         requests = [
             Request(order.prompt.token_ids, order.count, order.seed, order.begun, order.due)
             for order in (orders[index] for index in mine)

@@ -55,7 +55,8 @@ class LossConfig(Section):
     normalize_std: bool = True
     """Divide advantages by the group's standard deviation. The `posterior` baseline never does."""
     importance_cap: float | None = Field(default=2.0, ge=1)
-    """The cap on each token's learner-to-sampler probability ratio. `null` turns the weights off."""
+    """The cap on each token's learner-to-sampler probability ratio, and on the ratio of a token with a negative
+    advantage. `null` turns the first off, and caps the second at 3."""
 
     @property
     def divides_by_std(self) -> bool:

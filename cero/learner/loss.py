@@ -1,11 +1,15 @@
 """The objectives. Every tensor here has one entry a response token."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 
 from cero.config.learner import LossConfig
+
+UNCAPPED_BOUND = 3.0  # stands in for an importance_cap of null
+STALE_DRIFT = 0.2  # nats a token, which no rounding reaches. Past it, GSPO stops an old response's pull
 
 
 class TokenLoss(NamedTuple):
@@ -22,25 +26,41 @@ def token_loss(
     reference_logprobs: torch.Tensor | None,
     advantages: torch.Tensor,
     lengths: Sequence[int] = (),
+    stale: torch.Tensor | None = None,
 ) -> TokenLoss:
-    """`lengths` are the responses' numbers of tokens, which GSPO needs."""
+    """`lengths` are the responses' numbers of tokens, which GSPO needs. `stale` marks what older weights drew."""
+    stale = torch.zeros_like(advantages, dtype=torch.bool) if stale is None else stale
+    # An older policy's token is measured against the log-prob that it was drawn with. But the sampler's rounding
+    # is far wider than GSPO's clip, so there the age goes into the importance weight instead.
+    if config.type != "gspo":
+        old_logprobs, stale = sampler_logprobs.where(stale, old_logprobs), torch.zeros_like(stale)
     change = logprobs - old_logprobs
     if config.type == "gspo":  # one ratio a response: the geometric mean of its tokens'
-        change = torch.cat([part.mean().expand_as(part) for part in change.split(list(lengths))])
-    ratio = change.exp()
+        change = _response_means(change, lengths)
+    ratio = change.detach().exp()
     if config.type == "cispo":  # the weight is clipped, and every token keeps its gradient
         clipped = ratio > 1 + config.clip_high
-        loss = -advantages * ratio.detach().clamp(max=1 + config.clip_high) * logprobs
+        loss = -advantages * ratio.clamp(max=1 + config.clip_high) * logprobs
     else:
-        plain = -advantages * ratio
-        bounded = -advantages * ratio.clamp(1 - config.clip_low, 1 + config.clip_high)
-        clipped = bounded > plain
-        loss = torch.where(clipped, bounded, plain)
-    if config.importance_cap is not None:
-        # By token: a product over a long response would collapse to 0 or to the cap.
-        loss = loss * (old_logprobs - sampler_logprobs).exp().clamp(max=config.importance_cap)
+        held = ratio.clamp(1 - config.clip_low, 1 + config.clip_high)
+        clipped = advantages * (ratio - held) > 0
+        # The clip leaves a negative advantage's ratio free to grow, and it is the weight of that token's gradient.
+        bound = max(config.importance_cap or UNCAPPED_BOUND, 1 + config.clip_high)
+        capped = (change - (change.detach() - math.log(bound)).clamp(min=0)).exp()
+        loss = -advantages * torch.where(clipped, held, capped)
+    if config.type == "gspo":
+        drift = _response_means((logprobs.detach() - sampler_logprobs).where(stale, 0), lengths)
+        too_far = advantages.sign() * drift > STALE_DRIFT
+        clipped, loss = clipped | too_far, loss.detach().where(too_far, loss)
+    # By token: a product over a long response would collapse to 0 or to the cap.
+    weights = (old_logprobs - sampler_logprobs).exp().clamp(max=config.importance_cap or UNCAPPED_BOUND)
+    loss = loss * (weights if config.importance_cap else weights.where(stale, 1))
     kl = torch.zeros_like(loss)
     if reference_logprobs is not None:
         difference = reference_logprobs - logprobs
         kl = difference.expm1() - difference
     return TokenLoss(loss + config.kl_coefficient * kl, clipped, kl)
+
+
+def _response_means(values: torch.Tensor, lengths: Sequence[int]) -> torch.Tensor:
+    return torch.cat([part.mean().expand_as(part) for part in values.split(list(lengths))])

@@ -91,15 +91,16 @@ def test_a_gradient_that_is_not_finite_stops_the_run(model_folder, world, stage)
         learner.update(make_groups(load_plain(model_folder())), 1)
 
 
-@pytest.mark.parametrize("mini_batches", [1, 2])
-def test_given_advantages_and_tokens_of_an_older_policy(world, model_folder, mini_batches):
+@pytest.mark.parametrize(("mini_batches", "objective"), [(1, "grpo"), (2, "grpo"), (2, "gspo")])
+def test_given_advantages_and_tokens_of_an_older_policy(world, model_folder, mini_batches, objective):
     def alter(group):
         rollouts = [
             replace(r, stale_tokens=len(r.token_ids) * (n % 3) // 2) for n, r in enumerate(group.rollouts)
         ]
         return replace(group, rollouts=rollouts, advantages=[reward - 0.3 for reward in group.rewards])
 
-    _, metrics, errors = compare(model_folder(), world, [f"learner.mini_batches={mini_batches}"], alter=alter)
+    overrides = [f"learner.mini_batches={mini_batches}", f"loss.type={objective}"]
+    _, metrics, errors = compare(model_folder(), world, overrides, alter=alter)
     assert max(errors.values()) < TOLERANCE, errors
     assert metrics[0]["clip_fraction"] > 0
 

@@ -14,6 +14,7 @@ def charged(folder):
 
 
 @pytest.mark.parametrize("name", ["cero", "cero_learned", "cero_rounds", "uniform", "knapsack"])
+@pytest.mark.learning
 def test_every_rollout_is_charged_once_and_trained_on(quick_train, tmp_path, name):
     steps = rows(quick_train(tmp_path, *CARRY, f"allocator.name={name}", "optimizer.lr=1e-3"))
     assert (
@@ -43,7 +44,15 @@ def test_no_response_spans_more_updates_than_allowed(quick_train, tmp_path, monk
     assert set(ages) == {0}
 
 
+@pytest.mark.learning
 def test_turning_it_off_lands_what_was_in_flight(quick_train, tmp_path):
     assert rows(quick_train(tmp_path, *CARRY, "trainer.max_steps=1"))[0]["carried_rollouts"] > 0
     quick_train(tmp_path, *CARRY, "rollout.carry_over=false")
     assert charged(tmp_path) == summary(tmp_path)["budget"]
+
+
+@pytest.mark.learning
+def test_with_few_slots_the_oldest_groups_go_first_and_batches_stay_even(quick_train, tmp_path):
+    sizes = ["data.arithmetic.train_size=96", "allocator.epochs=1", "trainer.batch_rollouts=64"]
+    steps = rows(quick_train(tmp_path, *CARRY, *sizes, "allocator.name=uniform", "rollout.max_concurrent=8"))
+    assert {row["batch_rollouts"] for row in steps} == {64}
