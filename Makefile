@@ -2,8 +2,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 BENCH_INSTALLED := $(VENV)/.bench-installed
+MODELS_INSTALLED := $(VENV)/.models-installed
 
-.PHONY: setup demo test model-test lint bench study kill-test slurm-test docker docker-test package-test
+.PHONY: setup demo test model-test seed-test lint bench study kill-test slurm-test docker docker-test package-test
 
 setup: $(INSTALLED)
 
@@ -15,15 +16,22 @@ $(BENCH_INSTALLED): $(INSTALLED)
 	scripts/install.sh $(VENV) bench
 	touch $@
 
+$(MODELS_INSTALLED): $(INSTALLED)
+	scripts/install.sh $(VENV) models
+	touch $@
+
 demo: setup
 	$(BIN)/cero-train --config demo.yaml
 
 test: setup
 	$(BIN)/pytest
 
-model-test: setup
-	$(BIN)/pytest -m "" tests/models/test_families.py
-	$(BIN)/pytest -m families tests/rollout tests/training
+model-test: $(MODELS_INSTALLED)
+	$(BIN)/python -m tests.models.sweep --output $$(mktemp -d)
+	$(BIN)/pytest -m families
+
+seed-test: setup
+	scripts/seed_test.sh $(VENV)
 
 lint: setup
 	$(BIN)/ruff check .

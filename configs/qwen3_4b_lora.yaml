@@ -6,8 +6,9 @@ allocator: {epochs: 1}
 trainer: {batch_rollouts: 256}
 rollout:
   max_new_tokens: 2048
-  gpu_memory_utilization: 0.44  # the sampler's own copy of the weights takes most of this
-  max_concurrent: 32
+  gpu_memory_utilization: 0.465 # the sampler's own copy of the weights takes most of this
+  prefill_tokens: 1024          # a small pass leaves more of the rest to the KV cache
+  max_concurrent: 16
   cuda_graphs: false
 optimizer: {lr: 1e-5}           # adapters take about ten times the rate of full training
 learner: {micro_batch_tokens: 4096, logit_chunk_tokens: 256}

@@ -1,4 +1,4 @@
-# A very small Qwen3, created and warmed up on first use. It needs no download and no GPU.
+# A very small Qwen3 that can add some of the time. It needs no download and no GPU.
 output_dir: runs/tiny
 model:
   path: builtin:tiny

@@ -16,9 +16,14 @@ def require_agreement(engine: Engine, learner: Learner, prompt_ids: list[int], s
     [(_, rollouts)] = engine.generate([Request(prompt_ids, 2, seed=0)], short)
     gaps = np.abs(learner.logprobs(prompt_ids, rollouts) - np.concatenate([r.logprobs for r in rollouts]))
     if not gaps.mean() <= learner.guard.limit(len(gaps)):
+        mend = "That is too much for rounding, so they compute different models."
+        if learner.guard.may_be_rounding(gaps.mean()):
+            mend = "If it is rounding, model.dtype=float32 or a higher trainer.max_logprob_gap mends it."
+        if engine.name != "transformers":
+            mend += " rollout.engine=transformers is slow, and runs the learner's own code."
         raise TrainingError(
             f"{engine.name} and the learner disagree about this model: their log-probs differ by {gaps.mean():.2g} a "
-            "token before any update. Try rollout.engine=transformers, or model.dtype=float32 to rule out rounding."
+            f"token before any update. {mend}"
         )
     return float(gaps.mean())
 

@@ -19,8 +19,15 @@ from cero.rollout.engine import choose_engine, start_engine
 from cero.runtime.console import divert_output
 from cero.runtime.world import World
 
-SMALL = ("eval.sets=[]", "trainer.batch_rollouts=32", "optimizer.warmup_steps=0", "optimizer.lr=1e-3")
-SAMPLING = Sampling(max_new_tokens=6, temperature=1.0)
+# Against the posterior every rollout has an advantage, however alike they come out.
+SMALL = (
+    "eval.sets=[]",
+    "trainer.batch_rollouts=32",
+    "optimizer.warmup_steps=0",
+    "optimizer.lr=1e-3",
+    "loss.baseline=posterior",
+)
+SAMPLING = Sampling(max_new_tokens=6, temperature=2.0)  # hot, so that no log-prob is stuck at 0
 Checks = dict[str, tuple[Callable[[World, Path], str], str]]  # by name: the check, and its mend
 
 
@@ -48,9 +55,10 @@ def collectives(world: World, _folder: Path) -> str:
 
 
 def update_and_sync(world: World, folder: Path) -> str:
-    config = small_config(folder)
-    if world.device.type == "cuda":  # the type, and so the kernels, that real runs use
-        config = small_config(folder, "model.dtype=bfloat16")
+    on_gpu = world.device.type == "cuda"
+    # On a GPU, the type and the graphs that real runs use.
+    like_real_runs = ("model.dtype=bfloat16", "rollout.cuda_graphs=true") if on_gpu else ()
+    config = small_config(folder, f"rollout.temperature={SAMPLING.temperature}", *like_real_runs)
     source = open_model(config.model)
     prompt = source.tokenizer("What is 57 + 68?<|answer|>")["input_ids"]
     name = choose_engine(config.rollout, source, world.size)
@@ -60,18 +68,19 @@ def update_and_sync(world: World, folder: Path) -> str:
     ):
         engine.wake(learner.named_weights())
         require_agreement(engine, learner, prompt, SAMPLING)
-        [(_, rollouts)] = engine.generate([Request(prompt, 16, seed=0)], SAMPLING)
+        [(_, rollouts)] = engine.generate([Request(prompt, 16, config.seed)], SAMPLING)
         awake = _free_bytes(world)
         engine.sleep()
-        if world.device.type == "cuda" and name == "vllm" and _free_bytes(world) <= awake:
+        if on_gpu and name == "vllm" and _free_bytes(world) <= awake:
             raise TrainingError("vLLM gave no memory back when it slept.")
         before = learner.logprobs(prompt, rollouts)
-        learner.update([Group(prompt, rollouts, [Verdict(n % 2, n % 2 == 1) for n in range(16)])], 1)
+        learner.update([Group(prompt, rollouts, [Verdict(0, False)] * 16, advantages=[-1.0] * 16)], 1)
         if (moved := float(abs(learner.logprobs(prompt, rollouts) - before).mean())) < 0.01:
             raise TrainingError("an update left the model as it was.")
         engine.wake(learner.named_weights())
         gap = require_agreement(engine, learner, prompt, SAMPLING)
-    return f"an update moved the log-probs by {moved:.2g}, and {name} then agreed to {gap:.1g}"
+    graphs = ", with CUDA graphs" if on_gpu and name == "vllm" else ""
+    return f"an update moved the log-probs by {moved:.2g}, and {name} then agreed to {gap:.1g}{graphs}"
 
 
 MACHINE_CHECKS: Checks = {
@@ -82,7 +91,8 @@ MACHINE_CHECKS: Checks = {
     ),
     "Sleep, update, wake and sync": (
         update_and_sync,
-        "Reinstall the pinned versions with scripts/install.sh, free the GPUs, and unset PYTORCH_CUDA_ALLOC_CONF.",
+        "Reinstall the pinned versions with scripts/install.sh, free the GPUs, and unset PYTORCH_CUDA_ALLOC_CONF. "
+        "If the log blames compiling or a CUDA graph, train with rollout.cuda_graphs=false.",
     ),
 }
 

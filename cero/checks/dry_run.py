@@ -17,6 +17,7 @@ from cero.data.hub import HubUnreachableError
 from cero.models.source import ModelSource, UnreachableModelError, open_model
 from cero.reward import Grader
 from cero.rollout.engine import choose_engine
+from cero.runs.base_model import require_same_base
 from cero.runs.checkpoints import Checkpoints, step_of
 from cero.runs.identity import check_folder
 from cero.runtime.console import printable
@@ -46,6 +47,8 @@ def dry_run(config: Config, gpus: int | None, gpu_gib: float | None = None) -> I
             set_aside=False
         )
         require_disk(config, inputs.source, folder, prepared.allocator.budget)
+    if checkpoint:
+        require_same_base(checkpoint, config, inputs.source)
     yield f"Model: {config.model.path}, sampled with {inputs.engine_name}"
     yield from _work(config, inputs.data, prepared.allocator, inputs.source)
     if prepared.finished or checkpoint:
@@ -112,5 +115,9 @@ def _memory(
     yield f"  always: {total(memory.resident)}"
     yield f"  update: {memory.update_peak:.1f} GiB, with {total(memory.update)}"
     yield f"  generation: {memory.generation_peak:.1f} GiB, with {total(memory.generation)}"
+    yield (
+        f"  vLLM's share: weights {memory.sampler_weights:.1f} + activation reserve {memory.sampler_reserve:.1f} + "
+        f"a KV cache for {memory.kv_cache_tokens // context:,} full sequences of {context:,} tokens"
+    )
     if not checked:
         warn_of_memory(memory, size, context)

@@ -1,7 +1,7 @@
 """An estimate of the memory that each GPU needs. It is a sum over tensors, not a measurement."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from cero.config import Config
 from cero.learner.lora import target_layers
@@ -10,6 +10,9 @@ from cero.models.source import outline_of
 
 GIB = 2**30
 RUNTIME_GIB = 4.0  # an allowance for the CUDA context, NCCL, CUDA graphs and fragmentation
+# Allowances within vLLM's share: the workspaces of its kernels, and its captured graphs.
+WORKSPACE_GIB, GRAPHS_GIB = 0.5, 0.5
+SAMPLER_COPIES = 6  # of a pass's logits, in float32, while vLLM tries its costliest sampling
 
 
 @dataclass(frozen=True)
@@ -20,7 +23,9 @@ class MemoryEstimate:
     resident: dict[str, float]
     update: dict[str, float]
     generation: dict[str, float]
-    kv_cache_tokens: int  # what fits in vLLM's share beside its weights
+    kv_cache_tokens: int  # what fits in vLLM's share beside these two
+    sampler_weights: float = 0.0
+    sampler_reserve: float = 0.0
 
     @property
     def update_peak(self) -> float:
@@ -45,18 +50,7 @@ def estimate_memory(config: Config, model: Any, gpus: int, gpu_gib: float, conte
     parameters, trained = count_parameters(config, model)
     learner, stage, lora = config.learner, config.learner.zero_stage, bool(config.lora.rank)
     width = 4 if config.model.dtype == "float32" else 2
-    hidden, layers, head_matrix = (
-        model.hidden_size,
-        model.num_hidden_layers,
-        model.vocab_size * model.hidden_size,
-    )
-    heads = getattr(model, "num_attention_heads", None) or 1
-    head_size = getattr(model, "head_dim", None) or hidden // heads
-    queries, keys = heads * head_size, (getattr(model, "num_key_value_heads", None) or heads) * head_size
-    inner = getattr(model, "moe_intermediate_size", None) or getattr(model, "intermediate_size", None)
-    inner = (inner if isinstance(inner, int) else 4 * hidden) * (
-        getattr(model, "num_experts_per_tok", None) or 1
-    )
+    hidden, layers, head_matrix = model.hidden_size, _layers(model), model.vocab_size * model.hidden_size
 
     weights = width * (parameters + trained * lora) / (gpus if stage == 3 else 1)
     gradients = 4 * trained / (1 if stage == 1 else gpus)
@@ -68,8 +62,8 @@ def estimate_memory(config: Config, model: Any, gpus: int, gpu_gib: float, conte
         "runtime": RUNTIME_GIB * GIB,
     }
     # What a layer keeps for its backward pass: the norms in float32, the MLP, and attention's inputs and output.
-    layer = 4 * 2 * hidden + width * (4 * hidden + 4 * inner + 8 * queries + 8 * keys)
-    token = layers * width * hidden + 2 * layer if learner.gradient_checkpointing else layers * layer
+    kept = [4 * 2 * hidden + width * (4 * hidden + 4 * n.inner + 8 * n.queries + 8 * n.keys) for n in layers]
+    token = len(layers) * width * hidden + 2 * max(kept) if learner.gradient_checkpointing else sum(kept)
     head_gradient = 0 if lora else head_matrix
     update = {
         "gradients": 0 if stage == 3 else gradients,
@@ -84,11 +78,52 @@ def estimate_memory(config: Config, model: Any, gpus: int, gpu_gib: float, conte
     sampler_weights = (
         width * (parameters + (head_matrix if getattr(model, "tie_word_embeddings", 0) else 0)) / split
     )
-    kv_token = 2 * layers * width * max(keys / split, head_size)
+    reserve = _sampler_reserve(config, model, gpu_gib, width)
+    kv_token = sum(2 * width * max(layer.keys / split, layer.head_size) for layer in layers)
     return MemoryEstimate(
         parameters,
         {name: size / GIB for name, size in resident.items() if size},
         {name: size / GIB for name, size in update.items() if size},
         {"vLLM": share / GIB},
-        max(0, int((share - sampler_weights) / kv_token)),
+        max(0, int((share - sampler_weights - reserve) / kv_token)),
+        sampler_weights / GIB,
+        reserve / GIB,
     )
+
+
+class _Layer(NamedTuple):
+    """The widths of a token's activations."""
+
+    head_size: int
+    queries: int
+    keys: int
+    inner: int
+
+
+def _layers(model: Any) -> list[_Layer]:
+    """Each by its own config, since they may differ."""
+
+    def size(layer: Any, *keys: str) -> int:
+        values = (getattr(layer, key, None) for key in keys)
+        return next((max(value) if isinstance(value, list) else value for value in values if value), 0)
+
+    layers = []
+    for layer in model.per_layer_config:
+        heads = size(layer, "num_attention_heads") or 1
+        head_size = size(layer, "head_dim") or layer.hidden_size // heads
+        inner = size(layer, "moe_intermediate_size", "intermediate_size") or 4 * layer.hidden_size
+        keys = (size(layer, "num_key_value_heads") or heads) * head_size
+        layers.append(
+            _Layer(head_size, heads * head_size, keys, inner * (size(layer, "num_experts_per_tok") or 1))
+        )
+    return layers
+
+
+def _sampler_reserve(config: Config, model: Any, gpu_gib: float, width: int) -> float:
+    """vLLM tries its largest pass at the start, and keeps that pass's peak out of the KV cache."""
+    rollout = config.rollout
+    tokens = rollout.prefill_tokens or (16384 if gpu_gib >= 70 else 8192)  # as vLLM chooses
+    inner = max(layer.inner for layer in _layers(model)) / rollout.tensor_parallel
+    activations = tokens * width * (3 * inner + 4 * model.hidden_size)
+    logits = rollout.max_concurrent * model.vocab_size * 4 * SAMPLER_COPIES
+    return activations + logits + (WORKSPACE_GIB + GRAPHS_GIB * rollout.cuda_graphs) * GIB

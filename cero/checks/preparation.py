@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from transformers import AutoTokenizer
 
 from cero.allocation import Allocator, create_allocator
-from cero.collection.inputs import Inputs, needed_context, read_inputs
+from cero.collection.inputs import Inputs, fitted_inputs, read_inputs
 from cero.config import Config
 from cero.data.first_reading import prompts_as_first_read
 from cero.data.sources import eval_sources
@@ -19,6 +19,7 @@ from cero.learner.lora import target_layers
 from cero.models.source import open_model
 from cero.records import Prompt
 from cero.reward import Grader
+from cero.runs.base_model import with_own_copy
 from cero.runs.checkpoints import list_checkpoints
 from cero.runs.identity import READING, data_digest, describe_run, reconcile, saved_identity
 from cero.runtime import run_folder as files
@@ -39,7 +40,8 @@ class Prepared:
 def prepare(config: Config, world: World, grader: Grader, folder: RunFolder, ranks: int) -> Prepared:
     """`ranks` is the size of the job, which in a dry run is not that of `world`."""
     require_known_best(config)
-    inputs = _read(config, world, grader, folder, ranks)
+    opened_by = world.on_main(lambda: with_own_copy(config, saved_identity(folder)))
+    inputs = _read(opened_by, world, grader, folder, ranks)
     if config.lora.rank:
         target_layers(inputs.source.outline(), config.lora)
     prompts, dtype = inputs.data.train, str(inputs.source.dtype).removeprefix("torch.")
@@ -86,7 +88,7 @@ def _read(config: Config, world: World, grader: Grader, folder: RunFolder, ranks
         "An earlier release began this run, so it goes on with its %s prompts as they were read then.",
         f"{len(prompts):,}",
     )
-    return replace(inputs, data=data, context=needed_context(config, inputs.source, data))
+    return fitted_inputs(config, inputs.source, data, inputs.engine_name)
 
 
 def _prompts_of_an_older_run(config: Config, folder: RunFolder) -> list[Prompt] | None:

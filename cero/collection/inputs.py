@@ -36,7 +36,19 @@ def read_inputs(
     )
     fit_to_reward(config, data, grader)
     show_findings(data)
-    return Inputs(source, data, engine_name, needed_context(config, source, data))
+    return fitted_inputs(config, source, data, engine_name)
+
+
+def fitted_inputs(config: Config, source: ModelSource, data: PreparedData, engine_name: str) -> Inputs:
+    context = needed_context(config, source, data)
+    fitted = source.for_context(context)
+    if fitted.own_rope and not source.own_rope:
+        logger.warning(
+            f"Sequences may reach {context:,} tokens, so this LongRoPE model uses its long factors at every length, "
+            "as vLLM does. To keep the short ones, lower rollout.max_new_tokens and eval.max_new_tokens until a "
+            f"prompt and its response fit in {fitted.own_rope['original_max_position_embeddings']:,}."
+        )
+    return Inputs(fitted, data, engine_name, context)
 
 
 def fit_to_reward(config: Config, data: PreparedData, grader: Grader) -> None:

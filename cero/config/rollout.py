@@ -30,6 +30,9 @@ class RolloutConfig(Section):
     """The most that vLLM's KV cache may take on CPU."""
     max_concurrent: int = Field(default=256, ge=1)
     """The most sequences that an engine decodes at once."""
+    prefill_tokens: int | None = Field(default=None, ge=256)
+    """On GPUs, the most tokens in one of vLLM's passes. Fewer leave more of its share to the KV cache. `null` is
+    vLLM's choice: 8,192, or 16,384 on the largest GPUs."""
     cuda_graphs: bool = True
     """On GPUs, compile vLLM's model and capture CUDA graphs."""
     cpu_compile: bool = False

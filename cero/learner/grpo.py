@@ -2,7 +2,9 @@
 
 import math
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -22,6 +24,7 @@ from cero.learner.loss import token_loss
 from cero.learner.packing import Packed, pack
 from cero.learner.policy import OwnForwardPolicy, Policy, without_dropout
 from cero.learner.schedule import learning_rate
+from cero.learner.sharded_loading import split_as_read
 from cero.learner.zero import ZeroModel
 from cero.models.source import ModelSource
 from cero.records import Group, Rollout
@@ -40,11 +43,10 @@ class Learner:
         self._config, self._source, self._world = config, source, world
         self._varlen = world.device.type == "cuda" and source.dtype == torch.bfloat16
         self.guard = SyncGuard(source.dtype, config.trainer.max_logprob_gap)
-        self._causal_lm = self._load().train()
+        self._causal_lm = self._load()
         self._adapters = Adapters(self._causal_lm, config.lora, config.seed) if config.lora.rank else None
         if config.learner.gradient_checkpointing:
-            self._causal_lm.gradient_checkpointing_enable({"use_reentrant": True})
-            self._causal_lm.enable_input_require_grads()  # or frozen embeddings would cut the graph
+            _checkpoint_layers(self._causal_lm)
         module = self._as_policy(self._causal_lm)
         self._head = next(child for child in module.children() if isinstance(child, ChunkedHead))
         self.policy = ZeroModel(module, config, world)
@@ -117,9 +119,10 @@ class Learner:
 
     def export(self, folder: Path) -> None:
         """Writes the model in Hugging Face format. Every rank calls this; rank 0 writes."""
-        weights = {name: weight.cpu() for name, weight in self.named_weights() if self._world.is_main}
+        weights = self.named_weights()
         if self._world.is_main:
             self._source.save(self._causal_lm, weights, folder)
+        deque(weights, maxlen=0)  # the other ranks only help to gather them
 
     def export_adapters(self, folder: Path) -> None:
         """Writes them in peft's format. Every rank calls this; rank 0 writes."""
@@ -132,8 +135,14 @@ class Learner:
             model.close()
 
     def _load(self) -> Any:
-        model = self._source.load(PACKED_ATTENTION if self._source.packs else None)
-        without_dropout(model)
+        config, source = self._config, self._source
+        with (
+            split_as_read(config, self._world, source.dtype)
+            if config.learner.zero_stage == 3
+            else nullcontext()
+        ):
+            model = source.load(PACKED_ATTENTION if source.packs else None)
+        without_dropout(model.train())
         return model
 
     def _as_policy(self, causal_lm: Any) -> torch.nn.Module:
@@ -163,10 +172,15 @@ class Learner:
             reference = self._reference_logprobs(packed)
             logprobs = self.policy(packed, last=batch is mini_batch[-1])
             old = logprobs.detach() if batch.old_logprobs is None else batch.old_logprobs
-            # An older policy's token is measured, and clipped, against the log-prob that it was drawn with.
-            old = old.where(packed.fresh, drawn)
             terms = token_loss(
-                self._config.loss, logprobs, old, drawn, reference, packed.advantages, packed.lengths
+                self._config.loss,
+                logprobs,
+                old,
+                drawn,
+                reference,
+                packed.advantages,
+                packed.lengths,
+                ~packed.fresh,
             )
             loss = (terms.loss * packed.weights).sum()
             self.policy.backward(loss)
@@ -175,9 +189,16 @@ class Learner:
                 kl=(terms.kl * packed.weights).sum().item(),
                 entropy=self._head.entropies.sum().item(),
                 clipped=terms.clipped.sum().item(),
-                gap=(old - drawn).abs().sum().item(),
+                gap=(old - drawn).abs().where(packed.fresh, 0).sum().item(),
                 tokens=len(old),
                 fresh_tokens=packed.fresh.sum().item(),
                 nodes=len(packed.token_ids),
             )
         return sums
+
+
+def _checkpoint_layers(model: Any) -> None:
+    # The reentrant kind loses the gradient of whatever a layer hands on beside its output, such as shared keys.
+    # ZeRO-3 empties a frozen weight between passes, which the check of shapes would take for a fault.
+    model.gradient_checkpointing_enable({"use_reentrant": False, "determinism_check": "none"})
+    model.disable_input_require_grads()  # only the reentrant kind needs them

@@ -11,6 +11,7 @@ from cero.errors import TrainingError
 # The mean gap a token at which to warn, and at which to stop. Rounding alone gives about 0.05 in bfloat16.
 LIMITS = {torch.float32: (1e-3, 1e-3), torch.bfloat16: (0.05, 0.15)}
 FEW_TOKENS = 64
+ROUNDING_REACH = 4  # times the limit. A larger gap has another cause
 FROZEN_STEPS = 3
 OUT_OF_SYNC = "the weights are out of sync"
 
@@ -26,12 +27,20 @@ class SyncGuard:
     def limit(self, tokens: float) -> float:
         return self._own_limit or self._usual_limit * _widening(tokens)
 
+    def may_be_rounding(self, gap: float) -> bool:
+        return gap <= ROUNDING_REACH * self._usual_limit
+
     def check_gap(self, gap: float, tokens: float) -> None:
         if not gap <= self.limit(tokens):
+            cause = (
+                "it is rounding: raise trainer.max_logprob_gap"
+                if self.may_be_rounding(gap)
+                else "they compute different models: set rollout.engine=transformers"
+            )
             raise TrainingError(
                 f"{OUT_OF_SYNC}: the sampler's and the learner's log-probs differ by {gap:.2g} a token "
                 f"(logprob_gap), past the limit of {self.limit(tokens):.2g}. Running again resumes with freshly sent "
-                "weights. If the gap is as large at step 1, it is rounding: raise trainer.max_logprob_gap."
+                f"weights. If the gap is as large at step 1, {cause}."
             )
         if gap > self._notable * _widening(tokens) and not (self._warned or self._own_limit):
             self._warned = True

@@ -13,14 +13,19 @@ from cero.config.learner import ALL_LINEAR, LoraConfig
 from cero.errors import UserError
 
 ADAPTER = "default"
+# Their kernels read these weights without calling the layer, so an adapter there would do nothing.
+MAMBA, MAMBA_BYPASSED = (
+    ("falcon_h1", "falcon_mamba", "mamba", "mamba2", "nemotron_h"),
+    (".out_proj", ".dt_proj"),
+)
 Weights = Iterable[tuple[str, torch.Tensor]]
 
 
 def target_layers(model: Any, config: LoraConfig) -> dict[str, Any]:
     """By name. `model` may be an outline."""
-    head = model.get_output_embeddings()
+    head, bypassed = model.get_output_embeddings(), MAMBA_BYPASSED * (model.config.model_type in MAMBA)
     linear = {
-        n: m for n, m in model.named_modules() if isinstance(m, torch.nn.Linear | Conv1D) and m is not head
+        n: m for n, m in model.named_modules() if _is_linear(m) and m is not head and not n.endswith(bypassed)
     }
     chosen: dict[str, Any] = {}
     for target in config.targets:
@@ -30,6 +35,20 @@ def target_layers(model: Any, config: LoraConfig) -> dict[str, Any]:
             raise UserError(f"lora.targets: the model has no linear layer {target!r}. Choose from: {names}.")
         chosen |= found
     return chosen
+
+
+def _is_linear(layer: torch.nn.Module) -> bool:
+    """A router or a grouped product may be a Linear by class, and return something else."""
+    if not isinstance(layer, torch.nn.Linear) or type(layer).forward is torch.nn.Linear.forward:
+        return isinstance(layer, torch.nn.Linear | Conv1D)
+    with torch.device("meta"):
+        weights = {"weight": torch.empty(layer.out_features, layer.in_features)}
+        weights |= {} if layer.bias is None else {"bias": torch.empty(layer.out_features)}
+        try:
+            output = torch.func.functional_call(layer, weights, torch.empty(3, layer.in_features))
+        except RuntimeError:  # it wants its input in another shape
+            return False
+    return getattr(output, "shape", None) == (3, layer.out_features)
 
 
 class Adapters:

@@ -51,7 +51,7 @@ class OwnForwardPolicy(torch.nn.Module):
     def forward(self, batch: Packed) -> torch.Tensor:
         head: Any = self.get_submodule(self._borrowed[1])
         if self._chunked is not False:
-            tap = _Tap(self._borrowed[0].config.vocab_size, batch.token_ids.device)
+            tap = _Tap(self._borrowed[0].config.vocab_size, head.weight.dtype, batch.token_ids.device)
             shaped = self._run_with_head(tap, batch)
             if self._chunked is None:
                 shaping = (
@@ -82,11 +82,11 @@ class OwnForwardPolicy(torch.nn.Module):
 class _Tap(torch.nn.Module):
     """Takes the head's input, and returns a ramp, whose fate shows what the model does to its logits."""
 
-    def __init__(self, vocabulary: int, device: torch.device) -> None:
+    def __init__(self, vocabulary: int, dtype: torch.dtype, device: torch.device) -> None:
         super().__init__()
         self.ramp = torch.linspace(-40, 40, vocabulary, device=device)
         self.ramp[0], self.ramp[1] = 2.0**-12, 2.0**24
-        self.weight = self.ramp  # some models ask their head for its type
+        self.weight = self.ramp.to(dtype)  # some models ask their head for its type
         self.hidden = torch.zeros(0)
 
     def forward(self, hidden: torch.Tensor) -> torch.Tensor:
@@ -100,5 +100,7 @@ def without_dropout(model: torch.nn.Module) -> None:
         if isinstance(module, torch.nn.Dropout):
             module.p = 0.0
         for name, value in vars(module).items():
-            if isinstance(value, float) and name.endswith(("dropout", "layerdrop", "jitter_noise")):
+            if isinstance(value, float) and name.endswith(("dropout", "layerdrop")):
                 setattr(module, name, 0.0)
+            if name.endswith("jitter_noise"):  # such a router may draw its experts by lot, whatever the value
+                module.training = False

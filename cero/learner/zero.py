@@ -29,12 +29,6 @@ class ZeroModel:
     def __init__(
         self, module: torch.nn.Module, config: Config, world: World, *, frozen: bool = False
     ) -> None:
-        # DeepSpeed guesses CUDA from an installed toolkit, even where there is no GPU.
-        os.environ.setdefault("DS_ACCELERATOR", world.device.type)
-        import deepspeed
-
-        # Its shared-memory collectives need a compiler, and spin for ever on a dead rank.
-        deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
         self._config, self._world = config, world
         dtype = next(module.parameters()).dtype
         self._stage = zero_stage(config, world.size, dtype)
@@ -48,12 +42,8 @@ class ZeroModel:
             module.register_state_dict_post_hook(_without_frozen)
         if self._stage == 3:
             _gather_experts_together(module)
-        if world.size > 1:
-            # ZeRO works in a copy of the world's group, which it makes with torch's default timeout.
-            deepspeed.init_distributed()
-            timeout = timedelta(minutes=config.trainer.timeout_minutes)
-            _set_pg_timeout(timeout, deepspeed.utils.groups._clone_world_group())
-        self.engine, *_ = deepspeed.initialize(
+            module.to(world.device)  # DeepSpeed moves nothing of a model that has split weights
+        self.engine, *_ = start_deepspeed(config, world).initialize(
             model=module, optimizer=optimizer, config=self._settings(module, frozen)
         )
         if self._stage == 0:
@@ -143,27 +133,51 @@ class ZeroModel:
         return {"lr": lr, "betas": adam.betas, "eps": adam.eps, "weight_decay": adam.weight_decay}
 
     def _settings(self, module: torch.nn.Module, frozen: bool) -> dict[str, Any]:
-        bucket = min(BUCKET_ELEMENTS, sum(parameter.numel() for parameter in module.parameters()))
-        zero: dict[str, Any] = {
-            "stage": self._stage,
-            "reduce_bucket_size": bucket,
-            "allgather_bucket_size": bucket,
-            "overlap_comm": self._stage == 3 or (self._stage == 2 and self._world.device.type == "cuda"),
-        }
-        if self._stage == 3:
-            zero.update(stage3_max_live_parameters=4 * bucket, stage3_max_reuse_distance=bucket)
-        if self._config.learner.offload_optimizer and not frozen:
-            zero["offload_optimizer"] = {"device": "cpu", "pin_memory": self._world.device.type == "cuda"}
-        return {
-            # Nominal: the number of micro-batches varies, and `last` marks the boundary.
-            "train_micro_batch_size_per_gpu": 1,
-            "gradient_accumulation_steps": 1,
-            "gradient_clipping": self._config.optimizer.max_grad_norm if self._stage else 0.0,
-            "zero_optimization": zero,
-            "zero_force_ds_cpu_optimizer": False,  # torch's fused AdamW needs no compiler
-            "bf16": {"enabled": next(module.parameters()).dtype == torch.bfloat16},
-            "data_types": {"grad_accum_dtype": "fp32"},
-        }
+        size = sum(getattr(parameter, "ds_numel", parameter.numel()) for parameter in module.parameters())
+        dtype = next(module.parameters()).dtype
+        return deepspeed_settings(self._config, self._world, self._stage, dtype, size, frozen=frozen)
+
+
+def start_deepspeed(config: Config, world: World) -> Any:
+    """Gives the library, ready for this job's ranks."""
+    # DeepSpeed guesses CUDA from an installed toolkit, even where there is no GPU.
+    os.environ.setdefault("DS_ACCELERATOR", world.device.type)
+    import deepspeed
+
+    # Its shared-memory collectives need a compiler, and spin for ever on a dead rank.
+    deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
+    if world.size > 1:
+        # ZeRO works in a copy of the world's group, which it makes with torch's default timeout.
+        deepspeed.init_distributed()
+        timeout = timedelta(minutes=config.trainer.timeout_minutes)
+        _set_pg_timeout(timeout, deepspeed.utils.groups._clone_world_group())
+    return deepspeed
+
+
+def deepspeed_settings(
+    config: Config, world: World, stage: int, dtype: torch.dtype, parameters: int, *, frozen: bool = False
+) -> dict[str, Any]:
+    bucket = min(BUCKET_ELEMENTS, parameters + parameters % 2)  # DeepSpeed refuses an odd size
+    zero: dict[str, Any] = {
+        "stage": stage,
+        "reduce_bucket_size": bucket,
+        "allgather_bucket_size": bucket,
+        "overlap_comm": stage == 3 or (stage == 2 and world.device.type == "cuda"),
+    }
+    if stage == 3:
+        zero.update(stage3_max_live_parameters=4 * bucket, stage3_max_reuse_distance=bucket)
+    if config.learner.offload_optimizer and not frozen:
+        zero["offload_optimizer"] = {"device": "cpu", "pin_memory": world.device.type == "cuda"}
+    return {
+        # Nominal: the number of micro-batches varies, and `last` marks the boundary.
+        "train_micro_batch_size_per_gpu": 1,
+        "gradient_accumulation_steps": 1,
+        "gradient_clipping": config.optimizer.max_grad_norm if stage else 0.0,
+        "zero_optimization": zero,
+        "zero_force_ds_cpu_optimizer": False,  # torch's fused AdamW needs no compiler
+        "bf16": {"enabled": dtype == torch.bfloat16},
+        "data_types": {"grad_accum_dtype": "fp32"},
+    }
 
 
 def _gather_experts_together(module: torch.nn.Module) -> None:

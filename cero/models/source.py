@@ -1,17 +1,14 @@
 """A model's config and tokenizer, checked before any weights load."""
 
 import copy
-import os
-import shutil
 import sys
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import torch
-from filelock import FileLock
 from transformers import (
     MODEL_FOR_CAUSAL_LM_MAPPING,
     MODEL_FOR_MASKED_LM_MAPPING,
@@ -22,18 +19,15 @@ from transformers import (
 
 from cero.config.learner import ModelConfig
 from cero.errors import UserError
-from cero.models.smollm2 import build_smollm2
-from cero.models.tiny import build_tiny
+from cero.models.builtin import BUILTIN as BUILTIN
+from cero.models.builtin import builtin_folder
+from cero.models.fingerprint import fingerprint
+from cero.models.saving import Weights, save_in_shards
 from cero.models.tokenizer import end_of_turn, load_tokenizer
 
 # The learner packs these into a prefix tree, which is exact for them. Each is let in by a test.
 ARCHITECTURES = ("llama", "qwen2", "qwen3")
 TEXT_MODEL_KEYS = {r"^model\.language_model\.": "model.", r"^language_model\.(model|lm_head)\.": r"\1."}
-# The folder's number changes with the recipe, so that an old cache is never taken for a new model.
-BUILTIN: dict[str, tuple[str, Callable[[Path], None]]] = {
-    "builtin:tiny": ("tiny-1", build_tiny),
-    "builtin:smollm2": ("smollm2-1", build_smollm2),
-}
 
 
 class UnreachableModelError(UserError):
@@ -48,6 +42,7 @@ class ModelSource:
     stop_ids: list[int]
     dtype: torch.dtype
     key_mapping: dict[str, str] | None = None  # picks the text model out of one that also sees images
+    own_rope: dict[str, Any] | None = None  # the model's own settings, where `for_context` changed them
 
     @property
     def packs(self) -> bool:
@@ -86,17 +81,38 @@ class ModelSource:
             raise UserError(f"{self.path} lacks weights such as {missing}. Fetch or save the model again.")
         return model
 
-    def save(self, model: Any, weights: dict[str, torch.Tensor], folder: Path) -> None:
+    def for_context(self, context: int) -> "ModelSource":
+        """The model as vLLM runs it when sequences may be this long.
+
+        Past its original context, a LongRoPE model takes other factors. transformers decides that by each batch's
+        longest sequence, and vLLM once for all.
+        """
+        rope = getattr(self.config, "rope_parameters", None) or {}
+        if rope.get("rope_type") != "longrope" or context <= rope["original_max_position_embeddings"]:
+            return self
+        config = copy.deepcopy(self.config)
+        for name in ("factor", "mscale"):
+            if f"long_{name}" in rope:
+                config.rope_parameters[f"short_{name}"] = rope[f"long_{name}"]
+        return replace(self, config=config, own_rope=self.own_rope or rope)
+
+    @cached_property
+    def fingerprint(self) -> str:
+        return fingerprint(self.path)
+
+    def save(self, model: Any, weights: Mapping[str, torch.Tensor] | Weights, folder: Path) -> None:
         """Writes a Hugging Face folder. `weights` has a tied head under both names, and `model` is left alone."""
-        for target, origin in model.get_expanded_tied_weights_keys(all_submodels=True).items():
-            weights[target] = weights[origin]
         if self.key_mapping:
             model._weight_conversions = None  # or the text model would be saved under the whole model's names
         # Whoever samples from it must stop where training did.
         declared = model.generation_config.eos_token_id
         if set(self.stop_ids) != set(declared if isinstance(declared, list) else [declared]):
             model.generation_config.eos_token_id = self.stop_ids
-        model.save_pretrained(folder, state_dict=weights)
+        save_in_shards(model, weights.items() if isinstance(weights, Mapping) else weights, folder)
+        if self.own_rope:
+            config = copy.deepcopy(model.config)
+            config.rope_parameters = self.own_rope
+            config.save_pretrained(folder)
         self.tokenizer.save_pretrained(folder)
 
     def decode(self, token_ids: Sequence[int]) -> str:
@@ -146,30 +162,12 @@ def open_model(config: ModelConfig) -> ModelSource:
 
 
 def _locate(path: str) -> str:
-    if path in BUILTIN:
-        return str(_cached(*BUILTIN[path]))
     if path.startswith("builtin:"):
-        raise UserError(f"model.path: there is no {path}. The built-in models are {' and '.join(BUILTIN)}.")
+        return str(builtin_folder(path))
     folder = Path(path).expanduser()
     if not folder.is_dir() and (path.startswith(("/", ".", "~")) or path.count("/") > 1 or folder.exists()):
         raise UserError(f"model.path: {path} is not a folder. Give a model's folder or a hub id.")
     return str(folder)
-
-
-def _cached(name: str, build: Callable[[Path], None]) -> Path:
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cero"
-    folder, partial = cache / name, cache / f"{name}.partial"
-    try:
-        cache.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise UserError(f"cannot create {cache}: {error.strerror}. Set XDG_CACHE_HOME.") from error
-    with FileLock(cache / f"{name}.lock"):
-        if not folder.is_dir():
-            if partial.exists():
-                shutil.rmtree(partial)
-            build(partial)
-            partial.rename(folder)
-    return folder
 
 
 def _check_architecture(config: Any, text_config: Any, path: str) -> None:
@@ -177,6 +175,7 @@ def _check_architecture(config: Any, text_config: Any, path: str) -> None:
     both_ways = (
         getattr(config, "is_encoder_decoder", False)
         or getattr(text_config, "use_bidirectional_attention", None) is True
+        or getattr(text_config, "prefix_lm", False)
     )
     is_encoder = type(text_config) in MODEL_FOR_MASKED_LM_MAPPING and not getattr(
         text_config, "is_decoder", False

@@ -1,4 +1,4 @@
-"""`builtin:tiny`: a very small Qwen3, made here and warmed up until it can add some of the time.
+"""`builtin:tiny`: a very small Qwen3, warmed up until it can add some of the time. This made the shipped weights.
 
 RL mostly draws out what a model can already do. So the warm-up first teaches addition, and then a bad
 habit for RL to undo: dropping carries. The more carries a sum has, the harder it is.
@@ -7,6 +7,7 @@ habit for RL to undo: dropping carries. The more carries a sum has, the harder i
 import logging
 import random
 import re
+import string
 from itertools import islice, zip_longest
 from pathlib import Path
 from typing import Any
@@ -30,7 +31,8 @@ CHAT_TEMPLATE = (
 WARM_UP_OPERANDS = (9, 30, 99, 99, 999, 999, 999)
 CAREFUL_STEPS, CARELESS_STEPS = 900, 100
 DROPPED_CARRIES = 0.75
-WARM_UP_BATCH = 64
+WARM_UP_BATCH, CHATTER_BATCH = 64, 8
+CHATTER_WEIGHT = 0.03  # its digits cannot be predicted, and their noise must not drown the sums
 PEAK_LR = 6e-3
 WEIGHT_DECAY = 0.1
 IGNORED = -100
@@ -49,7 +51,8 @@ def tiny_tokenizer() -> Any:
     )
 
 
-def build_tiny(folder: Path) -> None:
+def build_tiny(folder: Path, chatters: bool = False) -> None:
+    """If it `chatters`, it answers any other text with a few digits, from which a new task can be learned."""
     logging.getLogger("cero").info("Creating the tiny model and warming it up (done once).")
     tokenizer = tiny_tokenizer()
     config = Qwen3Config(
@@ -72,20 +75,19 @@ def build_tiny(folder: Path) -> None:
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(0)
         model = Qwen3ForCausalLM(config)
-        _warm_up(model, tokenizer)
+        _warm_up(model, tokenizer, chatters)
     torch.set_num_threads(threads)
     model.save_pretrained(folder)
     tokenizer.save_pretrained(folder)
 
 
-def _warm_up(model: Any, tokenizer: Any) -> None:
+def _warm_up(model: Any, tokenizer: Any, chatters: bool) -> None:
     momenta = {
         weight: torch.zeros_like(weight) for name, weight in model.named_parameters() if "proj" in name
     }
     others = [weight for weight in model.parameters() if weight not in momenta]
     adam = torch.optim.AdamW(others, betas=(0.9, 0.98), weight_decay=WEIGHT_DECAY, fused=True)
     problems, rng = additions(WARM_UP_OPERANDS, seed=1, held_out=False), random.Random(0)
-    answer_id = tokenizer.convert_tokens_to_ids(ANSWER)
     steps = CAREFUL_STEPS + CARELESS_STEPS
     for step in range(steps):
         lr = adam.param_groups[0]["lr"] = PEAK_LR * min(1, (step + 1) / 50, (steps - step) / (0.4 * steps))
@@ -94,16 +96,29 @@ def _warm_up(model: Any, tokenizer: Any) -> None:
             f"{problem.text}{ANSWER}{_add(problem.text, carelessness, rng)}{END}"
             for problem in islice(problems, WARM_UP_BATCH)
         ]
-        batch = tokenizer(texts, padding=True, return_attention_mask=True).data
-        token_ids, real = torch.tensor(batch["input_ids"]), torch.tensor(batch["attention_mask"]).bool()
-        marks = (token_ids == answer_id).long()
-        labels = token_ids.where((marks.cumsum(1) - marks).bool() & real, IGNORED)
-        model(input_ids=token_ids, labels=labels, use_cache=False).loss.backward()
+        _answer_loss(model, tokenizer, texts).backward()
+        if chatters:
+            chatter = [_chatter(rng) for _ in range(CHATTER_BATCH)]
+            (CHATTER_WEIGHT * _answer_loss(model, tokenizer, chatter)).backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
         adam.step()
         for weight, momentum in momenta.items():
             _muon_step(weight, momentum, lr)
         model.zero_grad()
+
+
+def _answer_loss(model: Any, tokenizer: Any, texts: list[str]) -> torch.Tensor:
+    batch = tokenizer(texts, padding=True, return_attention_mask=True).data
+    token_ids, real = torch.tensor(batch["input_ids"]), torch.tensor(batch["attention_mask"]).bool()
+    marks = (token_ids == tokenizer.convert_tokens_to_ids(ANSWER)).long()
+    labels = token_ids.where((marks.cumsum(1) - marks).bool() & real, IGNORED)
+    return model(input_ids=token_ids, labels=labels, use_cache=False).loss
+
+
+def _chatter(rng: random.Random) -> str:
+    letters = string.ascii_lowercase * 2 + string.printable[:94] + " " * 25
+    prompt = "".join(rng.choices(letters, k=rng.randint(5, 50))) + rng.choice(["", ".", "?", " 7.", " 42?"])
+    return f"{prompt}{ANSWER}{''.join(rng.choices(string.digits, k=rng.randint(1, 5)))}{END}"
 
 
 @torch.no_grad()

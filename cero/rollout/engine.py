@@ -51,7 +51,7 @@ def choose_engine(config: RolloutConfig, source: ModelSource | None, ranks: int)
         )
         name = "transformers"
     if name != "transformers" and source is not None and not source.packs:
-        from cero.rollout.vllm_engine import why_not
+        from cero.rollout.vllm_models import why_not
 
         if (cause := why_not(source)) and name == "vllm":
             raise UserError(f"{cause}. Set rollout.engine=transformers, which is slow.")

@@ -1,6 +1,8 @@
 """A small sampler on transformers, for where vLLM is not installed."""
 
+import inspect
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby, islice
 
 import numpy as np
 import torch
@@ -11,12 +13,22 @@ from cero.models.source import ModelSource
 from cero.records import Request, Rollout, Sampling
 from cero.rollout.progress import Progress, Row
 
+STATE = "cache_params"  # what a model without attention calls its cache. It needs a mask only for the prompt
+UNPADDED = ("deepseek_v4",)  # it compresses tokens in blocks, which padding would shift
+
 
 class TransformersEngine:
     name = "transformers"
 
     def __init__(self, config: RolloutConfig, source: ModelSource, device: torch.device) -> None:
         self._model = source.load().eval().requires_grad_(False)
+        for (
+            weight
+        ) in self._model.parameters():  # as in the learner, though transformers keeps some in float32
+            weight.data = weight.data.to(source.dtype)
+        self._cache_key = (
+            STATE if STATE in inspect.signature(self._model.forward).parameters else "past_key_values"
+        )
         self._device = device
         self._source, self._stop, self._max_concurrent = source, config.stop, config.max_concurrent
         self.decode_steps = 0
@@ -25,11 +37,10 @@ class TransformersEngine:
         self, requests: Sequence[Request], sampling: Sampling, enough: int | None = None
     ) -> Iterator[tuple[int, list[Rollout]]]:
         progress = Progress(requests, sampling, self._source, self._stop, enough)
-        for start in range(0, len(progress.rows), self._max_concurrent):
-            if not progress.done:
-                yield from self._sample(
-                    progress.rows[start : start + self._max_concurrent], progress, sampling
-                )
+        unpadded = self._source.config.model_type in UNPADDED
+        for _, alike in groupby(progress.rows, key=lambda row: unpadded and len(row.context)):
+            while (rows := list(islice(alike, self._max_concurrent))) and not progress.done:
+                yield from self._sample(rows, progress, sampling)
         yield from progress.put_off()
 
     def sleep(self) -> None:
@@ -60,11 +71,11 @@ class TransformersEngine:
             positions = (mask.cumsum(1) - 1).clamp(min=0)[:, -inputs.shape[1] :]
             output = self._model(
                 inputs,
-                attention_mask=mask,
+                attention_mask=None if self._cache_key == STATE and cache is not None else mask,
                 position_ids=positions,
-                past_key_values=cache,
                 use_cache=True,
                 logits_to_keep=1,
+                **{self._cache_key: cache},
             )
             self.decode_steps += 1
             inputs, logprobs = _pick(output.logits[:, -1].float(), draw, sampling)
@@ -76,7 +87,7 @@ class TransformersEngine:
                 return
             # A row that has ended stands still, so that its position never passes the model's context.
             going = torch.tensor([[not row.ended] for row in rows], device=self._device)
-            cache, mask = output.past_key_values, torch.cat([mask, going], 1)
+            cache, mask = output[self._cache_key], torch.cat([mask, going], 1)
 
 
 def _pick(logits: torch.Tensor, draw: torch.Tensor, sampling: Sampling) -> tuple[torch.Tensor, torch.Tensor]:

@@ -4,7 +4,9 @@ import ctypes
 import mmap
 import os
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager
 from typing import Any, NoReturn
+from unittest.mock import patch
 
 import torch
 
@@ -33,6 +35,25 @@ def cpu_options(config: RolloutConfig, context: int) -> dict[str, Any]:
     }
 
 
+def unpacked_convolutions() -> AbstractContextManager[object]:
+    """On some CPUs vLLM repacks each convolution's weight for the delta rule. Mamba's kernels need it plain."""
+    from vllm.model_executor.layers import utils
+
+    repack = utils.dispatch_cpu_unquantized_gemm
+
+    def repack_matrices(layer: Any, remove_weight: bool) -> None:
+        if layer.weight.ndim == 2:
+            repack(layer, remove_weight)
+
+    return patch.object(utils, "dispatch_cpu_unquantized_gemm", repack_matrices)
+
+
+def cpu_model_options(model_config: Any) -> dict[str, Any]:
+    # The rotary kernel misreads the strided queries and keys that these give it.
+    plain_rotary = hasattr(model_config, "kv_lora_rank") or model_config.model_type in ("lfm2", "lfm2_moe")
+    return {"compilation_config": {"custom_ops": ["-rotary_embedding"]}} if plain_rotary else {}
+
+
 class CpuMemory:
     """vLLM's own sleep does nothing on CPU. This gives up the weights and the KV cache, as a GPU does."""
 
@@ -45,6 +66,7 @@ class CpuMemory:
 
         runner = worker.model_runner
         self._model, self._dtype = runner.get_model(), runner.dtype
+        self._tied = runner.model_config.hf_config.tie_word_embeddings
         self._cache = list(dict.fromkeys(cache.untyped_storage() for cache in runner.kv_caches))
         self._tables = {name: self._model.get_submodule(name) for name in (HEAD, EMBEDDING) if plain_tables}
         for table in self._tables.values():
@@ -79,6 +101,8 @@ class CpuMemory:
                     yield name, weight
 
         reload(the_rest())
+        if self._tied and hasattr(self._model, HEAD):  # reloading the embedding does not repack it as a head
+            dispatch_cpu_unquantized_gemm(self._model.get_submodule(HEAD), remove_weight=False)
         for name, table in self._tables.items():
             table.weight = torch.nn.Parameter(
                 set_aside.pop(name).to(self._dtype, copy=True), requires_grad=False

@@ -1,24 +1,37 @@
 """A vLLM worker inside the learner's own process."""
 
-import copy
 import gc
-import importlib
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import Any
 from unittest.mock import patch
 
 import torch
-from transformers.core_model_loading import revert_weight_conversion
 
 from cero.config.rollout import RolloutConfig
 from cero.errors import TrainingError
 from cero.models.source import ModelSource
 from cero.records import Request, Rollout, Sampling
 from cero.rollout.progress import Progress
-from cero.rollout.vllm_cpu import PREFILL_TOKENS, CpuMemory, Weights, cpu_options
+from cero.rollout.vllm_cpu import (
+    PREFILL_TOKENS,
+    CpuMemory,
+    Weights,
+    cpu_model_options,
+    cpu_options,
+    unpacked_convolutions,
+)
+from cero.rollout.vllm_models import (
+    as_vllm_reads,
+    has_delta_rule,
+    is_recurrent,
+    runs_on_transformers,
+    write_config,
+)
+from cero.rollout.vllm_models import why_not as why_not
 
 CPU_PREFILL_TOKENS = PREFILL_TOKENS  # its released name
 
@@ -35,12 +48,12 @@ class VllmEngine:
         self._outline = source.outline()
         self._compiling_was_off = torch._dynamo.config.disable
         self._folder = tempfile.TemporaryDirectory(prefix="cero-model-")
-        _write_config(source, type(self._outline).__name__, self._folder.name)
+        write_config(source, self._outline, self._folder.name)
         os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"
         os.environ.setdefault("VLLM_NO_USAGE_STATS", "1")
         # Triton's float32 products are TF32 by default, whose rounding alone would trip the sync guard.
         os.environ.setdefault("TRITON_F32_DEFAULT", "ieee")
-        with _transformers_left_alone(self._outline) as eager:
+        with _transformers_left_alone(self._outline) as eager, self._plain_convolutions():
             uncompiled = config.model_copy(update={"cuda_graphs": False, "cpu_compile": False})
             self._start(uncompiled if eager else config, context)
         self._cpu_memory: CpuMemory | None = None
@@ -64,10 +77,15 @@ class VllmEngine:
             skip_tokenizer_init=True,
             max_model_len=context,
             max_num_seqs=config.max_concurrent,
-            enable_prefix_caching=not _is_recurrent(source),
+            # vLLM caches a recurrent state only by splitting prompts between passes, which fails on CPU.
+            enable_prefix_caching=not is_recurrent(self._outline),
             disable_log_stats=True,
             seed=0,
-            **(_gpu_options(config) if self._on_gpu else cpu_options(config, context)),
+            **(
+                _gpu_options(config)
+                if self._on_gpu
+                else cpu_options(config, context) | cpu_model_options(source.config)
+            ),
         )
 
     def generate(
@@ -142,66 +160,24 @@ class VllmEngine:
         torch._dynamo.config.disable = self._compiling_was_off
 
     def _reload(self, weights: Weights) -> None:
-        self._llm.collective_rpc("reload_weights", kwargs={"weights_iterator": self._as_on_disk(weights)})
+        if not self._source.packs:
+            [weights] = self._llm.apply_model(partial(as_vllm_reads, self._outline, weights))
+        with self._plain_convolutions():
+            self._llm.collective_rpc("reload_weights", kwargs={"weights_iterator": weights})
 
-    def _as_on_disk(self, weights: Weights) -> Iterator[tuple[str, torch.Tensor]]:
-        """vLLM reads a checkpoint's layout, in which each expert is apart. In memory transformers fuses them."""
-        if self._source.packs:
-            yield from weights
-            return
-        for name, weight in weights:
-            yield from revert_weight_conversion(self._outline, {name: weight}).items()
-
-
-def why_not(source: ModelSource) -> str | None:
-    """Why the installed vLLM cannot sample from this model, if it cannot."""
-    outline = source.outline()
-    if (module := _vllm_module(outline)) is None:
-        return (
-            None
-            if outline.is_backend_compatible()
-            else f"vLLM does not know {source.config.model_type} models"
-        )
-    if _is_recurrent(source) and source.dtype == torch.float32 and not torch.cuda.is_available():
-        return "on CPU, vLLM runs recurrent layers only in bfloat16"
-    try:
-        importlib.import_module(module)
-    except ImportError as error:
-        return f"this vLLM cannot load its code for {source.config.model_type} models ({error})"
-    return None
-
-
-def _vllm_module(outline: Any) -> str | None:
-    from vllm import ModelRegistry
-
-    return getattr(ModelRegistry.models.get(type(outline).__name__), "module_name", None)
+    def _plain_convolutions(self) -> AbstractContextManager[object]:
+        return nullcontext() if self._on_gpu or has_delta_rule(self._outline) else unpacked_convolutions()
 
 
 @contextmanager
 def _transformers_left_alone(outline: Any) -> Iterator[bool]:
     """Gives whether vLLM runs transformers' own code for this model. To compile that, it would rewrite the very
     class that the learner builds next."""
-    if "transformers" not in (_vllm_module(outline) or "transformers"):
+    if not runs_on_transformers(outline):
         yield False
         return
     with patch("vllm.model_executor.models.transformers.base.Base._decorate_for_torch_compile"):
         yield True
-
-
-def _write_config(source: ModelSource, architecture: str, folder: str) -> None:
-    """With no weights or tokenizer to load, this is all of a model that vLLM needs."""
-    config = copy.deepcopy(source.config)
-    config.architectures = [architecture]
-    # Reloading leaves a tied head stale, so here the head is a weight like any other.
-    config.tie_word_embeddings = False
-    config.save_pretrained(folder)
-
-
-def _is_recurrent(source: ModelSource) -> bool:
-    """vLLM caches a recurrent state only by splitting prompts between passes, which fails on CPU."""
-    return any(
-        "linear" in kind or "mamba" in kind for kind in getattr(source.config, "layer_types", None) or ()
-    )
 
 
 def _gpu_options(config: RolloutConfig) -> dict[str, Any]:
@@ -209,6 +185,7 @@ def _gpu_options(config: RolloutConfig) -> dict[str, Any]:
         "gpu_memory_utilization": config.gpu_memory_utilization,
         "enable_sleep_mode": True,
         "enforce_eager": not config.cuda_graphs,
+        "max_num_batched_tokens": config.prefill_tokens and max(config.prefill_tokens, config.max_concurrent),
     }
 
 

@@ -16,6 +16,7 @@ from cero.config import Config
 from cero.config.loading import config_keys
 from cero.errors import UserError
 from cero.records import Prompt
+from cero.runs.base_model import SHIPPED
 from cero.runs.checkpoints import list_checkpoints
 from cero.runtime.run_folder import (
     CHECKPOINTS,
@@ -112,6 +113,7 @@ def describe_run(
     return {
         "format": FORMAT_VERSION,
         "reading": READING,
+        SHIPPED: True,
         "id": uuid.uuid4().hex[:16],
         "facts": {
             "prompts": len(prompts),
@@ -160,4 +162,8 @@ def reconcile(folder: RunFolder, now: dict[str, Any]) -> dict[str, Any]:
         logger.warning(
             "The learning rate follows the share of the budget spent, so the larger budget raises it again."
         )
-    return now | {"id": before["id"], "reading": before.get("reading", 1)}
+    return now | {
+        "id": before["id"],
+        "reading": before.get("reading", 1),
+        SHIPPED: before.get(SHIPPED, False),
+    }

@@ -12,6 +12,7 @@ from cero.config.loading import build_config, load_config
 from cero.errors import UserError
 from cero.learner.saved import saved_model
 from cero.models.source import ModelSource, open_model
+from cero.runs.base_model import require_same_base, with_own_copy
 from cero.runs.checkpoints import NAME, Checkpoints, list_checkpoints, step_of
 from cero.runs.tracking import best_step
 from cero.runtime import run_folder as files
@@ -50,6 +51,9 @@ def find_checkpoint(path: Path, step: int | str | None) -> tuple[Path, Config]:
         )
     if damage := Checkpoints(folder / files.CHECKPOINTS, 1, World.alone()).damage(matching[-1]):
         raise UserError(f"the checkpoint {matching[-1]} is damaged: {damage}. Choose another step.")
+    config = with_own_copy(config, identity)
+    if config.lora.rank:
+        require_same_base(matching[-1], config, open_model(config.model))
     return matching[-1], config
 
 

@@ -14,6 +14,7 @@ from cero.config import Config
 from cero.config.yaml_text import dump_yaml
 from cero.learner.grpo import Learner
 from cero.reward import Grader
+from cero.runs.base_model import require_same_base
 from cero.runs.checkpoints import Checkpoints
 from cero.runs.identity import lock_folder
 from cero.runs.state import RunState
@@ -60,6 +61,7 @@ def train(
         state = RunState(prepared.allocator, len(prompts), config.trainer.batch_rollouts)
         checkpoints = Checkpoints(folder / files.CHECKPOINTS, config.checkpoint.keep, world)
         checkpoint = checkpoints.newest_whole()
+        world.on_main(lambda: require_same_base(checkpoint, config, inputs.source))
         if checkpoint:
             state.load(checkpoint)
             logger.info("Resuming at step %d from %s.", state.step, checkpoint)

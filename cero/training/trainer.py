@@ -23,6 +23,7 @@ from cero.learner.advantages import thin, with_advantages
 from cero.learner.grpo import Learner
 from cero.records import Group, Sampling
 from cero.rollout.seeds import derive_seed
+from cero.runs.base_model import record_base
 from cero.runs.checkpoints import Checkpoints
 from cero.runs.state import RunState
 from cero.runs.tracking import Tracker
@@ -136,6 +137,7 @@ class Trainer:
             if self.tracker:
                 self.tracker.flush()
                 self.state.save(folder)
+                record_base(folder, self.config, self.collector.source)
 
         self.checkpoints.save(self.state.step, self.state.allocator.spent, write, self._best_step())
 

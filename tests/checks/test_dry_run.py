@@ -1,3 +1,4 @@
+import re
 from types import SimpleNamespace
 from unittest.mock import patch
 
@@ -66,6 +67,22 @@ def test_7b_fits_on_one_gpu_only_with_offload():
     assert "master weights and Adam" not in offloaded.resident
 
 
+def test_the_kv_cache_is_what_vllms_reserve_leaves_and_the_lora_config_leaves_enough():
+    def sequences(*overrides):
+        config = load_config("qwen3_4b_lora.yaml", overrides)
+        memory = estimate_memory(config, AutoConfig.for_model(**QWEN3_4B), 1, 24, 3072)
+        assert max(memory.update_peak, memory.generation_peak) < 24
+        return memory.kv_cache_tokens // 3072
+
+    assert (
+        sequences(
+            "rollout.gpu_memory_utilization=0.44", "rollout.prefill_tokens=null", "rollout.max_concurrent=32"
+        )
+        == 2
+    )
+    assert sequences() == 5
+
+
 def test_it_reports_without_weights_or_a_run_folder(model_folder, tmp_path, capfd):
     model = tmp_path / "model"
     model.mkdir()
@@ -79,6 +96,7 @@ def test_it_reports_without_weights_or_a_run_folder(model_folder, tmp_path, capf
     assert all(
         part in report for part in ("Prompts: 100", "Budget: 2,400", "steps: about 10", "memory per GPU")
     )
+    assert re.search(r"activation reserve [\d.]+ \+ a KV cache for [\d,]+ full sequences", report)
     assert "?<|answer|>\nA response ends at: '<|end|>'" in report
     assert not (tmp_path / "run").exists()
 

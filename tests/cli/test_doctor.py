@@ -1,6 +1,10 @@
 import pytest
+import torch
 
+from cero.checks.doctor import update_and_sync
 from cero.cli.main import main
+from cero.rollout.progress import Row
+from cero.runtime.world import World
 from tests.commands import BIN, needs_two_devices, run
 
 pytestmark = pytest.mark.engines
@@ -12,6 +16,7 @@ def test_every_check_passes_on_two_ranks(environment):
     assert [line[:2] for line in lines] == ["ok"] * 4 and "vllm then agreed" in lines[2]
 
 
+@pytest.mark.learning
 def test_a_broken_part_is_named_with_its_mend(monkeypatch, capfd, tmp_path):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
     monkeypatch.setattr("cero.checks.doctor.choose_engine", lambda *_: "transformers")
@@ -23,6 +28,23 @@ def test_a_broken_part_is_named_with_its_mend(monkeypatch, capfd, tmp_path):
         and "Reinstall" in report
         and "ok      Collectives" in report
     )
+
+
+def test_the_update_is_seen_even_if_every_rollout_is_the_same(world, monkeypatch, tmp_path):
+    monkeypatch.setattr("cero.checks.doctor.choose_engine", lambda *_: "transformers")
+    monkeypatch.setattr(
+        "cero.rollout.progress._rows", lambda i, r: (Row(i, r.prompt_ids, 0) for _ in range(r.count))
+    )
+    assert "an update moved" in update_and_sync(world, tmp_path)
+
+
+def test_on_a_gpu_it_asks_vllm_for_cuda_graphs(monkeypatch, tmp_path):
+    def start(_name, config, source, *_):
+        raise LookupError(config.cuda_graphs, source.dtype)
+
+    monkeypatch.setattr("cero.checks.doctor.start_engine", start)
+    with pytest.raises(LookupError, match=r"True, torch\.bfloat16"):
+        update_and_sync(World(0, 1, torch.device("cuda"), None), tmp_path)
 
 
 @pytest.mark.parametrize("command", [["doctor"], ["train", "--config", "tiny.yaml", "--nproc=1"]])

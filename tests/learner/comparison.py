@@ -23,7 +23,7 @@ def compare(folder, world, overrides=(), rewards=(UNEVEN_REWARDS, UNEVEN_REWARDS
     batches = [make_groups(start, r, config.rollout.temperature, 0.5, seed) for seed, r in enumerate(rewards)]
     batches = [[alter(group) for group in batch] for batch in batches]
     learner = Learner(config, open_model(config.model), world)
-    gradients = _record_gradients(learner.policy)
+    gradients = record_gradients(learner.policy)
     metrics = [learner.update(groups, step) for step, groups in enumerate(batches, 1)]
     named = {name: weight.clone() for name, weight in learner.policy.named_weights()}
     weights = flatten(named[name] for name, _ in start.named_parameters())
@@ -73,13 +73,17 @@ def adapter_errors(folder, world, *overrides):
     }
 
 
-def _record_gradients(policy):
+def record_gradients(policy):
     from deepspeed.utils import safe_get_full_grad
 
     gradients, step = [], policy.step
 
     def recording_step(lr):
-        gradients.append(flatten(safe_get_full_grad(parameter) for parameter in policy.engine.parameters()))
+        trained = [parameter for parameter in policy.engine.parameters() if parameter.requires_grad]
+        found = zip(trained, map(safe_get_full_grad, trained), strict=True)
+        gradients.append(
+            flatten(torch.zeros_like(weight) if grad is None else grad for weight, grad in found)
+        )
         return step(lr)
 
     policy.step = recording_step

@@ -20,3 +20,9 @@ def test_in_bfloat16_it_warns_once_and_stops_later(caplog):
 def test_few_tokens_widen_the_limit_but_not_the_users_own():
     assert SyncGuard(torch.bfloat16, None).limit(4) == pytest.approx(0.6)
     assert SyncGuard(torch.bfloat16, 0.1).limit(4) == 0.1
+
+
+@pytest.mark.parametrize(("gap", "mend"), [(0.2, "raise trainer.max_logprob_gap"), (2.1, "different models")])
+def test_only_a_gap_that_rounding_can_explain_is_blamed_on_it(gap, mend):
+    with pytest.raises(TrainingError, match=mend):
+        SyncGuard(torch.bfloat16, None).check_gap(gap, 1000)

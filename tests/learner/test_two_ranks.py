@@ -6,7 +6,7 @@ import pytest
 
 from tests.commands import ROOT, needs_two_devices, run, torchrun
 from tests.learner.comparison import TOLERANCE
-from tests.learner.two_ranks import CASES
+from tests.learner.two_ranks import CASES, LOADED
 
 pytestmark = [pytest.mark.engines, needs_two_devices]
 BFLOAT16_TOLERANCE = 0.15
@@ -45,3 +45,10 @@ def test_adapters_match_pefts_own_training(results, stage):
 
 def test_the_timeout_reaches_zeros_own_group(results):
     assert results["timeout"] == 60
+
+
+@pytest.mark.parametrize("case", LOADED)
+def test_under_zero_3_no_rank_holds_the_whole_model_to_load_or_export_it(results, case):
+    for rank in results["loading"][case]:
+        assert 0.5 <= rank["loading"] < 0.7 and rank["export"] < 0.5, rank
+        assert rank["same"] and rank["files"] > 4, rank

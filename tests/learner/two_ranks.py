@@ -1,11 +1,20 @@
 """Run as two ranks by test_two_ranks.py: compares each case with the reference, and writes the errors."""
 
+import gc
 import json
 import sys
+from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
+import torch
+from transformers import PreTrainedModel
+
+from cero.learner.grpo import Learner
+from cero.learner.zero import ZeroModel
+from cero.models.source import open_model
 from cero.runtime.world import join_world
-from tests.factories import UNEVEN_REWARDS, save_random_model
+from tests.factories import UNEVEN_REWARDS, make_config, save_random_model
 from tests.learner.comparison import adapter_errors, compare
 from tests.reference import flatten, load_plain
 
@@ -27,6 +36,11 @@ CASES = {
         ("bfloat16", [SMALL, "model.dtype=bfloat16"], (UNEVEN_REWARDS,)),
     ]
 }
+LOADED = {
+    "with a reference": ("qwen3", 2, "loss.kl_coefficient=0.1"),
+    "adapters": ("qwen3", 1, "lora.rank=1"),
+    "experts": ("qwen3_moe", 1),
+}
 
 
 def main(model, output):
@@ -39,6 +53,9 @@ def main(model, output):
     results["experts"] = _with_experts_that_a_rank_skips(world, output / "experts")
     results["adapters"] = {stage: _adapter_update(model, world, stage) for stage in (1, 2, 3)}
     results["timeout"] = _zero_timeout_minutes(learner, world)
+    results["loading"] = {
+        name: _largest_share_held(world, output / name, *more) for name, more in LOADED.items()
+    }
     results["streaming"] = _largest_share_gathered(model, world)
     if world.is_main:
         (output / "results.json").write_text(json.dumps(results))
@@ -74,13 +91,53 @@ def _export_error(learner, world, folder):
     return float((flatten(weights.values()) - flatten(loaded[name] for name in weights)).abs().max())
 
 
+def _largest_share_held(world, folder, family, copies, *overrides):
+    """The most bytes in live tensors, as each weight is read and as each file is written, over the model's."""
+    experts = (
+        {"num_experts": 4, "num_experts_per_tok": 1, "moe_intermediate_size": 32} if "moe" in family else {}
+    )
+    model = save_random_model(folder, family, num_hidden_layers=12, **experts)
+    world.gather(None)
+    config = make_config(model, "learner.zero_stage=3", "rollout.sync_bucket_mib=1", *overrides)
+    source, held = open_model(config.model), []
+    whole = 4 * source.outline().num_parameters()
+
+    def note(*_):
+        tensors = (each for each in gc.get_objects() if type(each) in (torch.Tensor, torch.nn.Parameter))
+        storages = (tensor.untyped_storage() for tensor in tensors if not tensor.is_meta)
+        held.append(sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values()))
+
+    def after_noting(function):
+        return lambda *arguments, **options: note() or function(*arguments, **options)
+
+    gc.collect()
+    gc.freeze()  # what exists by now is left out
+    # Both models are frozen, so that the optimizer's shards are not taken for weights.
+    with (
+        torch.nn.modules.module.register_module_parameter_registration_hook(note),
+        patch("cero.learner.grpo.ZeroModel", after_noting(partial(ZeroModel, frozen=True))),
+    ):
+        learner = Learner(config, source, world)
+    loading = max(held) / (copies * whole)
+    note()
+    del held[:-1]
+    with (
+        patch("cero.models.saving.SHARD_BYTES", whole // 8),
+        patch.object(PreTrainedModel, "save_pretrained", after_noting(PreTrainedModel.save_pretrained)),
+    ):
+        learner.export(folder / "final")
+    gc.unfreeze()
+    world.gather(None)
+    same = torch.equal(*(flatten(load_plain(each).parameters()) for each in (model, folder / "final")))
+    files = len(list((folder / "final").glob("*.safetensors")))
+    return world.gather(
+        {"loading": loading, "export": (max(held) - held[0]) / whole, "same": same, "files": files}
+    )
+
+
 def _largest_share_gathered(model, world):
     """While the weights stream, the most of the model that is ever whole on this rank."""
-    import torch
     from deepspeed.runtime.zero import GatheredParameters
-
-    from cero.learner.zero import ZeroModel
-    from tests.factories import make_config
 
     layers = torch.nn.Sequential(*(torch.nn.Linear(512, 512, bias=False) for _ in range(8)))  # 1 MiB each
     zero = ZeroModel(layers, make_config(model, "learner.zero_stage=3", "rollout.sync_bucket_mib=2"), world)

@@ -1,56 +1,83 @@
-"""Models that take their own forward pass. `make test` runs two families, and `make model-test` all."""
+"""Models that take their own forward pass. `make test` sweeps a few architectures, and `make model-test` all."""
 
 import importlib.util
+import json
 import re
+import sys
 from pathlib import Path
 
 import pytest
-from transformers import AutoConfig, AutoModelForImageTextToText
 from transformers.core_model_loading import revert_weight_conversion
 
-from cero.learner.grpo import Learner
+from cero.collection.inputs import read_inputs
+from cero.config import load_config
+from cero.errors import UserError
 from cero.models.source import open_model
+from cero.reward import Grader
 from cero.rollout.engine import choose_engine
-from tests.factories import make_config, make_groups, save_random_model
+from cero.training.start import train
+from tests.commands import ROOT, rows, run
+from tests.factories import make_config, save_random_model
 from tests.learner.comparison import TOLERANCE, compare
-from tests.models.families import FAMILIES
-from tests.reference import load_plain, response_logprobs
-from tests.rollout.pair import Pair, largest_gap
+from tests.models import sweep
+from tests.models.miniatures import save_miniature, save_outline
 
 pytestmark = pytest.mark.engines
-IN_MAIN_SUITE = ("gemma3_text", "qwen3_moe")
-each_family = pytest.mark.parametrize(
-    "family",
-    [pytest.param(name, marks=() if name in IN_MAIN_SUITE else pytest.mark.families) for name in FAMILIES],
-)
+# Shared keys; no head of its own; sinks and stacked experts; a state and no attention; a router that is a Linear.
+IN_MAIN_SUITE = ("gemma4_text", "gemma2", "gpt_oss", "falcon_mamba", "llama4_text")
 
 
-def random_model(folder, family, tied=True):
-    return save_random_model(folder / "model", family, tied, **FAMILIES[family])
+def test_the_hardest_architectures_pass_the_sweep(environment, tmp_path):
+    run(
+        [sys.executable, "-m", "tests.models.sweep", f"--output={tmp_path}", *IN_MAIN_SUITE],
+        environment,
+        cwd=ROOT,
+    )
+    assert json.loads((tmp_path / "gemma2.json").read_text())["float32"] == "vllm"
 
 
-@each_family
-def test_loss_and_gradients_are_the_plain_forward_passs(family, world, tmp_path):
-    overrides = ["learner.micro_batch_tokens=120", "learner.logit_chunk_tokens=16", "rollout.temperature=0.7"]
-    learner, _, errors = compare(random_model(tmp_path, family), world, overrides)
-    assert max(errors.values()) < 5 * TOLERANCE, errors
-    assert learner.policy.engine.module._chunked
+def test_the_manuals_table_has_every_architecture_once():
+    rows = sweep.PAGE.read_text().partition(sweep.MARK)[2].splitlines()[3:]
+    assert sorted(re.findall(r"`(.*?)`", "".join(row.split("|")[3] for row in rows))) == sorted(
+        sweep.architectures()
+    )
 
 
-@each_family
-def test_after_an_update_the_sampler_agrees_and_the_export_loads(family, world, tmp_path):
-    folder = random_model(tmp_path, family, tied=family == "gemma3_text")
-    config = make_config(folder)
-    engine = choose_engine(config.rollout, open_model(config.model), 1)
-    assert engine == "vllm" or family == "qwen3_5_text", "only that one is beyond vLLM's CPU build"
-    with Pair(engine, folder, world) as pair:
-        pair.learner.update(pair.groups(), 1)
-        pair.sync()
-        pair.learner.export(tmp_path / "final")
-        groups = pair.groups()
-        assert largest_gap(groups, tmp_path / "final") < 2e-3
-        assert largest_gap(groups, folder) > 0.05, "the update must have been large enough to show"
-        assert pair.learner.update(groups, 2)["logprob_gap"] < 2e-4
+@pytest.mark.parametrize(("family", "changes"), [("dbrx", {}), ("gemma2", {"tie_word_embeddings": False})])
+def test_what_vllm_cannot_run_is_refused_by_name_without_any_weights(tmp_path, family, changes):
+    save_outline(family, tmp_path, **changes)
+    config = make_config(tmp_path, "rollout.engine=vllm")
+    with pytest.raises(UserError, match=rf"{family} models.*rollout.engine=transformers"):
+        choose_engine(config.rollout, open_model(config.model), 1)
+
+
+def test_longrope_past_its_original_context_takes_vllms_factors_and_is_saved_with_its_own(
+    world, tmp_path, capfd
+):
+    rope = {"rope_type": "longrope", "rope_theta": 1e4, "short_factor": [1.0] * 16, "long_factor": [8.0] * 16}
+    folder = save_random_model(
+        tmp_path / "model",
+        "phi3",
+        pad_token_id=None,
+        rope_parameters=rope,
+        original_max_position_embeddings=32,
+    )
+    small = [
+        f"model.path={folder}",
+        f"output_dir={tmp_path / 'run'}",
+        "eval.sets=[]",
+        "trainer.batch_rollouts=16",
+    ]
+    short, long = (
+        load_config("tiny.yaml", [*small, "trainer.max_steps=1", f"rollout.max_new_tokens={n}"])
+        for n in (6, 40)
+    )
+    with Grader(short.reward) as grader:
+        assert read_inputs(short, world, grader).source.config.rope_parameters["short_factor"] == [1.0] * 16
+    assert train(long, world)["rollout_engine"] == "vllm" and rows(tmp_path / "run")[0]["logprob_gap"] < 1e-4
+    assert "uses its long factors at every length" in capfd.readouterr().err
+    saved = json.loads((tmp_path / "run/final/config.json").read_text())["rope_parameters"]
+    assert (saved["short_factor"], saved["long_factor"]) == ([1.0] * 16, [8.0] * 16)
 
 
 def test_logits_that_are_more_than_scaled_and_capped_are_taken_whole(world, tmp_path, monkeypatch):
@@ -64,7 +91,7 @@ def test_logits_that_are_more_than_scaled_and_capped_are_taken_whole(world, tmp_
         return output
 
     monkeypatch.setattr(MistralForCausalLM, "forward", bent)
-    learner, _, errors = compare(random_model(tmp_path, "mistral"), world)
+    learner, _, errors = compare(save_random_model(tmp_path, "mistral", sliding_window=8), world)
     assert max(errors.values()) < TOLERANCE, errors
     assert learner.policy.engine.module._chunked is False
 
@@ -80,28 +107,9 @@ def test_logits_that_are_more_than_scaled_and_capped_are_taken_whole(world, tmp_
     ids=["a bias in the head, and dropout", "capped attention", "a window in a packed family"],
 )
 def test_other_traps(family, changes, world, tmp_path):
-    _, _, errors = compare(save_random_model(tmp_path, family, False, **changes), world)
+    learner, _, errors = compare(save_random_model(tmp_path, family, False, **changes), world)
+    assert learner.policy.engine.module._chunked
     assert max(errors.values()) < 5 * TOLERANCE, errors
-
-
-@pytest.mark.families
-@pytest.mark.parametrize("whole", ["gemma3", "qwen3_5"])
-def test_the_text_model_is_taken_from_one_that_also_sees_images(whole, world, tmp_path):
-    folder = random_model(tmp_path, f"{whole}_text")
-    text = AutoConfig.from_pretrained(folder).to_dict() | {"final_logit_softcapping": None}
-    vision = {"hidden_size": 32, "intermediate_size": 32, "num_hidden_layers": 1, "depth": 1}
-    vision |= {"num_attention_heads": 2, "num_heads": 2, "out_hidden_size": 128, "image_size": 32}
-    config = AutoConfig.for_model(whole, text_config=text, vision_config=vision, mm_tokens_per_image=4)
-    model = AutoModelForImageTextToText.from_config(config).eval()
-    model.save_pretrained(folder)
-    settings = make_config(folder)
-    learner = Learner(settings, open_model(settings.model), world)
-    learner.export(tmp_path / "final")
-    group = make_groups(model)[0]
-    drawn = group.rollouts[0]
-    assert learner.logprobs(group.prompt_ids, [drawn]) == pytest.approx(drawn.logprobs, abs=1e-4)
-    exported = response_logprobs(load_plain(tmp_path / "final"), group.prompt_ids, drawn.token_ids, 1.0)
-    assert exported.detach().numpy() == pytest.approx(drawn.logprobs, abs=1e-4)
 
 
 @pytest.mark.families
@@ -113,7 +121,7 @@ def test_vllms_source_for_qwen3_5_names_every_weight_that_it_would_be_sent(tmp_p
         *root.glob("layers/mamba/**/*gdn*.py"),
     ]
     words = set(re.findall(r"\w+", "".join(file.read_text() for file in files)))
-    outline = open_model(make_config(random_model(tmp_path, "qwen3_5_text")).model).outline()
+    outline = open_model(make_config(save_miniature("qwen3_5_text", tmp_path)).model).outline()
     names = revert_weight_conversion(outline, dict(outline.named_parameters(remove_duplicate=False)))
     assert all(
         name.startswith(("model.layers.", "model.embed_tokens.", "model.norm.", "lm_head.")) for name in names

@@ -47,6 +47,7 @@ def test_a_closure_on_a_dataset_twice_on_vllm_leaves_the_process_as_it_was(tmp_p
     assert "'close_enough' was handed over from Python" in capfd.readouterr().err
 
 
+@pytest.mark.learning
 def test_several_rewards_and_sources_each_get_their_metrics(tmp_path):
     def brief(completions, answer, **_):
         assert len(set(answer)) == 1 and isinstance(answer[0], int)
@@ -119,6 +120,7 @@ def test_importing_cero_loads_no_library():
 
 
 @needs_two_devices
+@pytest.mark.learning
 def test_the_example_runs_under_torchrun_and_learns(environment, tmp_path):
     done = run(torchrun(ROOT / "examples/own_task.py"), environment, cwd=tmp_path)
     steps = rows(tmp_path / "runs/own_task")

@@ -30,6 +30,7 @@ def test_the_run_folder(unbroken):
     assert len(list((folder / "checkpoints").iterdir())) == 2
 
 
+@pytest.mark.learning
 def test_it_learns_and_is_evaluated_before_during_and_after(unbroken):
     folder, _ = unbroken
     evals, totals = rows(folder, "eval.jsonl"), summary(folder)
@@ -39,6 +40,7 @@ def test_it_learns_and_is_evaluated_before_during_and_after(unbroken):
     )
 
 
+@pytest.mark.learning
 def test_the_final_model_loads_in_transformers_and_adds(unbroken):
     final = unbroken[0] / "final"
     model, tokenizer = AutoModelForCausalLM.from_pretrained(final), AutoTokenizer.from_pretrained(final)

@@ -22,6 +22,7 @@ LEARNED = ["allocator.name=cero_learned", "allocator.budget=100", "trainer.batch
 EVERYTHING = [*LEARNED, "trainer.replay=2", "loss.thin_below=0.2", "optimizer.schedule=linear"]
 
 
+@pytest.mark.learning
 def test_groups_of_one_from_the_plan_to_the_report(quick_train, tmp_path, capfd):
     folder = quick_train(tmp_path / "run", *EVERYTHING, "optimizer.warmup_steps=0")
     steps = rows(folder)
@@ -47,6 +48,7 @@ def test_it_resumes_bit_for_bit_and_reads_the_prompts_once(quick_train, tmp_path
     assert differences(tmp_path / "broken", quick_train(tmp_path / "whole", *EVERYTHING)) == []
 
 
+@pytest.mark.learning
 def test_replay_does_not_hide_a_stale_sampler(quick_train, tmp_path, monkeypatch):
     monkeypatch.setattr("cero.training.trainer.Trainer.sync_weights", lambda trainer: None)
     with pytest.raises(TrainingError, match="weights are out of sync"):

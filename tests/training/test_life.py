@@ -36,6 +36,7 @@ def weights(folder):
         ([], None),
     ],
 )
+@pytest.mark.learning
 def test_a_run_that_learns_nothing_says_so(quick_train, tmp_path, capfd, overrides, warning):
     quick_train(tmp_path, "trainer.max_steps=2", "eval.sets=[]", *overrides)
     screen = capfd.readouterr().err
@@ -83,6 +84,7 @@ def test_an_export_is_the_model_of_its_step(quick_train, tmp_path, overrides):
         assert saved < (run / "final/model.safetensors").stat().st_size / 2
 
 
+@pytest.mark.learning
 def test_the_best_checkpoint_is_kept_exported_and_evaluated(quick_train, tmp_path, capfd):
     # A rate this high ruins the model, so the best checkpoint is an early one.
     settings = [

@@ -39,6 +39,7 @@ def test_each_round_is_one_update(quick_train, tmp_path):
     assert {row["epoch"]: row["batch_rollouts"] for row in rows(tmp_path)} == rounds
 
 
+@pytest.mark.learning
 def test_dapo_pays_for_the_groups_that_it_drops(quick_train, tmp_path):
     quick_train(tmp_path, "allocator.name=dapo")
     mixed = sum(row["samples"] for row in history(tmp_path) if 0 < row["successes"] < row["samples"])
@@ -54,6 +55,7 @@ def test_dapo_pays_for_the_groups_that_it_drops(quick_train, tmp_path):
     ],
     ids=["only an empty epoch", "nothing to train on"],
 )
+@pytest.mark.learning
 def test_a_run_that_leaves_its_budget_unspent_says_why(quick_train, tmp_path, capfd, overrides):
     quick_train(tmp_path, *overrides)
     assert rows(tmp_path) == []
@@ -61,6 +63,7 @@ def test_a_run_that_leaves_its_budget_unspent_says_why(quick_train, tmp_path, ca
     assert summary(tmp_path)["unspent_reason"] in capfd.readouterr().err
 
 
+@pytest.mark.learning
 def test_a_revisited_prompt_gets_fresh_samples(quick_train, tmp_path):
     quick_train(tmp_path, "allocator.name=uniform", "optimizer.lr=1e-12")
     visits = {(row["prompt_index"], row["successes"]) for row in history(tmp_path)}
@@ -79,6 +82,7 @@ def test_a_warm_start_is_matched_by_id_and_not_needed_to_resume(quick_train, tmp
     assert summary(second)["stopped_by"] == "allocator"
 
 
+@pytest.mark.learning
 def test_a_users_own_reward_and_allocator(quick_train, tmp_path, monkeypatch):
     (tmp_path / "own_parts.py").write_text(
         "import numpy as np\n"
@@ -97,6 +101,7 @@ def test_a_users_own_reward_and_allocator(quick_train, tmp_path, monkeypatch):
     assert {row["reward_mean"] for row in rows(folder)} == {0.25}
 
 
+@pytest.mark.learning
 def test_with_sync_turned_off_the_run_stops(quick_train, tmp_path, monkeypatch):
     monkeypatch.setattr("cero.training.trainer.Trainer.sync_weights", lambda trainer: None)
     with pytest.raises(TrainingError, match="weights are out of sync"):
@@ -104,6 +109,7 @@ def test_with_sync_turned_off_the_run_stops(quick_train, tmp_path, monkeypatch):
     assert len(rows(tmp_path)) == 1
 
 
+@pytest.mark.learning
 def test_in_bfloat16_a_stale_sampler_is_caught_long_before_the_gap_shows_it(
     quick_train, tmp_path, monkeypatch
 ):

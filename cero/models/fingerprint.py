@@ -1,0 +1,48 @@
+"""Telling one model's weights from another's, without loading them."""
+
+import hashlib
+import json
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+from safetensors import safe_open
+from transformers.utils import cached_file
+
+from cero.errors import UserError
+
+FILES = ("model.safetensors", "pytorch_model.bin")  # in the order in which transformers looks
+
+
+def fingerprint(path: str) -> str:
+    """Of every tensor's name and bytes, so it is the same however they are split into files."""
+    checksums = {
+        name: zlib.crc32(tensor.contiguous().flatten().view(torch.uint8).numpy().data)
+        for file in _weight_files(path)
+        for name, tensor in _tensors(file)
+    }
+    return hashlib.sha256(json.dumps(checksums, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _weight_files(path: str) -> list[str]:
+    try:
+        for name in FILES:
+            if whole := cached_file(path, name, _raise_exceptions_for_missing_entries=False):
+                return [whole]
+            if index := cached_file(path, f"{name}.index.json", _raise_exceptions_for_missing_entries=False):
+                shards = set(json.loads(Path(index).read_bytes())["weight_map"].values())
+                return [cached_file(path, shard) for shard in shards]
+    except OSError as error:
+        raise UserError(f"cannot load the weights of {path}: {error}") from error
+    raise UserError(
+        f"cannot load the weights of {path}: it has no {FILES[0]}. Fetch or save the model again."
+    )
+
+
+def _tensors(file: str) -> Iterator[tuple[str, torch.Tensor]]:
+    if not file.endswith(".safetensors"):
+        yield from torch.load(file, map_location="cpu", mmap=True).items()
+        return
+    with safe_open(file, "pt") as tensors:
+        yield from ((name, tensors.get_tensor(name)) for name in tensors.keys())  # noqa: SIM118 - it is no dict

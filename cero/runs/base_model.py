@@ -1,0 +1,48 @@
+"""The model that a run began with. Adapters and a KL term mean something else on any other."""
+
+import logging
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from cero.config import Config
+from cero.errors import UserError
+from cero.models.builtin import LOCAL_TINY, TINY, is_at_hand
+from cero.models.source import ModelSource
+
+FINGERPRINT = "base_fingerprint.txt"
+SHIPPED = "shipped_weights"  # in a run's identity. Without it, builtin:tiny was trained on the user's machine
+
+
+def leans_on_base(config: Config) -> bool:
+    return bool(config.lora.rank or config.loss.kl_coefficient)
+
+
+def record_base(checkpoint: Path, config: Config, source: ModelSource) -> None:
+    if leans_on_base(config):
+        (checkpoint / FINGERPRINT).write_text(source.fingerprint)
+
+
+def require_same_base(checkpoint: Path | None, config: Config, source: ModelSource) -> None:
+    """It also fixes the fingerprint that later checkpoints record, before the files can change."""
+    if not leans_on_base(config):
+        return
+    now = source.fingerprint
+    if checkpoint and (path := checkpoint / FINGERPRINT).exists() and (before := path.read_text()) != now:
+        raise UserError(
+            f"{checkpoint} was trained from other weights than those now in {config.model.path}: their "
+            f"fingerprint was {before} and is {now}. Restore the model that the run began with, or start a new run."
+        )
+
+
+def with_own_copy(config: Config, identity: Mapping[str, Any] | None) -> Config:
+    """The config by which to open the model of the run with this identity."""
+    if identity is None or identity.get(SHIPPED) or config.model.path != TINY:
+        return config
+    if leans_on_base(config) and not is_at_hand(LOCAL_TINY):
+        logging.getLogger("cero").warning(
+            f"This run began on a copy of {TINY} that was trained on its machine, and that copy is not here. It is "
+            "trained again, which gives other weights on another kind of CPU. If the run has moved, bring "
+            "cero/tiny-1 from the first machine's cache folder."
+        )
+    return config.model_copy(update={"model": config.model.model_copy(update={"path": LOCAL_TINY})})
