@@ -8,7 +8,9 @@ from typing import Any, Self
 
 from cero.config.reward import MATH, RewardConfig
 from cero.records import Verdict
-from cero.reward.terms import MathTerm, OwnTerm, Score, Submission, settled, when_all
+from cero.reward.math_term import MathTerm
+from cero.reward.own_term import OwnTerm
+from cero.reward.scores import Score, Submission, settled, when_all
 
 CACHED_PAIRS = 20_000
 THRESHOLD_TOLERANCE = 1e-6  # 0.7 + 0.2 + 0.1 is just under 1, and in float32 further under

@@ -47,7 +47,10 @@ MOVED = {
     "cero.training.wandb_log": "cero.runs.wandb_log",
 }
 # Modules whose names went to several.
-SPLIT = {"cero.reward.spelling": ("cero.grading.spelling", "cero.grading.rules")}
+SPLIT = {
+    "cero.reward.spelling": ("cero.grading.spelling", "cero.grading.rules"),
+    "cero.reward.terms": ("cero.reward.scores", "cero.reward.math_term", "cero.reward.own_term"),
+}
 
 
 class MovedModules:

@@ -3,8 +3,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cero.grading.extraction import final_answer, gold_answer
-from cero.grading.rules import can_score, compare
-from cero.grading.spelling import plainly_equal, tidy
+from cero.grading.rules import can_score, compare, plainly_equal
+from cero.grading.spelling import tidy
 
 PIECES = [r"\boxed{", "}", "{", "$", r"\(", r"\[", "Answer:", "\n", " ", "1", ",000", "-", "=", "*", "½", "²"]
 PIECES += [r"\text{a}", "or", ".", "%", "\\", "٣", "e+99"]

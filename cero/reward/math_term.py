@@ -1,0 +1,61 @@
+"""The math reward: plain answers are judged at once, and the rest in capped workers."""
+
+from collections.abc import Sequence
+from concurrent.futures import Future
+from functools import lru_cache
+from typing import Any
+
+from cero.config.reward import RewardConfig
+from cero.grading.extraction import gold_answer, written_answer
+from cero.grading.rules import plainly_equal, plainly_usable
+from cero.grading.spelling import LONGEST_ANSWER, tidy
+from cero.records import ALTERNATIVES, SPELLINGS
+from cero.reward.pool import WorkerPool
+from cero.reward.scores import KILLED, Score, Submission, settled, when_all
+
+
+class MathTerm:
+    def __init__(self, config: RewardConfig, cached_pairs: int) -> None:
+        self._format, self._pool = config.answer_format, WorkerPool(config)
+        # Futures are cached, so a pair that is still being judged is not sent a second time either.
+        self._judge_once = lru_cache(cached_pairs)(self._judge)
+        self._judge_long_once = lru_cache(cached_pairs // 100)(self._judge)
+
+    def close(self) -> None:
+        self._pool.close()
+
+    def usable(self, golds: Sequence[str]) -> list[bool]:
+        checks = {gold: self._checks(gold) for gold in dict.fromkeys(golds)}
+        return [all(check.result() for check in checks[gold]) for gold in golds]
+
+    def score(self, submissions: Sequence[Submission]) -> list[Future[Score]]:
+        return [self._score(submission) for submission in submissions]
+
+    def _score(self, submission: Submission) -> Future[Score]:
+        answer = tidy(written_answer(submission.response, self._format, submission.opens_thinking))
+        if not answer:
+            return settled(Score(0.0, answered=False))
+        verdicts = [self._equal(gold_answer(gold), answer) for gold in submission.gold.split(ALTERNATIVES)]
+        return when_all(
+            verdicts, lambda right: KILLED if None in right and not any(right) else Score(float(any(right)))
+        )
+
+    def _checks(self, gold: str) -> list[Future[Any]]:
+        first, *others = answers = [
+            gold_answer(g) for g in gold.replace(SPELLINGS, ALTERNATIVES).split(ALTERNATIVES)
+        ]
+        checks = [
+            self._pool.submit("usable", gold=answer)
+            if (plain := plainly_usable(answer)) is None
+            else settled(plain)
+            for answer in answers
+        ]
+        return checks + [self._equal(first, other) for other in others if SPELLINGS in gold]
+
+    def _equal(self, gold: str, answer: str) -> Future[Any]:
+        if (plain := plainly_equal(gold, answer)) is not None:
+            return settled(plain)
+        return (self._judge_once if len(answer) <= LONGEST_ANSWER else self._judge_long_once)(gold, answer)
+
+    def _judge(self, gold: str, answer: str) -> Future[Any]:
+        return self._pool.submit("equivalent", gold=gold, answer=answer)
