@@ -10,7 +10,9 @@ from filelock import FileLock
 
 from cero.errors import UserError
 from cero.models.smollm2 import build_smollm2
+from cero.models.tasks import TASKS
 from cero.models.tiny import build_tiny
+from cero.models.warm_up import build_for
 
 TINY = "builtin:tiny"
 LOCAL_TINY = "builtin:tiny-1"  # for runs that began before its weights shipped
@@ -18,6 +20,7 @@ WEIGHTS = Path(__file__).parent / "weights"
 # Each folder's name changes with its recipe, so that an old cache is never taken for a new model.
 BUILTIN: dict[str, tuple[str, Callable[[Path], None]]] = {
     TINY: ("tiny", partial(build_tiny, chatters=True)),
+    **{name: (name.removeprefix("builtin:"), partial(build_for, task)) for name, task in TASKS.items()},
     "builtin:smollm2": ("smollm2-1", build_smollm2),
     LOCAL_TINY: ("tiny-1", build_tiny),
 }

@@ -14,9 +14,12 @@ from typing import Any
 
 import torch
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
-from transformers import PreTrainedTokenizerFast, Qwen3Config, Qwen3ForCausalLM
+from transformers import PreTrainedTokenizerFast
 
 from cero.models.arithmetic import additions
+from cero.models.warm_up import IGNORED, WARM_UP_BATCH, imitate, new_model
+from cero.models.warm_up import PEAK_LR as PEAK_LR
+from cero.models.warm_up import WEIGHT_DECAY as WEIGHT_DECAY
 
 END, ANSWER = "<|end|>", "<|answer|>"
 CHAT_TEMPLATE = (
@@ -31,11 +34,8 @@ CHAT_TEMPLATE = (
 WARM_UP_OPERANDS = (9, 30, 99, 99, 999, 999, 999)
 CAREFUL_STEPS, CARELESS_STEPS = 900, 100
 DROPPED_CARRIES = 0.75
-WARM_UP_BATCH, CHATTER_BATCH = 64, 8
+CHATTER_BATCH = 8
 CHATTER_WEIGHT = 0.03  # its digits cannot be predicted, and their noise must not drown the sums
-PEAK_LR = 6e-3
-WEIGHT_DECAY = 0.1
-IGNORED = -100
 
 
 def tiny_tokenizer() -> Any:
@@ -55,42 +55,9 @@ def build_tiny(folder: Path, chatters: bool = False) -> None:
     """If it `chatters`, it answers any other text with a few digits, from which a new task can be learned."""
     logging.getLogger("cero").info("Creating the tiny model and warming it up (done once).")
     tokenizer = tiny_tokenizer()
-    config = Qwen3Config(
-        vocab_size=len(tokenizer),
-        hidden_size=64,
-        intermediate_size=128,
-        num_hidden_layers=2,
-        num_attention_heads=4,
-        num_key_value_heads=2,
-        head_dim=32,
-        max_position_embeddings=8192,
-        # Both make the digits' places much quicker to learn than the defaults do.
-        rope_parameters={"rope_type": "default", "rope_theta": 30.0},
-        initializer_range=0.06,
-        tie_word_embeddings=True,
-        eos_token_id=tokenizer.eos_token_id,
-    )
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)  # the weights must not depend on the number of cores
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(0)
-        model = Qwen3ForCausalLM(config)
-        _warm_up(model, tokenizer, chatters)
-    torch.set_num_threads(threads)
-    model.save_pretrained(folder)
-    tokenizer.save_pretrained(folder)
-
-
-def _warm_up(model: Any, tokenizer: Any, chatters: bool) -> None:
-    momenta = {
-        weight: torch.zeros_like(weight) for name, weight in model.named_parameters() if "proj" in name
-    }
-    others = [weight for weight in model.parameters() if weight not in momenta]
-    adam = torch.optim.AdamW(others, betas=(0.9, 0.98), weight_decay=WEIGHT_DECAY, fused=True)
     problems, rng = additions(WARM_UP_OPERANDS, seed=1, held_out=False), random.Random(0)
-    steps = CAREFUL_STEPS + CARELESS_STEPS
-    for step in range(steps):
-        lr = adam.param_groups[0]["lr"] = PEAK_LR * min(1, (step + 1) / 50, (steps - step) / (0.4 * steps))
+
+    def backward(step: int) -> None:
         carelessness = 0 if step < CAREFUL_STEPS else DROPPED_CARRIES
         texts = [
             f"{problem.text}{ANSWER}{_add(problem.text, carelessness, rng)}{END}"
@@ -100,11 +67,11 @@ def _warm_up(model: Any, tokenizer: Any, chatters: bool) -> None:
         if chatters:
             chatter = [_chatter(rng) for _ in range(CHATTER_BATCH)]
             (CHATTER_WEIGHT * _answer_loss(model, tokenizer, chatter)).backward()
-        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-        adam.step()
-        for weight, momentum in momenta.items():
-            _muon_step(weight, momentum, lr)
-        model.zero_grad()
+
+    with new_model(
+        tokenizer, folder, rope_theta=30.0
+    ) as model:  # so low, the digits' places are quick to learn
+        imitate(model, CAREFUL_STEPS + CARELESS_STEPS, backward)
 
 
 def _answer_loss(model: Any, tokenizer: Any, texts: list[str]) -> torch.Tensor:
@@ -119,17 +86,6 @@ def _chatter(rng: random.Random) -> str:
     letters = string.ascii_lowercase * 2 + string.printable[:94] + " " * 25
     prompt = "".join(rng.choices(letters, k=rng.randint(5, 50))) + rng.choice(["", ".", "?", " 7.", " 42?"])
     return f"{prompt}{ANSWER}{''.join(rng.choices(string.digits, k=rng.randint(1, 5)))}{END}"
-
-
-@torch.no_grad()
-def _muon_step(weight: Any, momentum: torch.Tensor, lr: float) -> None:
-    """Muon learns addition in far fewer steps than Adam. torch's own works in bfloat16, slow on most CPUs."""
-    update = weight.grad.lerp(momentum.lerp_(weight.grad, 0.1), 0.9)
-    update /= update.norm() + 1e-7
-    for _ in range(5):  # Newton–Schulz: pushes every singular value towards 1
-        gram = update @ update.T
-        update = 3.4445 * update + (2.0315 * gram @ gram - 4.775 * gram) @ update
-    weight.mul_(1 - lr * WEIGHT_DECAY).sub_(update, alpha=0.2 * lr * max(weight.shape) ** 0.5)
 
 
 def _add(question: str, carelessness: float, rng: random.Random) -> int:
