@@ -1,9 +1,12 @@
 """The learner's useful arithmetic, and the most that this machine can do."""
 
+import itertools
 import time
 from typing import Any
 
 import torch
+
+from cero.learner.cpu_products import onednn_product
 
 SHAPES = ((512, 576, 1536), (1024, 1024, 1024), (2048, 2048, 2048))
 
@@ -20,16 +23,21 @@ def learner_flops(model: Any, nodes: float, predictions: float, sequence: float)
 
 
 def peak_flops_per_second() -> float:
-    """The best of several float32 matrix products."""
-    best = 0.0
-    for rows, inner, columns in SHAPES:
-        left, right, product = (
-            torch.randn(rows, inner),
-            torch.randn(columns, inner),
-            torch.zeros(rows, columns),
-        )
+    return max(flops_by_kernel().values())
+
+
+def flops_by_kernel() -> dict[str, float]:
+    """The best of several matrix products, a second, by each kernel that the learner can take."""
+    kernels: dict[str, tuple[Any, torch.dtype]] = {"default": (torch.nn.functional.linear, torch.float32)}
+    if torch.backends.mkldnn.is_available():
+        kernels["onednn"] = onednn_product, torch.float32
+    if torch.cpu._is_avx512_bf16_supported():
+        kernels["bfloat16"] = torch.nn.functional.linear, torch.bfloat16
+    best = dict.fromkeys(kernels, 0.0)
+    for (name, (multiply, dtype)), (rows, inner, columns) in itertools.product(kernels.items(), SHAPES):
+        left, right = torch.randn(rows, inner, dtype=dtype), torch.randn(columns, inner, dtype=dtype)
         for _ in range(20):
             began = time.perf_counter()
-            torch.mm(left, right.T, out=product)
-            best = max(best, 2 * rows * inner * columns / (time.perf_counter() - began))
+            multiply(left, right)
+            best[name] = max(best[name], 2 * rows * inner * columns / (time.perf_counter() - began))
     return best

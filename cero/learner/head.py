@@ -5,6 +5,8 @@ from typing import Any
 
 import torch
 
+from cero.learner.cpu_products import product
+
 SLICES = 8  # a chunk is normalised in slices, whose copies are small beside it
 
 
@@ -126,7 +128,7 @@ class _ChunkedLogprobs(torch.autograd.Function):
             if bias_grad is not None:
                 bias_grad += logit_grad.sum(0)
             logit_grad = logit_grad.to(weight.dtype)
-            hidden_grad[span] = logit_grad @ weight
+            hidden_grad[span] = product(logit_grad, weight.T)
             if weight_grad is not None and weight.dtype == torch.float32:
                 weight_grad.addmm_(logit_grad.T, hidden[span])
             elif weight_grad is not None:
@@ -145,7 +147,7 @@ def _chunks(count: int, rows: torch.Tensor, chunk: int) -> list[tuple[slice, tor
 def _logits(
     hidden: torch.Tensor, weight: torch.Tensor, bias: torch.Tensor | None, shaping: Shaping
 ) -> torch.Tensor:
-    return shaping.apply_(torch.nn.functional.linear(hidden, weight, bias).float())
+    return shaping.apply_(product(hidden, weight, bias).float())
 
 
 def _normalise(logits: torch.Tensor, with_entropy: bool) -> torch.Tensor:
