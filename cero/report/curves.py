@@ -20,20 +20,17 @@ class Curve:
     high: Floats
 
 
-def accuracy_curve(series: Series) -> Curve | None:
-    """The band is the range of the seeds, or a lone run's 95% interval."""
-    lines = [
-        Curve(
-            *np.array(
-                [
-                    (e.rollouts_used, e.average["value"], e.average["low"], e.average["high"])
-                    for e in run.evaluations
-                ]
-            ).T
-        )
+def accuracy_curve(series: Series, measure: str = "average") -> Curve | None:
+    """`measure` is a field of Evaluation. The band is the range of the seeds, or a lone run's 95% interval."""
+    points = [
+        [
+            (e.rollouts_used, s["value"], s["low"], s["high"])
+            for e in run.evaluations
+            if (s := getattr(e, measure))
+        ]
         for run in series.runs
-        if run.evaluations
     ]
+    lines = [Curve(*np.array(each).T) for each in points if each]
     if len(series.runs) == 1 and lines:
         return lines[0]
     return _mean_curve([(line.x, line.y) for line in lines], series.finished)

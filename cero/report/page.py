@@ -52,6 +52,21 @@ def _render(series: Sequence[Series]) -> str:
     return environment.get_template("page.html.jinja").render(
         series=series,
         accuracy_plot=plot(series, accuracy_curve, SPENT, Scale("Held-out accuracy", "share"), "wide"),
+        passing_plot=plot(
+            series, partial(accuracy_curve, measure="passing"), SPENT, Scale("pass@k", "share"), "wide"
+        ),
+        entropy_plot=plot(
+            series,
+            partial(metric_curve, metric="entropy"),
+            SPENT,
+            Scale("Nats a token", "plain", from_zero=True),
+        ),
+        length_plot=plot(
+            series,
+            partial(metric_curve, metric="response_tokens_mean"),
+            SPENT,
+            Scale("Tokens", "plain", from_zero=True),
+        ),
         score_tables=score_tables(series),
         ratio_plot=plot(series, ratio, SPENT, Scale("Effective prompt ratio", "share")),
         reward_plot=plot(series, reward, SPENT, Scale("Mean reward", "plain")),

@@ -25,6 +25,7 @@ class Evaluation:
     measure: str  # such as avg@16
     sets: dict[str, Estimate]
     average: Estimate
+    passing: Estimate | None = None  # pass@k, at the largest k
 
 
 @dataclass(frozen=True)
@@ -122,6 +123,7 @@ def _evaluation(row: Mapping[str, Any]) -> Evaluation:
         measure=min(row["average"]),  # avg@k sorts before every pass@k
         sets={name: accuracy(measures) for name, measures in row["sets"].items()},
         average=accuracy(row["average"]),
+        passing=row["average"].get(min(row["average"]).replace("avg", "pass")),
     )
 
 
