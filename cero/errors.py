@@ -7,3 +7,7 @@ class UserError(ValueError):
 
 class TrainingError(RuntimeError):
     """A guard stopped the run because going on would train on wrong numbers. Exit code 1."""
+
+
+class RewardError(TrainingError):
+    """A reward could not be computed. Every rank raises it together, so the run can still be saved."""

@@ -2,8 +2,8 @@
 
 import hashlib
 import unicodedata
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any, TypedDict
 
 import numpy as np
@@ -92,6 +92,8 @@ class Verdict:
     parts: dict[str, float] = field(
         default_factory=dict, compare=False
     )  # of a reward that is a sum, unweighted
+    scored: bool = True  # false if no reward applied. It then counts for nothing, and `reward` means nothing
+    deciding: float | None = field(default=None, compare=False)  # the value that decided success, if one did
 
 
 @dataclass(frozen=True, slots=True)
@@ -108,17 +110,30 @@ class Group:
         return sum(verdict.success for verdict in self.verdicts)
 
     @property
+    def trials(self) -> int:
+        return sum(verdict.scored for verdict in self.verdicts)
+
+    @property
     def rewards(self) -> list[float]:
         return [verdict.reward for verdict in self.verdicts]
 
     @property
     def mixed(self) -> bool:
         """Whether the group holds both a success and a failure: the paper's effective prompt."""
-        return 0 < self.successes < len(self.rollouts)
+        return 0 < self.successes < self.trials
 
     @property
     def response_tokens(self) -> int:
         return sum(len(rollout.token_ids) for rollout in self.rollouts)
+
+    @property
+    def scored_rewards(self) -> list[float]:
+        return [verdict.reward for verdict in self.verdicts if verdict.scored]
+
+    def with_scored_advantages(self, values: Iterable[float]) -> "Group":
+        """Takes a value for each scored rollout. The others get none."""
+        remaining = iter(values)
+        return replace(self, advantages=[float(next(remaining)) if v.scored else 0.0 for v in self.verdicts])
 
 
 class Estimate(TypedDict):

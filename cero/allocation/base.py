@@ -4,7 +4,7 @@ import math
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -107,11 +107,19 @@ class Allocator(ABC):
         self._pending = Plan(prompts, counts, self.epoch, self._one_update_an_epoch and stop > start)
         return self._pending
 
-    def observe(self, plan: Plan, successes: ArrayLike) -> Flags:
-        """Take each group's number of successes, and say which groups to train on."""
+    def observe(self, plan: Plan, successes: ArrayLike, trials: ArrayLike | None = None) -> Flags:
+        """Take each group's number of successes, and say which groups to train on.
+
+        `trials` is each group's number of rollouts with an outcome, where that is less than its size.
+        """
         pending = plan if plan.late else self._pending
         if pending is None or not np.array_equal(plan.prompts, pending.prompts):
             raise ValueError("observe() takes the latest plan, once")
+        if trials is not None:
+            tried = np.asarray(trials)
+            if tried.shape != pending.counts.shape or not _whole_and_between(tried, 0, pending.counts).all():
+                raise ValueError("observe() takes trials as it takes successes")
+            pending = replace(pending, counts=tried.astype(np.int64))
         wins = np.asarray(successes)
         if wins.shape != pending.counts.shape or not _whole_and_between(wins, 0, pending.counts).all():
             raise ValueError("observe() takes a whole number for each group, from 0 to the group's size")
@@ -158,6 +166,11 @@ class Allocator(ABC):
             )
         for name, value in state.items():
             setattr(self, name, value.item() if value.ndim == 0 else np.array(value))
+
+    def rewind(self, state: Mapping[str, np.ndarray]) -> None:
+        """Back to a state from before the latest plans, whose results will not come."""
+        self._pending = None
+        self.load_state_dict(state)
 
     def extended(self, state: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """A state that was saved under a smaller budget, made to go on under this allocator's."""

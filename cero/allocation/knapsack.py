@@ -37,7 +37,9 @@ class Knapsack(Allocator):
     def _review(self, plan: Plan, successes: Ints) -> Flags:
         source = np.arange(WINDOW) - plan.counts[:, None]
         older = np.take_along_axis(self._recent[plan.prompts], np.maximum(source, 0), axis=1)
-        self._recent[plan.prompts] = np.where(source < 0, (successes / plan.counts)[:, None], older)
+        self._recent[plan.prompts] = np.where(
+            source < 0, (successes / plan.counts.clip(min=1))[:, None], older
+        )
         return super()._review(plan, successes)
 
 

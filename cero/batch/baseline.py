@@ -1,7 +1,6 @@
 """`loss.baseline: posterior`: a reward is measured against what the prompt's posterior expected of it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -29,19 +28,22 @@ class PosteriorBaseline:
     ) -> list[Group]:
         """The groups with their advantages. Call it before the allocator has observed them."""
         kept = 0.5 ** (int(plan.counts.sum()) / allocator.batch_rollouts / HALF_LIFE_BATCHES)
-        outcomes = [np.array([verdict.success for verdict in group.verdicts], int) for group in groups]
-        own = [_totals(group.rewards, won) for group, won in zip(groups, outcomes, strict=True)]
+        outcomes = [
+            np.array([verdict.success for verdict in group.verdicts if verdict.scored], int)
+            for group in groups
+        ]
+        own = [_totals(group.scored_rewards, won) for group, won in zip(groups, outcomes, strict=True)]
         self._by_outcome = kept * self._by_outcome + sum(own)
         self._surplus *= kept
         scored = []
         for prompt, group, won, totals in zip(plan.prompts, groups, outcomes, own, strict=True):
-            rewards, worth = np.array(group.rewards), _worth(self._by_outcome - totals)
+            rewards, worth = np.array(group.scored_rewards), _worth(self._by_outcome - totals)
             a, b = allocator.posterior_a[prompt], allocator.posterior_b[prompt]
             surplus, count = self._surplus[prompt]
             expected = b * worth[0] + a * worth[1] + (a + b) * surplus / (count + 1)
             baselines = (expected + rewards.sum() - rewards) / (a + b + len(rewards) - 1)
             baselines = worth[0] + scale * (baselines - worth[0])
-            scored.append(replace(group, advantages=(rewards - baselines).tolist()))
+            scored.append(group.with_scored_advantages(rewards - baselines))
             self._surplus[prompt] += (rewards - worth[won]).sum(), len(rewards)
         return scored
 

@@ -56,10 +56,11 @@ class Buffer:
                 groups=1,
                 lone_groups=int(len(group.rollouts) == 1),
                 rollouts=len(group.rollouts),
-                reward=sum(group.rewards),
+                unscored=len(group.verdicts) - group.trials,
+                reward=sum(group.scored_rewards),
                 mixed_groups=int(group.mixed),
                 mixed_rollouts=len(group.rollouts) * group.mixed,
-                failed_groups=int(group.successes == 0),
+                failed_groups=int(group.successes == 0 < group.trials),
                 tokens=group.response_tokens,
                 truncated=sum(rollout.truncated for rollout in group.rollouts),
                 killed=sum(verdict.killed for verdict in group.verdicts),
@@ -69,8 +70,8 @@ class Buffer:
         for source, group in zip(sources, groups, strict=True):
             if source:
                 size = len(group.rollouts)
-                self._note_mean(f"source/{source}/reward_mean", sum(group.rewards), size)
-                self._note_mean(f"source/{source}/success_rate", group.successes, size)
+                self._note_mean(f"source/{source}/reward_mean", sum(group.scored_rewards), group.trials)
+                self._note_mean(f"source/{source}/success_rate", group.successes, group.trials)
                 self._note_mean(f"source/{source}/response_tokens_mean", group.response_tokens, size)
                 self.tally[f"source/{source}/rollouts"] += size
 
@@ -80,7 +81,7 @@ class Buffer:
     def note_predictions(self, predicted: Iterable[float], groups: Sequence[Group]) -> None:
         """`predicted` is each group's pass rate as a prior gave it beforehand."""
         for rate, group in zip(predicted, groups, strict=True):
-            wins, losses = group.successes, len(group.rollouts) - group.successes
+            wins, losses = group.successes, group.trials - group.successes
             error = wins * (1 - rate) ** 2 + losses * rate**2
             self.tally.add(predicted=rate * (wins + losses), observed=wins, squared_error=error)
 
@@ -93,7 +94,8 @@ class Buffer:
         can_mix = tally["groups"] > tally["lone_groups"]  # one rollout cannot be a success and a failure
         return groups, {
             "batch_rollouts": sum(len(group.rollouts) for group in groups),
-            "reward_mean": tally["reward"] / tally["rollouts"],
+            "reward_mean": tally["reward"] / max(1, tally["rollouts"] - tally["unscored"]),
+            "unscored_ratio": tally["unscored"] / tally["rollouts"],
             "effective_prompt_ratio": tally["mixed_groups"] / tally["groups"] if can_mix else None,
             "effective_rollout_ratio": tally["mixed_rollouts"] / tally["rollouts"] if can_mix else None,
             "all_wrong_ratio": tally["failed_groups"] / tally["groups"],
@@ -133,7 +135,8 @@ def _prediction_metrics(tally: Sums) -> dict[str, float | None]:
     if "predicted" not in tally:
         return {}
     predicted, observed, brier = (
-        tally[name] / tally["rollouts"] for name in ("predicted", "observed", "squared_error")
+        tally[name] / max(1, tally["rollouts"] - tally["unscored"])
+        for name in ("predicted", "observed", "squared_error")
     )
     return {
         "predicted_pass_rate": predicted,

@@ -23,13 +23,7 @@ class Replay:
         if not ratio:
             self._kept = []
             return list(groups)
-        fresh = [
-            Group(group.prompt_ids, [_aged(rollout)], [verdict], [advantage])
-            for group in groups
-            for rollout, verdict, advantage in zip(
-                group.rollouts, group.verdicts, group.advantages or [], strict=True
-            )
-        ]
+        fresh = singles(groups)
         # In their first order, so that a prompt's responses can share it again.
         drawn = np.sort(random.permutation(len(self._kept))[: round(ratio * len(fresh))])
         reused = [self._kept[index][1] for index in drawn]
@@ -44,6 +38,17 @@ class Replay:
     def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
         state = state if OUTLINE in state else replay_arrays(state)
         self._kept = list(zip(state["rows"].tolist(), load_groups(state), strict=True))
+
+
+def singles(groups: Sequence[Group]) -> list[Group]:
+    """Each rollout as a group of its own, and marked as an older policy's."""
+    return [
+        Group(group.prompt_ids, [_aged(rollout)], [verdict], [advantage])
+        for group in groups
+        for rollout, verdict, advantage in zip(
+            group.rollouts, group.verdicts, group.advantages or [], strict=True
+        )
+    ]
 
 
 def _aged(rollout: Rollout) -> Rollout:

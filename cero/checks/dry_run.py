@@ -1,6 +1,5 @@
 """Checking a config and its data without loading weights or writing a run folder."""
 
-import math
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -9,17 +8,19 @@ import torch
 from cero.allocation import Allocator
 from cero.checks.memory import GIB, estimate_memory
 from cero.checks.preparation import new_allocator, prepare, require_known_best
+from cero.checks.rewards import introduce_rewards
 from cero.checks.room import describe_passes, require_disk, require_memory, warn_of_memory
 from cero.collection.inputs import fit_to_reward, needed_context, show_findings
 from cero.config import Config
 from cero.data import PreparedData, prepare_data
 from cero.data.hub import HubUnreachableError
+from cero.models.adapter_folder import with_adapter_resolved
 from cero.models.source import ModelSource, UnreachableModelError, open_model
 from cero.reward import Grader
 from cero.rollout.engine import choose_engine
 from cero.runs.base_model import require_same_base
 from cero.runs.checkpoints import Checkpoints, step_of
-from cero.runs.identity import check_folder
+from cero.runs.identity import check_folder, saved_identity
 from cero.runtime.console import printable
 from cero.runtime.run_folder import CHECKPOINTS, RunFolder
 from cero.runtime.world import World, require_usable_gpus
@@ -29,6 +30,7 @@ ASSUMED_GPUS, ASSUMED_GIB = 4, 80.0
 
 def dry_run(config: Config, gpus: int | None, gpu_gib: float | None = None) -> Iterator[str]:
     """The lines of the report. It raises whatever the real run would, here, before it loads weights."""
+    config = with_adapter_resolved(config)
     folder, found = RunFolder(Path(config.output_dir).expanduser()), torch.cuda.device_count()
     require_usable_gpus()
     check_folder(folder)
@@ -40,6 +42,7 @@ def dry_run(config: Config, gpus: int | None, gpu_gib: float | None = None) -> I
         except (UnreachableModelError, HubUnreachableError):
             yield from _without_the_hub(config, grader, gpus or found or ASSUMED_GPUS, gpu_gib)
             return
+        introduce_rewards(config, grader, saved_identity(folder))
     inputs = prepared.inputs
     checkpoint = None
     if not prepared.finished:
@@ -86,11 +89,10 @@ def _without_the_hub(config: Config, grader: Grader, gpus: int, gpu_gib: float |
 def _work(
     config: Config, data: PreparedData, allocator: Allocator, source: ModelSource | None
 ) -> Iterator[str]:
-    steps = math.ceil(allocator.budget / config.trainer.batch_rollouts)
     caveat = " or fewer" if config.allocator.name in ("dapo", "cero_printed") else ""
     yield f"Prompts: {len(data.train):,}"
     yield f"Budget: {allocator.budget:,} rollouts, spent by {config.allocator.name}"
-    yield f"Expected steps: about {min(steps, config.trainer.max_steps or steps):,}{caveat}"
+    yield f"Expected steps: about {config.expected_steps(allocator.budget):,}{caveat}"
     if source:
         yield describe_passes(source)
         yield f"The first prompt, as the model sees it ({len(data.train[0].token_ids):,} tokens):"

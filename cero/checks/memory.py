@@ -56,7 +56,7 @@ def estimate_memory(config: Config, model: Any, gpus: int, gpu_gib: float, conte
     gradients = 4 * trained / (1 if stage == 1 else gpus)
     resident = {
         "weights": weights,
-        "reference model": weights if config.loss.kl_coefficient and not lora else 0,
+        "reference model": weights if config.needs_a_reference else 0,
         "gradients": gradients if stage == 3 else 0,  # the other stages free them after each step
         "master weights and Adam": 0 if learner.offload_optimizer else 12 * trained / gpus,
         "runtime": RUNTIME_GIB * GIB,

@@ -65,7 +65,7 @@ def require_disk(config: Config, source: ModelSource, folder: RunFolder, budget:
     parameters, trained = count_parameters(config, source.config)
     one, final = trained * (14 if source.dtype == torch.bfloat16 else 12), parameters * source.dtype.itemsize
     settings = config.checkpoint
-    steps = min(math.ceil(budget / config.trainer.batch_rollouts), config.trainer.max_steps or math.inf)
+    steps = config.expected_steps(budget)
     saves = math.ceil(steps / (settings.every_steps or steps))
     # A new checkpoint is whole before the oldest goes.
     at_once = min(saves, settings.keep + 1) + bool(settings.keep_best)

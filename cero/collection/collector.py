@@ -5,6 +5,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from cero.collection.grading import Grading
 from cero.models.source import ModelSource
 from cero.records import Group, Prompt, Request, Rollout, Sampling
 from cero.reward import Grader, Submission
@@ -31,6 +32,7 @@ class Collector:
     source: ModelSource
     world: World
     tensor_parallel: int
+    max_steps: int = 0  # as a reward in TRL's style is told
 
     def collect(
         self, orders: Sequence[Order], sampling: Sampling, *, step: int = 0, enough: int | None = None
@@ -55,24 +57,27 @@ class Collector:
         if enough is not None:  # each replica stops at its own share, so that none has to ask the others
             enough = math.ceil(enough * sum(r.count for r in requests) / sum(order.count for order in orders))
 
-        pending = {}
+        grading = Grading(self.grader)
+        drawn: dict[int, list[Rollout]] = {}
+
+        def submissions(index: int) -> list[Submission]:
+            whole = [] if any(rollout.unfinished for rollout in drawn[index]) else drawn[index]
+            return [self._submission(orders[index].prompt, rollout, sampling, step) for rollout in whole]
+
         for position, rollouts in self.engine.generate(requests, sampling, enough):
             if place == 0:  # the replica's other ranks hold the same rollouts
-                prompt = orders[mine[position]].prompt
-                whole = [] if any(rollout.unfinished for rollout in rollouts) else rollouts
-                submissions = [self._submission(prompt, rollout, sampling, step) for rollout in whole]
-                pending[mine[position]] = rollouts, self.grader.submit_group(submissions)
-        generated = time.perf_counter()
-        groups = {
-            index: Group(orders[index].prompt.token_ids, rollouts, [verdict.result() for verdict in verdicts])
-            for index, (rollouts, verdicts) in pending.items()
-        }
-        grading = time.perf_counter() - generated
-        shares = self.world.gather((groups, self.engine.decode_steps - passes))
-        groups = {index: group for share, _ in shares for index, group in share.items()}
-        return [groups[index] for index in range(len(orders))], Sums(
-            generate_seconds=time.perf_counter() - started - grading,
-            reward_seconds=grading,
+                drawn[mine[position]] = rollouts
+                if not self.grader.batch_wide:
+                    grading.submit({mine[position]: submissions(mine[position])})
+        shares = self.world.gather((drawn, self.engine.decode_steps - passes))
+        drawn = {index: rollouts for share, _ in shares for index, rollouts in share.items()}
+        if self.grader.batch_wide and self.world.is_main:  # one call, whatever the number of ranks
+            grading.submit({index: submissions(index) for index in range(len(orders))})
+        verdicts = grading.finish(self.world)
+        groups = [Group(order.prompt.token_ids, drawn[n], verdicts[n]) for n, order in enumerate(orders)]
+        return groups, Sums(
+            generate_seconds=time.perf_counter() - started - grading.seconds,
+            reward_seconds=grading.seconds,
             decode_steps=max(count for _, count in shares),
         )
 
@@ -89,5 +94,6 @@ class Collector:
             row=prompt.problem.row,
             token_ids=rollout.token_ids.tolist(),
             step=step,
+            max_steps=self.max_steps,
             tokens_to_spare=sampling.max_new_tokens - len(rollout.token_ids),
         )

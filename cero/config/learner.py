@@ -1,4 +1,4 @@
-"""The sections that the learner reads: `model`, `lora`, `loss`, `optimizer` and `learner`."""
+"""The sections that the learner reads: `model`, `lora`, `loss`, `reuse`, `optimizer` and `learner`."""
 
 from typing import Annotated, Literal, Self
 
@@ -12,7 +12,10 @@ Fraction = Annotated[float, Field(ge=0, lt=1)]
 
 class ModelConfig(Section):
     path: str = Field(min_length=1)
-    """A Hugging Face folder or hub id, or `builtin:tiny` or `builtin:smollm2`."""
+    """A Hugging Face folder or hub id, a built-in model such as `builtin:tiny`, or a folder of peft adapters to go
+    on training."""
+    tokenizer: str | None = Field(default=None, min_length=1)
+    """The tokenizer's folder or hub id. `null` is the model's own."""
     dtype: Literal["auto", "float32", "bfloat16"] = "auto"
     """`auto` is bfloat16 with float32 master weights on GPUs, and float32 on CPU."""
 
@@ -24,10 +27,12 @@ class LoraConfig(Section):
     """An adapter's output is scaled by this over the rank. `null` is twice the rank."""
     targets: list[str] = Field(default=[ALL_LINEAR], min_length=1)
     """The linear layers that get an adapter, such as `q_proj`. The output head never does."""
+    start_from: str | None = Field(default=None, min_length=1)
+    """The folder of the adapters' first weights. Giving that folder as `model.path` fills in this whole section."""
 
     @model_validator(mode="after")
     def _settings_need_a_rank(self) -> Self:
-        if self.rank is None and (self.alpha is not None or self.targets != [ALL_LINEAR]):
+        if self.rank is None and (self.alpha is not None or self.start_from or self.targets != [ALL_LINEAR]):
             raise ValueError("alpha and targets do nothing without a rank. Set lora.rank, or reset them")
         return self
 
@@ -37,12 +42,13 @@ class LossConfig(Section):
     """The objective. `dr_grpo` and `gspo` average in their own way, and `dr_grpo` never divides by a deviation."""
     aggregation: Literal["token_mean", "sequence_mean"] = "token_mean"
     """Average over the mini-batch's tokens, or within each response and then over responses."""
-    baseline: Literal["group", "posterior"] = "group"
-    """What a reward is measured against: its group's mean, or the reward that the prompt's posterior expects.
-    Under `cero_learned` the default is `posterior`."""
-    posterior_scale: float = Field(default=1.0, ge=0, le=1)
+    baseline: Literal["group", "posterior", "batch"] = "group"
+    """What a reward is measured against: its group's mean, the reward that the prompt's posterior expects, or the
+    whole batch's mean. Under `cero_learned` the default is `posterior`."""
+    posterior_scale: Annotated[float, Field(ge=0, le=1)] | Literal["auto"] = 1.0
     """Below 1, the `posterior` baseline lies only this share of the way up from a failure's reward, so that
-    successes count for more and failures for less. It adds no bias. The `group` baseline ignores it."""
+    successes count for more and failures for less. `auto` starts at 0, and rises as the policy's entropy falls. The
+    other baselines ignore it."""
     thin_below: float = Field(default=0.0, ge=0)
     """A rollout whose advantage is smaller is skipped at random, and weighted up when kept. The expected
     gradient stays the same, and the learner has less to do."""
@@ -54,6 +60,8 @@ class LossConfig(Section):
     """The weight of the KL to the starting model. Above 0 a reference model is loaded."""
     normalize_std: bool = True
     """Divide advantages by the group's standard deviation. The `posterior` baseline never does."""
+    mask_truncated_completions: bool = False
+    """Leave responses that were cut off out of the loss, as TRL does. Their rewards still count in baselines."""
     importance_cap: float | None = Field(default=2.0, ge=1)
     """The cap on each token's learner-to-sampler probability ratio, and on the ratio of a token with a negative
     advantage. `null` turns the first off, and caps the second at 3."""
@@ -61,6 +69,13 @@ class LossConfig(Section):
     @property
     def divides_by_std(self) -> bool:
         return self.normalize_std and self.type != "dr_grpo"
+
+
+class ReuseConfig(Section):
+    updates: int = Field(default=0, ge=0, le=16)
+    """Further updates a step, each on a batch of earlier rollouts. They cost no budget, only the learner's time."""
+    memory_mib: float = Field(default=1024, gt=0)
+    """The most that the kept rollouts take, on each rank and in a checkpoint."""
 
 
 class OptimizerConfig(Section):

@@ -31,14 +31,26 @@ class RewardConfig(Section):
     """Your own reward, as `module:function`."""
     functions: list[RewardTerm] = []
     """Several rewards to add up. Each is `math`, `module:function`, or `{function: ..., weight: ..., name: ...}`."""
+    per: Literal["group", "batch"] = "group"
+    """What a function in TRL's style gets in one call. One that compares completions across prompts, or meets
+    groups of one, needs `batch`."""
     success_from: str | None = None
-    """The name of the one of `functions` that decides success. `null` is `math` if listed, or else the first."""
+    """The name of the one of `functions` that decides success. `null` is `math` if listed, or else the first.
+    Where it returns `None`, the next that applies decides."""
     success_threshold: float = 1.0
     """The least value of your own reward that counts as a success for the posterior and for accuracy."""
     overlong_tokens: int = Field(default=0, ge=0)
     """DAPO's length penalty grows from 0 over this many tokens before `rollout.max_new_tokens`. 0 is off."""
     overlong_penalty: float = Field(default=1.0, gt=0)
     """What a response of the greatest length loses."""
+    concurrency: int = Field(default=64, ge=1, le=65_536)
+    """The most calls of each async function that a device has in flight."""
+    timeout_seconds: float = Field(default=120.0, gt=0)
+    """How long one call of an async function may take. Past it, the call has failed."""
+    retries: int = Field(default=3, ge=0, le=16)
+    """How often a call of your own function is made again if it fails. Then the run saves and stops."""
+    retry_seconds: float = Field(default=0.5, ge=0)
+    """The pause before the first retry. Each further one is twice as long."""
     workers: int = Field(default=2, ge=1, le=256)
     """The most grading processes per device and function. Each starts when it is first needed."""
     time_cap_seconds: float = Field(default=5.0, ge=0.01, le=86_400)
@@ -60,6 +72,10 @@ class RewardConfig(Section):
             if (t.label == self.success_from if self.success_from else t.function == MATH)
         )
         return next(named, self.terms[0])
+
+    @property
+    def pauses(self) -> list[float]:
+        return [self.retry_seconds * 2**attempt for attempt in range(self.retries)]
 
     @property
     def uses_math(self) -> bool:

@@ -6,8 +6,15 @@ from pydantic import Field, model_validator
 
 from cero.config.allocator import LEARNED, AllocatorConfig
 from cero.config.data import DataConfig
-from cero.config.learner import LearnerConfig, LoraConfig, LossConfig, ModelConfig, OptimizerConfig
-from cero.config.reward import RewardConfig
+from cero.config.learner import (
+    LearnerConfig,
+    LoraConfig,
+    LossConfig,
+    ModelConfig,
+    OptimizerConfig,
+    ReuseConfig,
+)
+from cero.config.reward import MATH, RewardConfig
 from cero.config.rollout import RolloutConfig
 from cero.config.section import Section
 
@@ -71,6 +78,7 @@ class Config(Section):
     rollout: RolloutConfig = RolloutConfig()
     reward: RewardConfig = RewardConfig()
     loss: LossConfig = LossConfig()
+    reuse: ReuseConfig = ReuseConfig()
     optimizer: OptimizerConfig = OptimizerConfig()
     learner: LearnerConfig = LearnerConfig()
     trainer: TrainerConfig = TrainerConfig()
@@ -114,6 +122,20 @@ class Config(Section):
                 "loss.thin_below saves nothing with a KL term, which needs every rollout. Set one of them to 0"
             )
         return self
+
+    @property
+    def finds_own_threshold(self) -> bool:
+        """Whether the allocator may split scores at their middle, as no threshold was set for them."""
+        own = self.reward.decider.function != MATH
+        return own and self.allocator.name == LEARNED and self.reward.success_threshold == 1
+
+    @property
+    def needs_a_reference(self) -> bool:
+        """A second model for the KL term. New adapters need only be switched off."""
+        return bool(self.loss.kl_coefficient and (not self.lora.rank or self.lora.start_from))
+
+    def expected_steps(self, budget: int) -> int:
+        return min(-(-budget // self.trainer.batch_rollouts), self.trainer.max_steps or budget)
 
     @property
     def eval_new_tokens(self) -> int:

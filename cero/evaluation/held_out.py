@@ -5,6 +5,7 @@ from typing import Any
 
 from cero.collection.collector import Collector, Order
 from cero.config import Config
+from cero.errors import RewardError
 from cero.evaluation.scores import Scores, score_sets
 from cero.records import Prompt, Sampling
 from cero.rollout.seeds import derive_seed
@@ -26,9 +27,11 @@ def evaluate(
         orders, Sampling(config.eval_new_tokens, config.eval.temperature, config.eval.top_p)
     )
     successes: dict[str, list[int]] = {name: [] for name in sets}
+    trials: dict[str, list[int]] = {name: [] for name in sets}
     rows = []
     for (name, prompt), group in zip(named, groups, strict=True):
         successes[name].append(group.successes)
+        trials[name].append(group.trials)
         rows.append(
             {
                 "set": name,
@@ -36,9 +39,13 @@ def evaluate(
                 "problem": prompt.problem.text,
                 "gold": prompt.problem.gold,
                 "responses": [collector.text(rollout) for rollout in group.rollouts],
-                "correct": [verdict.success for verdict in group.verdicts],
+                "correct": [verdict.success if verdict.scored else None for verdict in group.verdicts],
                 "truncated": [rollout.truncated for rollout in group.rollouts],
                 "grader_killed": [verdict.killed for verdict in group.verdicts],
             }
         )
-    return score_sets(successes, samples), rows
+    if unscored := [name for name in sets if not any(trials[name])]:
+        raise RewardError(
+            f"every reward returned None on the evaluation set {unscored[0]}. Take it out of eval.sets."
+        )
+    return score_sets(successes, samples, trials), rows

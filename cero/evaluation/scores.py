@@ -25,13 +25,22 @@ def pass_at_k(samples: int, successes: int, k: int) -> float:
     return 1 - math.comb(samples - successes, k) / math.comb(samples, k)
 
 
-def score_sets(successes: Mapping[str, Sequence[int]], samples: int) -> Scores:
-    """From each set's successes a problem. The average weighs sets equally, as the paper's does."""
+def score_sets(
+    successes: Mapping[str, Sequence[int]], samples: int, trials: Mapping[str, Sequence[int]] | None = None
+) -> Scores:
+    """From each set's successes a problem. The average weighs sets equally, as the paper's does.
+
+    `trials` gives each problem's scored responses, where those may be fewer than `samples`.
+    """
+    tried = trials or {name: [samples] * len(wins) for name, wins in successes.items()}
     sizes = sorted({2**power for power in range(samples.bit_length())} | {samples})
     measures = {f"avg@{samples}": 1} | {f"pass@{k}": k for k in sizes}
     by_problem = {
         measure: {
-            name: np.array([pass_at_k(samples, n, k) for n in wins]) for name, wins in successes.items()
+            name: np.array(
+                [pass_at_k(n, won, min(k, n)) for won, n in zip(wins, tried[name], strict=True) if n]
+            )
+            for name, wins in successes.items()
         }
         for measure, k in measures.items()
     }

@@ -14,10 +14,20 @@ STD_EPSILON = 1e-6
 def with_advantages(group: Group, *, normalize_std: bool, limit: float | None) -> Group:
     """The group with its advantages filled in, from its own mean unless a baseline gave them already."""
     if group.advantages is None:
-        values = group_advantages(group.rewards, normalize_std=normalize_std, limit=limit)
-    else:
-        values = np.array(group.advantages) if limit is None else np.clip(group.advantages, -limit, limit)
-    return replace(group, advantages=values.tolist())
+        values = group_advantages(group.scored_rewards, normalize_std=normalize_std, limit=limit)
+        return group.with_scored_advantages(values)
+    return (
+        group
+        if limit is None
+        else replace(group, advantages=np.clip(group.advantages, -limit, limit).tolist())
+    )
+
+
+def against_the_batch(groups: Sequence[Group], normalize_std: bool) -> list[Group]:
+    """As if the whole batch were one group."""
+    rewards = [reward for group in groups for reward in group.scored_rewards]
+    values = iter(group_advantages(rewards, normalize_std=normalize_std))
+    return [group.with_scored_advantages(values) for group in groups]
 
 
 def thin(groups: Sequence[Group], below: float, random: np.random.Generator) -> list[Group]:
@@ -35,7 +45,7 @@ def group_advantages(
 ) -> NDArray[np.float64]:
     """Each reward against its group's mean. Equal rewards, a group of one among them, give exact zeros."""
     values = np.asarray(rewards, dtype=np.float64)
-    if values.min() == values.max():
+    if len(values) == 0 or values.min() == values.max():
         return np.zeros_like(values)
     advantages = values - values.mean()
     if normalize_std:

@@ -41,12 +41,16 @@ def weigh(
 
     `longest` is the limit on a response's tokens, which Dr. GRPO divides by.
     """
-    tokens = sum(group.response_tokens for group in groups)
+    masks = config.mask_truncated_completions
+    tokens = sum(len(r.token_ids) for group in groups for r in group.rollouts if not (masks and r.truncated))
     responses = sum(len(group.rollouts) for group in groups)
     samples = []
     for group in groups:
         scored = with_advantages(group, normalize_std=config.divides_by_std, limit=advantage_limit)
         for rollout, advantage in zip(group.rollouts, scored.advantages or [], strict=True):
+            if masks and rollout.truncated:
+                samples.append(Sample(group.prompt_ids, rollout, 0.0, 0.0))
+                continue
             if config.type == "dr_grpo":
                 denominator = responses * longest
             elif config.type == "gspo" or config.aggregation == "sequence_mean":

@@ -16,6 +16,7 @@ from cero.config import Config
 from cero.errors import TrainingError
 from cero.learner.attention import PACKED_ATTENTION
 from cero.learner.batching import Sample, share_out, split_mini_batches, weigh
+from cero.learner.cpu_products import use_fastest_products
 from cero.learner.features import prompt_features
 from cero.learner.guard import SyncGuard
 from cero.learner.head import ChunkedHead
@@ -43,16 +44,15 @@ class Learner:
         self._config, self._source, self._world = config, source, world
         self._varlen = world.device.type == "cuda" and source.dtype == torch.bfloat16
         self.guard = SyncGuard(source.dtype, config.trainer.max_logprob_gap)
-        self._causal_lm = self._load()
-        self._adapters = Adapters(self._causal_lm, config.lora, config.seed) if config.lora.rank else None
+        self._causal_lm, self._adapters = self._load()
         if config.learner.gradient_checkpointing:
             _checkpoint_layers(self._causal_lm)
         module = self._as_policy(self._causal_lm)
         self._head = next(child for child in module.children() if isinstance(child, ChunkedHead))
         self.policy = ZeroModel(module, config, world)
         self._reference = None
-        if config.loss.kl_coefficient > 0 and not self._adapters:
-            frozen = self._as_policy(self._load()).eval().requires_grad_(False)
+        if config.needs_a_reference:
+            frozen = self._as_policy(self._load()[0]).eval().requires_grad_(False)
             self._reference = ZeroModel(frozen, config, world, frozen=True)
 
     def update(
@@ -134,7 +134,7 @@ class Learner:
         for model in filter(None, (self.policy, self._reference)):
             model.close()
 
-    def _load(self) -> Any:
+    def _load(self) -> tuple[Any, Adapters | None]:
         config, source = self._config, self._source
         with (
             split_as_read(config, self._world, source.dtype)
@@ -143,7 +143,12 @@ class Learner:
         ):
             model = source.load(PACKED_ATTENTION if source.packs else None)
         without_dropout(model.train())
-        return model
+        if self._world.device.type == "cpu":
+            use_fastest_products(model)
+        adapters = Adapters(model, config.lora, config.seed) if config.lora.rank else None
+        if adapters and config.lora.start_from:
+            adapters.start_from(config.lora.start_from)
+        return model, adapters
 
     def _as_policy(self, causal_lm: Any) -> torch.nn.Module:
         kind = Policy if self._source.packs else OwnForwardPolicy
@@ -160,7 +165,7 @@ class Learner:
 
     @torch.no_grad()
     def _reference_logprobs(self, packed: Packed) -> torch.Tensor | None:
-        if self._adapters and self._config.loss.kl_coefficient > 0:
+        if self._adapters and self._config.loss.kl_coefficient > 0 and not self._reference:
             with self._adapters.switched_off():
                 return self.policy(packed)
         return self._reference(packed) if self._reference else None

@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from safetensors.torch import load_file
 from transformers.pytorch_utils import Conv1D
 
 from cero.config.learner import ALL_LINEAR, LoraConfig
 from cero.errors import UserError
+from cero.models.adapter_folder import PREFIX, WEIGHTS
 
 ADAPTER = "default"
 # Their kernels read these weights without calling the layer, so an adapter there would do nothing.
@@ -72,6 +74,18 @@ class Adapters:
             self._peft = peft.get_peft_model(model, settings, autocast_adapter_dtype=False)
         self._layers = {name: model.get_submodule(name) for name in targets}
 
+    def start_from(self, folder: str) -> None:
+        """Takes the weights of adapters that peft saved."""
+        saved = load_file(Path(folder).expanduser() / WEIGHTS)
+        for path, layer in self._layers.items():
+            for part in ("lora_A", "lora_B"):
+                own, weight = getattr(layer, part)[ADAPTER].weight, saved.get(f"{PREFIX}{path}.{part}.weight")
+                if weight is None or weight.shape != own.shape:
+                    raise UserError(
+                        f"the adapters in {folder} do not fit the model at {path}. Give their own base."
+                    )
+                own.data.copy_(weight)
+
     @contextmanager
     def switched_off(self) -> Iterator[None]:
         """The starting model. The adapters still run, times 0, so that ZeRO-3 sees its usual order of layers."""
@@ -105,7 +119,7 @@ class Adapters:
 
     def save(self, weights: Mapping[str, torch.Tensor], folder: Path) -> None:
         """`weights` holds at least the adapters' own."""
-        named = {f"base_model.model.{name}": weight for name, weight in weights.items()}
+        named = {PREFIX + name: weight for name, weight in weights.items()}
         self._peft.save_pretrained(folder, state_dict=named, save_embedding_layers=False)
 
 

@@ -12,6 +12,14 @@ from cero.learner.zero import CHECKPOINT_TAG
 from cero.models.source import ModelSource
 
 
+def adapted_weights(config: Config, source: ModelSource) -> dict[str, torch.Tensor]:
+    """The model's, with the adapters of `lora.start_from` merged in."""
+    model = source.load().requires_grad_(False)
+    adapters = Adapters(model, config.lora, config.seed)
+    adapters.start_from(str(config.lora.start_from))
+    return dict(adapters.merged(model.state_dict().items()))
+
+
 def saved_model(checkpoint: Path, config: Config, source: ModelSource) -> tuple[Any, dict[str, torch.Tensor]]:
     """The model, and its weights with any adapters merged in."""
     model = source.load().requires_grad_(False)

@@ -17,12 +17,12 @@ FILES = ("model.safetensors", "pytorch_model.bin")  # in the order in which tran
 
 def fingerprint(path: str) -> str:
     """Of every tensor's name and bytes, so it is the same however they are split into files."""
-    checksums = {
-        name: zlib.crc32(tensor.contiguous().flatten().view(torch.uint8).numpy().data)
-        for file in _weight_files(path)
-        for name, tensor in _tensors(file)
-    }
+    checksums = {name: checksum(tensor) for file in _weight_files(path) for name, tensor in _tensors(file)}
     return hashlib.sha256(json.dumps(checksums, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def checksum(tensor: torch.Tensor) -> int:
+    return zlib.crc32(tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data)
 
 
 def _weight_files(path: str) -> list[str]:

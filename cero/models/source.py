@@ -136,7 +136,7 @@ def open_model(config: ModelConfig) -> ModelSource:
     path = _locate(config.path)
     try:
         model_config = AutoConfig.from_pretrained(path)
-        tokenizer = load_tokenizer(path)
+        tokenizer = load_tokenizer(_locate(config.tokenizer) if config.tokenizer else path)
     except (OSError, ValueError) as error:
         cause = str(error).splitlines()[0]
         if Path(path).exists():

@@ -24,7 +24,7 @@ class Grader:
     ) -> None:
         """`functions` holds those of `reward.functions` that are objects, under the names that it gives them."""
         self._config, self._settings = config, config.terms
-        self._decider = self._settings.index(config.decider)
+        self._deciders = [self._settings.index(config.decider), *range(len(self._settings))]  # in turn
         self._terms: list[MathTerm | OwnTerm] = []
         with ExitStack() as stack:
             for term in self._settings:
@@ -55,6 +55,19 @@ class Grader:
     def needs_columns(self) -> bool:
         return any(isinstance(term, OwnTerm) and term.columns for term in self._terms)
 
+    @property
+    def batch_wide(self) -> bool:
+        return self._config.per == "batch" and any(term.batched for term in self._own().values())
+
+    @property
+    def called_by_group(self) -> list[str]:
+        """The names of the functions that get one prompt's completions in a call."""
+        return [label for label, term in self._own().items() if term.batched and not self.batch_wide]
+
+    @property
+    def code_prints(self) -> dict[str, str]:
+        return {label: term.code_print for label, term in self._own().items()}
+
     def require_columns(self, columns: Collection[str], where: str) -> None:
         for term in self._terms:
             if isinstance(term, OwnTerm):
@@ -65,7 +78,7 @@ class Grader:
         return self.submit_group([submission])[0]
 
     def submit_group(self, submissions: Sequence[Submission]) -> list[Future[Verdict]]:
-        """One prompt's responses, which a function in TRL's style gets in one call."""
+        """One prompt's responses, or a whole batch's, which a function in TRL's style gets in one call."""
         can_score = [self._config.score_truncated or not submission.truncated for submission in submissions]
         scored = [submission for submission, can in zip(submissions, can_score, strict=True) if can]
         scores = zip(*(term.score(scored) for term in self._terms), strict=True)
@@ -80,6 +93,10 @@ class Grader:
         futures = [self.submit(submission) for submission in submissions]
         return [future.result() for future in futures]
 
+    def _own(self) -> dict[str, OwnTerm]:
+        pairs = zip(self._settings, self._terms, strict=True)
+        return {setting.label: term for setting, term in pairs if isinstance(term, OwnTerm)}
+
     def _verdict(self, submission: Submission, scores: Sequence[Score] | None) -> Verdict:
         config, cut_off = self._config, scores is None
         scores = scores or [Score(0.0)] * len(self._terms)
@@ -88,6 +105,8 @@ class Grader:
             for term, score in zip(self._settings, scores, strict=True)
             if score.value is not None
         ]
+        if not applied:
+            return Verdict(0.0, False, scored=False)
         reward = sum((term.weight * value for term, value in applied), 0.0)
         parts = {term.label: value for term, value in applied} if config.functions else {}
         if config.overlong_tokens and submission.tokens_to_spare is not None:
@@ -95,8 +114,9 @@ class Grader:
                 0.0, submission.tokens_to_spare / config.overlong_tokens - 1
             )
             reward += parts["overlong"]
-        deciding = scores[self._decider]
+        first = next(scores[place] for place in self._deciders if scores[place].value is not None)
+        deciding = None if cut_off or first.killed else first.value
         least = config.success_threshold - THRESHOLD_TOLERANCE * max(1.0, abs(config.success_threshold))
-        success = not (cut_off or deciding.killed) and deciding.value is not None and deciding.value >= least
+        success = deciding is not None and deciding >= least
         killed, answered = any(score.killed for score in scores), all(score.answered for score in scores)
-        return Verdict(reward, success, killed, answered, parts)
+        return Verdict(reward, success, killed, answered, parts, deciding=deciding)

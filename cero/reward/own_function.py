@@ -1,19 +1,24 @@
-"""Calling a user's own reward function: once a response, or in TRL's style once a group."""
+"""Calling a user's own reward function: once a response, or in TRL's style once for several."""
 
 import asyncio
 import inspect
 import math
-from collections.abc import Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+import time
+from collections.abc import Awaitable, Mapping, Sequence
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 from cero.errors import UserError
+from cero.reward.code_print import code_print
+from cero.reward.event_loop import shared_loop
 from cero.runtime.plugins import import_object
+from cero.runtime.python_types import with_types_restored
 
 ARGUMENTS = ("prompt", "response", "gold", "answer", "truncated")
 TRL_ARGUMENTS = ("prompts", "completions", "completion_ids", "trainer_state")
-Call = Mapping[str, Any]  # ARGUMENTS, and `row`, `source_prompt`, `token_ids` and `step`
+Call = Mapping[str, Any]  # ARGUMENTS, and `row`, `source_prompt`, `token_ids`, `step` and `max_steps`
+Values = list[float | None]  # None, which only TRL's style may return, means that the reward does not apply
 
 
 class OwnFunction:
@@ -42,54 +47,116 @@ class OwnFunction:
             )
 
     def describe(self) -> dict[str, Any]:
-        return {"batched": self.batched, "columns": self.columns, "offered": self.offered}
-
-    def __call__(self, calls: Sequence[Call]) -> list[float | None]:
-        """None, which only TRL's style may return, means that the reward does not apply."""
-        if not self.batched:
-            return [
-                _checked(self._invoke(call["row"] | {name: call[name] for name in self.offered}, ARGUMENTS))
-                for call in calls
-            ]
-        offered: dict[str, Any] = {
-            column: [call["row"].get(column) for call in calls] for column in calls[0]["row"]
+        inner = self._function.func if isinstance(self._function, partial) else self._function
+        return {
+            "batched": self.batched,
+            "columns": self.columns,
+            "offered": self.offered,
+            "asks_for": [*self._names, *(ARGUMENTS if self._takes_all and not self.batched else ())],
+            "names": self._names,
+            "is_async": any(
+                map(inspect.iscoroutinefunction, (inner, inspect.unwrap(inner), type(inner).__call__))
+            ),
+            "code_print": code_print(self._function),
         }
-        in_turns = isinstance(calls[0]["source_prompt"], list)
-        offered.pop("prompt", None)
-        offered |= {
-            "prompts": [call["source_prompt"] for call in calls],
-            "completions": [
-                [{"role": "assistant", "content": call["response"]}] if in_turns else call["response"]
-                for call in calls
-            ],
-            "completion_ids": [call["token_ids"] for call in calls],
-            "trainer_state": SimpleNamespace(global_step=calls[0]["step"]),
-        }
-        values = self._invoke(offered, list(offered), missing=[None] * len(calls))
-        if isinstance(values, str | Mapping) or not hasattr(values, "__len__") or len(values) != len(calls):
-            raise UserError(
-                f"it returned {values!r:.80} for {len(calls)} completions. Return a number for each."
-            )
-        return [None if value is None else _checked(value) for value in values]
 
-    def _invoke(self, offered: Mapping[str, Any], for_kwargs: Sequence[str], missing: Any = None) -> Any:
+    def __call__(
+        self, calls: Sequence[Call], pauses: Sequence[float] = (), seconds: float | None = None
+    ) -> Values:
+        """A call that raises is made again after each of the `pauses`. `seconds` limits an async one."""
+        if not self.batched and len(calls) != 1:
+            return [value for call in calls for value in self([call], pauses, seconds)]
+        waits = iter(pauses)
+        while True:
+            try:
+                result = self._invoke(calls)
+                if inspect.isawaitable(result):
+                    result = asyncio.run_coroutine_threadsafe(
+                        _within(seconds, result), shared_loop()
+                    ).result()
+            except Exception:
+                if (pause := next(waits, None)) is None:
+                    raise
+                time.sleep(pause)
+            else:
+                return self._checked(result, len(calls))
+
+    async def on_the_loop(self, calls: Sequence[Call], pauses: Sequence[float], seconds: float) -> Values:
+        """The same for one call of an async function, which holds up no other."""
+        waits = iter(pauses)
+        while True:
+            try:
+                result = await _within(seconds, self._invoke(calls))
+            except Exception:
+                if (pause := next(waits, None)) is None:
+                    raise
+                await asyncio.sleep(pause)
+            else:
+                return self._checked(result, len(calls))
+
+    def _invoke(self, calls: Sequence[Call]) -> Any:
+        calls = [_as_handed_over(call) for call in calls]
+        if self.batched:
+            offered = _in_trls_style(calls)
+            for_kwargs, missing = list(offered), [None] * len(calls)
+        else:
+            offered = calls[0]["row"] | {name: calls[0][name] for name in self.offered}
+            for_kwargs, missing = list(ARGUMENTS), None
         names = [*self._names, *(for_kwargs if self._takes_all else ())]
         # A row of another source, or a ragged one, may lack a column.
         arguments = dict.fromkeys(self.columns, missing) | {
             name: offered[name] for name in names if name in offered
         }
-        value = self._function(**arguments)
-        if inspect.iscoroutine(value):
-            with ThreadPoolExecutor(1) as thread:  # a notebook's own thread runs a loop already
-                return thread.submit(asyncio.run, value).result()
-        return value
+        return self._function(**arguments)
+
+    def _checked(self, result: Any, count: int) -> Values:
+        if not self.batched:
+            return [_finite(result)]
+        if isinstance(result, str | Mapping) or not hasattr(result, "__len__") or len(result) != count:
+            raise UserError(f"it returned {result!r:.80} for {count} completions. Return a number for each.")
+        # To TRL, NaN is the same as None.
+        return [None if value is None or value != value else _finite(value) for value in result]
 
 
 def load_reward(path: str) -> OwnFunction:
     return OwnFunction(import_object(path, "reward.function"), path)
 
 
-def _checked(value: Any) -> float:
+async def _within(seconds: float | None, result: Awaitable[Any]) -> Any:
+    try:
+        async with asyncio.timeout(seconds) as limit:
+            return await result
+    except TimeoutError:
+        if not limit.expired():
+            raise
+        raise TimeoutError(f"it took longer than reward.timeout_seconds={seconds:g}") from None
+
+
+def _as_handed_over(call: Call) -> Call:
+    row = with_types_restored(call["row"])
+    nested = isinstance(call["gold"], list | dict)
+    cells = (row[name] for name in row if nested and call["row"][name] == call["gold"])
+    return {**call, "row": row, "gold": next(cells, call["gold"])}
+
+
+def _in_trls_style(calls: Sequence[Call]) -> dict[str, Any]:
+    columns = dict.fromkeys(column for call in calls for column in call["row"] if column != "prompt")
+    return {column: [call["row"].get(column) for call in calls] for column in columns} | {
+        "prompts": [call["source_prompt"] for call in calls],
+        "completions": [
+            [{"role": "assistant", "content": call["response"]}]
+            if isinstance(call["source_prompt"], list)
+            else call["response"]
+            for call in calls
+        ],
+        "completion_ids": [call["token_ids"] for call in calls],
+        "trainer_state": SimpleNamespace(
+            global_step=calls[0]["step"], max_steps=calls[0].get("max_steps", 0)
+        ),
+    }
+
+
+def _finite(value: Any) -> float:
     if not hasattr(value, "__float__") or not math.isfinite(value):
         raise UserError(f"it returned {value!r:.80}. Return a finite number.")
     return float(value)

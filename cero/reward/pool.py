@@ -107,7 +107,10 @@ class _Worker:
         with contextlib.suppress(BrokenPipeError):  # _receive reports how it ended
             self._process.stdin.write(request)
             self._process.stdin.flush()
-        reply = self._receive(WALL_CLOCK_FACTOR * self._config.time_cap_seconds * responses, most_bytes)
+        pauses = sum(self._config.pauses) if self._config.function else 0
+        reply = self._receive(
+            WALL_CLOCK_FACTOR * self._config.time_cap_seconds * responses + pauses, most_bytes
+        )
         if "error" in reply:
             raise TrainingError(f"{self._name} failed: {reply['error']}")
         return reply["value"]

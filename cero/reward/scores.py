@@ -24,6 +24,7 @@ class Submission:
     token_ids: Sequence[int] = ()
     step: int = 0
     tokens_to_spare: int | None = None  # before the length limit, for the overlong penalty
+    max_steps: int = 0  # that the run is expected to take
 
 
 class Score(NamedTuple):

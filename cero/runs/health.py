@@ -4,44 +4,61 @@ from collections.abc import Callable, Iterator, Sequence
 
 from cero.config import Config
 from cero.records import Group, Rollout
+from cero.runs.reward_health import doubts_about_the_parts, unjudged_wins
 
 ENOUGH_STEPS, FEWEST_ROLLOUTS, ENOUGH_ROLLOUTS = 3, 64, 256
 NEARLY_ALL = 0.9
 
 
 class HealthCheck:
-    def __init__(self, config: Config, show: Callable[[Rollout], str]) -> None:
-        self._config, self._show = config, show
+    def __init__(
+        self, config: Config, show: Callable[[Rollout], str], called_by_group: Sequence[str] = ()
+    ) -> None:
+        self._config, self._show, self._called_by_group = config, show, called_by_group
+        self._unjudged_win: list[str] | None = None  # a list once one was seen, and empty once that was said
         self._groups: list[Group] | None = []  # None once judged
 
     def add(self, groups: Sequence[Group]) -> None:
         if self._groups is not None:
             self._groups += groups
+        if self._unjudged_win is None and (warning := unjudged_wins(self._config, groups)):
+            self._unjudged_win = [warning]
 
     def warnings(self, steps: int, *, last_chance: bool = False) -> list[str]:
-        """Empty until there is enough to judge by, and ever after that."""
+        """Each comes once, when there is enough to judge by."""
+        said, self._unjudged_win = self._unjudged_win or [], self._unjudged_win and []
         groups = self._groups or []
         rollouts = sum(len(group.rollouts) for group in groups)
         enough = rollouts >= (FEWEST_ROLLOUTS if steps >= ENOUGH_STEPS else ENOUGH_ROLLOUTS)
         if not groups or not (last_chance or enough):
-            return []
+            return said
         self._groups = None
-        return [f"{fault} One response: {self._show(rollout)!r}" for fault, rollout in self._faults(groups)]
+        said += doubts_about_the_parts(self._config, groups, self._called_by_group)
+        return said + [
+            f"{fault} One response: {self._show(rollout)!r}" for fault, rollout in self._faults(groups)
+        ]
 
     def _faults(self, groups: Sequence[Group]) -> Iterator[tuple[str, Rollout]]:
         reward, limit = self._config.reward, self._config.rollout.max_new_tokens
         pairs = [pair for group in groups for pair in zip(group.rollouts, group.verdicts, strict=True)]
         rewards, successes = (
-            [verdict.reward for _, verdict in pairs],
+            [verdict.reward for _, verdict in pairs if verdict.scored],
             sum(group.successes for group in groups),
         )
         cut_off = [rollout for rollout, _ in pairs if rollout.truncated]
         scored = [pair for pair in pairs if reward.score_truncated or not pair[0].truncated]
         unread = [rollout for rollout, verdict in scored if not verdict.answered]
         by_group = self._config.loss.baseline == "group"
-        varies = any(len(set(group.rewards)) > 1 for group in groups) if by_group else len(set(rewards)) > 1
+        varies = (
+            any(len(set(group.scored_rewards)) > 1 for group in groups) if by_group else len(set(rewards)) > 1
+        )
         # Where cut-off responses are scored on purpose, that is no fault as long as they teach something.
-        if len(cut_off) >= NEARLY_ALL * len(pairs) and not (reward.score_truncated and varies):
+        if not rewards:
+            yield (
+                f"every reward returned None for the first {len(pairs)} responses, so nothing is learned.",
+                pairs[0][0],
+            )
+        elif len(cut_off) >= NEARLY_ALL * len(pairs) and not (reward.score_truncated and varies):
             yield (
                 (
                     f"{len(cut_off)} of the first {len(pairs)} responses were cut off at "
@@ -69,19 +86,20 @@ class HealthCheck:
                 ),
                 pairs[0][0],
             )
-        deciding = [verdict.parts.get(reward.decider.label, verdict.reward) for _, verdict in scored]
+        deciding = [verdict.deciding for _, verdict in scored if verdict.deciding is not None]
         if (
             reward.uses_own
+            and (self._config.eval.sets or not self._config.finds_own_threshold)
             and len(set(deciding)) > 1
-            and sum(v.success for _, v in scored) in (0, len(scored))
+            and sum(v.success for _, v in scored) in (0, len(deciding))
         ):
             yield (
                 (
                     f"rewards run from {min(deciding):g} to {max(deciding):g}, but "
                     "reward.success_threshold="
                     f"{reward.success_threshold:g} is {'always' if successes else 'never'} met. "
-                    "The allocator and the accuracy see only successes: "
-                    "set it inside that range."
+                    f"The {'' if self._config.finds_own_threshold else 'allocator and the '}accuracy can see only "
+                    "successes: set it inside that range."
                 ),
                 scored[0][0],
             )

@@ -4,13 +4,15 @@ import shutil
 import tempfile
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from cero.config import Config
 from cero.config.loading import build_config, load_config
 from cero.errors import UserError
-from cero.learner.saved import saved_model
+from cero.learner.saved import adapted_weights, saved_model
+from cero.models.adapter_folder import is_adapter_folder, with_adapter_resolved
 from cero.models.source import ModelSource, open_model
 from cero.runs.base_model import require_same_base, with_own_copy
 from cero.runs.checkpoints import NAME, Checkpoints, list_checkpoints, step_of
@@ -85,13 +87,17 @@ class EvaluationJob:
     weights: Callable[[ModelSource], Mapping[str, Any]] | None  # None for those at `model.path`
 
 
+def _weights_of(checkpoint: Path, config: Config, source: ModelSource) -> Mapping[str, Any]:
+    return saved_model(checkpoint, config, source)[1]
+
+
 def evaluation_job(
     model: str, step: int | str | None, file: str | Path | None, overrides: Sequence[str]
 ) -> EvaluationJob:
     """`model` is a run folder, a checkpoint, a model folder or a hub id. A run brings its own config."""
     path = Path(model).expanduser()
     run = path if (path / files.IDENTITY).is_file() else None
-    weights = None
+    weights: Callable[[ModelSource], Mapping[str, Any]] | None = None
     # A run that has gone on since its `final/` was written has no summary.
     has_gone_on = not (path / files.SUMMARY).exists() and list_checkpoints(path / files.CHECKPOINTS)
     if (
@@ -101,14 +107,15 @@ def evaluation_job(
     ):
         checkpoint, trained = find_checkpoint(path, step)
         run, model = run or checkpoint.resolve().parents[1], trained.model.path
-
-        def weights(source: ModelSource) -> Mapping[str, Any]:
-            return saved_model(checkpoint, trained, source)[1]
+        weights = partial(_weights_of, checkpoint, trained)
     elif run:
         model = str(run / files.FINAL)
     overrides = [f"model.path={model}", *overrides]
     file = file or (run and run / files.CONFIG)
     config = load_config(file, overrides) if file else build_config({"output_dir": "runs"}, overrides)
+    if is_adapter_folder(model):
+        config = with_adapter_resolved(config)
+        weights = partial(adapted_weights, config)
     if not config.eval.sets:
         config = build_config(config.model_dump(), [f"eval.sets={','.join(BENCHMARKS)}"])
     return EvaluationJob(config, run / "evaluations" if run else Path("runs/evaluations"), weights)

@@ -9,10 +9,14 @@ from cero.allocation import Allocator
 from cero.batch.baseline import PosteriorBaseline
 from cero.batch.buffer import Buffer
 from cero.batch.carry_over import CarriedGroups
+from cero.batch.entropy import EntropyLeft
+from cero.batch.outcomes import RelativeOutcomes
 from cero.batch.replay import Replay
+from cero.batch.reuse import Memory
 
 STATE_FILE, ARRAYS_FILE = "state.json", "prompts.npz"
-PARTS = ("allocator", "baseline", "replay", "carried", "buffer")  # each has a state_dict, and a file
+# Each has a state_dict, and a file of its name.
+PARTS = ("allocator", "baseline", "replay", "carried", "buffer", "memory", "entropy", "outcomes")
 
 
 class RunState:
@@ -21,6 +25,9 @@ class RunState:
         self.buffer = Buffer(batch_rollouts)
         self.baseline = PosteriorBaseline(prompts)
         self.replay = Replay()
+        self.memory = Memory()
+        self.entropy = EntropyLeft()
+        self.outcomes = RelativeOutcomes()
         self.carried = CarriedGroups()
         self.step = 0
         self.epoch = 0  # of the latest rollouts

@@ -1,10 +1,7 @@
 """`cero.train` and `cero.evaluate`. Each turns its Python arguments into config keys and files."""
 
-import hashlib
-import json
 import os
-import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,13 +13,14 @@ from cero.config.reward import FROM_PYTHON
 from cero.errors import UserError
 from cero.runtime.environment import own_environment
 from cero.runtime.launch import EXIT_STOPPED, prepare_environment
-from cero.runtime.run_folder import FINAL, INPUTS
+from cero.runtime.run_folder import FINAL
+from cero.training.handed_over import Data as Data
+from cero.training.handed_over import saved_model, saved_rows, saved_tokenizer
 from cero.training.signals import Stopped, StopRequest
 
 if TYPE_CHECKING:
     from cero.evaluation.scores import Scores
 
-Data = str | os.PathLike[str] | Iterable[Any]
 Reward = str | Callable[..., Any] | Mapping[str, Any]
 Overrides = Mapping[str, Any] | Sequence[str]
 
@@ -42,20 +40,35 @@ def train(
     reward: Reward | Sequence[Reward] | None = None,
     overrides: Overrides | None = None,
     on_step: Callable[[dict[str, Any]], object] | None = None,
+    model: Any = None,
+    tokenizer: Any = None,
 ) -> TrainResult:
     """Trains, or resumes, on this process's device. Under torchrun, every rank calls it.
 
     `data` is a path, a hub id, a `datasets.Dataset` or a list of dicts. `reward` is a function, a `module:name`,
-    or a list of those. `on_step` gets each step's metrics, on rank 0.
+    or a list of those. `on_step` gets each step's metrics, on rank 0. `model` and `tokenizer` are objects, or
+    where to find them.
     """
     reward_keys, functions = _reward_keys(reward)
-    keys = [*reward_keys, *as_overrides(overrides or {})]
+    keys = [
+        *reward_keys,
+        *as_overrides(overrides or {}),
+        *([] if model is None else ["model.path=to be saved"]),
+    ]
     if isinstance(config, str | Path):
         settings = load_config(config, keys)
     else:
         settings = build_config(config.model_dump() if isinstance(config, Config) else dict(config), keys)
     folder = Path(settings.output_dir).expanduser()
-    sources: dict[str, Any] = {} if data is None else {"data.train": _source(data, folder)}
+    sources: dict[str, Any] = {} if data is None else {"data.train": saved_rows(data, folder)}
+    if model is not None:
+        sources["model.path"] = saved_model(model, folder)
+        if tokenizer is None and not settings.model.tokenizer and not isinstance(model, str | os.PathLike):
+            tokenizer = model.name_or_path
+            if not tokenizer:
+                raise UserError("model was not loaded from a folder or the hub. Pass its tokenizer too.")
+    if tokenizer is not None:
+        sources["model.tokenizer"] = saved_tokenizer(tokenizer, folder)
     if eval_data is not None:
         sources["eval.sets"] = _held_out(eval_data, folder)
     settings = build_config(settings.model_dump(), as_overrides(sources))
@@ -126,43 +139,7 @@ def _reward_keys(reward: Reward | Sequence[Reward] | None) -> tuple[list[str], d
 
 
 def _held_out(data: Data, folder: Path) -> list[str]:
-    source = _source(data, folder)
+    source = saved_rows(data, folder)
     if isinstance(source, list):
         return source
     return [source if isinstance(data, str | os.PathLike) else f"held_out={source}"]
-
-
-def _source(data: Data, folder: Path) -> str | list[str]:
-    """Rows are saved under a name that their content decides, so the run's config is whole and resume can check it."""
-    if isinstance(data, str | os.PathLike):
-        return os.fspath(data)
-    if isinstance(data, Mapping) or not isinstance(data, Iterable):
-        raise UserError(f"data is a {type(data).__name__}. Give one split of it, a list of dicts or a path.")
-    rows = data.to_dict("records") if hasattr(data, "iloc") else list(data)  # type: ignore[union-attr]
-    if rows and all(isinstance(row, str | os.PathLike) for row in rows):
-        return [os.fspath(row) for row in rows]
-    if not rows or not all(isinstance(row, Mapping) for row in rows):
-        raise UserError('data must have rows, each a dict such as {"prompt": "..."}.')
-    lines = [json.dumps(dict(row), default=_plain) for row in rows]
-    # Alone on its line, one row could pass for a JSON document that holds rows.
-    content = ("\n".join(lines) if len(lines) > 1 else f"[{lines[0]}]").encode() + b"\n"
-    path = folder / INPUTS / f"{hashlib.sha256(content).hexdigest()[:16]}.jsonl"
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        (partial := path.with_suffix(f".{uuid.uuid4().hex}")).write_bytes(
-            content
-        )  # every rank writes its own
-        partial.replace(path)
-    except OSError as error:
-        raise UserError(
-            f"cannot write in {path.parent}: {error.strerror}. Set another output_dir."
-        ) from error
-    return str(path)
-
-
-def _plain(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        return value.tolist()
-    raise UserError(
-        f"data holds a {type(value).__name__}. Rows may hold text, numbers, lists, dicts and None."
-    )

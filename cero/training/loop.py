@@ -1,5 +1,6 @@
 """The epoch loop: the paper's Algorithm 1. Every rank runs it in step."""
 
+from cero.training.rollouts import outcomes
 from cero.training.trainer import Trainer
 
 
@@ -12,7 +13,7 @@ def run_epochs(trainer: Trainer) -> None:
         # The allocator plans which prompts are worth their price, and how many rollouts each gets.
         closes_batch = False
         for plan, groups in trainer.rollouts.take(buffer.wanted):
-            keep = allocator.observe(plan, [group.successes for group in groups])  # posteriors and duals
+            keep = allocator.observe(plan, *outcomes(groups))  # posteriors and duals
             buffer.add(groups, keep)
             closes_batch = plan.closes_batch
 

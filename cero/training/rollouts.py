@@ -9,11 +9,18 @@ from cero.allocation import Plan
 from cero.batch.carry_over import Flight, late_plan
 from cero.collection.collector import Collector, Order
 from cero.config import Config
-from cero.errors import TrainingError
+from cero.errors import RewardError, TrainingError
 from cero.records import Group, Prompt, Sampling
 from cero.rollout.seeds import derive_seed
 from cero.runs.state import RunState
 from cero.runs.tracking import Tracker
+
+
+def outcomes(groups: Sequence[Group]) -> list[list[int]]:
+    """What an allocator observes: the successes, and the trials too if some rollout had no reward."""
+    trials = [group.trials for group in groups]
+    whole = trials == [len(group.rollouts) for group in groups]
+    return [[group.successes for group in groups], *([] if whole else [trials])]
 
 
 @dataclass
@@ -26,10 +33,19 @@ class Rollouts:
 
     def take(self, wanted: int) -> Iterator[tuple[Plan, list[Group]]]:
         """About `wanted` rollouts. The allocator must observe each plan before the next is taken."""
-        if self.config.rollout.carry_over or self.state.carried.flights:
-            return self._first_to_finish(wanted)
-        plan = self.state.allocator.plan(wanted)
-        return iter([(plan, self.whole(plan))])
+        state = self.state
+        before = state.allocator.state_dict(), state.visits.copy(), list(state.carried.flights)
+        try:
+            if self.config.rollout.carry_over or state.carried.flights:
+                yield from self._first_to_finish(wanted)
+            else:
+                yield (plan := state.allocator.plan(wanted)), self.whole(plan)
+        except (
+            RewardError
+        ):  # as if these had never been planned, so that the run can be saved and resume exactly
+            allocator, state.visits, state.carried.flights = before
+            state.allocator.rewind(allocator)
+            raise
 
     def whole(self, plan: Plan) -> list[Group]:
         return self._noted(plan, self._generate(self._launch(plan)))
@@ -91,10 +107,14 @@ class Rollouts:
         ]
         state.epoch = plan.epoch if groups else state.epoch
         state.buffer.note_sources([self.prompts[index].problem.source for index in plan.prompts], groups)
+        if self.tracker:
+            self.tracker.groups(plan, groups)
+        if self.config.finds_own_threshold:
+            groups = state.outcomes.relabel(groups)
         if plan.predicted is not None:
             state.buffer.note_predictions(plan.predicted.tolist(), groups)
         if loss.baseline == "posterior":
-            groups = state.baseline.score(plan, groups, state.allocator, loss.posterior_scale)
-        if self.tracker:
-            self.tracker.groups(plan, groups)
+            scale = state.entropy.baseline_scale if loss.posterior_scale == "auto" else loss.posterior_scale
+            groups = state.baseline.score(plan, groups, state.allocator, scale)
+        state.entropy.add(groups)
         return groups

@@ -3,20 +3,24 @@
 import logging
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from cero.checks.preparation import new_allocator as new_allocator
 from cero.checks.preparation import prepare
+from cero.checks.rewards import introduce_rewards
 from cero.checks.room import describe_passes, require_disk, require_memory
 from cero.collection.inputs import start_collector
 from cero.config import Config
 from cero.config.yaml_text import dump_yaml
+from cero.errors import RewardError
 from cero.learner.grpo import Learner
+from cero.models.adapter_folder import with_adapter_resolved
 from cero.reward import Grader
 from cero.runs.base_model import require_same_base
 from cero.runs.checkpoints import Checkpoints
-from cero.runs.identity import lock_folder
+from cero.runs.identity import lock_folder, saved_identity
 from cero.runs.state import RunState
 from cero.runs.tracking import Tracker
 from cero.runs.wandb_log import WandbLog
@@ -40,6 +44,7 @@ def train(
     on_step: Callable[[dict[str, Any]], object] | None = None,
 ) -> dict[str, Any]:
     """Returns the run's summary, on every rank. `rewards` are as `Grader` takes them."""
+    config = with_adapter_resolved(config)
     folder = RunFolder(Path(config.output_dir).expanduser())
     with ExitStack() as stack:
         screen = stack.enter_context(open_screen(world.is_main))
@@ -56,6 +61,7 @@ def train(
             )
             _announce(prepared.finished, folder)
             return prepared.finished
+        identity |= world.on_main(lambda: introduce_rewards(config, grader, saved_identity(folder)))
         require_memory(config, inputs, world.size, world.device)
         world.on_main(lambda: require_disk(config, inputs.source, folder, prepared.allocator.budget))
         state = RunState(prepared.allocator, len(prompts), config.trainer.batch_rollouts)
@@ -72,7 +78,15 @@ def train(
             wandb = WandbLog(config, folder.path, identity["id"])
             stack.push(lambda _kind, error, _trace: wandb.close(failed=isinstance(error, Exception)))
             tracker = Tracker(
-                folder, state, prompts, inputs.source, screen, wandb, config, on_step and aloud()(on_step)
+                folder,
+                state,
+                prompts,
+                inputs.source,
+                screen,
+                wandb,
+                config,
+                on_step and aloud()(on_step),
+                grader.called_by_group,
             )
             stack.callback(tracker.close)
 
@@ -82,6 +96,7 @@ def train(
         )
         logger.info("%s", describe_passes(inputs.source))
         collector = start_collector(config, inputs, world, grader)  # first: vLLM sizes itself on a free GPU
+        collector = replace(collector, max_steps=config.expected_steps(state.allocator.budget))
         stack.push(_unless_a_rank_failed(collector.engine.close, world))
         learner = Learner(config, inputs.source, world)
         stack.push(_unless_a_rank_failed(learner.close, world))
@@ -92,8 +107,16 @@ def train(
             config, world, inputs.data, state, collector, learner, checkpoints, tracker, stop_requested
         )
         trainer.begin()
-        run_epochs(trainer)
-        trainer.finish(folder / files.FINAL)
+        try:
+            run_epochs(trainer)
+            trainer.finish(folder / files.FINAL)
+        except RewardError as error:
+            if state.step == 0:
+                raise
+            trainer.save()
+            raise RewardError(
+                f"{error}\nThe run is saved at step {state.step}. Run it again to go on."
+            ) from error
         if tracker:
             tracker.close()
             _announce(tracker.summary(inputs.engine_name), folder)

@@ -19,7 +19,7 @@ from cero.collection.collector import Collector
 from cero.config import Config
 from cero.data import PreparedData
 from cero.evaluation.held_out import evaluate
-from cero.learner.advantages import thin, with_advantages
+from cero.learner.advantages import against_the_batch, thin, with_advantages
 from cero.learner.grpo import Learner
 from cero.records import Group, Sampling
 from cero.rollout.seeds import derive_seed
@@ -75,11 +75,15 @@ class Trainer:
         untrained = state.buffer.tally["rollouts"] + state.carried.rollouts
         progress = (state.allocator.spent - untrained) / state.allocator.budget
         state.step += 1
-        groups, batch_metrics = self._take_batch()
+        (groups, *further), batch_metrics = self._take_batches()
         began = time.perf_counter()
         self.collector.engine.sleep()
         asleep = time.perf_counter()
         learner_metrics = self.learner.update(groups, state.step, progress=progress)
+        for reused in further:
+            costs = self.learner.update(reused, state.step, progress=progress)
+            for name in ("forward_tokens", "packing_seconds"):
+                learner_metrics[name] += costs[name]
         learned = time.perf_counter()
         self.sync_weights()
         if self.collector.source.dtype == torch.bfloat16:
@@ -163,21 +167,27 @@ class Trainer:
         name, tracker = self.config.checkpoint.keep_best, self.tracker
         return self.world.on_main(lambda: tracker.best_step() if tracker else None) if name else None
 
-    def _take_batch(self) -> tuple[list[Group], dict[str, Any]]:
-        """The buffer's groups with their advantages, joined by replayed rollouts, and then thinned."""
+    def _take_batches(self) -> tuple[list[list[Group]], dict[str, Any]]:
+        """A batch for each update. The first is the buffer's groups with their advantages, and any replayed ones."""
         state, loss = self.state, self.config.loss
         fresh, metrics = state.buffer.drain()
         limit = state.allocator.advantage_limit
+        fresh = against_the_batch(fresh, loss.divides_by_std) if loss.baseline == "batch" else fresh
         fresh = [with_advantages(group, normalize_std=loss.divides_by_std, limit=limit) for group in fresh]
         random = np.random.default_rng(derive_seed(self.config.seed, "batch", state.step))
         groups = state.replay.extend(fresh, state.step, self.config.trainer.replay, random)
         metrics["advantage_abs_mean"] = fmean(abs(a) for group in fresh for a in group.advantages or [])
-        metrics["replayed_rollouts"] = len(groups) - len(fresh)
+        further = list(state.memory.batches(fresh, state.step, self.config.reuse, random))
+        metrics["replayed_rollouts"] = len(groups) - len(fresh) + sum(map(len, further))
+        metrics["entropy_left"] = state.entropy.share
+        if further:
+            metrics["memory_mib"] = state.memory.mib
         if self.config.rollout.carry_over:
             metrics["carried_rollouts"] = state.carried.rollouts
             stale = sum(rollout.stale_tokens for group in fresh for rollout in group.rollouts)
             metrics["stale_token_ratio"] = stale / sum(group.response_tokens for group in fresh)
-        return thin(groups, loss.thin_below, random) if loss.thin_below else groups, metrics
+        batches = [groups, *further]
+        return [thin(b, loss.thin_below, random) for b in batches] if loss.thin_below else batches, metrics
 
     def _stop_if_asked(self) -> None:
         if any(self.world.gather(self.stop_requested())):

@@ -34,7 +34,7 @@ def test_a_sum_that_rounds_to_just_under_the_threshold_is_a_success():
     assert verdicts([Submission("", "")], function="tests.reward.test_sums:almost_one")[0].success
 
 
-@pytest.mark.parametrize(("decider", "successes"), [(None, [False, True]), ("size", [True, False])])
+@pytest.mark.parametrize(("decider", "successes"), [(None, [False, True]), ("size", [True, True])])
 def test_weights_trls_style_in_a_worker_and_who_decides(decider, successes):
     row = SourceRow({"prompt": CHAT, "tests": [1, 2], "Other": 0}, CHAT, "5")
     group = [Submission("5", response, row=row, token_ids=[7], step=3) for response in ("four", "5")]

@@ -105,7 +105,7 @@ def test_a_users_own_reward_and_allocator(quick_train, tmp_path, monkeypatch):
 def test_with_sync_turned_off_the_run_stops(quick_train, tmp_path, monkeypatch):
     monkeypatch.setattr("cero.training.trainer.Trainer.sync_weights", lambda trainer: None)
     with pytest.raises(TrainingError, match="weights are out of sync"):
-        quick_train(tmp_path, "optimizer.lr=1e-3")
+        quick_train(tmp_path, "optimizer.lr=1e-3", "loss.baseline=posterior")  # so that step 1 always moves
     assert len(rows(tmp_path)) == 1
 
 

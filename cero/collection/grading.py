@@ -1,0 +1,52 @@
+"""One round of grading over all ranks. A failure on one is held back until all can raise it together."""
+
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Future
+from contextlib import contextmanager
+from itertools import islice
+
+from cero.errors import RewardError, TrainingError
+from cero.records import Verdict
+from cero.reward import Grader, Submission
+from cero.runtime.world import World
+
+
+class Grading:
+    def __init__(self, grader: Grader) -> None:
+        self._grader = grader
+        self._pending: dict[int, list[Future[Verdict]]] = {}
+        self._error: TrainingError | None = None
+        self.seconds = 0.0  # for which it held this rank up
+
+    def submit(self, groups: Mapping[int, Sequence[Submission]]) -> None:
+        """A function in TRL's style gets all of these in one call."""
+        with self._noted():
+            if self._error is None:
+                futures = iter(
+                    self._grader.submit_group([each for group in groups.values() for each in group])
+                )
+                self._pending |= {index: list(islice(futures, len(group))) for index, group in groups.items()}
+
+    def finish(self, world: World) -> dict[int, list[Verdict]]:
+        """Every rank's verdicts, on every rank."""
+        mine = {}
+        with self._noted():
+            if self._error is None:
+                mine = {
+                    index: [future.result() for future in group] for index, group in self._pending.items()
+                }
+        with self._noted():
+            shares = world.gather((mine, self._error and str(self._error)))
+        if cause := next((cause for _, cause in shares if cause), None):
+            raise RewardError(cause) from self._error
+        return {index: verdicts for share, _ in shares for index, verdicts in share.items()}
+
+    @contextmanager
+    def _noted(self) -> Iterator[None]:
+        began = time.perf_counter()
+        try:
+            yield
+        except TrainingError as error:
+            self._error = error
+        self.seconds += time.perf_counter() - began
