@@ -1,6 +1,7 @@
 """A model's config and tokenizer, checked before any weights load."""
 
 import copy
+import re
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -27,6 +28,7 @@ from cero.models.tokenizer import end_of_turn, load_tokenizer
 
 # The learner packs these into a prefix tree, which is exact for them. Each is let in by a test.
 ARCHITECTURES = ("llama", "qwen2", "qwen3")
+SHOWN_TOKENS = re.compile(r"think|thought|channel|<\|message\|>|_of_box", re.IGNORECASE)
 TEXT_MODEL_KEYS = {r"^model\.language_model\.": "model.", r"^language_model\.(model|lm_head)\.": r"\1."}
 
 
@@ -120,9 +122,11 @@ class ModelSource:
 
     @cached_property
     def _hidden_ids(self) -> set[int]:
-        """Special tokens, but for the thinking tags: the grader must see those."""
+        """Special tokens, but for those that mark thinking or an answer: the grader must see those."""
         added = self.tokenizer.added_tokens_decoder.items()
-        special = {index for index, token in added if token.special and "think>" not in token.content}
+        special = {
+            index for index, token in added if token.special and not SHOWN_TOKENS.search(token.content)
+        }
         return special | set(self.stop_ids)
 
 

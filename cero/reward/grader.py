@@ -51,6 +51,11 @@ class Grader:
         math = next((term for term in self._terms if isinstance(term, MathTerm)), None)
         return math.usable(golds) if math else [True] * len(golds)
 
+    def near_misses(self, golds: Sequence[str]) -> dict[str, str]:
+        """The golds for which the math reward accepts a changed copy, each with that copy."""
+        math = next((term for term in self._terms if isinstance(term, MathTerm)), None)
+        return math.near_misses(golds) if math else {}
+
     @property
     def needs_columns(self) -> bool:
         return any(isinstance(term, OwnTerm) and term.columns for term in self._terms)

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 
 import pytest
@@ -58,6 +59,21 @@ def test_decoding_hides_special_tokens_but_not_the_thinking_tags(folder):
     source = open_model(ModelConfig(path=str(folder)))
     source.tokenizer.add_special_tokens({"extra_special_tokens": ["</think>"]})
     assert source.decode(source.tokenizer.encode("hm</think>7<|answer|><|end|>")) == "hm</think>7"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "<|channel|>analysis<|message|>4<|channel|>final<|message|>7",
+        "[THINK]4[/THINK]7",
+        "<|channel>thought 4<channel|>7",
+        "<|begin_of_box|>7<|end_of_box|>",
+    ],
+)
+def test_decoding_keeps_the_other_markers_that_the_grader_reads(folder, text):
+    source = open_model(ModelConfig(path=str(folder)))
+    source.tokenizer.add_special_tokens({"extra_special_tokens": re.findall(r"<.*?>|\[.*?\]", text)})
+    assert source.decode(source.tokenizer.encode(text)) == text
 
 
 def test_a_byte_level_vocabulary_survives_a_config_that_names_llamas_tokenizer(model_folder, tmp_path):
