@@ -79,10 +79,13 @@ def _refuse_huge_cells(path: Path, metadata: Any, wanted: Collection[str]) -> No
                 )
 
 
-def read_rows(path: str | Path, columns: Sequence[str]) -> list[dict[str, str]]:
-    """The named columns of every row, as text with every digit kept. An empty or null cell is ""."""
+def read_rows(path: str | Path, columns: Sequence[str], optional: Sequence[str] = ()) -> list[dict[str, str]]:
+    """The named columns of every row, as text with every digit kept.
+
+    An empty or null cell is "", and so is an `optional` one that is missing or no text.
+    """
     keys = {column: fold(column) for column in columns}
-    table = open_file(Path(path).expanduser(), set(keys.values()))
+    table = open_file(Path(path).expanduser(), {*keys.values(), *map(fold, optional)})
     for column, key in keys.items():
         if key not in table.columns:
             raise UserError(
@@ -90,7 +93,7 @@ def read_rows(path: str | Path, columns: Sequence[str]) -> list[dict[str, str]]:
             )
     rows = []
     for number, row in table.rows:
-        cells = {}
+        cells = {column: cell_text(row.get(fold(column))) or "" for column in optional}
         for column, key in keys.items():
             text = cell_text(row[key]) if key in row else None
             if text is None:

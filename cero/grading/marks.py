@@ -20,9 +20,14 @@ LISTING = re.compile(
     rf"{MATH_EDGE}(?:(?:[,;/&，、和]|and|or|\\text\{{\s*(?:and|or)\s*\}}){MATH_EDGE})++(?:[a-z](?:_\d)?\s*=\s*)?"
     r"|(?:[ \t$]|\\[() ,;]|\\q?quad)*+"
 )
-HEDGE = r"(?:\b(?:or|maybe|perhaps|possibly|alternatively|otherwise|also|(?:could|might|may) be)\b|或)"
+# "Or" and "also" hedge only next to a mark: elsewhere they belong to the working.
+HEDGE = (
+    r"\b(?:maybe|perhaps|possibly|alternatively|otherwise|(?:could|might|may)(?: also)? be|also (?:be|possible))\b"
+    r"|或|^\W*(?:[a-z]+\W+)?or\b|\bor\b(?:\W+\w+){0,2}\W*$|^\W*(?:(?:and|but) )?also\W*(?:[a-z] ?=\W*)?$"
+)
 CORRECTION = r"\b(?:wait|actually|rather|instead|wrong|incorrect|mistake|oops|correction|no(?=[,:.!]))\b"
 LONGEST_HEDGE = 80
+LONGEST_GAP_BETWEEN_PARTS = 80
 
 
 class Span(NamedTuple):
@@ -31,15 +36,24 @@ class Span(NamedTuple):
     text: str
     start: int
     end: int
+    sentence: str = ""  # the words from which the text was taken, if any
 
 
-def last_boxes(text: str) -> Span | None:
-    """The last box, as one list with those that are offered beside it."""
-    return _last_marks(text, BOX, _box_content, lambda gap: bool(LISTING.fullmatch(gap)))
+def last_boxes(text: str, parts: int = 1) -> Span | None:
+    """The last box, as one list with those that are offered beside it.
+
+    An answer in several `parts` reaches back for that many boxes, and takes any more that stand close by.
+    """
+
+    def joins(gap: str, count: int) -> bool:
+        is_part = parts > 1 and (count < parts or len(gap) <= LONGEST_GAP_BETWEEN_PARTS)
+        return bool(LISTING.fullmatch(gap)) or (is_part and not re.search(CORRECTION, gap, re.IGNORECASE))
+
+    return _last_marks(text, BOX, _box_content, joins, parts)
 
 
 def last_tags(text: str) -> Span | None:
-    return _last_marks(text, TAG, _tag_content, lambda gap: gap.isspace() or bool(LISTING.fullmatch(gap)))
+    return _last_marks(text, TAG, _tag_content, lambda gap, _: gap.isspace() or bool(LISTING.fullmatch(gap)))
 
 
 def marked_gold(cell: str) -> str:
@@ -71,21 +85,23 @@ def _last_marks(
     text: str,
     opening: re.Pattern[str],
     read: Callable[[str, int, int], tuple[str, int]],
-    is_listing: Callable[[str], bool],
+    joins: Callable[[str, int], bool],
+    parts: int = 1,
 ) -> Span | None:
     spans: list[Span] = []
     for mark in reversed(list(opening.finditer(text))):
         limit = spans[-1].start if spans else len(text)
         content, end = read(text, mark.end(), limit)
-        if spans and not (content and (is_listing(text[end:limit]) or _is_hedge(text[end:limit]))):
+        if spans and not (content and (joins(text[end:limit], len(spans)) or _is_hedge(text[end:limit]))):
             break
         spans.append(Span(content, mark.start(), end))
         if not content:
             break
     if not spans:
         return None
+    texts = [span.text for span in reversed(spans)]
     return Span(
-        ", ".join(dict.fromkeys(span.text for span in reversed(spans))), spans[-1].start, spans[0].end
+        ", ".join(texts if len(texts) == parts else dict.fromkeys(texts)), spans[-1].start, spans[0].end
     )
 
 

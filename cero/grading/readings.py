@@ -12,14 +12,19 @@ PLAIN_NUMBER = re.compile(
     r"(?:[eE](?P<e>[-+]?\d{1,3})| ?(?:\\times|\\cdot|\*) ?10\^\{?(?P<power>(?<=\{)[-+]?\d{1,3}|[-+]?\d\d?)\}?)?",
     re.ASCII,
 )
-WORKING = re.compile(r"(?:(?:[-+*/^()\d. ]|\\times|\\cdot|[A-Za-z](?![A-Za-z]))++=)+ ?")
+WORKING = re.compile(r"(?:(?:[-+*/^()\d. ]|(?<=[\d)])!|\\times|\\cdot|[A-Za-z](?![A-Za-z]))++=)+ ?")
 CHOICE = re.compile(
     r"(?:(?i:option|choice) )?(?:\( ?([A-Ja-j]) ?\)[.:]?|([A-J])(?: ?[.):](?!\S*\))|$)) ?(.*)"
 )
 CLOCK = re.compile(r"([01]?\d|2[0-4])((?: ?: ?[0-5]\d){0,2}) ?(?:([ap])\.? ?m\.?)?", re.IGNORECASE)
 IN_BASE = re.compile(r"\(?(-?[\dA-F][\dA-F.]*)\)?(?:_\{? ?\(?(\d+|[a-z]{3,})\)? ?\}?| \(?base (\d+)\)?)")
-SEPARATOR = re.compile(rf"[;,]? ?(?:{TEXT}\{{ ?(?:and|or) ?\}}|\b(?:and|or)\b)|[;,]|[(\[{{]|[)\]}}]")
+PREFIXED = re.compile(r"(-?)0(?:x([\da-f]+)|o([0-7]+)|b([01]+))", re.IGNORECASE)
+AND, OR = (rf"(?:{TEXT}\{{[ ,]*{word} ?\}}|\b{word}\b)" for word in ("and", "or"))
+SEPARATOR = rf"[;,]? ?(?:{AND}|{OR})|[;,]"
+YES_OR_NO = "yes|no|true|false"
 THOUSANDS = re.compile(r"(?<![\d.,])[1-9]\d{0,2}(?:,\d{3})+(?!\d|,\d)")
+ROUNDED_PLACES = 6
+RELATIVE_TOLERANCE, FLOAT_NOISE = Decimal("1e-3"), Decimal("1e-15")
 UNBOUNDED = decimal.Context(prec=decimal.MAX_PREC, Emax=decimal.MAX_EMAX, Emin=decimal.MIN_EMIN)
 
 
@@ -31,6 +36,37 @@ def as_number(text: str) -> Decimal | None:
     return Decimal(
         f"{number['sign']}{re.sub('[, ]', '', number['digits'])}e{number['e'] or number['power'] or 0}"
     )
+
+
+def is_rounding(number: Decimal, gap: Decimal) -> bool:
+    """Whether a decimal that lies `gap` from a value is that value, to six places or more and to 0.1%."""
+    places = -int(number.as_tuple().exponent)
+    if places < ROUNDED_PLACES:
+        return False
+    last_place = max(Decimal(1).scaleb(-places), number.copy_abs() * FLOAT_NOISE)
+    return gap < last_place and gap <= min(
+        Decimal(5).scaleb(-ROUNDED_PLACES - 1), number.copy_abs() * RELATIVE_TOLERANCE
+    )
+
+
+def as_digits(text: str) -> tuple[str, str] | None:
+    """The digits and the base of `213_4` or `0xff`."""
+    if prefixed := PREFIXED.fullmatch(text := untexted(text).replace("{ ", "{").replace(" _", "_")):
+        digits = prefixed[2] or prefixed[3] or prefixed[4]
+        return prefixed[1] + digits.upper(), "16" if prefixed[2] else "8" if prefixed[3] else "2"
+    found = IN_BASE.fullmatch(text)
+    if found is None:
+        return None
+    base = found[2] or found[3]
+    # E_1 and 2A_1 are variables, since no such base has these digits.
+    is_variable = re.search("[A-F]", found[1]) and (int(base) <= 10 if base.isdigit() else found[1].isalpha())
+    return None if is_variable else (found[1], base)
+
+
+def as_letters(text: str) -> list[str]:
+    """Several choices, as in `A, C`, `(A)(C)` or `AC`."""
+    bare = re.sub(r"\band\b|[ ,;&()]", "", untexted(text))
+    return list(bare) if re.fullmatch("[A-J]{2,}", bare) and len(set(bare)) == len(bare) else []
 
 
 def as_choice(text: str) -> tuple[str, str]:
@@ -59,21 +95,27 @@ def as_phrase(text: str) -> str | None:
 
 
 def is_literal(text: str) -> bool:
-    """Digits and words inside one `\\text{}`: such a gold asks for the same mark-up, or for none."""
+    """Digits and words inside one `\\text{}`."""
     return re.fullmatch(rf"{TEXT}\{{[^{{}}]*\d[^{{}}]*[A-Za-z][^{{}}]*\}}", text) is not None
 
 
-def as_items(text: str) -> list[str]:
+def as_items(text: str, *, thousands: bool = True) -> list[str]:
     """Split at the commas, semicolons, "and" and "or" that no bracket holds."""
-    text = _without_thousands(text)
-    items, depth, start = [], 0, 0
-    for mark in SEPARATOR.finditer(text):
-        depth += (mark[0] in "([{") - (mark[0] in ")]}")
-        if depth == 0 and mark[0] not in ")]}":
-            items.append(text[start : mark.start()].strip())
-            start = mark.end()
-    items.append(text[start:].strip())
+    text = _without_thousands(text) if thousands else text
+    items = split_outside(text, SEPARATOR)[0]
     return items if all(items) else [text]
+
+
+def split_outside(text: str, separator: str) -> tuple[list[str], list[str]]:
+    """The parts between the separators that no bracket holds, and those separators."""
+    parts, separators, depth, start = [], [], 0, 0
+    for mark in re.finditer(rf"{separator}|(?P<opens>[(\[{{])|(?P<closes>[)\]}}])", text):
+        depth += bool(mark["opens"]) - bool(mark["closes"])
+        if depth == 0 and not mark.lastgroup:
+            parts.append(text[start : mark.start()].strip())
+            separators.append(mark[0])
+            start = mark.end()
+    return [*parts, text[start:].strip()], separators
 
 
 def _without_thousands(text: str) -> str:
@@ -88,7 +130,7 @@ def _without_thousands(text: str) -> str:
 
 
 def without_scale(text: str) -> str:
-    found = re.fullmatch(rf"([-\d.,]+) ?({'|'.join(SCALES)})s?\b(.*)", untexted(text), re.IGNORECASE)
+    found = re.fullmatch(rf"([-\d.,]+) ?({'|'.join(SCALES)})s?(?![a-z])(.*)", untexted(text), re.IGNORECASE)
     if found is None or (number := as_number(found[1])) is None:
         return text
     return f"{UNBOUNDED.multiply(number, SCALES[found[2].lower()]):f}{found[3]}"

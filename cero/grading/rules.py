@@ -5,51 +5,99 @@ model a trick, and a false reject only wastes a rollout. What no rule settles go
 """
 
 import re
-from collections.abc import Callable
-from decimal import Decimal
 from fractions import Fraction
+from itertools import islice
 
+from cero.grading.compounds import (
+    Equal,
+    lists,
+    matrices,
+    named_values,
+    quantifiers,
+    regions,
+    set_builders,
+    tuples,
+)
+from cero.grading.near_misses import near_misses
+from cero.grading.notation import letters_in, one_notation, renamed, spelling_key
 from cero.grading.readings import (
     CLOCK,
-    IN_BASE,
+    FLOAT_NOISE,
     UNBOUNDED,
     WORKING,
+    YES_OR_NO,
     as_choice,
-    as_items,
+    as_digits,
+    as_letters,
     as_number,
     as_phrase,
     for_algebra,
-    is_literal,
+    is_rounding,
     without_percent,
     without_scale,
 )
+from cero.grading.shapes import SET_BUILDER, parts_of
 from cero.grading.spelling import FUNCTION_NAMES, LONGEST_ANSWER, untexted
 from cero.grading.units import QUALIFIERS, split_unit, units_agree
 
-Equal = Callable[[str, str], bool]
-
 PLACEHOLDER = re.compile(r"nan|null|n/a|proof|unknown|[^\w]*", re.IGNORECASE)
 SENTENCE = re.compile(r"(?:(?<![\\A-Za-z])[A-Za-z]{2,}[,.]? ){6}")
-ROUNDING = Decimal("1e-6")  # math-verify compares decimals to six places
+# After a choice's letter: another choice, or words that take it back.
+UNPICKED = re.compile(
+    r"(?<!\w)\([A-J]\)|(?<![\w(])[A-J][.)] |^(?:[,/&]|(?:and|or)\b)|^[A-J]$|\b(?:or|maybe|perhaps) (?:option )?[A-J]\b"
+    r"|^\W*(?:(?:which|that|this) )?(?:is|was|would be)(?: not\b|n't| wrong| incorrect| false)|^\W*wrong\W*$"
+    r"|\bnot (?:right|it|the answer)\W*$"
+)
+PLACES_TRIED = 12
 
 
 def plain_numbers(gold: str, answer: str, _: Equal) -> bool | None:
-    """Exact at any size. Working such as `12 + 7 =` may come first."""
+    """Exact at any size, unless one is the other to fewer places. Working such as `12 + 7 =` may come first."""
     working = WORKING.match(answer)
     expected, given = as_number(gold), as_number(answer[working.end() :] if working else answer)
     if expected is None or given is None:
         return None
     gap = UNBOUNDED.subtract(expected, given).copy_abs()
-    return None if 0 < gap <= ROUNDING else gap == 0
+    if gap == 0 or expected.same_quantum(given):
+        return gap == 0
+    fine, coarse = sorted((expected, given), key=lambda number: number.as_tuple().exponent)
+    is_float = (
+        int(fine.as_tuple().exponent) < -8 and gap <= fine.copy_abs() * FLOAT_NOISE
+    )  # 0.30000000000000004
+    return is_float or is_rounding(coarse, gap)
+
+
+def yes_or_no(gold: str, answer: str, _: Equal) -> bool | None:
+    """A reason may follow, if it does not offer the other word too."""
+    if not re.fullmatch(YES_OR_NO, expected := (as_phrase(gold) or "").lower()):
+        return None
+    said = untexted(answer).lower()
+    opening = re.match(rf"({YES_OR_NO})(?: ?[,.;:!(—-]| (?:it|because|since|as)\b)", said)
+    if opening is None:
+        return None
+    offered = re.findall(rf"\b({YES_OR_NO})\b(?! [a-z\d])", said[opening.end(1) :])
+    rivals = {"yes", "no"} if expected in ("yes", "no") else {"true", "false"}
+    unsure = re.search(r"^\W*(?:or|maybe|perhaps|wait|not sure)\b|\bor not\W*$", said[opening.end(1) :])
+    return opening[1] == expected and not unsure and not (set(offered) & rivals) - {expected}
+
+
+def several_choices(gold: str, answer: str, _: Equal) -> bool | None:
+    """`A, C` is `CA` too. Letters that the gold runs together may be a sequence, and keep their order."""
+    expected, given = as_letters(gold), as_letters(answer)
+    if not (expected and given):
+        return None
+    return expected == given or (
+        bool(re.search(r"^[^(].*(?:,|and)|\).*\(", gold)) and set(expected) == set(given)
+    )
 
 
 def choices(gold: str, answer: str, equal: Equal) -> bool | None:
     """`(C) 18` is both C and 18. Its text may name no other choice."""
     (letter, value), (picked, said) = as_choice(gold), as_choice(answer)
-    if picked and re.search(
-        r"\([A-J]\)|\b[A-J][.)] |^(?:[,/&]|and\b)|\b(?:or|not|wrong|incorrect)\b|^[A-J]$", said
-    ):
-        return False
+    if picked and UNPICKED.search(said):
+        return None if letter and UNPICKED.search(value) else False
+    if letter and UNPICKED.search(value):
+        return None  # the gold is several choices
     if letter and picked:
         return letter == picked and (not value or not said or equal(value, said))
     if letter and value:
@@ -66,8 +114,6 @@ def clock_times(gold: str, answer: str, _: Equal) -> bool | None:
         # The gold may be a ratio after all, so its own two terms as a fraction will do.
         same_terms = re.findall(r"\d+", gold) == re.findall(r"\d+", answer)
         return None if expected[3] else same_terms and bool(re.search("frac|/", answer))
-    if is_literal(gold) and not is_literal(answer) and "\\text" in answer:
-        return False
     hours = [int(time[1]) for time in (expected, given)]
     if expected[3] and not given[3] and 1 <= hours[1] <= 12 and not given[1].startswith("0"):
         return False  # it could be either half of the day
@@ -89,36 +135,12 @@ def ratios(gold: str, answer: str, equal: Equal) -> bool | None:
     )
 
 
-def lists(gold: str, answer: str, equal: Equal) -> bool | None:
-    """In any order, and each item as often as the gold has it."""
-    expected, given = as_items(gold), as_items(answer)
-    if len(given) == 1:
-        return False if len(set(expected)) < len(expected) else None
-    if len(expected) == 1:
-        # One value said twice is that value. A set or a ± is for algebra to match with the list.
-        if all(equal(gold, item) for item in given):
-            return True
-        holds_several = re.search(r"\\pm|\\mp|\\cup|[,<>]|\\[lg]e", gold)
-        return None if holds_several and len(set(given)) == len(given) else False
-    if (
-        re.search(r"\\pm|\\mp", gold + answer)
-        or len(set(re.findall(r"([a-zA-Z]) ?=", f"{gold} {answer}"))) > 1
-    ):
-        return None
-    for item in expected:
-        match = item if item in given else next((other for other in given if equal(item, other)), None)
-        if match is None:
-            return False
-        given.remove(match)
-    return not given
-
-
 def words(gold: str, answer: str, _: Equal) -> bool | None:
     """Amy is not May, although the products are equal. Case does not count."""
     expected, given = as_phrase(gold), as_phrase(answer)
     if expected is None and given is None:
         return None
-    spelt = [untexted(text).strip(" .!\"'").casefold() for text in (gold, answer)]
+    spelt = [untexted(text).strip(" .!\"'\\").casefold() for text in (gold, answer)]
     if spelt[0] == spelt[1]:
         return True
     # `abc` may be a product after all, if the other side is plainly a formula.
@@ -129,11 +151,11 @@ def words(gold: str, answer: str, _: Equal) -> bool | None:
 
 def number_bases(gold: str, answer: str, _: Equal) -> bool | None:
     """The digits and the base must both agree. An answer may leave off its gold's base."""
-    expected, given = (IN_BASE.fullmatch(untexted(text).replace("{ ", "{")) for text in (gold, answer))
-    if not any(side and not side[1].isalpha() for side in (expected, given)):
+    expected, given = as_digits(gold), as_digits(answer)
+    if not (expected or given):
         return None
-    digits, base = (expected[1], expected[2] or expected[3]) if expected else (gold, "10")
-    said, said_base = (given[1], given[2] or given[3]) if given else (answer, base)
+    digits, base = expected or (gold, "10")
+    said, said_base = given or (untexted(answer).upper(), base)
     return digits.lstrip("0") == said.lstrip("0") and base == said_base
 
 
@@ -160,49 +182,84 @@ def percentages(gold: str, answer: str, equal: Equal) -> bool | None:
     return (expected == gold or given == answer) and equal(without_percent(gold), without_percent(answer))
 
 
+def free_constants(gold: str, answer: str, equal: Equal) -> bool | None:
+    """C may be c, K k, and I i, in formulas that each use only one of the two."""
+    expected, given = letters_in(gold), letters_in(answer)
+    for letter in "cCkKiI":
+        other = letter.swapcase()
+        if letter in expected - given and other in given - expected and (len(expected) > 1 or letter in "iI"):
+            return len(gold) > 1 and equal(gold, renamed(answer, other, letter))
+    return None
+
+
 RULES = (
     plain_numbers,
+    yes_or_no,
+    several_choices,
     choices,
+    quantifiers,
+    named_values,
+    set_builders,
+    regions,
     clock_times,
     ratios,
+    matrices,
+    tuples,
     lists,
     words,
     number_bases,
     scale_words,
     units,
     percentages,
+    free_constants,
 )
 
 
 def compare(gold: str, answer: str, algebra: Equal) -> bool:
-    gold, answer = gold.strip(), answer.strip()
-    if gold == answer:
-        return True
-    if max(len(gold), len(answer)) > LONGEST_ANSWER:
-        verdict = plain_numbers(gold, answer, algebra)
-        return algebra(gold, answer) if verdict is None else verdict
-    for rule in RULES:
-        verdict = rule(gold, answer, lambda first, second: compare(first, second, algebra))
-        if verdict is not None:
-            return verdict
-    return algebra(for_algebra(gold), for_algebra(answer))
+    def equal(gold: str, answer: str) -> bool:
+        gold, answer = gold.strip(), answer.strip()
+        if gold == answer:
+            return True
+        is_long = max(len(gold), len(answer)) > LONGEST_ANSWER
+        for rule in RULES[:1] if is_long else RULES:
+            if (verdict := rule(gold, answer, equal)) is not None:
+                return verdict
+        if spelling_key(gold) == spelling_key(answer):
+            return True
+        return algebra(gold, answer) if is_long else algebra(for_algebra(gold), for_algebra(answer))
+
+    return equal(one_notation(gold), one_notation(answer))
+
+
+def accepted_near_miss(gold: str, algebra: Equal) -> str:
+    """A changed copy that scores, or an empty string.
+
+    Every change at a place must score, since one alone may keep the value, as in (-1)^3 and (-1)^5.
+    """
+    if gold.isdigit() or len(gold) > LONGEST_ANSWER:
+        return ""
+    for copies in islice(near_misses(gold), PLACES_TRIED):
+        if all(compare(gold, copy, algebra) for copy in copies):
+            return copies[0]
+    return ""
 
 
 def can_score(gold: str, algebra: Equal) -> bool:
     """Whether the gold earns a reward against itself, and a number with a plain unit against its bare value."""
     if PLACEHOLDER.fullmatch(gold) or SENTENCE.search(gold):
         return False
-    text = untexted(gold)
+    text = untexted(gold := one_notation(gold))
     if (
         as_number(gold) is not None
         or as_phrase(gold)
         or as_choice(gold)[0]
         or CLOCK.fullmatch(text)
-        or IN_BASE.fullmatch(text)
+        or as_digits(text)
+        or SET_BUILDER.search(gold)
     ):
         return True
-    if len(gold) <= LONGEST_ANSWER and len(items := as_items(gold)) > 1:
-        return all(can_score(item, algebra) for item in items)
+    if len(gold) <= LONGEST_ANSWER and (parts := parts_of(gold)) != [gold]:
+        return all(can_score(part, algebra) for part in parts)
     value, unit = split_unit(without_scale(gold))
     if value != gold:
         return can_score(value, algebra) and (
@@ -226,6 +283,14 @@ def plainly_usable(gold: str) -> bool | None:
     """`can_score`, or None if only a worker can tell."""
     try:
         return can_score(gold, _no_algebra)
+    except _NeedsAlgebraError:
+        return None
+
+
+def plain_near_miss(gold: str) -> str | None:
+    """`accepted_near_miss`, or None if only a worker can tell."""
+    try:
+        return accepted_near_miss(gold, _no_algebra)
     except _NeedsAlgebraError:
         return None
 

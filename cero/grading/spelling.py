@@ -17,10 +17,12 @@ STYLE = re.compile(
 SYMBOLS = str.maketrans(
     {"−": "-", "–": "-", "×": r"\times ", "·": r"\cdot ", "÷": "/", "⁄": "/", "π": r"\pi ", "∞": r"\infty "}
     | {"≤": r"\le ", "≥": r"\ge ", "∪": r"\cup ", "±": r"\pm ", "°": r"^\circ ", "~": " ", "Ω": r"\Omega "}
-    | {"∅": r"\emptyset ", "μ": r"\mu ", "≠": r"\ne "}
+    | {"∅": r"\emptyset ", "μ": r"\mu ", "≠": r"\ne ", "‐": "-", "‒": "-", "∓": r"\mp ", "⋅": r"\cdot "}
 )
-SUPERSCRIPTS = re.compile("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+")
-SUBSCRIPTS = re.compile("[₀-₉]+")
+SUPERSCRIPTS = re.compile("[⁺⁻⁽⁾⁰¹²³⁴⁵⁶⁷⁸⁹ⁿⁱᵃᵇᵏᵐᵖᵗˣʸ]+")
+SUBSCRIPTS = re.compile("[₀-₎ₐ-ₜᵢⱼ]+")
+NUMBER_SET = re.compile("[ℕℤℚℝℂ]")
+ROOT_DEGREES = {"√": "", "∛": "[3]", "∜": "[4]"}
 VULGAR_FRACTION = re.compile("[¼-¾⅐-⅞]")
 
 
@@ -33,7 +35,7 @@ def _repeating_decimal(match: re.Match[str]) -> str:
 # In order. Each is a pattern and what replaces it.
 SPELLINGS: dict[str, tuple[str, str | Callable[[re.Match[str]], str]]] = {
     "LaTeX's thousands separators": (r"(?<=\d)(?:\{,\}|,\\! ?|\\, ?)(?=\d{3}(?!\d))", ""),
-    "delimiters": (r"(?<!\\)\\[()\[\]]|\\?\$|`|\\(?:left|right)(?![a-zA-Z])|\\!", ""),
+    "delimiters": (r"(?<!\\)\\[()\[\]]|\\?\$|`|\\(?:left|right)(?![a-zA-Z])\.?|\\!", ""),
     "switches of style": (
         r"\\(?:noindent|displaystyle|textstyle|mathbf|boldsymbol|bf|rm|it|[lL]arge|[hH]uge|small)"
         r"(?![a-zA-Z])|\\color ?\{\w*\}",
@@ -55,7 +57,10 @@ SPELLINGS: dict[str, tuple[str, str | Callable[[re.Match[str]], str]]] = {
         r"\\frac ?(\\[a-zA-Z]++(?!\{)|\w|\{[^{}]*\}) ?(\\[a-zA-Z]++(?!\{)|\w|(?=\{))",
         lambda m: r"\frac" + "".join(p if p[:1] in "{" else f"{{{p}}}" for p in m.groups()),
     ),
-    "a root sign": (r"√ ?(?:\(([^()]*)\)|(\d+|[a-z]))", r"\\sqrt{\1\2}"),
+    "a root sign": (
+        r"([√∛∜]) ?(?:\(((?:[^()]|\([^()]*\))*)\)|\{([^{}]*)\}|(\d+(?:\.\d+)?|[A-Za-z]|\\pi))",
+        lambda m: rf"\sqrt{ROOT_DEGREES[m[1]]}{{{m[2] or m[3] or m[4] or ''}}}",
+    ),
     "Python's power": (r"(?<=[\w)])\*\*(?=[\w(-])", "^"),
     "Markdown's bold": (r"\*\*", ""),
     "a function without its backslash": (r"(?<![\\a-zA-Z])(pi|sin|cos|tan|ln|log)(?![a-zA-Z])", r"\\\1"),
@@ -85,6 +90,7 @@ def tidy(text: str) -> str:
         return text
     if not text.isascii():
         text = SUBSCRIPTS.sub(r"_{\g<0>}", SUPERSCRIPTS.sub(r"^{\g<0>}", text))
+        text = NUMBER_SET.sub(r"\\mathbb{\g<0>}", text)
         text = unicodedata.normalize("NFKC", VULGAR_FRACTION.sub(_as_latex_fraction, text))
         text = "".join(character for character in text if unicodedata.category(character) != "Sc")
     text = _unstyled(text.translate(SYMBOLS))

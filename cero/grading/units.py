@@ -5,7 +5,7 @@ import re
 from cero.grading.spelling import FUNCTION_NAMES, LONGEST_ANSWER, TEXT, untexted
 
 SCALES = {"dozen": 12, "hundred": 100, "thousand": 10**3, "lakh": 10**5, "crore": 10**7}
-SCALES |= {"million": 10**6, "billion": 10**9, "trillion": 10**12}
+SCALES |= {"million": 10**6, "billion": 10**9, "trillion": 10**12, "万": 10**4, "亿": 10**8}
 SCALE_WORDS = f"(?:{'|'.join(SCALES)}|half|halve|third|quarter|fifth|tenth)s?"
 
 
@@ -44,12 +44,13 @@ PIECE = rf"(?:{IN_TEXT}|\\Omega|\\AA|\\cent|\\mu(?= ?\\text)|\^\\circ(?: ?[CF]\b
 FIRST_WORD = (
     r"(?:[A-Za-z]{3,}|[ckm]?m|[km]?g|m?[lL]|ft|in|lb|oz|hr|sq|yd|mi|Hz|k[JWN]|Pa|[AaPp]\.?[Mm]\.?|BC|AD)\b\.?"
 )
+CHINESE_UNIT = "(?:(?![万亿百或不非错上下多少倍半左负和到至])[一-鿿/]){1,5}(?<!千)"
 UNIT = re.compile(
     rf"(?<=[\d}})i%]) ?(?:{PIECE}(?:[ /]|\\cdot)*)+(?:{FIRST_WORD}[ /]*)*$"
     rf"|(?<=[\d}}%]) {FIRST_WORD}{POWER}(?:[ /-][A-Za-z.']+{POWER})*$"
     r"|(?<=\d)(?:[ckm]m|[km]g|ft|[ap]m|[AP]M)(?:\^\{?[23]\}?|/[a-z]+)?$"
     rf"|(?<=[\d}}%]) \((?:[A-Za-z][A-Za-z ./'-]+|[mgsLh]){POWER}[23]?\)$"
-    r"|(?<=\d) ?[个元种人次米天岁度]$"
+    rf"|(?<=[\d}}]) ?(?:{TEXT}\{{ ?\(?{CHINESE_UNIT}\)? ?\}}|\(?{CHINESE_UNIT}\)?){POWER}$"
 )
 
 
@@ -66,9 +67,22 @@ def split_unit(text: str) -> tuple[str, list[str]]:
     value = text[: unit.start()]
     if "^\\circ" in words and re.search(FUNCTION_NAMES.replace("|pi", ""), value):  # the angle of a sine
         return text, []
-    words = words.replace("^\\circ", " deg ").replace("mph", "mi h").lower()
-    found = re.findall(r"[ap]\.m\.?|b\.c\.|[a-z]+|[2-4]", words)
-    return value, [_one_spelling(word) for word in found if word not in ("per", "cdot", "of", "the")]
+    words = words.replace("^\\circ", " deg ").replace("mph", "mi per h").lower()
+    found = re.findall(r"[ap]\.m\.?|b\.c\.|[a-z]+|[2-4]|[一-鿿]+", words)
+    inverse = ["per"] * bool(re.search(r"/|\bper\b|\^\{?-", words))
+    return value, [
+        _one_spelling(word) for word in found if word not in ("per", "cdot", "of", "the")
+    ] + inverse
+
+
+def measure_named(text: str) -> str:
+    """The measure that follows the first value in a text, if any."""
+    found = re.match(
+        r"[^a-zA-Z°]*(?:\\(?!circ|text)[a-z]+[^a-zA-Z°]*)*?(?:(°|\\circ)|(?:\\text\{ ?)?(?<!\\)\b([a-z]{2,}))",
+        text[:80],
+    )
+    word = "" if found is None else "deg" if found[1] else _one_spelling(found[2])
+    return word if word in MEASURES and found and found[2] != "in" else ""
 
 
 def units_agree(gold: list[str], answer: list[str]) -> bool:
@@ -76,9 +90,10 @@ def units_agree(gold: list[str], answer: list[str]) -> bool:
     if qualifiers and qualifiers != given:
         return False
     measures, named = ([word for word in words if word in MEASURES] for words in (gold, answer))
-    rest, others = set(gold) - qualifiers, set(answer) - given - {"unit"}
+    rest, others = set(gold) - qualifiers - {"per"}, set(answer) - given - {"unit", "per"}
     if measures and named:
-        if _measure(measures) != _measure(named):
+        is_rate = len(_measure(measures)[0]) > 1  # "5 dollars per pen" is 5 dollars
+        if _measure(measures) != _measure(named) or (is_rate and ("per" in gold) != ("per" in answer)):
             return False
         rest, others = rest - set(measures), others - set(named)
     return not rest or not others or bool(rest & others)

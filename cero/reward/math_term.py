@@ -7,7 +7,8 @@ from typing import Any
 
 from cero.config.reward import RewardConfig
 from cero.grading.extraction import gold_answer, written_answer
-from cero.grading.rules import plainly_equal, plainly_usable
+from cero.grading.options import option_values
+from cero.grading.rules import plain_near_miss, plainly_equal, plainly_usable
 from cero.grading.spelling import LONGEST_ANSWER, tidy
 from cero.records import ALTERNATIVES, SPELLINGS
 from cero.reward.pool import WorkerPool
@@ -28,16 +29,38 @@ class MathTerm:
         checks = {gold: self._checks(gold) for gold in dict.fromkeys(golds)}
         return [all(check.result() for check in checks[gold]) for gold in golds]
 
+    def near_misses(self, golds: Sequence[str]) -> dict[str, str]:
+        """The golds that accept a copy with a digit, sign or letter changed, each with that copy."""
+        checks = [
+            (gold, self._pool.submit("near_miss", gold=answer) if plain is None else settled(plain))
+            for gold in dict.fromkeys(golds)
+            for answer in map(gold_answer, gold.split(ALTERNATIVES))
+            if (plain := plain_near_miss(answer)) != ""
+        ]
+        return {gold: copy for gold, check in checks if (copy := check.result())}
+
     def score(self, submissions: Sequence[Submission]) -> list[Future[Score]]:
         return [self._score(submission) for submission in submissions]
 
     def _score(self, submission: Submission) -> Future[Score]:
-        answer = tidy(written_answer(submission.response, self._format, submission.opens_thinking))
-        if not answer:
+        golds = [gold_answer(gold) for gold in submission.gold.split(ALTERNATIVES)]
+        found = written_answer(submission.response, self._format, submission.opens_thinking, gold=golds[0])
+        if not (answer := tidy(found)):
             return settled(Score(0.0, answered=False))
-        verdicts = [self._equal(gold_answer(gold), answer) for gold in submission.gold.split(ALTERNATIVES)]
+        verdicts = [self._right(gold, answer, submission.prompt) for gold in golds]
         return when_all(
             verdicts, lambda right: KILLED if None in right and not any(right) else Score(float(any(right)))
+        )
+
+    def _right(self, gold: str, answer: str, problem: str) -> Future[Any]:
+        """A choice may be answered by its option's value, if no other option has that value too."""
+        options = option_values(gold, answer, problem)
+        if not options:
+            return self._equal(gold, answer)
+        if answer in options:
+            return settled(answer == options[0] and options.count(answer) == 1)
+        return when_all(
+            [self._equal(option, answer) for option in options], lambda same: same[0] and not any(same[1:])
         )
 
     def _checks(self, gold: str) -> list[Future[Any]]:

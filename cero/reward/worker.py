@@ -56,7 +56,7 @@ def _load_tasks(function: str | None) -> dict[str, Callable[..., Any]]:
     from cero.grading import algebra
 
     algebra.harden()
-    return {"equivalent": algebra.right, "usable": algebra.usable}
+    return {"equivalent": algebra.right, "usable": algebra.usable, "near_miss": algebra.near_miss}
 
 
 def _describe(error: Exception) -> str:

@@ -53,3 +53,14 @@ def test_a_bad_file_gets_a_short_message(tmp_path, capsys, content, cause):
     output = capsys.readouterr()
     assert output.out == ""
     assert cause in output.err
+
+
+def test_a_problem_column_gives_the_choices_and_a_lenient_gold_is_named(tmp_path, capsys):
+    rows = [
+        {"problem": "(A) 8 (B) 11", "gold": "B", "response": "It is 11."},
+        {"gold": "x+0y", "response": ""},
+    ]
+    (path := tmp_path / "rows.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
+    assert main(["grade", str(path), "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert (report["verdicts"], report["lenient_gold"]) == ([True, False], [2])

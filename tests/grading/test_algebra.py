@@ -15,6 +15,7 @@ def compilations():
     compiled.clear()
     for answer in ("4242.5", "abs(4242)", r"\text{abs(4242)}", r"x_{4242}=\{4242\}", "__import__('m4242')"):
         algebra.equivalent("x=2", answer)
+        algebra.equivalent("2", rf"\sum_{{k=1}}^{{2}} {answer}")  # a sum reaches math-verify
     try:
         sympy.sympify("abs(4242)")
     except (TypeError, ValueError):

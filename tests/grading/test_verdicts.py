@@ -1,6 +1,7 @@
 """Verdicts of the built-in reward. The labels in the case files are model-labelled."""
 
 import json
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -27,7 +28,7 @@ def boxed(gold, answer, **fields):
 
 CASES = [
     case
-    for name in ("cases", "more_cases", "kinds", "more_kinds")
+    for name in ("cases", "more_cases", "kinds", "more_kinds", "models", "more_models")
     for case in read(Path(__file__).parent / f"{name}.jsonl")
 ]
 
@@ -63,12 +64,42 @@ def test_a_runaway_expression_is_killed_and_the_next_is_graded(grader):
     assert verdicts == [Verdict(0.0, success=False, killed=True), Verdict(1.0, success=True)]
 
 
-@pytest.mark.parametrize("name", ["qwen_math_800.jsonl", "gsm8k_gpt3.jsonl"])
-def test_agrees_with_the_labels_of_real_responses(grader, public_data, name):
+@pytest.mark.parametrize(
+    ("name", "mislabelled"),
+    [("qwen_math_800.jsonl", {r"\text{4:30 p.m.}": 8, "10{,}000": 1}), ("gsm8k_gpt3.jsonl", {})],
+)
+def test_agrees_with_the_labels_of_real_responses_unless_they_are_wrong(
+    grader, public_data, name, mislabelled
+):
     rows = read(public_data / "responses" / name)
     verdicts = grader.grade(Submission(row["gold"], row["response"]) for row in rows)
-    agreed = sum(verdict.success == row["correct"] for verdict, row in zip(verdicts, rows, strict=True))
-    assert agreed / len(rows) >= 0.998
+    differing = [
+        row for verdict, row in zip(verdicts, rows, strict=True) if verdict.success != row["correct"]
+    ]
+    assert Counter(row["gold"] for row in differing) == mislabelled
+    assert not any(row["correct"] for row in differing)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "\n\n(A) 8\n(B) \\frac{1}{2}\n(C) 11 cm\n(D) none of these",
+        "\nA: 8\nB: 1/2\nC: 11\nD: None of these\nPut your answer in a box.",
+        r" $\textbf{(A) }8\qquad\textbf{(B) }\frac12\qquad\textbf{(C) }11\qquad\textbf{(D) }\text{none of these}$",
+        "\nA．8 B．$\\frac{1}{2}$ C．11 D．none of these",
+    ],
+)
+def test_a_choice_may_be_answered_by_its_value(grader, options):
+    answers = ["8", "0.5", "11", r"\text{none of these}", "12", "8, 11", "(A) 11"]
+    for gold, right in {"A": [0, 6], "B": [1], "C": [2], "D": [3], "A, C": [5]}.items():
+        verdicts = grader.grade(boxed(gold, each, prompt=f"Which is f(A)?{options}") for each in answers)
+        assert [place for place, verdict in enumerate(verdicts) if verdict.success] == right
+
+
+def test_a_value_that_two_options_have_picks_neither(grader):
+    answers, problem = ["2/4", "1/2", "0.5"], "Which is in lowest terms? (A) 2/4 (B) 1/2"
+    verdicts = grader.grade(boxed("B", each, prompt=problem) for each in answers)
+    assert [verdict.success for verdict in verdicts] == [False, True, False]
 
 
 def test_grading_works_off_the_main_thread(grader):
