@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import pyarrow as pa
@@ -10,14 +10,15 @@ import pyarrow.parquet as pq
 from transformers import AutoTokenizer
 
 from cero.allocation import Allocator, create_allocator
-from cero.collection.inputs import Inputs, fitted_inputs, read_inputs
+from cero.collection.inputs import Inputs, read_inputs
 from cero.config import Config
+from cero.data.begun import prompts_as_begun
 from cero.data.first_reading import prompts_as_first_read
 from cero.data.sources import eval_sources
 from cero.errors import UserError
 from cero.learner.lora import target_layers
 from cero.models.source import open_model
-from cero.records import Prompt
+from cero.records import Problem, Prompt
 from cero.reward import Grader
 from cero.runs.base_model import with_own_copy
 from cero.runs.checkpoints import list_checkpoints
@@ -79,16 +80,12 @@ def require_known_best(config: Config) -> None:
 
 def _read(config: Config, world: World, grader: Grader, folder: RunFolder, ranks: int) -> Inputs:
     prompts = world.on_main(lambda: _prompts_of_an_older_run(config, folder))
-    if prompts is None:
-        return read_inputs(config, world, grader, ranks=ranks)
-    inputs = read_inputs(config, world, grader, eval_only=True, ranks=ranks)
-    data = replace(inputs.data, train=prompts)
-    grader.require_columns([], "the prompts that this run began with")
-    logger.info(
-        "An earlier release began this run, so it goes on with its %s prompts as they were read then.",
-        f"{len(prompts):,}",
-    )
-    return fitted_inputs(config, inputs.source, data, inputs.engine_name)
+    if prompts:
+        logger.info(
+            "An earlier release began this run, so it goes on with its %s prompts as they were read then.",
+            f"{len(prompts):,}",
+        )
+    return read_inputs(config, world, grader, ranks=ranks, begun=prompts or ())
 
 
 def _prompts_of_an_older_run(config: Config, folder: RunFolder) -> list[Prompt] | None:
@@ -97,13 +94,19 @@ def _prompts_of_an_older_run(config: Config, folder: RunFolder) -> list[Prompt] 
     if before is None or before.get("reading", 1) == READING:
         return None
     try:
-        ids = pq.read_table(folder / files.PROMPTS, columns=["id"])["id"].to_pylist()
+        rows = pq.read_table(folder / files.PROMPTS, columns=["id", "text", "gold"]).to_pylist()
     except (OSError, pa.ArrowException) as error:
         logger.warning(
             "Cannot read %s (%s), so the data is read by today's rules.", folder / files.PROMPTS, error
         )
         return None
-    prompts = prompts_as_first_read(config, AutoTokenizer.from_pretrained(open_model(config.model).path), ids)
+    tokenizer = AutoTokenizer.from_pretrained(open_model(config.model).path)
+    if before.get("reading", 1) == 1:  # its templates differed too
+        prompts = prompts_as_first_read(config, tokenizer, [row["id"] for row in rows])
+    elif config.data.max_prompts != before["config"]["data"]["max_prompts"]:
+        return None
+    else:
+        prompts = prompts_as_begun(config, tokenizer, [Problem(**row) for row in rows])
     return prompts if prompts and data_digest(prompts) == before["facts"]["data_digest"] else None
 
 

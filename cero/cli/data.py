@@ -53,8 +53,10 @@ def run(args: argparse.Namespace) -> int:
     options = SourceOptions(**{name: getattr(args, name) or None for name in SourceOptions.model_fields})
     source = Source(args.source, options, args.source in BENCHMARKS, args.pass_rate_column)
     with Grader(RewardConfig()) as grader:
-        usable = (lambda golds: [True] * len(golds)) if args.own_reward else grader.usable_golds
-        found = load_problems(source, usable, for_math=not args.own_reward)
+        if args.own_reward:
+            found = load_problems(source, lambda golds: [True] * len(golds), for_math=False, keep_rows=True)
+        else:
+            found = load_problems(source, grader.usable_golds, near_misses=grader.near_misses)
     asks_for = Counter(form for entry in found.entries for form in sorted(forms_asked(entry.messages)))
     sample = found.entries[: args.sample]
 
@@ -86,6 +88,7 @@ def run(args: argparse.Namespace) -> int:
         lines += ["", f"{found.places([entry.number])}, id {entry.problem.id}"]
         lines += [
             f"  problem: {_shortened(entry.problem.text)}",
+            *([f"  prefill: {_shortened(entry.prefill)}"] if entry.prefill else []),
             f"  gold:    {_shortened(entry.problem.gold)}",
         ]
     print(*map(printable, lines), sep="\n")

@@ -27,13 +27,27 @@ class Inputs:
 
 
 def read_inputs(
-    config: Config, world: World, grader: Grader, *, eval_only: bool = False, ranks: int | None = None
+    config: Config,
+    world: World,
+    grader: Grader,
+    *,
+    eval_only: bool = False,
+    ranks: int | None = None,
+    begun: Sequence[Prompt] = (),
 ) -> Inputs:
+    """`begun` are the training prompts of a run that keeps those it began with."""
     source = open_model(config.model)
     engine_name = choose_engine(config.rollout, source, ranks or world.size)
     data = world.on_main(
-        lambda: prepare_data(config, source.tokenizer, grader.usable_golds, eval_only=eval_only)
+        lambda: prepare_data(
+            config,
+            source.tokenizer,
+            grader.usable_golds,
+            eval_only=eval_only or bool(begun),
+            near_misses=grader.near_misses,
+        )
     )
+    data.train += begun
     fit_to_reward(config, data, grader)
     show_findings(data)
     return fitted_inputs(config, source, data, engine_name)

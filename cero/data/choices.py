@@ -10,6 +10,7 @@ from cero.data.table import cell_text
 from cero.errors import UserError
 
 OWN_LETTER = r"\(?{}\s?[).:]\s*"
+TEXT_FIELDS = ("text", "content", "value", "option", "choice")
 
 
 def read_choices(cells: Sequence[Any]) -> list[str]:
@@ -23,7 +24,7 @@ def read_choices(cells: Sequence[Any]) -> list[str]:
         )
     if isinstance(value, str):
         value = _split_at_letters(value)
-    texts = [cell_text(item.get("text") if isinstance(item, dict) else item) for item in value or []]
+    texts = [cell_text(_text_of(item) if isinstance(item, dict) else item) for item in value or []]
     if None in texts or len(texts) > len(LETTERS):
         raise ValueError(f"its choices are not a list of at most {len(LETTERS)} texts")
     choices = [str(text).strip() for text in texts]
@@ -71,6 +72,20 @@ def gold_letter(gold: str, choices: Sequence[str], style: str) -> str:
         return LETTERS[choices.index(gold)] if choices.count(gold) == 1 else ""
     place = int(float(gold)) - (style == "from_1") if re.fullmatch(r"[0-9]{1,2}(\.0)?", gold) else -1
     return LETTERS[place] if 0 <= place < len(choices) else ""
+
+
+def several_letters(gold: str, choices: Sequence[str]) -> list[str]:
+    """`AC` or `A, C` as its letters, unless it is the text of a choice. Any other gold stays whole."""
+    letters = list(re.sub(r"\band\b|[\s,;&()、，\[\]]", "", gold))
+    names_choices = len(set(letters)) == len(letters) > 1 and set(letters) <= set(LETTERS[: len(choices)])
+    return letters if names_choices and gold not in choices else [gold]
+
+
+def _text_of(choice: dict[str, Any]) -> Any:
+    """Of {"label": "A", "text": "8"} or {"A": "8"}. Any other record stays one, and is refused."""
+    filled = {name.lower(): value for name, value in choice.items() if value is not None}
+    names = [name for name in TEXT_FIELDS if name in filled] or list(filled)
+    return None if not names else filled[names[0]] if len(names) == 1 or names[0] in TEXT_FIELDS else choice
 
 
 def _letter(gold: str, choices: Sequence[str]) -> str:

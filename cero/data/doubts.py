@@ -5,10 +5,17 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from cero.data.table import Row
+from cero.records import Problem
 
+DECIMAL_COMMA = r"-?\d+,(\d{1,2}|\d{4,})|-?0,\d+"
+ASKS_FOR_SEVERAL = re.compile(
+    r"\b(?:(?:find|determine|list|compute|give|enter) (?:all|both)|roots|solutions|zeros|zeroes|values|coordinates"
+    r"|respectively|commas?)\b|所有|分别",
+    re.IGNORECASE,
+)
 # Golds that are kept as written.
 DOUBTFUL_GOLDS = {
-    r"-?\d+,(\d{1,2}|\d{4,})|-?0,\d+": "may have a decimal comma, but is read as a list. Use a decimal point",
+    DECIMAL_COMMA: "may have a decimal comma, but is read as a list. Use a decimal point",
     r"-?\d(\.\d+)?E[+-]\d+": "may have been rounded by a spreadsheet. Write out its digits, as text",
     r"\d\d?-[A-Z][a-z]{2}|\d\d?[./]\d\d?[./]\d{4}": "may be a fraction turned into a date. Save it as text",
     r"(?s).{300,}": "looks like a worked solution. Name the column of final answers with `answer_column`",
@@ -27,12 +34,20 @@ LIKELY_CAUSES = {
 ROWS_SAMPLED = 50
 ABOUT_THE_ROW = re.compile(
     r"solution|answer|rationale|reason|explan|respon|generat|complet|output|cot|think|thought|proof|formula|equation"
-    r"|source|url|link|title|topic|subject|categor|tag|type|level|licen|meta|info|note|comment|reward|^(?:u?u?id|.*_id)$"
+    r"|source|url|link|title|topic|subject|categor|tag|type|level|licen|meta|info|note|comment|reward"
+    r"|domain|discipline|skill|difficult|author|^(?:u?u?id|.*_id)$"
 )
 PART_OF_A_PROBLEM = re.compile(
     r"body|story|passage|context|premise|background|table|input|choice|option|diagram|image"
 )
 WORDS_OF_PROSE = 6
+
+
+def decimal_comma_ids(suspects: Sequence[Problem], problems: Iterable[Problem]) -> set[str]:
+    """Not where the problem asks for several values, nor in a source that mostly writes decimal points."""
+    unexplained = {problem.id for problem in suspects if not ASKS_FOR_SEVERAL.search(problem.text)}
+    points = sum(bool(re.search(r"\d\.\d", problem.gold)) for problem in problems) if unexplained else 0
+    return unexplained if len(unexplained) > points else set()
 
 
 def may_hold_problem_text(column: str) -> bool:
@@ -47,11 +62,24 @@ def unread_text(rows: Iterable[tuple[Row, str]], columns: Sequence[str]) -> list
         known = set(_words(problem))
         for column in columns:
             words = _words(row.get(column))
-            telling = PART_OF_A_PROBLEM.search(column) or len(words) >= WORDS_OF_PROSE
+            telling = PART_OF_A_PROBLEM.search(column) or (
+                len(words) >= WORDS_OF_PROSE and not _is_label(row.get(column))
+            )
             if telling and sum(word not in known for word in words) > len(words) / 3:
                 lacking[column].append(" ".join(words))
     # Text that is the same in every row is about the set.
     return [c for c, texts in lacking.items() if len(texts) > count / 5 and len(set(texts)) >= min(2, count)]
+
+
+def _is_label(value: Any) -> bool:
+    """Such as "Algebra -> Linear equations": it has no number, formula or sentence."""
+    if isinstance(value, list):
+        return all(map(_is_label, value))
+    return (
+        isinstance(value, str)
+        and bool(re.search(r"->|[>/|→]|::", value))
+        and not re.search(r"[\d$.?=]", value)
+    )
 
 
 def _words(value: Any) -> list[str]:

@@ -6,10 +6,11 @@ from typing import Any
 
 from cero.config import Config
 from cero.config.data import DataConfig, SourceOptions
+from cero.data.distinct import columns_key, with_own_id
 from cero.data.doubts import NOTABLE_LOSS
 from cero.data.hub import HubUnreachableError
 from cero.data.overlap import find_overlap
-from cero.data.problems import Entry, UsableGolds, counted, load_problems
+from cero.data.problems import Entry, NearMisses, UsableGolds, counted, load_problems
 from cero.data.schemas import Message
 from cero.data.sources import ARITHMETIC, Source, eval_sources, refuse_options, train_sources
 from cero.data.templating import Templater
@@ -38,6 +39,7 @@ def prepare_data(
     *,
     eval_only: bool = False,
     skip_unreachable: bool = False,
+    near_misses: NearMisses | None = None,
 ) -> PreparedData:
     """Without a tokenizer, every prompt's `token_ids` is empty and none is dropped for its length."""
     data = PreparedData()
@@ -50,7 +52,7 @@ def prepare_data(
 
     def read(label: str, source: Source) -> list[Entry]:
         try:
-            entries = _read(label, source, config, usable_golds, data)
+            entries = read_entries(label, source, config, usable_golds, data, near_misses)
         except HubUnreachableError as error:
             if not skip_unreachable:
                 raise HubUnreachableError(f"{label}: {error}") from error
@@ -78,7 +80,13 @@ def _merged(by_source: Mapping[str, list[Entry]], config: DataConfig, data: Prep
         return by_source.get("", [])
     merged: dict[str, tuple[float, Entry]] = {}
     for name, entries in by_source.items():
-        new = [entry for entry in entries if entry.problem.id not in merged]
+        new = []
+        for entry in entries:
+            earlier = merged.get(entry.problem.id)
+            if earlier and columns_key(earlier[1].problem) != columns_key(entry.problem):
+                entry = replace(entry, problem=with_own_id(entry.problem))
+            if entry.problem.id not in merged:
+                new.append(entry)
         if len(new) < len(entries):
             data.warnings.append(
                 f"data.train {name}: left out {len(entries) - len(new):,} that an earlier source has."
@@ -92,14 +100,27 @@ def _merged(by_source: Mapping[str, list[Entry]], config: DataConfig, data: Prep
     return [entry for _, entry in sorted(merged.values(), key=lambda pair: pair[0])]
 
 
-def _read(label: str, source: Source, config: Config, usable: UsableGolds, data: PreparedData) -> list[Entry]:
+def read_entries(
+    label: str,
+    source: Source,
+    config: Config,
+    usable: UsableGolds,
+    data: PreparedData,
+    near_misses: NearMisses | None = None,
+) -> list[Entry]:
     if source.location == ARITHMETIC:
         refuse_options(source, [*SourceOptions.model_fields, "pass_rate_column"], "the built-in task")
         train, held_out = arithmetic_split(config.data.arithmetic)
         problems = held_out if source.held_out else train
         data.notes.append(f"{label}: {len(problems):,} problems of the built-in arithmetic task")
         return [Entry(problem, (Message("user", problem.text),), n) for n, problem in enumerate(problems, 1)]
-    found = load_problems(source, usable, for_math=config.reward.uses_math, keep_rows=config.reward.uses_own)
+    found = load_problems(
+        source,
+        usable,
+        for_math=config.reward.uses_math,
+        keep_rows=config.reward.uses_own,
+        near_misses=near_misses,
+    )
     data.notes.append(f"{label}: {found.summary()}")
     # A loss from an evaluation set changes what its score means.
     (data.warnings if source.held_out else data.notes).extend(

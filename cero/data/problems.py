@@ -1,22 +1,24 @@
 """From rows to distinct, gradable problems, with a count of all that was left out."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from itertools import islice
 
 from cero.data import doubts, schemas
-from cero.data.cells import gold_key
+from cero.data.cells import gold_key, read_golds
+from cero.data.distinct import columns_key, with_own_id
 from cero.data.instructions import bare_problem
 from cero.data.rows import RecordGoldError, RowReader
 from cero.data.schemas import Message, Schema
 from cero.data.sources import Source, open_source
-from cero.data.table import Table
+from cero.data.table import Table, cell_text
 from cero.errors import UserError
 from cero.records import SPELLINGS, Problem, problem_id
 
 UsableGolds = Callable[[Sequence[str]], list[bool]]
+NearMisses = Callable[[Sequence[str]], Mapping[str, str]]
 MAX_PROBLEMS = 2_000_000
 DROP_REASONS = {
     "no_problem": "no problem text",
@@ -37,8 +39,9 @@ class Entry:
     """A problem, the conversation in which its source poses it, and where it first stands."""
 
     problem: Problem
-    messages: tuple[Message, ...]
+    messages: tuple[Message, ...]  # up to the user's last turn
     number: int
+    prefill: str = ""  # the start of the reply, which the model continues
 
 
 @dataclass(slots=True)
@@ -55,16 +58,19 @@ class ProblemSet:
     for_math: bool = True
     conflicting_rows: int = 0  # distinct rows beyond each conflicting problem's first
     unequal_golds: list[int] = field(default_factory=list)
+    record_golds: list[int] = field(default_factory=list)
+    shared_prompts: int = 0  # problems that only their other columns tell apart
 
     def summary(self) -> str:
         columns = " + ".join(
             f"`{name}`" for name in (*self.schema.before, self.schema.prompt, *self.schema.choices)
         )
         gold = f"gold in `{self.schema.answer}`" if self.schema.answer else "no gold"
+        shared = f"; {self.shared_prompts:,} problems share a prompt and differ in other columns"
         return (
             f"{counted(self.rows, 'row')} of {self.name} ({self.description}; "
             f"problem in {columns}, {gold}), "
-            f"with {counted(self.duplicates, 'duplicate')}"
+            f"with {counted(self.duplicates, 'duplicate')}{shared * bool(self.shared_prompts)}"
         )
 
     def places(self, numbers: Sequence[int]) -> str:
@@ -84,15 +90,16 @@ class ProblemSet:
             lines.append(
                 f"the golds of {self.places(self.unequal_golds)} are several, and unequal. {SEVERAL_GOLDS}."
             )
+        if self.record_golds:
+            lines.append(f"{self.places(self.record_golds)}: {RECORD_GOLD} to keep such rows.")
         lost = sum(map(len, self.dropped.values()))
         # A problem with conflicting golds stood in two rows or more.
         if lost + self.conflicting_rows > doubts.NOTABLE_LOSS * (
             distinct := lost + self.conflicting_rows + len(self.entries)
         ):
             reason = max(self.dropped, key=lambda reason: len(self.dropped[reason]))
-            cause = (
-                "" if 2 * len(self.unequal_golds) > lost else f" Most likely {doubts.LIKELY_CAUSES[reason]}."
-            )
+            explained = 2 * len(self.unequal_golds + self.record_golds) > lost
+            cause = "" if explained else f" Most likely {doubts.LIKELY_CAUSES[reason]}."
             share = (lost + self.conflicting_rows) / distinct
             lines.append(
                 f"{share:.0%} of the distinct rows were dropped, most with {DROP_REASONS[reason]}.{cause}"
@@ -103,7 +110,11 @@ class ProblemSet:
         lines = self.remarks + self.losses()
         graded = self.entries if self.for_math else []
         for pattern, doubt in doubts.DOUBTFUL_GOLDS.items():
-            if hits := [entry for entry in graded if re.fullmatch(pattern, entry.problem.gold)]:
+            hits = [entry for entry in graded if re.fullmatch(pattern, entry.problem.gold)]
+            if pattern == doubts.DECIMAL_COMMA:
+                ids = doubts.decimal_comma_ids([e.problem for e in hits], (e.problem for e in graded))
+                hits = [entry for entry in hits if entry.problem.id in ids]
+            if hits:
                 places = self.places([entry.number for entry in hits])
                 lines.append(f"the gold {hits[0].problem.gold[:30]!r} ({places}) {doubt}.")
         if numbers := [
@@ -117,12 +128,17 @@ class ProblemSet:
 
 
 def load_problems(
-    source: Source, usable_golds: UsableGolds, *, for_math: bool = True, keep_rows: bool = False
+    source: Source,
+    usable_golds: UsableGolds,
+    *,
+    for_math: bool = True,
+    keep_rows: bool = False,
+    near_misses: NearMisses | None = None,
 ) -> ProblemSet:
     """`for_math` reads each gold as a final answer, and `keep_rows` keeps every column for an own reward."""
     wanted = schemas.wanted_columns(source)
     table = open_source(source, wanted)
-    schema = schemas.find_schema(table, source, needs_gold=for_math)
+    schema = _filled_schema(table, source, for_math)
     if not (needed := set(table.columns) if keep_rows else schema.columns) <= wanted:
         table = open_source(source, wanted := wanted | needed)
     found = ProblemSet(table.name, table.description, table.unit, schema, for_math=for_math)
@@ -130,6 +146,8 @@ def load_problems(
     if schema.choices and for_math and not source.options.choice_gold:
         found.remarks += reader.find_choice_style(open_source(source, wanted))
     _distinct(table, found, reader, keep_rows)
+    if 2 * len(found.record_golds) > found.rows:
+        raise UserError(f"{table.name}, {found.places(found.record_golds)}: {RECORD_GOLD}.")
     if unread := [c for c in table.columns if c not in schema.columns and doubts.may_hold_problem_text(c)]:
         sample = islice(open_source(source, wanted | set(unread)).rows, doubts.ROWS_SAMPLED)
         found.remarks += [
@@ -144,7 +162,39 @@ def load_problems(
             f"no usable problem in {'; '.join([found.summary(), *found.drop_lines()])}. "
             f"{SEVERAL_GOLDS if found.unequal_golds else mend}."
         )
+    if near_misses and (lenient := near_misses([entry.problem.gold for entry in found.entries])):
+        gold, copy = next(iter(lenient.items()))
+        places = found.places([entry.number for entry in found.entries if entry.problem.gold in lenient])
+        found.remarks.append(
+            f"the gold {gold!r:.80} also accepts the changed copy {copy!r:.80} ({places}), so a part of it "
+            "counts for nothing. Write such golds in their simplest form, or remove them."
+        )
     return found
+
+
+def _filled_schema(table: Table, source: Source, needs_gold: bool) -> Schema:
+    """A column that is always empty gives way to the next candidate, if there is one."""
+
+    def is_empty(column: str) -> bool:
+        cells = (
+            schemas.cell(row, column)
+            for _, row in open_source(source, {column, column.partition(".")[0]}).rows
+        )
+        return all(
+            value == [] or ((text := cell_text(value)) is not None and not text.strip()) for value in cells
+        )
+
+    columns = table.columns
+    for stated, candidates in (
+        (source.options.prompt_column, schemas.PROMPT_COLUMNS),
+        (source.options.answer_column, schemas.ANSWER_COLUMNS),
+        (None, schemas.CHOICE_COLUMNS),
+    ):
+        present = [] if stated else schemas.present_in(columns, candidates)
+        if len(present) > 1 and (filled := next((name for name in present if not is_empty(name)), None)):
+            empty = present[: present.index(filled)]
+            columns = [column for column in columns if not schemas.present_in([column], empty)]
+    return schemas.find_schema(replace(table, columns=columns), source, needs_gold=needs_gold)
 
 
 def _distinct(table: Table, found: ProblemSet, reader: RowReader, keep_rows: bool) -> None:
@@ -152,14 +202,17 @@ def _distinct(table: Table, found: ProblemSet, reader: RowReader, keep_rows: boo
     by_id: dict[str, Entry] = {}
     by_messages: dict[tuple[Message, ...], Entry] = {}  # spares an exact copy the patterns and the hash
     conflicting: dict[str, set[Decimal | str]] = {}
+    variants: dict[str, dict[str, Entry]] = {}  # of each prompt that is repeated, by their columns
     for number, row in table.rows:
         found.rows += 1
         try:
             messages, gold = reader.messages(row), reader.gold(row)
             rate = schemas.read_pass_rate(schemas.cell(row, schema.pass_rate)) if schema.pass_rate else None
             entry = by_messages.get(messages) or _entry(messages, gold, rate, number)
-        except RecordGoldError as error:
-            raise UserError(f"{table.name}, {table.unit} {number}: {RECORD_GOLD}.") from error
+        except RecordGoldError:
+            found.dropped["unusable_gold"].append(number)
+            found.record_golds.append(number)
+            continue
         except ValueError as error:
             raise UserError(f"{table.name}, {table.unit} {number}: {error}. Mend or remove it.") from error
         unequal = SPELLINGS in gold and all(isinstance(gold_key(g), Decimal) for g in gold.split(SPELLINGS))
@@ -167,19 +220,36 @@ def _distinct(table: Table, found: ProblemSet, reader: RowReader, keep_rows: boo
             found.dropped["no_gold" if entry else "no_problem"].append(number)
             found.unequal_golds += [number] * unequal
             continue
-        if entry.problem.id not in by_id:
-            kept = replace(entry.problem, row=reader.source_row(row)) if keep_rows else entry.problem
-            by_id[kept.id] = Entry(kept, entry.messages, number)
-        first = by_messages[messages] = by_id[entry.problem.id]
+        if keep_rows:
+            problem = replace(entry.problem, gold=gold, pass_rate=rate, row=reader.source_row(row))
+            entry = replace(entry, problem=problem, number=number)
+        first = by_id.setdefault(entry.problem.id, entry)
+        by_messages[messages] = entry if keep_rows else first
         if first.number != number:
-            found.duplicates += 1
-            if gold != first.problem.gold and gold_key(gold) != gold_key(first.problem.gold):
+            if keep_rows and first.problem.id not in variants:
+                variants[first.problem.id] = {columns_key(first.problem): first}
+            is_new = (
+                keep_rows
+                and variants[first.problem.id].setdefault(columns_key(entry.problem), entry) is entry
+            )
+            found.duplicates += not is_new
+            differs = gold != first.problem.gold and gold_key(gold) != gold_key(first.problem.gold)
+            if differs and (found.for_math or not keep_rows):
                 conflicting.setdefault(first.problem.id, set()).add(gold_key(gold))
-        elif len(by_id) > MAX_PROBLEMS:
+        if (found.rows - found.duplicates if keep_rows else len(by_id)) > MAX_PROBLEMS:
             raise UserError(f"{table.name} is over the limit of {MAX_PROBLEMS:,} problems. Use a part of it.")
     found.dropped["conflicting_golds"] = sorted(by_id[key].number for key in conflicting)
     found.conflicting_rows = sum(map(len, conflicting.values()))
-    found.entries = [entry for key, entry in by_id.items() if key not in conflicting]
+    for key, first in by_id.items():
+        sharing = list(variants.get(key, {}).values())
+        if key in conflicting:
+            found.duplicates += max(0, len(sharing) - 1)
+        elif len(sharing) > 1:
+            found.entries += [replace(entry, problem=with_own_id(entry.problem)) for entry in sharing]
+            found.shared_prompts += len(sharing)
+        else:
+            found.entries.append(first)
+    found.entries.sort(key=lambda entry: entry.number)
 
 
 def _drop_unusable(found: ProblemSet, usable_golds: UsableGolds) -> None:
@@ -198,12 +268,19 @@ def _drop_unusable(found: ProblemSet, usable_golds: UsableGolds) -> None:
 
 
 def _entry(messages: tuple[Message, ...], gold: str, pass_rate: float | None, number: int) -> Entry | None:
+    messages, prefill = schemas.split_prefill(messages)
+    if gold and read_golds(prefill) == [gold]:
+        raise ValueError(schemas.GIVEN_AWAY)
     text = bare_problem(messages[-1].content) if messages else ""
     if not text:
         return None
-    if re.search("[\ud800-\udfff]", "".join([gold, *(message.content for message in messages)])):
+    if re.search("[\ud800-\udfff]", "".join([gold, prefill, *(message.content for message in messages)])):
         raise ValueError("it holds half of a Unicode surrogate pair, which no tokenizer accepts")
-    # Earlier turns can change what the last one asks, so they are part of the id.
-    turns = [message.content for message in messages[:-1] if message.role != "system"]
     tidy = tuple(Message(role, content.strip()) for role, content in messages)
-    return Entry(Problem(problem_id("\n".join([*turns, text])), text, gold, pass_rate), tidy, number)
+    return Entry(Problem(prompt_id(tidy, text, prefill), text, gold, pass_rate), tidy, number, prefill)
+
+
+def prompt_id(messages: Sequence[Message], text: str, prefill: str) -> str:
+    """Earlier turns can change what the last one asks, so they are part of the id."""
+    turns = [message.content for message in messages[:-1] if message.role != "system"]
+    return problem_id("\n".join([*turns, text, prefill]))

@@ -6,7 +6,7 @@ from contextlib import suppress
 from cero.config.data import SourceOptions
 from cero.data import schemas
 from cero.data.cells import gold_key, read_golds, unpacked
-from cero.data.choices import gold_letter, gold_style, read_choices, with_choices
+from cero.data.choices import gold_letter, gold_style, read_choices, several_letters, with_choices
 from cero.data.schemas import Message, Schema
 from cero.data.table import Row, Table, as_written, cell_text
 from cero.records import ALTERNATIVES, SPELLINGS, SourceRow
@@ -25,25 +25,34 @@ class RowReader:
         rows = []
         for _, row in table.rows:
             with suppress(ValueError):  # the read that follows reports it, with its line
-                rows.append((self._stated_gold(row), self._choices(row)))
+                choices = self._choices(row)
+                rows += [(part, choices) for part in self._parts(row, self._stated_gold(row))]
         self._choice_style, remarks = gold_style(rows, table.name)
         return remarks
 
     def messages(self, row: Row) -> tuple[Message, ...]:
-        messages = schemas.read_messages(schemas.cell(row, self._schema.prompt))
+        """With any prefill as the last."""
+        may_prefill = self._schema.prompt not in schemas.WHOLE_CONVERSATIONS
+        messages = schemas.read_messages(schemas.cell(row, self._schema.prompt), may_prefill=may_prefill)
         if not (messages and (self._schema.before or self._schema.choices)):
             return messages
-        question = messages[-1].content.strip()
+        asked = schemas.split_prefill(messages)[0]
+        question = asked[-1].content.strip()
         stories = [_story(schemas.cell(row, column)) for column in self._schema.before]
         text = "\n".join(filter(None, [*(story for story in stories if story not in question), question]))
-        return (*messages[:-1], Message("user", text and with_choices(text, self._choices(row))))
+        last = Message("user", text and with_choices(text, self._choices(row)))
+        return (*asked[:-1], last, *messages[len(asked) :])
 
     def gold(self, row: Row) -> str:
         if not self._for_math:
             value = schemas.cell(row, self._schema.answer)
             return json.dumps(as_written(value), default=str) if (text := cell_text(value)) is None else text
         gold, choices = self._stated_gold(row), self._choices(row)
-        return gold_letter(gold, choices, self._choice_style) if choices else gold
+        if not choices:
+            return gold
+        letters = [gold_letter(part, choices, self._choice_style) for part in self._parts(row, gold)]
+        joiner = ALTERNATIVES if self._joiner == ALTERNATIVES else JOINERS["parts"]
+        return joiner.join(sorted(set(letters))) if all(letters) else ""
 
     def source_row(self, row: Row) -> SourceRow:
         in_turns = schemas.holds_messages(schemas.cell(row, self._schema.prompt))
@@ -62,6 +71,11 @@ class RowReader:
             return self._joiner.join(golds)
         keys = [gold_key(gold) for gold in golds]
         return self._joiner.join(golds[keys.index(key)] for key in dict.fromkeys(keys))
+
+    def _parts(self, row: Row, gold: str) -> list[str]:
+        """Each of the right choices that a row's gold names."""
+        golds = read_golds(schemas.cell(row, self._schema.answer)) or []
+        return golds if len(golds) > 1 else several_letters(gold, self._choices(row))
 
     def _choices(self, row: Row) -> list[str]:
         return (

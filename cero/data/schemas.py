@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 from cero.data.cells import unpacked
@@ -19,6 +20,7 @@ PROMPT_COLUMNS = (
     "conversations",
     "instruction",
     "input",
+    "responses_create_params.input",
 )
 ANSWER_COLUMNS = (
     *(
@@ -33,7 +35,13 @@ ANSWER_COLUMNS = (
     *("answers", "correct", "correct_answer", "answerkey", "answer_key", "label", "target"),
 )
 # A bare question goes with these. A column of finished prompts is used as it is.
-FINISHED_PROMPTS = ("prompt", "messages", "conversations")
+FINISHED_PROMPTS = ("prompt", "messages", "conversations", "responses_create_params.input")
+# Here a last turn of the assistant's is a whole reply. Elsewhere it is a prefill, which the model continues.
+WHOLE_CONVERSATIONS = ("messages", "conversations")
+GIVEN_AWAY = (
+    "the last message is not the user's, so it may give the answer away "
+    "(an assistant's prefill belongs in a column named `prompt`, and holds no answer)"
+)
 STORY_COLUMNS = ("body", "story", "passage", "context")
 CHOICE_COLUMNS = ("choices", "options")
 ROLES = {"human": "user", "gpt": "assistant"}
@@ -74,11 +82,12 @@ def wanted_columns(source: Source) -> set[str]:
     return {part for name in map(fold, names) for part in (name, name.partition(".")[0])}
 
 
+def present_in(columns: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:
+    return tuple(name for name in names if name in columns or name.partition(".")[0] in columns)
+
+
 def find_schema(table: Table, source: Source, *, needs_gold: bool = True) -> Schema:
-    def present(names: Sequence[str]) -> tuple[str, ...]:
-        return tuple(
-            name for name in names if name in table.columns or name.partition(".")[0] in table.columns
-        )
+    present = partial(present_in, table.columns)
 
     def find(option: str, stated: str | None, usual: Sequence[str] = ()) -> str:
         names = [fold(stated)] if stated else usual
@@ -129,8 +138,8 @@ def holds_messages(value: Any) -> bool:
     return isinstance(value, list)
 
 
-def read_messages(value: Any) -> tuple[Message, ...]:
-    """A problem as a conversation that ends with the user's turn; empty if the cell is."""
+def read_messages(value: Any, *, may_prefill: bool = False) -> tuple[Message, ...]:
+    """A problem as a conversation that ends with the user's turn, or a prefill after it; empty if the cell is."""
     if not (isinstance(value, list) or holds_messages(value)):
         text = cell_text(value)
         if text is None:
@@ -142,9 +151,16 @@ def read_messages(value: Any) -> tuple[Message, ...]:
         messages = tuple(map(_message, unpacked(value)))
     except (TypeError, KeyError, AttributeError) as error:
         raise ValueError("each message needs a `role` and a `content`") from error
-    if messages and messages[-1].role != "user":
-        raise ValueError("the last message is not the user's, so it may give the answer away")
+    asked = split_prefill(messages)[0] if may_prefill else messages
+    if asked and asked[-1].role != "user":
+        raise ValueError(GIVEN_AWAY)
     return messages
+
+
+def split_prefill(messages: tuple[Message, ...]) -> tuple[tuple[Message, ...], str]:
+    if len(messages) > 1 and messages[-1].role == "assistant":
+        return messages[:-1], messages[-1].content
+    return messages, ""
 
 
 def _message(turn: Any) -> Message:

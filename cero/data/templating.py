@@ -9,10 +9,11 @@ from cero.data.instructions import FORM_NAMES, requested_forms
 from cero.data.problems import Entry, counted
 from cero.data.schemas import Message
 from cero.errors import UserError
+from cero.grading.thinking import OPENING, ends_in_thinking
 from cero.records import Prompt
 
-THINK, END_THINK = "<think>", "</think>"
 SAMPLED_PROMPTS, SAMPLED_CHARACTERS = 32, 4000
+LONGEST_MARKER = 40
 
 
 class Templater:
@@ -33,7 +34,7 @@ class Templater:
             self._unwanted = self._default_system
 
     def prompts(self, entries: Sequence[Entry]) -> list[Prompt]:
-        texts = [self._render(entry.messages) for entry in entries]
+        texts = [self._render(entry.messages, prefill=entry.prefill) for entry in entries]
         encoded = self._tokenizer(texts, add_special_tokens=False, verbose=False)["input_ids"]
         return [
             Prompt(
@@ -113,7 +114,9 @@ class Templater:
             "to keep the template."
         ]
 
-    def _render(self, messages: Sequence[Message], *, for_reply: bool = True) -> str:
+    def _render(self, messages: Sequence[Message], *, for_reply: bool = True, prefill: str = "") -> str:
+        if prefill:
+            messages = [*messages, Message("assistant", prefill)]
         if not self.chat:
             return "\n\n".join(message.content for message in messages)
         from jinja2 import TemplateError
@@ -122,7 +125,8 @@ class Templater:
             text = self._tokenizer.apply_chat_template(
                 [message._asdict() for message in messages],
                 tokenize=False,
-                add_generation_prompt=for_reply,
+                add_generation_prompt=for_reply and not prefill,
+                continue_final_message=bool(prefill),
                 **self._config.chat_template_kwargs,
             )
         except (TemplateError, TypeError) as error:
@@ -130,10 +134,22 @@ class Templater:
                 f"the chat template refuses messages with the roles {[m.role for m in messages]}: {error}. "
                 'Check data.chat_template_kwargs, or set data.system_prompt="" or data.template=plain.'
             ) from error
+        except ValueError as error:
+            if not prefill:
+                raise
+            raise UserError(
+                f"the chat template rewrites the prefill {prefill!r:.60}, so the model cannot continue it. "
+                "Change or remove the prefill, or set data.template=plain."
+            ) from error
         return text.replace(self._unwanted, "", 1)
 
 
 def _opens_thinking(text: str, entry: Entry) -> bool:
     """Only what follows the user's words counts, since an instruction may mention the tag."""
-    ending = text.rpartition(entry.messages[-1].content.strip())[2]
-    return text.rstrip().endswith(THINK) or ending.rfind(THINK) > ending.rfind(END_THINK)
+    # A prefill may repeat those words, and a template may trim it.
+    before_prefill = text.rpartition(entry.prefill.strip())[0] if entry.prefill.strip() else text
+    ending = before_prefill.rpartition(entry.messages[-1].content.strip())[2] + entry.prefill
+    last_words = text.rstrip()[-LONGEST_MARKER:]
+    return ends_in_thinking(ending) or any(
+        found.end() == len(last_words) for found in OPENING.finditer(last_words)
+    )

@@ -123,7 +123,7 @@ def _parse(text: str, path: Path, first_line: int, wanted: Collection[str]) -> A
         raise UserError(f"{path}, from line {first_line}, nests too deeply. Flatten its rows.") from error
 
 
-def _document_rows(document: Any) -> list[Any]:
+def _document_rows(document: Any, wanted: Collection[str]) -> list[Any]:
     """A list of rows, alone or as the one such value of an object like {"data": [...]}; else one row."""
     if isinstance(document, list):
         return document
@@ -133,7 +133,11 @@ def _document_rows(document: Any) -> list[Any]:
         for v in values
         if isinstance(v, list) and v and isinstance(v[0], dict) and not {"role", "from"} & set(v[0])
     ]
-    return tables[0] if len(tables) == 1 else [document]
+    if len(tables) != 1:
+        return [document]
+    # A lone row may hold a list of records too, such as its options. The usual columns show which is the row.
+    own = sum(name in wanted and value is not tables[0] for name, value in document.items())
+    return [document] if own > sum(name in wanted for name in tables[0][0]) else tables[0]
 
 
 def _conversation_row(turns: list[Row]) -> Row:
@@ -162,7 +166,7 @@ def read_json(path: Path, encoding: str, wanted: Collection[str]) -> Table:
         _refuse_above(path, MAX_JSON_BYTES, "Save it as JSON Lines or Parquet.")
         description, unit = "JSON", "row"
         text = "".join(_lines(path, encoding, MAX_JSON_BYTES))
-        items = enumerate(_document_rows(_parse(text, path, 1, wanted)) if opening else [], 1)
+        items = enumerate(_document_rows(_parse(text, path, 1, wanted), wanted) if opening else [], 1)
 
     def objects() -> Iterator[tuple[int, Row]]:
         for number, item in items:

@@ -42,7 +42,8 @@ FIXED = (
 LENGTH = ("allocator.epochs", "allocator.budget")
 # These change nothing that is worth a warning. The prompts' digest stands in for the data's path.
 FREE = ("output_dir", "data.train", "trainer.max_steps", "checkpoint.", "wandb.")
-READING = 2  # of the rules by which a source becomes prompts. A run keeps the one that it began under.
+# Raise it when a source yields other prompts or golds. A run of a lower one then keeps those that it recorded.
+READING = 3
 logger = logging.getLogger("cero")
 
 

@@ -35,7 +35,7 @@ def grader():
 @pytest.fixture
 def read(grader):
     return lambda path, **options: load_problems(
-        Source(str(path), SourceOptions(**options)), grader.usable_golds
+        Source(str(path), SourceOptions(**options)), grader.usable_golds, near_misses=grader.near_misses
     )
 
 
@@ -70,6 +70,17 @@ def scores(grader, found, answer):
         ("from_value_turns.json", "What is 6 times 7?", ["42"]),
         ("content_parts.jsonl", "What is 6 times 8?", ["48"]),
         ("messages_in_a_cell.csv", "What is 6 times 9?", ["54"]),
+        ("domain_is_a_topic.jsonl", "What is 6 times 7?", ["42", "6", "6"]),
+        ("gold_in_label_answer_null.jsonl", "(C) 11\n(D) 15", ["C", "A"]),
+        ("nemo_gym_shape.jsonl", "Which is prime?\nA: 8\nB: 11", ["B", "A"]),
+        ("one_line_with_a_list_column.jsonl", "Which is prime?\n\n(A) 8\n(B) 11", ["B"]),
+        (
+            "set_builder_gold.jsonl",
+            "< 0.",
+            [r"\{x \mid 1 < x < 6\}", r"\{x|x \geq 4\}", r"2(3 \pm 2\sqrt{2})", "42"],
+        ),
+        ("several_right_choices.jsonl", "(D) 15", ["A, C", "A"]),
+        ("two_roots_no_decimal_comma.jsonl", "= 0.", ["1,4", "2.5"]),
     ],
 )
 def test_each_shape_needs_no_options(read, name, text, golds):
@@ -86,6 +97,9 @@ def test_each_shape_needs_no_options(read, name, text, golds):
         {"options": "['x', 'y', 'z', 'w']", "correct": "(b)"},
         {"options": "['x' 'y' 'z' 'w']", "answer": "y"},
         {"options": ["(A)x", "(B)y", "(C)z", "(D)w"], "label": 1},
+        {"options": [{"key": k, "value": v} for k, v in zip("ABCD", "xyzw", strict=True)], "answer": "B"},
+        {"choices": None, "options": list("xyzw"), "answer": "", "gold": None, "label": "B"},
+        {"prompt": None, "options": list("xyzw"), "reward_model": {"style": "rule"}, "answer": "B"},
         {"A": "x", "B": "y", "C": "z", "D": "w", "answer": "B. y"},
     ],
 )
@@ -93,6 +107,58 @@ def test_other_spellings_of_choices(read, jsonl, row):
     assert pairs(read(jsonl([{"question": "Which?", **row}] * 2))) == [
         ("Which?\n\n(A) x\n(B) y\n(C) z\n(D) w", "B")
     ]
+
+
+@pytest.mark.parametrize("gold", ["CA", "A,C", "A and C", "(A)(C)", ["C", "A"], [0, 2], ["x", "z"]])
+def test_several_right_choices_are_all_needed(read, jsonl, grader, gold):
+    found = read(jsonl([{"question": "Which?", "options": list("xyzw"), "label": gold}]))
+    assert pairs(found)[0][1] == "A, C"
+    assert [scores(grader, found, each) for each in ("CA", "A, C", "A", "ABC")] == [True, True, False, False]
+
+
+def test_letters_that_are_the_text_of_a_choice_name_that_choice(read, jsonl):
+    assert (
+        pairs(read(jsonl([{"question": "Which side?", "options": ["BC", "AC", "AB"], "label": "AC"}])))[0][1]
+        == "B"
+    )
+
+
+def test_a_column_that_is_filled_only_late_is_still_the_gold(read, jsonl):
+    rows = [{"question": str(n), "answer": 7 if n == 59 else None, "label": "easy"} for n in range(60)]
+    assert pairs(read(jsonl(rows))) == [("59", "7")]
+
+
+def test_a_wrapper_with_a_usual_name_still_holds_the_rows(read, jsonl):
+    path = jsonl([{"instruction": "Sums.", "data": [{"question": "1 + 1?", "answer": 2}]}])
+    assert pairs(read(path)) == [("1 + 1?", "2")]
+
+
+def test_a_few_nested_golds_are_reported_and_dropped(read):
+    found = read(FILES / "one_nested_gold.jsonl")
+    assert [gold for _, gold in pairs(found)] == ["42", "17"] and found.dropped["unusable_gold"] == [2]
+    assert found.warnings()[0].startswith("line 2: the gold is a record or a nested list")
+
+
+@pytest.mark.parametrize(
+    ("question", "warns"), [("Find all x with x² + 10 = 7x.", False), ("What is half of 5?", True)]
+)
+def test_a_comma_is_doubted_unless_several_values_are_asked_for(read, jsonl, question, warns):
+    assert len(read(jsonl([{"question": question, "answer": "2,5"}])).warnings()) == warns
+
+
+def test_a_path_of_topics_is_no_part_of_the_problem(read, jsonl):
+    rows = [
+        {"question": f"{n}?", "answer": 1, "area": f"Pure maths > Number theory > {n} numbers"} for n in "abc"
+    ]
+    assert read(jsonl(rows)).warnings() == []
+
+
+def test_a_gold_that_accepts_a_changed_copy_is_reported_and_kept(read, jsonl):
+    golds = ["(-1)^3", "|x-1|", "2x+0y", "f(x)=3", r"x=k\pi, k\in\mathbb{Z}", r"\{x \mid x>1\}", "5 m", "-0"]
+    found = read(jsonl([{"problem": gold, "answer": gold} for gold in golds]))
+    (warning,) = found.warnings()
+    assert "'2x+0y' also accepts the changed copy '2x+0w' (line 3)" in warning
+    assert len(found.entries) == len(golds)
 
 
 def test_a_gold_that_could_be_a_place_or_a_text_needs_a_setting(read, jsonl):
