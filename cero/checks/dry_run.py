@@ -68,7 +68,13 @@ def _without_the_hub(config: Config, grader: Grader, gpus: int, gpu_gib: float |
         skipped.append(f"the model's architecture, context and memory estimate: {error}")
     require_known_best(config)
     engine = choose_engine(config.rollout, source, gpus)
-    data = prepare_data(config, source and source.tokenizer, grader.usable_golds, skip_unreachable=True)
+    data = prepare_data(
+        config,
+        source and source.tokenizer,
+        grader.usable_golds,
+        skip_unreachable=True,
+        near_misses=grader.near_misses,
+    )
     fit_to_reward(config, data, grader)
     show_findings(data)
     context = needed_context(config, source, data) if source else 0
