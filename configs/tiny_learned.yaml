@@ -1,4 +1,4 @@
-# cero_learned on the tiny model, with the rate and batch size that did best on the study's hard pool.
+# cero_learned on the tiny model's sums. Batches this small suit a CPU, and no GPU.
 extends: tiny.yaml
 output_dir: runs/tiny_learned
 allocator: {name: cero_learned, budget: 2000}

@@ -1,46 +1,42 @@
-"""The study's plot: held-out accuracy against the budget, a panel a pool."""
+"""The study's plot: held-out accuracy and pass@16 against the budget, a column a task."""
 
 from collections.abc import Mapping
+from itertools import cycle
 from pathlib import Path
 
 from matplotlib import style
 from matplotlib.figure import Figure
 
-from benchmarks.study.plan import STUDIES
+from benchmarks.study.plan import RECIPE, ROWS
 from benchmarks.study.results import Arm
 from cero.report.plots import STYLE
 from cero.report.series import COLOURS
 
-# The two learned arms come first, and get the strongest colours.
-DRAWN = dict(zip(sorted(STUDIES["easy"].arms, key=lambda arm: "learned" not in arm), COLOURS, strict=True))
+# The recipe comes first, and gets the strongest colour.
+DRAWN = dict(zip(sorted(ROWS, key=lambda row: row != RECIPE), cycle(COLOURS)))
+MEASURES = {"accuracy": "Held-out accuracy, %", "pass_at_16": "pass@16, %"}
 
 
-def draw(pools: Mapping[str, Mapping[str, Arm]], path: Path) -> None:
+def draw(tasks: Mapping[str, Mapping[str, Arm]], path: Path) -> None:
     """A point is the mean of runs trained to that budget, and its bar one standard error."""
     legend = {}
     with style.context(["default", STYLE]):
-        figure = Figure(figsize=(3 * len(pools) + 0.5, 3.8), layout="constrained")
-        for axes, (pool, arms) in zip(
-            figure.subplots(1, len(pools), squeeze=False)[0], pools.items(), strict=True
-        ):
-            for name in (name for name in DRAWN if name in arms):
-                values, budgets = arms[name].measure("accuracy"), arms[name].budgets
-                error = values.std(1, ddof=1) / values.shape[1] ** 0.5
-                line = "--" if name.startswith("grpo") else "-"
-                legend[name] = axes.errorbar(
-                    budgets,
-                    values.mean(1),
-                    error,
-                    fmt=f"{line}o",
-                    color=DRAWN[name],
-                    ms=3,
-                    lw=1.3,
-                    zorder=1 + len(line),
-                )
-            axes.set(xscale="log", xlabel="Budget, in rollouts", title=pool)
+        figure = Figure(figsize=(3.6 * len(tasks) + 0.5, 5.2), layout="constrained")
+        grid = figure.subplots(len(MEASURES), len(tasks), squeeze=False, sharex="col", height_ratios=(3, 2))
+        for column, (task, arms) in zip(grid.T, tasks.items(), strict=True):
+            for axes, measure in zip(column, MEASURES, strict=True):
+                for row, arm in arms.items():
+                    values, line = arm.measure(measure), "--" if row.startswith("grpo") else "-"
+                    error = values.std(1, ddof=1) / values.shape[1] ** 0.5
+                    legend[row] = axes.errorbar(
+                        arm.budgets, values.mean(1), error, fmt=f"{line}o", color=DRAWN[row], ms=3
+                    )
             budgets = sorted({budget for arm in arms.values() for budget in arm.budgets})
-            axes.set_xticks(budgets, [f"{budget:,}" for budget in budgets])
-            axes.minorticks_off()
-        figure.axes[0].set_ylabel("Held-out accuracy, %")
-        figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=5, frameon=False)
+            column[0].set(title=task)
+            column[-1].set(xscale="log", xlabel="Budget, in rollouts")
+            column[-1].set_xticks(budgets, [f"{budget:,}" for budget in budgets])
+            column[-1].minorticks_off()
+        for axes, label in zip(grid[:, 0], MEASURES.values(), strict=True):
+            axes.set_ylabel(label)
+        figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=4, frameon=False)
         figure.savefig(path, dpi=100)

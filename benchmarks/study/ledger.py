@@ -11,16 +11,13 @@ from benchmarks.study.plan import Trial
 
 @dataclass(frozen=True)
 class Outcome:
-    accuracy: float  # in percent
-    greedy_accuracy: float
+    accuracy: float  # this and the next are in percent
+    pass_at_16: float
+    entropy: float  # nats a token
+    response_tokens: float
     generated_tokens: int
     learner_tokens: int  # through a forward and a backward pass
     feature_tokens: int  # through a forward pass
-    # Only runs that had the machine to themselves are timed.
-    generate_seconds: float = 0.0
-    learner_seconds: float = 0.0
-    feature_seconds: float = 0.0
-    seconds: float = 0.0
 
 
 def count_tokens(steps: Sequence[Mapping[str, Any]], costs: Mapping[str, float]) -> tuple[int, int, int]:

@@ -1,5 +1,5 @@
-# Every arm's learner. The study adds the pool, the arm, the budget, the rate, the batch size and the seed.
+# The tiny model on sums of up to four digits, with the other tasks' learner. The study adds the problems.
 extends: tiny.yaml
 optimizer: {schedule: linear, warmup_steps: 3}
-eval: {every_steps: null}
-checkpoint: {every_steps: null, keep: 1}
+trainer: {batch_rollouts: 64}
+eval: {samples: 16, every_steps: null}

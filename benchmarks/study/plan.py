@@ -3,113 +3,79 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from benchmarks.study.task import EASY, HARD, SMOLLM2, THIRD, Pool
+from benchmarks.study.task import HARD
 
-HERE = Path(__file__).parent
+SEEDS, SEARCH_SEEDS, CONFIRMED_SEEDS = (0, 1, 2, 3, 4), (100, 101), (5, 6, 7)
+# Each task's config, and the rate at which every arm's search begins.
+TASKS = {
+    "maze": ("maze.yaml", 7.1e-4),
+    "countdown": ("countdown.yaml", 3.5e-4),
+    "coins": ("coins.yaml", 5e-4),
+    "sums": (str(Path(__file__).with_name("on_sums.yaml")), 5e-4),
+}
+
 GROUP_SIZES = (2, 4, 8, 16)
-BEST = "grpo_best"  # stands for the group size that did best in the search
-OTHER_RULES = ("cero", "cero_rounds", "knapsack", "dapo")
-GRPO = "allocator.name=uniform allocator.group_size="
-LEARNED = "allocator.name=cero_learned loss.posterior_scale=0.25"
-REPLAY = " trainer.replay=2"
+SINGLE = "allocator.name=cero_learned"
+EVEN = "allocator.learned.sharpness=0"
+BLIND = f"{SINGLE} {EVEN} allocator.learned.prior=fixed"
+SCALED = "loss.baseline=posterior loss.posterior_scale=0.25"
+REUSE = "reuse.updates=4"
+GRPO_VARIANTS = {"": "", "_reuse": REUSE, "_scaled": SCALED, "_scaled_reuse": f"{SCALED} {REUSE}"}
+RECIPE = "recipe"
 ARMS = {
-    **{f"grpo_{size}": f"{GRPO}{size}" for size in GROUP_SIZES},
-    **{f"grpo_{size}_replay": f"{GRPO}{size}{REPLAY}" for size in GROUP_SIZES},
-    **{name: f"allocator.name={name}" for name in OTHER_RULES},
-    "cero_learned": LEARNED,
-    "cero_learned_replay": LEARNED + REPLAY,
+    **{
+        f"grpo_{size}{name}": f"allocator.name=uniform allocator.group_size={size} {change}"
+        for name, change in GRPO_VARIANTS.items()
+        for size in GROUP_SIZES
+    },
+    "winners": f"{BLIND} loss.posterior_scale=0",
+    "winners_reuse": f"{BLIND} loss.posterior_scale=0 {REUSE}",
+    "batch_mean": f"{BLIND} loss.baseline=batch",
+    "spo": f"{SINGLE} allocator.learned.prior=shared allocator.learned.sharpness=0.5",
+    "cero_learned": f"{SINGLE} {SCALED}",
+    "recipe_even": f"{SINGLE} {SCALED} {REUSE} {EVEN}",
+    RECIPE: f"{SINGLE} {SCALED} {REUSE}",
+    "cero": "allocator.name=cero",
+    "dapo": "allocator.name=dapo",
 }
-# Each changes one part of `cero_learned`, and keeps its rate and batch size.
-ABLATIONS = {
-    "unscaled": "loss.posterior_scale=1",
-    "uniform_draws": "allocator.learned.sharpness=0",
-    "unscaled_uniform_draws": "loss.posterior_scale=1 allocator.learned.sharpness=0",
-    "no_features": "allocator.learned.prior=shared",
-    "fixed_prior": "allocator.learned.prior=fixed",
-    "mean_over_tokens": "allocator.learned.pooling=mean",
-    "middle_layer": "allocator.learned.depth=0.5",
-    "no_floor": "allocator.learned.floor=0",
-    "groups_of_4": "allocator.group_size=4",
-    "group_baseline": "allocator.group_size=4 loss.baseline=group",
-    "no_baseline": "loss.posterior_scale=0",
-    "thinned": "loss.thin_below=0.4",
-}
-ARMS |= {name: f"{LEARNED} {change}" for name, change in ABLATIONS.items()}
+# The rows of a task's table. Each of GRPO's stands for the group size that does best in its own search.
+GRPO = "grpo"
+GRPO_ROWS = tuple(GRPO + name for name in GRPO_VARIANTS)
+ROWS = (*GRPO_ROWS, "batch_mean", "spo", "winners", "winners_reuse", "cero_learned", "recipe_even", RECIPE)
+MAIN_ROWS = (GRPO, "winners_reuse", RECIPE)  # these also get one long run
+COMMAND = "cero-train"
+CONFIRMED_TASK, CONFIRMED_BUDGETS = "maze", {GRPO: (32_000,), RECIPE: (8000, 16_000)}
+LONG_BUDGET = 320_000
+# The paper's regime: six epochs of 8 rollouts for each of the maze's 4,000 prompts.
+PAPERS_TASK, PAPERS_ARMS, PAPERS_BUDGET = "maze", ("grpo_8", "cero", "dapo"), 192_000
 
 
-def smallest_batch(arm: str) -> int:
-    """One group, since groups are never split."""
-    if arm.startswith("grpo_"):
-        return int(arm.split("_")[1])
-    return {"cero": 16, "cero_rounds": 8, "knapsack": 8, "dapo": 8}.get(arm, 2)
-
-
-@dataclass(frozen=True)
-class Study:
-    pool: Pool
-    config: Path = HERE / "on_tiny.yaml"
-    budgets: tuple[int, ...] = (500, 1000, 2000, 4000)
-    learned_budgets: tuple[int, ...] = (250, 500, 1000, 2000)  # where it passes the other arms' best
-    seeds: tuple[int, ...] = (0, 1, 2, 3, 4)
-    search_budget: int = 2000
-    search_seeds: tuple[int, ...] = (100, 101)
-    start: tuple[float, int] = (2.83e-4, 16)  # the rate and batch size that every arm's search begins at
-    search_batch: bool = True
-    engine: str = "numpy"
-    answer_form: str = "{}<|end|>"
-    arms: tuple[str, ...] = (
-        "grpo_8",
-        BEST,
-        f"{BEST}_replay",
-        *OTHER_RULES,
-        "cero_learned",
-        "cero_learned_replay",
-    )
-
-
-STUDIES = {
-    "hard": Study(HARD),
-    "easy": Study(EASY),
-    "third": Study(THIRD),
-    "smollm2": Study(
-        SMOLLM2,
-        HERE / "on_smollm2.yaml",
-        budgets=(128, 384),
-        learned_budgets=(128, 384),
-        seeds=(0, 1, 2, 3),
-        search_budget=256,
-        search_seeds=(100,),
-        start=(1e-5, 16),
-        search_batch=False,
-        engine="vllm",
-        answer_form=" {}\n",
-        arms=("grpo_8", "cero_learned"),
-    ),
-}
-ABLATION_BUDGET = 1000  # on the hard pool
-# Repeated through cero-train on vLLM, on the hard pool: each arm, and its budget.
-CONFIRMED = {"grpo_8": 4000, BEST: 4000, "cero_learned": 1000}
-CONFIRMED_SEEDS = (0, 1, 2)
+def budgets(arm: str) -> tuple[int, ...]:
+    """An arm with reuse reaches the others' accuracies sooner. The search is at the middle one."""
+    return (4000, 8000, 16_000) if REUSE in ARMS[arm] else (8000, 16_000, 32_000)
 
 
 @dataclass(frozen=True)
 class Trial:
     """One training run."""
 
-    pool: str
+    task: str
     arm: str
     lr: float
-    batch: int
     budget: int
     seed: int
-    engine: str = "numpy"  # or vllm, in the study's process; or cero-train, the command itself, on vLLM
+    engine: str = "numpy"  # in the study's own process; or COMMAND, on vLLM
+
+    @property
+    def config(self) -> str:
+        return TASKS[self.task][0]
 
     def overrides(self, root: Path) -> list[str]:
-        train, held_out = STUDIES[self.pool].pool.write(root / "pools")
-        engine = "transformers" if self.engine == "numpy" else "vllm"
+        files = HARD.write(root / "pools") if self.task == "sums" else ()
         return [
             *ARMS[self.arm].split(),
-            *(f"data.train={train}", f"eval.sets={held_out}", f"rollout.engine={engine}"),
-            *(f"optimizer.lr={self.lr}", f"trainer.batch_rollouts={self.batch}"),
-            *(f"allocator.budget={self.budget}", f"seed={self.seed}"),
+            *(f"{key}={file}" for key, file in zip(("data.train", "eval.sets"), files, strict=False)),
+            f"rollout.engine={'transformers' if self.engine == 'numpy' else 'vllm'}",
+            *(f"optimizer.lr={self.lr}", f"allocator.budget={self.budget}", f"seed={self.seed}"),
+            "checkpoint.every_steps=null",
         ]

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.study.ledger import Outcome, count_tokens
-from benchmarks.study.plan import STUDIES, Trial
+from benchmarks.study.plan import Trial
 from benchmarks.study.sampler import TinySampler
-from benchmarks.study.scoring import exact_accuracy
+from benchmarks.study.scoring import sampled_scores
 from cero.cli.heap import keep_freed_memory
 from cero.collection.collector import Collector
 from cero.collection.inputs import Inputs, read_inputs, start_collector
@@ -18,6 +18,7 @@ from cero.learner.grpo import Learner
 from cero.reward import Grader
 from cero.runs.state import RunState
 from cero.runtime.launch import prepare_environment
+from cero.runtime.plugins import import_object
 from cero.runtime.world import join_world
 from cero.training.features import supply_features
 from cero.training.loop import run_epochs
@@ -47,18 +48,20 @@ class QuickRunner:
         self._loaded: dict[str, tuple[Inputs, Collector]] = {}
 
     def __call__(self, trial: Trial) -> Outcome:
-        config, world = load_config(STUDIES[trial.pool].config, trial.overrides(self._root)), self._world
-        if trial.pool not in self._loaded:
-            grader = Grader(config.reward)
+        config, world = load_config(trial.config, trial.overrides(self._root)), self._world
+        if trial.task not in self._loaded:
+            # In this process, which is quicker than a worker for so small a function.
+            path = config.reward.function
+            grader = Grader(config.reward, {path: import_object(path, "reward.function")} if path else None)
             inputs = read_inputs(config, world, grader)
             if trial.engine == TinySampler.name:
                 collector = Collector(TinySampler(inputs.source), grader, inputs.source, world, 1)
             else:
                 collector = start_collector(config, inputs, world, grader)
-            self._loaded[trial.pool] = inputs, collector
-        inputs, collector = self._loaded[trial.pool]
+            self._loaded[trial.task] = inputs, collector
+        inputs, collector = self._loaded[trial.task]
         prompts, [held_out] = inputs.data.train, inputs.data.evals.values()
-        state = RunState(new_allocator(config, prompts), len(prompts), trial.batch)
+        state = RunState(new_allocator(config, prompts), len(prompts), config.trainer.batch_rollouts)
         learner = Learner(config, inputs.source, world)
         costs = supply_features(state.allocator, learner, prompts, world, io.StringIO())
         steps: Any = StepList()
@@ -69,8 +72,8 @@ class QuickRunner:
         )
         trainer.sync_weights()
         run_epochs(trainer)
-        model = inputs.source.load()
-        model.load_state_dict(dict(learner.named_weights()))
         learner.close()
-        scores = exact_accuracy(model, inputs.source.tokenizer, held_out, STUDIES[trial.pool].answer_form)
-        return Outcome(*scores, *count_tokens(steps, costs))
+        accuracy, passing, entropy, length = sampled_scores(
+            collector, held_out, config.rollout.max_new_tokens, trial.seed
+        ).values()
+        return Outcome(accuracy, passing, entropy, length, *count_tokens(steps, costs))

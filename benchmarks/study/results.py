@@ -1,14 +1,15 @@
 """From each arm's runs to its saving, and what that costs."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from benchmarks.study.ledger import Outcome
-from benchmarks.study.plan import Study, Trial
-from benchmarks.study.search import Run, tuned_trial
+from benchmarks.study.plan import ROWS, SEEDS, Trial, budgets
+from benchmarks.study.search import Lookup, NotRunError, Run, insisting, tuned_trial
 
 RESAMPLES = 1000
 
@@ -23,11 +24,18 @@ class Arm:
         return np.array([[getattr(outcome, name) for outcome in row] for row in self.outcomes], float)
 
 
-def train_arm(study: Study, name: str, run: Run) -> Arm:
-    trial = tuned_trial(study, name, run)
-    budgets = study.learned_budgets if "learned" in name else study.budgets
-    outcomes = [[run(replace(trial, budget=budget, seed=seed)) for seed in study.seeds] for budget in budgets]
-    return Arm(trial, budgets, outcomes)
+def train_arm(task: str, row: str, run: Run) -> Arm:
+    trial = tuned_trial(task, row, run)
+    spent = budgets(trial.arm)
+    return Arm(trial, spent, [[run(replace(trial, budget=n, seed=seed)) for seed in SEEDS] for n in spent])
+
+
+def finished_arms(task: str, lookup: Lookup) -> dict[str, Arm]:
+    arms = {}
+    for row in ROWS:
+        with suppress(NotRunError):
+            arms[row] = train_arm(task, row, insisting(lookup))
+    return arms
 
 
 def budget_to_reach(budgets: Sequence[int], accuracies: np.ndarray, target: float) -> float:
@@ -37,23 +45,30 @@ def budget_to_reach(budgets: Sequence[int], accuracies: np.ndarray, target: floa
     return float(np.exp(np.interp(target, accuracies[segment], np.log(budgets)[segment])))
 
 
-def equal_budgets(
-    baseline: Arm, arm: Arm, measure: str = "accuracy", seeds: Any = slice(None)
-) -> list[float]:
+def equal_budgets(baseline: Arm, arm: Arm, seeds: Any = slice(None)) -> list[float]:
     """What each arm's mean curve needs for the highest accuracy that both end at or above."""
-    curves = [(side.budgets, side.measure(measure)[:, seeds].mean(1)) for side in (baseline, arm)]
+    curves = [(side.budgets, side.measure("accuracy")[:, seeds].mean(1)) for side in (baseline, arm)]
     target = min(curve[-1] for _, curve in curves)
     return [budget_to_reach(*curve, target) for curve in curves]
 
 
-def saving(baseline: Arm, arm: Arm, measure: str = "accuracy") -> tuple[float, float, float]:
+def saving(baseline: Arm, arm: Arm) -> tuple[float, float, float]:
     """The ratio of budgets at equal accuracy, with a 95% interval from resampling the seeds."""
     count = len(arm.outcomes[0])
     draws = [np.arange(count), *np.random.default_rng(0).integers(count, size=(RESAMPLES, count))]
-    needed = (equal_budgets(baseline, arm, measure, seeds) for seeds in draws)
+    needed = (equal_budgets(baseline, arm, seeds) for seeds in draws)
     value, *resampled = (theirs / ours for theirs, ours in needed)
     low, high = np.quantile(resampled, [0.025, 0.975])
     return float(value), float(low), float(high)
+
+
+def passing_lead(baseline: Arm, arm: Arm) -> float:
+    """The arm's pass@16 less the baseline's, at the accuracy at which the saving is read."""
+    theirs, ours = (
+        np.interp(np.log(budget), np.log(side.budgets), side.measure("pass_at_16").mean(1))
+        for side, budget in zip((baseline, arm), equal_budgets(baseline, arm), strict=True)
+    )
+    return float(ours - theirs)
 
 
 def cost_ratios(baseline: Arm, arm: Arm) -> tuple[float, float]:

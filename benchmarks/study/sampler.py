@@ -39,24 +39,27 @@ class TinySampler:
         owners = np.repeat(np.arange(len(requests)), [request.count for request in requests])
         logits, positions, cache = logits[owners], positions[owners], {k: v[owners] for k, v in cache.items()}
         seeds = (request.seed + n for request in requests for n in range(request.count))
-        picks, logprobs = [], []
-        for draw in np.stack(
-            [np.random.default_rng(seed).random(sampling.max_new_tokens) for seed in seeds]
-        ).T:
+        draws = np.stack([np.random.default_rng(seed).random(sampling.max_new_tokens) for seed in seeds])
+        picks, logprobs = np.zeros(draws.shape, np.int32), np.zeros(draws.shape, np.float32)
+        going, lengths = np.arange(len(draws)), np.zeros(len(draws), int)
+        for place in range(sampling.max_new_tokens):
             logits = (logits - logits.max(-1, keepdims=True)) / sampling.temperature
             cumulative = np.exp(logits).cumsum(-1, dtype=np.float64)
-            picks.append((cumulative <= draw[:, None] * cumulative[:, -1:]).sum(-1))
-            logprobs.append(logits[np.arange(len(draw)), picks[-1]] - np.log(cumulative[:, -1]))
-            stops = np.isin(picks, self._stop_ids)
-            if stops.any(0).all() or len(picks) == sampling.max_new_tokens:
+            picks[going, place] = picked = (cumulative <= draws[going, place, None] * cumulative[:, -1:]).sum(
+                -1
+            )
+            logprobs[going, place] = logits[np.arange(len(going)), picked] - np.log(cumulative[:, -1])
+            lengths[going] += 1
+            if not (goes_on := (picked[:, None] != self._stop_ids).all(1)).all():
+                going, picked, positions = going[goes_on], picked[goes_on], positions[goes_on]
+                cache = {name: values[goes_on] for name, values in cache.items()}
+            if not len(going) or place + 1 == sampling.max_new_tokens:
                 break
             positions = np.hstack([positions, positions[:, -1:] + 1])
-            logits = self._next_logits(picks[-1][:, None], positions, cache)
-        rows = zip(np.array(picks, np.int32).T, np.array(logprobs, np.float32).T, stops.T, strict=True)
+            logits = self._next_logits(picked[:, None], positions, cache)
         rollouts = (
-            Rollout(ids[:end], values[:end], not stop.any())
-            for ids, values, stop in rows
-            for end in [stop.argmax() + 1 if stop.any() else len(stop)]
+            Rollout(ids[:end].copy(), values[:end].copy(), ids[end - 1] not in self._stop_ids)
+            for ids, values, end in zip(picks, logprobs, lengths, strict=True)
         )
         for index, request in enumerate(requests):
             yield index, [next(rollouts) for _ in range(request.count)]

@@ -1,35 +1,32 @@
-"""Held-out accuracy without sampling noise."""
+"""Held-out scores, from samples."""
 
-import copy
 from collections.abc import Sequence
-from typing import Any
 
-import torch
+import numpy as np
 
-from cero.records import Prompt
+from cero.collection.collector import Collector, Order
+from cero.records import Prompt, Sampling
+from cero.rollout.seeds import derive_seed
 
-BATCH = 128
+SAMPLES, PROMPTS_AT_ONCE = 16, 16
 
 
-@torch.no_grad()
-def exact_accuracy(model: Any, tokenizer: Any, prompts: Sequence[Prompt], form: str) -> tuple[float, float]:
-    """The mean probability that the response is the gold in this `form`, and the share of prompts on which
-    greedy decoding gives that. Both are in percent."""
-    shared = next(
-        n for n, ids in enumerate(zip(*(p.token_ids for p in prompts), strict=False)) if len(set(ids)) > 1
-    )
-    opening = model(torch.tensor([prompts[0].token_ids[:shared]]), use_cache=True).past_key_values
-    total = greedy = 0.0
-    for start in range(0, len(prompts), BATCH):
-        batch, cache = prompts[start : start + BATCH], copy.deepcopy(opening)
-        answers = tokenizer([form.format(p.problem.gold) for p in batch], add_special_tokens=False)[
-            "input_ids"
-        ]
-        rows = [torch.tensor(p.token_ids[shared:] + answer) for p, answer in zip(batch, answers, strict=True)]
-        cache.batch_repeat_interleave(len(batch))
-        output = model(torch.nn.utils.rnn.pad_sequence(rows, batch_first=True)[:, :-1], past_key_values=cache)
-        for logits, row, answer in zip(output.logits, rows, answers, strict=True):
-            logprobs = logits[len(row) - 1 - len(answer) : len(row) - 1].log_softmax(-1)
-            total += float(logprobs[range(len(answer)), answer].sum().exp())
-            greedy += logprobs.argmax(-1).tolist() == answer
-    return round(100 * total / len(prompts), 3), round(100 * greedy / len(prompts), 3)
+def sampled_scores(
+    collector: Collector, prompts: Sequence[Prompt], new_tokens: int, seed: int = 0
+) -> dict[str, float]:
+    """Accuracy and pass@16 in percent, nats a token, and tokens a response."""
+    orders = [Order(prompt, SAMPLES, derive_seed(seed, "eval", prompt.problem.id)) for prompt in prompts]
+    groups = [
+        group
+        for start in range(0, len(orders), PROMPTS_AT_ONCE)
+        for group in collector.collect(orders[start : start + PROMPTS_AT_ONCE], Sampling(new_tokens, 1.0))[0]
+    ]
+    successes = np.array([group.successes for group in groups])
+    logprobs = np.concatenate([rollout.logprobs for group in groups for rollout in group.rollouts])
+    scores = {
+        "accuracy": 100 * successes.mean() / SAMPLES,
+        "pass_at_16": 100 * (successes > 0).mean(),
+        "entropy": -logprobs.mean(),
+        "response_tokens": len(logprobs) / SAMPLES / len(groups),
+    }
+    return {name: round(float(value), 3) for name, value in scores.items()}

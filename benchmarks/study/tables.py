@@ -1,145 +1,128 @@
-"""The study's tables, in Markdown."""
+"""The study's tables, in Markdown. A row whose runs are not all in the ledger is left out."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
+from benchmarks.study import plan
 from benchmarks.study.ledger import Outcome
-from benchmarks.study.plan import BEST
-from benchmarks.study.results import Arm, break_even, cost_ratios, saving
+from benchmarks.study.plan import GRPO, GRPO_ROWS, RECIPE, Trial
+from benchmarks.study.results import Arm, break_even, cost_ratios, finished_arms, passing_lead, saving
+from benchmarks.study.search import Lookup, NotRunError, Run, insisting, tune
+
+PASSING_SLACK = 1.0  # points of pass@16 that a saving may cost
+
+
+def all_tables(tasks: Iterable[str], lookup: Lookup) -> str:
+    by_task = {task: finished_arms(task, lookup) for task in tasks}
+    parts = {
+        "Savings": savings_table(by_task),
+        **{f"On `{task}`": accuracy_table(arms) for task, arms in by_task.items()},
+        "Through `cero-train`": runs_table(_confirmed(by_task), lookup),
+        "Long runs": runs_table(_long(by_task), lookup),
+        "Six epochs": runs_table(
+            _papers_regime(insisting(lookup)) if plan.PAPERS_TASK in by_task else (), lookup
+        ),
+    }
+    return "".join(f"\n### {title}\n\n{text}\n" for title, text in parts.items() if text)
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
-    return "\n".join(
-        "| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows)
-    )
+    lines = ("| " + " | ".join(map(str, row)) + " |" for row in (header, ["---"] * len(header), *rows))
+    return "\n".join(lines) if rows else ""
 
 
-def mean_and_error(values: Sequence[float] | np.ndarray) -> str:
-    return f"{np.mean(values):.1f} ± {np.std(values, ddof=1) / len(values) ** 0.5:.1f}"
+def cell(outcomes: Sequence[Outcome]) -> str:
+    """Accuracy with its standard error, pass@16 and entropy."""
+    accuracy, passing, entropy = np.array([(o.accuracy, o.pass_at_16, o.entropy) for o in outcomes]).T
+    error = f" ± {accuracy.std(ddof=1) / len(accuracy) ** 0.5:.1f}" if len(accuracy) > 1 else ""
+    return f"{accuracy.mean():.1f}{error} / {passing.mean():.1f} / {entropy.mean():.2f}"
 
 
-def saving_text(baseline: Arm, arm: Arm, measure: str = "accuracy") -> str:
+def saving_text(baseline: Arm, arm: Arm) -> str:
     """A ratio at the edge of the budgets' range is only a bound."""
     most, least = baseline.budgets[-1] / arm.budgets[0], baseline.budgets[0] / arm.budgets[-1]
 
     def shown(ratio: float) -> str:
         return ("≥" if ratio > 0.999 * most else "≤" if ratio < 1.001 * least else "") + f"{ratio:.1f}"
 
-    value, low, high = map(shown, saving(baseline, arm, measure))
-    return "" if baseline.trial == arm.trial else f"{value}× [{low}, {high}]"
-
-
-def rival(name: str, arms: Mapping[str, Arm]) -> Arm | None:
-    """The best GRPO, with replay on both sides or on neither."""
-    return arms.get(f"{BEST}_replay" if name.endswith("_replay") else BEST)
+    value, low, high = map(shown, saving(baseline, arm))
+    return f"{value}× [{low}, {high}]"
 
 
 def accuracy_table(arms: Mapping[str, Arm]) -> str:
     budgets = sorted({budget for arm in arms.values() for budget in arm.budgets})
     rows = [
-        [
-            f"`{arm.trial.arm}`",
-            f"{arm.trial.lr:g}, {arm.trial.batch}",
-            *(
-                mean_and_error(arm.measure("accuracy")[arm.budgets.index(b)]) if b in arm.budgets else ""
-                for b in budgets
-            ),
-            saving_text(arms["grpo_8"], arm),
-            *([saving_text(best, arm)] if (best := rival(name, arms)) else []),
+        [f"`{arm.trial.arm}`", f"{arm.trial.lr:g}"]
+        + [
+            cell(arm.outcomes[arm.budgets.index(budget)]) if budget in arm.budgets else ""
+            for budget in budgets
         ]
-        for name, arm in arms.items()
+        for arm in arms.values()
     ]
-    savings = ["Saving on `grpo_8`", *(["On the best GRPO"] if BEST in arms else [])]
-    return table(["Arm", "Rate, batch", *(f"{budget:,}" for budget in budgets), *savings], rows)
+    return table(["Arm", "Rate", *(f"{budget:,}" for budget in budgets)], rows)
 
 
-def greedy_table(pools: Mapping[str, Mapping[str, Arm]]) -> str:
+def savings_table(by_task: Mapping[str, Mapping[str, Arm]]) -> str:
     rows = []
-    for pool, arms in pools.items():
-        if BEST in arms:
-            sides = [arms[name] for name in ("grpo_8", BEST, "cero_learned")]
-            ends = (mean_and_error(side.measure("greedy_accuracy")[-1]) for side in sides)
+    for task, arms in by_task.items():
+        for rival in _rivals(arms) if RECIPE in arms else ():
+            lead, (generation, learner) = passing_lead(rival, arms[RECIPE]), cost_ratios(rival, arms[RECIPE])
+            share = break_even(generation, learner)
             rows.append(
-                [pool, *ends, *(saving_text(side, sides[2], "greedy_accuracy") for side in sides[:2])]
+                [
+                    task,
+                    f"`{rival.trial.arm}`",
+                    saving_text(rival, arms[RECIPE]),
+                    f"{lead:+.1f}" + (", so it does not count" if lead < -PASSING_SLACK else ""),
+                    f"{learner:.1f}×",
+                    "never" if share is None else f"{share:.0%}" if share else "always",
+                ]
             )
     return table(
-        ["Pool", "`grpo_8`", "The best GRPO", "`cero_learned`", "Saving on `grpo_8`", "On the best GRPO"],
-        rows,
+        ["Task", "Against", "The recipe's saving", "Its pass@16", "Its learner's work", "Pays above"], rows
     )
 
 
-def cost_table(pools: Mapping[str, Mapping[str, Arm]]) -> str:
-    rows = []
-    for pool, arms in pools.items():
-        for name, against in (
-            ("cero_learned", "grpo_8"),
-            ("cero_learned", BEST),
-            ("cero_learned_replay", f"{BEST}_replay"),
-        ):
-            if against in arms:
-                generation, learner = cost_ratios(arms[against], arms[name])
-                share = break_even(generation, learner)
-                pays = "never" if share is None else f"{share:.0%}" if share else "always"
-                rows.append(
-                    [
-                        pool,
-                        f"`{name}`",
-                        f"`{arms[against].trial.arm}`",
-                        f"{generation:.2f}×",
-                        f"{learner:.2f}×",
-                        pays,
-                    ]
-                )
-    return table(["Pool", "Arm", "Against", "Generated tokens", "Learner's work", "Pays above"], rows)
+def runs_table(rows: Iterable[Sequence[Trial]], lookup: Lookup) -> str:
+    lines = []
+    for first, *others in rows:
+        with suppress(NotRunError):
+            outcomes = [insisting(lookup)(trial) for trial in (first, *others)]
+            lines.append([first.task, f"`{first.arm}`", f"{first.budget:,}", len(outcomes), cell(outcomes)])
+    return table(["Task", "Arm", "Rollouts", "Seeds", "Accuracy / pass@16 / entropy"], lines)
 
 
-def ablation_table(ablations: Mapping[str, Sequence[Outcome]]) -> str:
-    rows = [
-        [
-            f"`{name}`",
-            mean_and_error([o.accuracy for o in runs]),
-            f"{np.mean([o.learner_tokens for o in runs]):,.0f}",
-        ]
-        for name, runs in ablations.items()
-    ]
-    return table(["Arm", "Accuracy", "Learner tokens"], rows)
+def _rivals(arms: Mapping[str, Arm]) -> list[Arm]:
+    """Plain GRPO, the best GRPO of any kind, and the best control of any kind, each once."""
+    kinds = ([GRPO], GRPO_ROWS, [row for row in arms if row != RECIPE])
+    best = (
+        min((r for r in rows if r in arms), key=lambda r: saving(arms[r], arms[RECIPE])[0], default=None)
+        for rows in kinds
+    )
+    return [arms[row] for row in dict.fromkeys(best) if row]
 
 
-def confirmation_table(confirmed: Mapping[tuple[str, int], Sequence[Outcome]]) -> str:
-    rows = []
-    for (name, budget), runs in confirmed.items():
-        tokens = (
-            np.mean([getattr(o, f"{kind}_tokens") for o in runs])
-            for kind in ("generated", "learner", "feature")
-        )
-        seconds = (
-            runs[0].generate_seconds,
-            runs[0].learner_seconds,
-            runs[0].feature_seconds,
-            runs[0].seconds,
-        )
-        accuracy = mean_and_error([outcome.accuracy for outcome in runs])
-        rows.append(
-            [
-                f"`{name}`",
-                f"{budget:,}",
-                accuracy,
-                *(f"{t:,.0f}" for t in tokens),
-                *(f"{s:.1f}" for s in seconds),
+def _main_trials(by_task: Mapping[str, Mapping[str, Arm]]) -> Iterator[tuple[str, Trial]]:
+    return ((row, arms[row].trial) for arms in by_task.values() for row in plan.MAIN_ROWS if row in arms)
+
+
+def _confirmed(by_task: Mapping[str, Mapping[str, Arm]]) -> Iterator[list[Trial]]:
+    for row, trial in _main_trials(by_task):
+        for budget in plan.CONFIRMED_BUDGETS.get(row, ()) if trial.task == plan.CONFIRMED_TASK else ():
+            yield [
+                replace(trial, budget=budget, seed=seed, engine=plan.COMMAND) for seed in plan.CONFIRMED_SEEDS
             ]
-        )
-    tokens_header = ["Generated tokens", "Learner tokens", "Feature tokens"]
-    return table(
-        [
-            "Arm",
-            "Rollouts",
-            "Accuracy",
-            *tokens_header,
-            "Generation, s",
-            "Learner, s",
-            "Features, s",
-            "All, s",
-        ],
-        rows,
-    )
+
+
+def _long(by_task: Mapping[str, Mapping[str, Arm]]) -> Iterator[list[Trial]]:
+    return ([replace(trial, budget=plan.LONG_BUDGET)] for _, trial in _main_trials(by_task))
+
+
+def _papers_regime(run: Run) -> Iterator[list[Trial]]:
+    for arm in plan.PAPERS_ARMS:
+        with suppress(NotRunError):
+            rate, _ = tune(plan.PAPERS_TASK, arm, run, plan.PAPERS_BUDGET)
+            yield [Trial(plan.PAPERS_TASK, arm, rate, plan.PAPERS_BUDGET, seed) for seed in plan.SEEDS]

@@ -39,6 +39,7 @@ class Allocator(ABC):
     advantage_limit: float | None = None
     _one_update_an_epoch = False
     _follows_budget: tuple[str, ...] = ("budget",)
+    _never_changed: tuple[str, ...] = ()  # arrays that a state need not copy
     _why_unspent = "the rule asked for no more before its last epoch ended"
 
     def __init__(self, config: AllocatorConfig, evidence: Floats, *, seed: int, batch_rollouts: int) -> None:
@@ -155,7 +156,10 @@ class Allocator(ABC):
 
     def state_dict(self) -> dict[str, np.ndarray]:
         self._require_observed()
-        return {name: np.array(value) for name, value in vars(self).items() if _is_numeric(value)}
+        numeric = {name: value for name, value in vars(self).items() if _is_numeric(value)}
+        return {
+            name: value if name in self._never_changed else np.array(value) for name, value in numeric.items()
+        }
 
     def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
         own = self.state_dict()

@@ -18,6 +18,7 @@ FADED = 1e-3  # of one rollout: a prompt with less evidence is left out of the f
 
 
 class CeroLearned(Allocator):
+    _never_changed = ("_features",)
     # Linear algebra may round differently from host to host, so a job has one rank compute for all.
     compute_once: Callable[[Callable[[], Any]], Any] = staticmethod(lambda compute: compute())
 

@@ -21,10 +21,6 @@ class EntropyLeft:
             return 1.0
         return float(self._recent[0] / self._recent[1] / (self._first[0] / self._first[1]))
 
-    @property
-    def baseline_scale(self) -> float:
-        return max(0.0, 1 - self.share)
-
     def add(self, groups: Sequence[Group]) -> None:
         logprobs = [rollout.logprobs for group in groups for rollout in group.rollouts]
         new = np.array([-sum(float(each.sum()) for each in logprobs), sum(map(len, logprobs)), len(logprobs)])

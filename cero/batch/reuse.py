@@ -1,6 +1,7 @@
 """`reuse`: a bounded memory of the whole run's rollouts, and the batches that further updates draw from it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,16 +10,20 @@ from cero.batch.storage import Arrays, load_groups, store_groups
 from cero.config.learner import ReuseConfig
 from cero.records import Group
 
-# What a rollout takes in memory: its tokens with their log-probs, its prompt as a list, and Python's objects.
-RESPONSE_TOKEN_BYTES, PROMPT_TOKEN_BYTES, ROLLOUT_BYTES = 8, 40, 1500
+# Recent rollouts teach most, and old ones keep the variety of responses. A chance falls as age to this power.
+FADING = 0.5
+RESPONSE_TOKEN_BYTES, PROMPT_TOKEN_BYTES, ROLLOUT_BYTES = 8, 4, 1500  # the last is for Python's objects
 
 
 class Memory:
+    """Once full, it is a priority sample: old rollouts go at random, and those that stay stand in for them."""
+
     def __init__(self) -> None:
         self.groups: list[Group] = []  # of one rollout each, oldest first
         self._steps = np.zeros(0, np.int64)
-        self._lots = np.zeros(0)  # when it is full, the highest go
+        self._lots = np.zeros(0)
         self._bytes = np.zeros(0, np.int64)
+        self._bar = 0.0  # the priority, weight over lot, that it took to stay
 
     @property
     def mib(self) -> float:
@@ -26,36 +31,49 @@ class Memory:
 
     def batches(
         self, fresh: Sequence[Group], step: int, config: ReuseConfig, random: np.random.Generator
-    ) -> Iterator[list[Group]]:
+    ) -> list[list[Group]]:
         """Takes in the step's groups, which have their advantages, and gives a batch for each further update."""
         new = singles(fresh) if config.updates else []
-        self._add(new, step, random)
-        self._shrink(config.memory_mib * 2**20 if config.updates else 0, step)
-        for _ in range(config.updates if self.groups else 0):
-            drawn = np.sort(random.choice(len(self.groups), len(new), p=self._chances(step)))
-            yield [self.groups[index] for index in drawn]
-
-    def state_dict(self) -> Arrays:
-        return store_groups(self.groups) | {"steps": self._steps, "lots": self._lots}
-
-    def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
-        self.groups, self._steps, self._lots = load_groups(state), state["steps"], state["lots"]
-        self._bytes = _sizes(self.groups)
-
-    def _add(self, new: list[Group], step: int, random: np.random.Generator) -> None:
         self.groups += new
         self._steps = np.append(self._steps, np.full(len(new), step))
         self._lots = np.append(self._lots, random.random(len(new)))
         self._bytes = np.append(self._bytes, _sizes(new))
+        self._shrink(config.memory_mib * 2**20 if config.updates else 0, step)
+        if not self.groups:
+            return []
+        chances = np.maximum(self._weights(step), self._bar)
+        draws = [
+            random.choice(len(chances), len(new), p=chances / chances.sum()) for _ in range(config.updates)
+        ]
+        # In their first order, so that a prompt's responses can share it again.
+        return [[self.groups[index] for index in np.sort(drawn)] for drawn in draws]
 
-    def _chances(self, step: int) -> np.ndarray:
-        return np.full(len(self.groups), 1 / len(self.groups))
+    def state_dict(self) -> Arrays:
+        return store_groups(self.groups) | {
+            "steps": self._steps,
+            "lots": self._lots,
+            "bar": np.array(self._bar),
+        }
+
+    def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
+        prompts: dict[tuple[int, ...], list[int]] = {}  # one copy of each, as before the checkpoint
+        self.groups = [
+            replace(group, prompt_ids=prompts.setdefault(tuple(group.prompt_ids), group.prompt_ids))
+            for group in load_groups(state)
+        ]
+        self._steps, self._lots, self._bar = state["steps"], state["lots"], float(state["bar"])
+        self._bytes = _sizes(self.groups)
+
+    def _weights(self, step: int) -> np.ndarray:
+        return (step - self._steps + 1.0) ** -FADING
 
     def _shrink(self, most_bytes: float, step: int) -> None:
         if self._bytes.sum() <= most_bytes:
             return
-        order = np.argsort(self._lots, kind="stable")
+        priorities = self._weights(step) / (1 - self._lots)
+        order = np.argsort(-priorities, kind="stable")
         kept = np.sort(order[np.cumsum(self._bytes[order]) <= most_bytes])
+        self._bar = float(priorities[order[len(kept)]]) if len(kept) else 0.0
         self.groups = [self.groups[index] for index in kept]
         self._steps, self._lots, self._bytes = self._steps[kept], self._lots[kept], self._bytes[kept]
 

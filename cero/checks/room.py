@@ -10,6 +10,7 @@ import shutil
 import psutil
 import torch
 
+from cero.batch.reuse import RESPONSE_TOKEN_BYTES
 from cero.checks.memory import GIB, RUNTIME_GIB, MemoryEstimate, count_parameters, estimate_memory
 from cero.collection.inputs import Inputs
 from cero.config import Config
@@ -64,6 +65,12 @@ def warn_of_memory(memory: MemoryEstimate, size: float, context: int) -> None:
 def require_disk(config: Config, source: ModelSource, folder: RunFolder, budget: int) -> None:
     parameters, trained = count_parameters(config, source.config)
     one, final = trained * (14 if source.dtype == torch.bfloat16 else 12), parameters * source.dtype.itemsize
+    if config.reuse.updates:
+        one += int(
+            min(
+                config.reuse.memory_mib * 2**20, budget * RESPONSE_TOKEN_BYTES * config.rollout.max_new_tokens
+            )
+        )
     settings = config.checkpoint
     steps = config.expected_steps(budget)
     saves = math.ceil(steps / (settings.every_steps or steps))

@@ -32,8 +32,8 @@ class SourceOptions(Section):
 
 class DataConfig(SourceOptions):
     train: str | list[str] = Field(default="arithmetic", min_length=1)
-    """A file, a saved folder, a hub id, or `arithmetic` for the built-in task. Or a list of such sources, each
-    in the form that `eval.sets` takes."""
+    """A file, a saved folder, a hub id, or a built-in task: `arithmetic`, `builtin:maze`, `builtin:countdown` or
+    `builtin:coins`. Or a list of such sources, each in the form that `eval.sets` takes."""
     pass_rate_column: str | None = Field(default=None, min_length=1)
     """A column of known pass rates from 0 to 1, for the allocator's prior. Cells may be empty."""
     drop_eval_overlap: bool = False

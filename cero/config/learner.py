@@ -45,10 +45,9 @@ class LossConfig(Section):
     baseline: Literal["group", "posterior", "batch"] = "group"
     """What a reward is measured against: its group's mean, the reward that the prompt's posterior expects, or the
     whole batch's mean. Under `cero_learned` the default is `posterior`."""
-    posterior_scale: Annotated[float, Field(ge=0, le=1)] | Literal["auto"] = 1.0
+    posterior_scale: float = Field(default=1.0, ge=0, le=1)
     """Below 1, the `posterior` baseline lies only this share of the way up from a failure's reward, so that
-    successes count for more and failures for less. `auto` starts at 0, and rises as the policy's entropy falls. The
-    other baselines ignore it."""
+    successes count for more and failures for less. It adds no bias. The other baselines ignore it."""
     thin_below: float = Field(default=0.0, ge=0)
     """A rollout whose advantage is smaller is skipped at random, and weighted up when kept. The expected
     gradient stays the same, and the learner has less to do."""
@@ -74,7 +73,7 @@ class LossConfig(Section):
 class ReuseConfig(Section):
     updates: int = Field(default=0, ge=0, le=16)
     """Further updates a step, each on a batch of earlier rollouts. They cost no budget, only the learner's time."""
-    memory_mib: float = Field(default=1024, gt=0)
+    memory_mib: float = Field(default=4096.0, gt=0)
     """The most that the kept rollouts take, on each rank and in a checkpoint."""
 
 

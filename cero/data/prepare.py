@@ -17,7 +17,8 @@ from cero.data.templating import Templater
 from cero.data.wording import word_prompts
 from cero.errors import UserError
 from cero.models.arithmetic import arithmetic_split
-from cero.records import Prompt
+from cero.models.tasks import TASKS
+from cero.records import Problem, Prompt
 
 TOKENIZER_BATCH = 512
 MOST_CHARACTERS_A_TOKEN = 256
@@ -108,11 +109,10 @@ def read_entries(
     data: PreparedData,
     near_misses: NearMisses | None = None,
 ) -> list[Entry]:
-    if source.location == ARITHMETIC:
+    if source.location == ARITHMETIC or source.location.startswith("builtin:"):
         refuse_options(source, [*SourceOptions.model_fields, "pass_rate_column"], "the built-in task")
-        train, held_out = arithmetic_split(config.data.arithmetic)
-        problems = held_out if source.held_out else train
-        data.notes.append(f"{label}: {len(problems):,} problems of the built-in arithmetic task")
+        problems, name = _built_in(source, config), source.location.removeprefix("builtin:")
+        data.notes.append(f"{label}: {len(problems):,} problems of the built-in {name} task")
         return [Entry(problem, (Message("user", problem.text),), n) for n, problem in enumerate(problems, 1)]
     found = load_problems(
         source,
@@ -128,6 +128,22 @@ def read_entries(
     )
     data.warnings += [f"{label}: {line}" for line in found.warnings()]
     return found.entries
+
+
+def _built_in(source: Source, config: Config) -> list[Problem]:
+    if source.location == ARITHMETIC:
+        return arithmetic_split(config.data.arithmetic)[source.held_out]
+    if source.location not in TASKS:
+        raise UserError(
+            f"there is no task {source.location}. Choose from: {', '.join([ARITHMETIC, *TASKS])}."
+        )
+    if config.reward.uses_math:
+        name = source.location.removeprefix("builtin:")
+        raise UserError(
+            f"{source.location} has no golds for the math reward. Set reward.function=cero.models.{name}:solved, "
+            f"or start from {name}.yaml."
+        )
+    return TASKS[source.location].problems(held_out=source.held_out)
 
 
 def _prompts(entries: Sequence[Entry], templater: Templater | None) -> list[Prompt]:

@@ -27,6 +27,11 @@ def product(left: torch.Tensor, right: torch.Tensor, bias: torch.Tensor | None =
     return torch.nn.functional.linear(left, right, bias)
 
 
+def times(left: torch.Tensor, right: torch.Tensor) -> torch.Tensor:
+    """left @ right, likewise."""
+    return onednn_product(left, right.T) if _suits(right) and left.numel() else left @ right
+
+
 def onednn_product(left: torch.Tensor, right: torch.Tensor, bias: torch.Tensor | None = None) -> torch.Tensor:
     return torch.ops.mkldnn._linear_pointwise(left, right, bias, "none", [], "")
 
@@ -64,7 +69,7 @@ class _Linear(torch.autograd.Function):
         (inputs, weight), (for_inputs, for_weight, for_bias) = ctx.saved_tensors, ctx.needs_input_grad
         rows = grads[0].reshape(-1, grads[0].shape[-1])
         return (
-            product(grads[0], weight.T) if for_inputs else None,
-            product(rows.T, inputs.reshape(-1, inputs.shape[-1]).T) if for_weight else None,
+            times(grads[0], weight) if for_inputs else None,
+            times(rows.T, inputs.reshape(-1, inputs.shape[-1])) if for_weight else None,
             rows.sum(0) if for_bias else None,
         )

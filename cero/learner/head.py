@@ -5,7 +5,7 @@ from typing import Any
 
 import torch
 
-from cero.learner.cpu_products import product
+from cero.learner.cpu_products import product, times
 
 SLICES = 8  # a chunk is normalised in slices, whose copies are small beside it
 
@@ -128,7 +128,7 @@ class _ChunkedLogprobs(torch.autograd.Function):
             if bias_grad is not None:
                 bias_grad += logit_grad.sum(0)
             logit_grad = logit_grad.to(weight.dtype)
-            hidden_grad[span] = product(logit_grad, weight.T)
+            hidden_grad[span] = times(logit_grad, weight)
             if weight_grad is not None and weight.dtype == torch.float32:
                 weight_grad.addmm_(logit_grad.T, hidden[span])
             elif weight_grad is not None:

@@ -6,7 +6,7 @@ import inspect
 import re
 from collections.abc import Iterator
 from functools import partial
-from types import CodeType, FunctionType
+from types import CellType, CodeType, FunctionType
 from typing import Any
 
 CONSTANTS = (str, bytes, int, float, type(None), re.Pattern)
@@ -45,8 +45,9 @@ def _parts(value: Any, seen: set[int]) -> Iterator[object]:
 def _named_by(function: FunctionType) -> Iterator[Any]:
     steps = list(_steps(function.__code__))
     written = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
-    enclosed = inspect.getclosurevars(function).nonlocals
-    yield from (value for name, value in enclosed.items() if name not in written)
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        if name not in written and cell != CellType():  # an empty cell is assigned later
+            yield cell.cell_contents
     for name in dict.fromkeys(step.argval for step in steps if step.opname == "LOAD_GLOBAL"):
         value = function.__globals__.get(name)
         is_a_librarys = callable(value) and getattr(value, "__module__", None) != function.__module__

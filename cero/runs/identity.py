@@ -18,6 +18,7 @@ from cero.errors import UserError
 from cero.records import Prompt
 from cero.runs.base_model import SHIPPED
 from cero.runs.checkpoints import list_checkpoints
+from cero.runtime.python_types import TYPES
 from cero.runtime.run_folder import (
     CHECKPOINTS,
     FORMAT_VERSION,
@@ -110,7 +111,10 @@ def describe_run(
 ) -> dict[str, Any]:
     rows = hashlib.sha256()
     for row in filter(None, (prompt.problem.row for prompt in prompts)):
-        rows.update(json.dumps(row.columns, default=str, sort_keys=True).encode())
+        columns = {
+            name: value for name, value in row.columns.items() if name != TYPES
+        }  # older runs lack that one
+        rows.update(json.dumps(columns, default=str, sort_keys=True).encode())
     return {
         "format": FORMAT_VERSION,
         "reading": READING,

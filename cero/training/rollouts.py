@@ -114,7 +114,6 @@ class Rollouts:
         if plan.predicted is not None:
             state.buffer.note_predictions(plan.predicted.tolist(), groups)
         if loss.baseline == "posterior":
-            scale = state.entropy.baseline_scale if loss.posterior_scale == "auto" else loss.posterior_scale
-            groups = state.baseline.score(plan, groups, state.allocator, scale)
+            groups = state.baseline.score(plan, groups, state.allocator, loss.posterior_scale)
         state.entropy.add(groups)
         return groups

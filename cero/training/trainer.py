@@ -177,7 +177,7 @@ class Trainer:
         random = np.random.default_rng(derive_seed(self.config.seed, "batch", state.step))
         groups = state.replay.extend(fresh, state.step, self.config.trainer.replay, random)
         metrics["advantage_abs_mean"] = fmean(abs(a) for group in fresh for a in group.advantages or [])
-        further = list(state.memory.batches(fresh, state.step, self.config.reuse, random))
+        further = state.memory.batches(fresh, state.step, self.config.reuse, random)
         metrics["replayed_rollouts"] = len(groups) - len(fresh) + sum(map(len, further))
         metrics["entropy_left"] = state.entropy.share
         if further:

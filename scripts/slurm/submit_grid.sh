@@ -5,7 +5,8 @@
 #
 # --print shows the commands and submits nothing. MODELS and ALLOCATORS narrow the grid, and each run
 # goes to RUNS/MODEL/ALLOCATOR. sbatch itself reads SBATCH_PARTITION, SBATCH_ACCOUNT and SBATCH_TIMELIMIT.
-# cero_learned is not one of the paper's arms, and runs when ALLOCATORS names it.
+# cero_learned, and cero_replay, which is cero_learned with reuse, are not among the paper's arms. They run when
+# ALLOCATORS names them.
 set -euo pipefail
 
 checkout=$(cd "$(dirname "$0")/../.." && pwd)
@@ -14,9 +15,10 @@ source "$checkout/scripts/slurm/job.sh"
 
 declare -A gpus_of=([r1_distill_1_5b]=4 [qwen3_4b]=4 [qwen3_4b_instruct]=4 [qwen2_5_math_7b]=8)
 papers_allocators="uniform dapo knapsack cero_printed cero_rounds cero"
-all_allocators="$papers_allocators cero_learned"
-# What qwen3_4b_learned.yaml sets.
+all_allocators="$papers_allocators cero_learned cero_replay"
+# What qwen3_4b_learned.yaml and qwen3_4b_replay.yaml set.
 learned_settings=(allocator.learned.pooling=mean allocator.learned.depth=0.75 loss.posterior_scale=0.25)
+replay_settings=(allocator.name=cero_learned "${learned_settings[@]}" reuse.updates=4)
 read -ra models <<<"${MODELS:-r1_distill_1_5b qwen3_4b qwen3_4b_instruct qwen2_5_math_7b}"
 read -ra allocators <<<"${ALLOCATORS:-$papers_allocators}"
 
@@ -45,6 +47,7 @@ for model in "${models[@]}"; do
         [[ $allocator != cero_printed ]] || config=printed/$config
         rule=("allocator.name=$allocator")
         [[ $allocator != cero_learned ]] || rule+=("${learned_settings[@]}")
+        [[ $allocator != cero_replay ]] || rule=("${replay_settings[@]}")
         command=(
             env "CERO_CHECKOUT=$checkout" sbatch "--job-name=$model-$allocator"
             "--gpus-per-node=${gpus_of[$model]}" "--cpus-per-task=$((8 * ${gpus_of[$model]}))"

@@ -4,31 +4,29 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from benchmarks.study import plan
 from benchmarks.study.ledger import Outcome, read_ledger
-from benchmarks.study.plan import ARMS, STUDIES, Trial
-from benchmarks.study.results import Arm, break_even, saving, train_arm
-from benchmarks.study.search import BATCH_MOVES, RATE_MOVES, climb
-from benchmarks.study.tables import accuracy_table, saving_text
-from benchmarks.study.task import carries
+from benchmarks.study.plan import Trial
+from benchmarks.study.results import Arm, break_even, finished_arms, saving
+from benchmarks.study.search import climb
+from benchmarks.study.tables import all_tables, saving_text, savings_table
+from benchmarks.study.task import HARD, carries
 from cero.config import load_config
 from tests.commands import ROOT
 
-TRIAL = Trial("easy", "grpo_8", 1e-4, 8, 100, 0)
+TRIAL = Trial("maze", "grpo_8", 1e-4, 128, 0)
+PUBLISHED = read_ledger(ROOT / "docs/study.csv").get
 
 
-@pytest.mark.parametrize("study", STUDIES.values(), ids=STUDIES)
-def test_the_held_out_set_shares_no_pair_of_operands_with_training(study, tmp_path):
-    train, held_out = (
+def test_nothing_that_is_reported_was_trained_or_searched_on(tmp_path):
+    sides = [
         [json.loads(line)["problem"] for line in path.read_text().splitlines()]
-        for path in study.pool.write(tmp_path)
-    )
-    assert (len(train), len(held_out)) == (study.pool.size, study.pool.held_out_size)
-    # Two of the third pool's kinds overlap, and the reader merges the copies.
-    distinct = (1463, 481) if study.pool.name == "third" else (len(train), len(held_out))
-    assert (len(set(train)), len(set(held_out))) == distinct
-    pairs = [{frozenset(text.strip("What is?").split(" + ")) for text in side} for side in (train, held_out)]
-    assert not pairs[0] & pairs[1]
-    assert not set(study.seeds) & set(study.search_seeds)
+        for path in HARD.write(tmp_path)
+    ]
+    assert [len(set(side)) for side in sides] == [HARD.size, HARD.held_out_size]
+    train, held_out = ({frozenset(text.strip("What is?").split(" + ")) for text in side} for side in sides)
+    assert not train & held_out
+    assert not {*plan.SEEDS, *plan.CONFIRMED_SEEDS} & set(plan.SEARCH_SEEDS)
 
 
 @pytest.mark.parametrize(("operands", "count"), [((12, 13), 0), ((90, 90), 0), ((19, 3), 1), ((199, 1), 2)])
@@ -36,25 +34,24 @@ def test_carries(operands, count):
     assert carries(*operands) == count
 
 
-def test_the_arms_differ_only_in_their_allocator_baseline_and_replay(tmp_path):
-    configs = [
-        load_config(STUDIES["easy"].config, replace(TRIAL, arm=arm).overrides(tmp_path)) for arm in ARMS
-    ]
-    own = {"allocator": True, "loss": {"baseline", "posterior_scale", "thin_below"}, "trainer": {"replay"}}
+@pytest.mark.parametrize("task", plan.TASKS)
+def test_the_arms_differ_only_in_their_allocator_baseline_and_reuse(task, tmp_path):
+    trials = [replace(TRIAL, task=task, arm=arm) for arm in plan.ARMS]
+    configs = [load_config(trial.config, trial.overrides(tmp_path)) for trial in trials]
+    own = {"allocator": True, "loss": {"baseline", "posterior_scale"}, "reuse": True}
     assert len({config.model_dump_json(exclude=own) for config in configs}) == 1
-    assert {config.allocator.budget for config in configs} == {100}
+    assert {(config.allocator.budget, config.trainer.batch_rollouts) for config in configs} == {(128, 64)}
 
 
 def test_the_climb_ends_at_a_peak_however_far_that_is():
-    assert climb(
-        lambda cell: -((cell[0] - cell[1] - 2) ** 2) - (cell[1] + 3) ** 2, RATE_MOVES + BATCH_MOVES
-    ) == (-1, -3)
+    assert [climb(lambda step, peak=peak: -abs(step - peak)) for peak in (-5, 0, 3)] == [-5, 0, 3]
 
 
-def arm(name, speed):
+def arm(name, speed, passing=90):
     budgets, noise = (100, 200, 400, 800), np.random.default_rng(len(name))
     rows = [
-        [Outcome(np.log(speed * b) + noise.normal(0, 0.05), 0, 0, 0, 0) for _ in range(5)] for b in budgets
+        [Outcome(np.log(speed * b) + noise.normal(0, 0.05), passing, 0, 0, b, b, 0) for _ in range(5)]
+        for b in budgets
     ]
     return Arm(replace(TRIAL, arm=name), budgets, rows)
 
@@ -69,6 +66,17 @@ def test_a_saving_beyond_the_budgets_tried_is_shown_as_a_bound():
     assert saving_text(arm("slow", 1), arm("other", 50)) == "≥8.0× [≥8.0, ≥8.0]"
 
 
+def test_a_saving_is_against_the_best_control_and_counts_only_if_it_keeps_pass_at_16():
+    arms = {"grpo": arm("slow", 1), "spo": arm("middling", 1.5), "winners": arm("quick", 2, 88)}
+    _, _, plain, best = savings_table({"maze": arms | {"recipe": arm("recipe", 3, 88.5)}}).splitlines()
+    assert (
+        "`slow`" in plain
+        and "-1.5, so it does not count" in plain
+        and "`quick`" in best
+        and "| +0.5 |" in best
+    )
+
+
 def test_the_break_even_share():
     assert [break_even(0.25, 2.5), break_even(0.5, 0.9), break_even(1.2, 2)] == [
         pytest.approx(2 / 3),
@@ -77,20 +85,29 @@ def test_the_break_even_share():
     ]
 
 
-@pytest.mark.parametrize("study", STUDIES.values(), ids=STUDIES)
-def test_the_published_tables_follow_from_the_published_runs(study):
-    run = read_ledger(ROOT / "docs/study.csv").__getitem__
-    text = accuracy_table({name: train_arm(study, name, run) for name in study.arms})
-    assert text in (ROOT / "docs/study.md").read_text()
+def test_the_published_tables_follow_from_the_published_runs():
+    text = all_tables(plan.TASKS, PUBLISHED)
+    assert "`recipe`" in text and text in (ROOT / "docs/study.md").read_text()
+
+
+@pytest.mark.parametrize("task", ["maze", "countdown"])
+@pytest.mark.parametrize(("name", "row"), [("grpo", plan.GRPO), ("learned", plan.RECIPE)])
+def test_the_shipped_configs_are_the_tuned_arms(task, name, row, tmp_path):
+    shipped, trial = load_config(f"{task}_{name}.yaml"), finished_arms(task, PUBLISHED)[row].trial
+    tuned = load_config(trial.config, replace(trial, budget=shipped.allocator.budget).overrides(tmp_path))
+    apart = {"output_dir": True, "checkpoint": True, "rollout": {"engine"}, "eval": {"every_steps"}}
+    assert shipped.model_dump(exclude=apart) == tuned.model_dump(exclude=apart)
 
 
 @pytest.mark.engines
 def test_the_quick_sampler_trains_as_the_transformers_engine_does(tmp_path, world, monkeypatch):
     from benchmarks.study import quick
 
-    trial = replace(TRIAL, arm="cero_learned", budget=64)
+    monkeypatch.setattr("benchmarks.study.scoring.SAMPLES", 1)
+    trial = replace(TRIAL, arm="winners_reuse")
     ours = quick.QuickRunner(tmp_path)(trial)
     monkeypatch.setattr(quick.TinySampler, "name", "unused")
     theirs = quick.QuickRunner(tmp_path)(trial)
-    assert ours.generated_tokens == theirs.generated_tokens
-    assert ours.accuracy == pytest.approx(theirs.accuracy, abs=0.01)
+    # Rounding may turn a draw that falls on the edge between two tokens.
+    assert ours.generated_tokens == pytest.approx(theirs.generated_tokens, rel=0.02)
+    assert (ours.accuracy, ours.entropy) == pytest.approx((theirs.accuracy, theirs.entropy), rel=0.02)

@@ -115,12 +115,21 @@ def report(tmp_path):
     return write
 
 
+def test_entropy_length_and_pass_at_k_are_plotted(tmp_path, report):
+    run = write_run(tmp_path / "a")
+    steps = [
+        row | {"entropy": 0.5, "response_tokens_mean": 9} for row in RunFolder(run).read_rows(files.METRICS)
+    ]
+    RunFolder(run).write(files.METRICS, "".join(json.dumps(row) + "\n" for row in steps))
+    assert all(part in report(run).text for part in ("Nats a token", "Response length", "Held-out pass@k"))
+
+
 def test_the_page_has_every_part_and_needs_no_other_file(tmp_path, report):
     page = report(
         write_run(tmp_path / "a", solved={"aime": 5, "amc": 6}),
         write_run(tmp_path / "b", solved={"aime": 2, "amc": 7}, allocator={"name": "uniform"}),
     )
-    assert page.html.count("<figure>") == page.html.count('<g id="figure_1">') == 6  # only cero has a price
+    assert page.html.count("<figure>") == page.html.count('<g id="figure_1">') == 7  # only cero has a price
     assert re.findall("<b>(.*?)</b>", page.html) == ["50.0", "55.0", "70.0"]
     for part in ("avg@4", "Average", "400 of 400", "Weight sync", "problem 0", "reply 4"):
         assert part in page.text

@@ -133,12 +133,13 @@ def test_the_printed_grid_is_valid_configs_in_folders_of_their_own(run, given_to
     assert given_to("sbatch") == []
 
 
-def test_the_grid_can_add_the_learned_rule_as_its_config_has_it(run):
+@pytest.mark.parametrize("arm", ["learned", "replay"])
+def test_the_grid_can_add_the_learned_rule_as_its_config_has_it(run, arm):
     command = shlex.split(
-        run("submit_grid.sh", "--print", MODELS="qwen3_4b", ALLOCATORS="cero_learned").stdout
+        run("submit_grid.sh", "--print", MODELS="qwen3_4b", ALLOCATORS=f"cero_{arm}").stdout
     )
     name, *overrides = command[command.index("--config") + 1 :]
-    assert load_config(name, overrides) == load_config("qwen3_4b_learned.yaml", overrides[-1:])
+    assert load_config(name, overrides) == load_config(f"qwen3_4b_{arm}.yaml", overrides[-1:])
 
 
 def test_the_grid_submits_what_it_prints(run, given_to, tmp_path):

@@ -96,3 +96,17 @@ def test_the_baseline_follows_the_rule_unless_it_is_set():
     assert load_config("tiny_learned.yaml", ["allocator.name=uniform"]).loss.baseline == "group"
     with pytest.raises(UserError, match="a group of one has no advantage"):
         load_config("tiny_learned.yaml", ["loss.baseline=group"])
+
+
+def test_reuse_adds_updates_at_no_cost_in_budget_and_a_collapse_is_named_once(
+    quick_train, tmp_path, capfd, monkeypatch
+):
+    monkeypatch.setattr("cero.batch.entropy.EntropyLeft.share", 0.05)
+    settings = ["allocator.name=cero_learned", "trainer.max_steps=2", "eval.sets=[]"]
+    plain, reusing = (rows(quick_train(tmp_path / f"{n}", *settings, f"reuse.updates={n}")) for n in (0, 3))
+    assert [step["rollouts_used"] for step in reusing] == [step["rollouts_used"] for step in plain]
+    assert [step["replayed_rollouts"] for step in reusing] == [240, 240] and reusing[0]["loss"] == plain[0][
+        "loss"
+    ]
+    assert reusing[0]["forward_tokens"] > 2 * plain[0]["forward_tokens"] and reusing[1]["logprob_gap"] < 1e-4
+    assert capfd.readouterr().err.count("entropy has collapsed to 5%") == 2

@@ -51,6 +51,14 @@ def contents(folder):
         ["allocator.name=cero_rounds", "learner.zero_stage=3", "allocator.epochs=2"],
         ["lora.rank=2", "learner.zero_stage=3", "loss.kl_coefficient=0.1", "allocator.epochs=2"],
         ["rollout.carry_over=true", "lora.rank=2", "loss.baseline=posterior", "allocator.epochs=3"],
+        [
+            "allocator.name=cero_learned",
+            "loss.posterior_scale=0.25",
+            "reuse.updates=2",
+            "reuse.memory_mib=0.2",
+            "loss.thin_below=0.4",
+            "allocator.epochs=5",
+        ],
     ],
     ids=[
         "cero",
@@ -59,6 +67,7 @@ def contents(folder):
         "cero_rounds under zero 3",
         "lora under zero 3",
         "carry-over",
+        "reuse with a full memory",
     ],
 )
 def test_stopping_again_and_again_changes_nothing(quick_train, tmp_path, overrides):
@@ -141,8 +150,8 @@ def test_with_every_checkpoint_damaged_the_run_does_not_start_over(quick_train, 
 
 
 def test_a_checkpoint_from_a_later_release_is_refused(quick_train, tmp_path):
-    (stopped_run(quick_train, tmp_path)[-1] / "manifest.json").write_text('{"format": 2}')
-    with pytest.raises(UserError, match=r"format 2.*Upgrade"):
+    (stopped_run(quick_train, tmp_path)[-1] / "manifest.json").write_text('{"format": 3}')
+    with pytest.raises(UserError, match=r"format 3.*Upgrade"):
         quick_train(tmp_path)
 
 

@@ -1,0 +1,72 @@
+import random
+
+import pytest
+
+from cero.config import load_config
+from cero.data import prepare_data
+from cero.errors import UserError
+from cero.models import coins, countdown, maze
+from cero.models.builtin import builtin_folder
+from cero.models.fingerprint import fingerprint
+from cero.models.source import open_model
+from cero.models.task import END
+
+MODULES = {"maze": maze, "countdown": countdown, "coins": coins}
+SHIPPED = {"maze": "1157d5b3590d4200", "countdown": "397c804ed37b2890", "coins": "a6ac17d2a76d65de"}
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_a_tasks_config_gives_its_two_sides_in_its_shipped_models_words(name):
+    config, task = load_config(f"{name}.yaml"), MODULES[name].TASK
+    source = open_model(config.model)
+    data = prepare_data(config, source.tokenizer, lambda golds: [True] * len(golds))
+    train, held_out = (
+        {source.decode(p.token_ids) for p in side} for side in (data.train, data.evals["held_out"])
+    )
+    assert (len(train), len(held_out)) == task.sizes and data.warnings == []
+    assert all(map(task.is_held_out, held_out)) and not any(map(task.is_held_out, train))
+    assert fingerprint(str(builtin_folder(f"builtin:{name}"))) == SHIPPED[name]
+
+
+@pytest.mark.parametrize("name", MODULES)
+def test_a_demonstration_that_scores_stops_scoring_when_its_end_is_changed(name):
+    module, rng, scored = MODULES[name], random.Random(0), 0
+    for prompt, response in (module.TASK.demonstrate(rng) for _ in range(150)):
+        words = response.removesuffix(END).split()
+        if module.solved(prompt, " ".join(words)):
+            scored += 1
+            other = rng.choice([word for word in module.TASK.words if word != words[-1]])
+            for wrong in ([], words[:-1], [*words[:-1], other], [*words, other], ["?", *words[1:]]):
+                assert module.solved(prompt, " ".join(wrong)) == 0
+    assert scored > 20
+
+
+def test_each_reward_checks_every_step():
+    door = maze.DOORS["a0"][0]
+    assert [maze.solved(f"{door} a0", path) for path in (door, f"{door} a0 {door}", f"j9 {door}")] == [
+        1,
+        1,
+        0,
+    ]
+    chains = ("3 + 4 =7 * 2 =14", "3 + 4 =8 * 2 =14", "4 + 3 =7 + 7 =14", "4 * 4 =16 - 2 =14")
+    assert [countdown.solved("2 3 4 =14", chain) for chain in chains] == [1, 0, 0, 0]
+    payments = ("5 =3 3 =0", "4 =4 4 =0", "5 =2 2 =0")
+    assert [coins.solved("2 3 5 =8", payment) for payment in payments] == [1, 0, 0]
+
+
+def test_over_a_third_of_the_coin_task_is_out_of_reach_and_the_rest_takes_50_tokens():
+    for held_out in (False, True):
+        prompts = [problem.text for problem in coins.TASK.problems(held_out=held_out)]
+        assert sum(map(coins.needs_a_foreign_coin, prompts)) > len(prompts) / 3
+        for *purse, amount in (prompt.replace("=", "").split() for prompt in prompts):
+            assert 2 * int(amount) / max(coin for coin in map(int, purse) if coin in coins.FAMILIAR) >= 50
+
+
+@pytest.mark.parametrize(
+    ("source", "message"), [("builtin:maze", "maze:solved"), ("builtin:chess", "Choose from")]
+)
+def test_a_task_without_its_reward_is_refused(source, message):
+    with pytest.raises(UserError, match=message):
+        prepare_data(
+            load_config("tiny.yaml", [f"data.train={source}"]), None, lambda golds: [True] * len(golds)
+        )
