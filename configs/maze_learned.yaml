@@ -1,1 +1,7 @@
+# The study's recipe on the maze, with the rate that did best in its search.
 extends: maze.yaml
+output_dir: runs/maze_learned
+allocator: {name: cero_learned}
+loss: {posterior_scale: 0.25}
+reuse: {updates: 4}
+optimizer: {lr: 1e-3}

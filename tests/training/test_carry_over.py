@@ -53,6 +53,7 @@ def test_turning_it_off_lands_what_was_in_flight(quick_train, tmp_path):
 
 @pytest.mark.learning
 def test_with_few_slots_the_oldest_groups_go_first_and_batches_stay_even(quick_train, tmp_path):
-    sizes = ["data.arithmetic.train_size=96", "allocator.epochs=1", "trainer.batch_rollouts=64"]
+    # Costs differ most in the second epoch, once lengths are known.
+    sizes = ["data.arithmetic.train_size=128", "allocator.epochs=2", "trainer.batch_rollouts=64"]
     steps = rows(quick_train(tmp_path, *CARRY, *sizes, "allocator.name=uniform", "rollout.max_concurrent=8"))
     assert {row["batch_rollouts"] for row in steps} == {64}
