@@ -9,7 +9,7 @@ SEEDS, SEARCH_SEEDS, CONFIRMED_SEEDS = (0, 1, 2, 3, 4), (100, 101), (5, 6, 7)
 # Each task's config, and the rate at which every arm's search begins.
 TASKS = {
     "maze": ("maze.yaml", 7.1e-4),
-    "countdown": ("countdown.yaml", 3.5e-4),
+    "countdown": ("countdown.yaml", 7e-4),
     "coins": ("coins.yaml", 5e-4),
     "sums": (str(Path(__file__).with_name("on_sums.yaml")), 5e-4),
 }

@@ -1,5 +1,6 @@
 """A run of the real trainer inside this process, with no run folder and nothing loaded twice."""
 
+import gc
 import io
 from collections.abc import Mapping
 from dataclasses import replace
@@ -14,7 +15,7 @@ from cero.cli.heap import keep_freed_memory
 from cero.collection.collector import Collector
 from cero.collection.inputs import Inputs, read_inputs, start_collector
 from cero.config import load_config
-from cero.learner.grpo import Learner
+from benchmarks.study.layers import CompiledLearner
 from cero.reward import Grader
 from cero.runs.state import RunState
 from cero.runtime.launch import prepare_environment
@@ -59,10 +60,11 @@ class QuickRunner:
             else:
                 collector = start_collector(config, inputs, world, grader)
             self._loaded[trial.task] = inputs, collector
+            gc.freeze()  # or every collection would walk through all that the libraries hold
         inputs, collector = self._loaded[trial.task]
         prompts, [held_out] = inputs.data.train, inputs.data.evals.values()
         state = RunState(new_allocator(config, prompts), len(prompts), config.trainer.batch_rollouts)
-        learner = Learner(config, inputs.source, world)
+        learner = CompiledLearner(config, inputs.source, world)
         costs = supply_features(state.allocator, learner, prompts, world, io.StringIO())
         steps: Any = StepList()
         no_checkpoints: Any = None
