@@ -9,7 +9,7 @@ MODELS_INSTALLED := $(VENV)/.models-installed
 setup: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml scripts/install.sh scripts/cpu-overrides.txt
-	scripts/install.sh $(VENV) dev,demo
+	scripts/install.sh $(VENV) dev,demo,tools
 	touch $@
 
 $(BENCH_INSTALLED): $(INSTALLED)

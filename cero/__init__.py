@@ -3,13 +3,14 @@
 import sys
 from typing import TYPE_CHECKING, Any
 
+from cero.errors import ToolUnavailableError
 from cero.runtime.moved import MovedModules
 
 if TYPE_CHECKING:
     from cero.training.api import TrainResult, evaluate, train
 
 __version__ = "0.1.0"
-__all__ = ["TrainResult", "evaluate", "train"]
+__all__ = ["ToolUnavailableError", "TrainResult", "evaluate", "train"]
 
 # First, or a moved package's modules would be found on its path and run a second time.
 sys.meta_path.insert(0, MovedModules())

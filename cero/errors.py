@@ -11,3 +11,11 @@ class TrainingError(RuntimeError):
 
 class RewardError(TrainingError):
     """A reward could not be computed. Every rank raises it together, so the run can still be saved."""
+
+
+class BrokenEnvironmentError(RewardError):
+    """Episode after episode has failed."""
+
+
+class ToolUnavailableError(Exception):
+    """A tool raises this when it has failed through no fault of the model's. The model never sees it."""

@@ -20,6 +20,9 @@ def problem_id(question: str) -> str:
 ALTERNATIVES, SPELLINGS = " ‖ ", " ≡ "
 
 
+Chat = dict[str, Any]  # a message, as a chat template takes it
+
+
 @dataclass(frozen=True, slots=True)
 class SourceRow:
     """A problem's row as its file has it."""
@@ -48,6 +51,15 @@ class Prompt:
     problem: Problem
     token_ids: list[int]
     opens_thinking: bool = False  # the chat template itself ends inside <think>
+    messages: tuple[Chat, ...] = ()  # kept only for episodes. A last one of the assistant's is a prefill
+
+
+@dataclass(frozen=True, slots=True)
+class ToolOffer:
+    """How a prompt tells of the tools: by `schemas` for the chat template, or by a `notice` in the system message."""
+
+    schemas: tuple[dict[str, Any], ...] = ()
+    notice: str = ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,14 +83,50 @@ class Sampling:
 
 
 @dataclass(frozen=True, slots=True)
+class Episode:
+    """What has happened in a rollout of several turns, beside its tokens."""
+
+    opening: list[Chat]
+    messages: list[Chat]  # the model's turns, and what it was told after each
+    turns: int = 0
+    last_words: str = ""  # the latest turn without its calls, which is what the math reward reads
+    opens_thinking: bool = False  # as in Prompt, for that turn
+    reward: float | None = None  # the environment's own
+    tool_calls: int = 0
+    tool_errors: int = 0
+    awaits_reply: bool = False  # a turn has ended, and the environment has not seen it yet
+    cut_off: bool = False  # the latest turn reached a limit on tokens
+    retries: int = 0
+    failure: str = ""  # why the environment could not see it through. It then counts for nothing
+
+
+@dataclass(frozen=True, slots=True)
 class Rollout:
-    """One sampled response, with the sampler's log-prob of each token."""
+    """One sampled response or a whole episode, with the sampler's log-prob of each token."""
 
     token_ids: NDArray[np.int32]
     logprobs: NDArray[np.float32]
     truncated: bool
     stale_tokens: int = 0  # this many of the first tokens came from weights older than the learner's
     unfinished: bool = False  # it was put off, and goes on later
+    given: tuple[tuple[int, int], ...] = ()  # the spans that an environment wrote. Their log-probs are 0
+    episode: Episode | None = None
+
+    @property
+    def sampled(self) -> NDArray[np.bool_]:
+        """Whether the model wrote each token. Only those are trained on, or counted."""
+        mask = np.ones(len(self.token_ids), bool)
+        for start, end in self.given:
+            mask[start:end] = False
+        return mask
+
+    @property
+    def sampled_tokens(self) -> int:
+        return len(self.token_ids) - sum(end - start for start, end in self.given)
+
+    @property
+    def failure(self) -> str:
+        return self.episode.failure if self.episode else ""
 
 
 @dataclass(frozen=True, slots=True)
@@ -124,11 +172,20 @@ class Group:
 
     @property
     def response_tokens(self) -> int:
-        return sum(len(rollout.token_ids) for rollout in self.rollouts)
+        return sum(rollout.sampled_tokens for rollout in self.rollouts)
 
     @property
     def scored_rewards(self) -> list[float]:
         return [verdict.reward for verdict in self.verdicts if verdict.scored]
+
+    def without_failures(self) -> "Group":
+        kept = [place for place, rollout in enumerate(self.rollouts) if not rollout.failure]
+        if len(kept) == len(self.rollouts):
+            return self
+        rollouts, verdicts = [self.rollouts[n] for n in kept], [self.verdicts[n] for n in kept]
+        return Group(
+            self.prompt_ids, rollouts, verdicts, self.advantages and [self.advantages[n] for n in kept]
+        )
 
     def with_scored_advantages(self, values: Iterable[float]) -> "Group":
         """Takes a value for each scored rollout. The others get none."""

@@ -15,7 +15,7 @@ LAYERS = [
     {"runtime"},
     {"config"},
     {"models", "grading"},
-    {"allocation", "data", "rollout", "reward", "learner"},
+    {"allocation", "data", "rollout", "environment", "reward", "learner"},
     {"collection"},
     {"simulation"},
     {"report"},

@@ -34,7 +34,9 @@ COMPILE = "cc -O3 -march=native -mtune=generic -fno-math-errno -Wno-psabi -share
 @cache
 def _library() -> ctypes.CDLL:
     with tempfile.TemporaryDirectory() as folder:
-        subprocess.run([*COMPILE.split(), Path(__file__).with_suffix(".c"), "-o", f"{folder}/layers.so"], check=True)
+        subprocess.run(
+            [*COMPILE.split(), Path(__file__).with_suffix(".c"), "-o", f"{folder}/layers.so"], check=True
+        )
         return ctypes.CDLL(f"{folder}/layers.so")
 
 

@@ -3,20 +3,21 @@
 import gc
 import io
 from collections.abc import Mapping
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from benchmarks.study.layers import CompiledLearner
 from benchmarks.study.ledger import Outcome, count_tokens
 from benchmarks.study.plan import Trial
 from benchmarks.study.sampler import TinySampler
 from benchmarks.study.scoring import sampled_scores
 from cero.cli.heap import keep_freed_memory
 from cero.collection.collector import Collector
-from cero.collection.inputs import Inputs, read_inputs, start_collector
+from cero.collection.inputs import Inputs, collector_on, read_inputs, start_collector
+from cero.collection.task import open_task
 from cero.config import load_config
-from benchmarks.study.layers import CompiledLearner
-from cero.reward import Grader
 from cero.runs.state import RunState
 from cero.runtime.launch import prepare_environment
 from cero.runtime.plugins import import_object
@@ -47,16 +48,21 @@ class QuickRunner:
         keep_freed_memory()
         self._root, self._world = root, join_world(timeout_minutes=5)
         self._loaded: dict[str, tuple[Inputs, Collector]] = {}
+        self._open = ExitStack()
+
+    def close(self) -> None:
+        self._open.close()
 
     def __call__(self, trial: Trial) -> Outcome:
         config, world = load_config(trial.config, trial.overrides(self._root)), self._world
         if trial.task not in self._loaded:
             # In this process, which is quicker than a worker for so small a function.
             path = config.reward.function
-            grader = Grader(config.reward, {path: import_object(path, "reward.function")} if path else None)
-            inputs = read_inputs(config, world, grader)
+            functions = {path: import_object(path, "reward.function")} if path else None
+            _, grader, environment = self._open.enter_context(open_task(config, functions))
+            inputs = read_inputs(config, world, grader, environment=environment)
             if trial.engine == TinySampler.name:
-                collector = Collector(TinySampler(inputs.source), grader, inputs.source, world, 1)
+                collector = collector_on(TinySampler(inputs.source), config, inputs, world, grader)
             else:
                 collector = start_collector(config, inputs, world, grader)
             self._loaded[trial.task] = inputs, collector
@@ -65,7 +71,7 @@ class QuickRunner:
         prompts, [held_out] = inputs.data.train, inputs.data.evals.values()
         state = RunState(new_allocator(config, prompts), len(prompts), config.trainer.batch_rollouts)
         learner = CompiledLearner(config, inputs.source, world)
-        costs = supply_features(state.allocator, learner, prompts, world, io.StringIO())
+        costs = supply_features(state.allocator, learner, prompts, world, io.StringIO(), collector.episodes)
         steps: Any = StepList()
         no_checkpoints: Any = None
         data = replace(inputs.data, evals={})

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.study.ledger import Outcome
-from benchmarks.study.plan import ROWS, SEEDS, Trial, budgets
+from benchmarks.study.plan import FEW_ROWS, ROWS, SEEDS, Trial, budgets
 from benchmarks.study.search import Lookup, NotRunError, Run, insisting, tuned_trial
 
 RESAMPLES = 1000
@@ -30,9 +30,9 @@ def train_arm(task: str, row: str, run: Run) -> Arm:
     return Arm(trial, spent, [[run(replace(trial, budget=n, seed=seed)) for seed in SEEDS] for n in spent])
 
 
-def finished_arms(task: str, lookup: Lookup) -> dict[str, Arm]:
+def finished_arms(task: str, lookup: Lookup, rows: Sequence[str] = ()) -> dict[str, Arm]:
     arms = {}
-    for row in ROWS:
+    for row in rows or FEW_ROWS.get(task, ROWS):
         with suppress(NotRunError):
             arms[row] = train_arm(task, row, insisting(lookup))
     return arms

@@ -4,6 +4,7 @@ It draws what the `transformers` engine draws, and the learner checks its log-pr
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 import numpy as np
 import torch
@@ -11,6 +12,10 @@ import torch
 from benchmarks.study.layers import Tree, transposed
 from cero.models.source import ModelSource
 from cero.records import Request, Rollout, Sampling
+from cero.rollout.progress import Endings, Row
+from cero.rollout.transformers_engine import Batches
+
+ROWS_AT_ONCE = 256
 
 
 class TinySampler:
@@ -65,6 +70,17 @@ class TinySampler:
         )
         for index, request in enumerate(requests):
             yield index, [next(rollouts) for _ in range(request.count)]
+
+    def decoding(self, endings: Endings, may_stop_early: bool) -> AbstractContextManager[Batches]:
+        def sample(rows: Sequence[Row]) -> Iterator[Row | None]:
+            for place, [drawn] in self.generate(
+                [Request(r.context, 1, r.seed) for r in rows], endings.sampling
+            ):
+                endings.add(rows[place], drawn.token_ids.tolist(), drawn.logprobs.tolist())
+                yield rows[place]
+            yield None
+
+        return nullcontext(Batches(sample, ROWS_AT_ONCE, alike_in_length=False))
 
     def _states(self, tree: Tree, first: int, tokens: np.ndarray) -> np.ndarray:
         return tree.forward(self._layers, first, torch.from_numpy(self._table[tokens])).numpy()

@@ -22,7 +22,9 @@ def sampled_scores(
         for group in collector.collect(orders[start : start + PROMPTS_AT_ONCE], Sampling(new_tokens, 1.0))[0]
     ]
     successes = np.array([group.successes for group in groups])
-    logprobs = np.concatenate([rollout.logprobs for group in groups for rollout in group.rollouts])
+    logprobs = np.concatenate(
+        [rollout.logprobs[rollout.sampled] for group in groups for rollout in group.rollouts]
+    )
     scores = {
         "accuracy": 100 * successes.mean() / SAMPLES,
         "pass_at_16": 100 * (successes > 0).mean(),

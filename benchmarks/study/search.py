@@ -4,8 +4,19 @@ from collections.abc import Callable
 from statistics import fmean
 
 from benchmarks.study.ledger import Outcome
-from benchmarks.study.plan import GROUP_SIZES, GRPO, GRPO_ROWS, SEARCH_SEEDS, SEEDS, TASKS, Trial, budgets
+from benchmarks.study.plan import (
+    GROUP_SIZES,
+    GRPO,
+    GRPO_ROWS,
+    RECIPE,
+    SEARCH_SEEDS,
+    SEEDS,
+    TASKS,
+    Trial,
+    budgets,
+)
 
+MOST_STEPS_DOWN = 3
 Run = Callable[[Trial], Outcome]
 Lookup = Callable[[Trial], Outcome | None]
 
@@ -31,23 +42,30 @@ def climb(score: Callable[[int], float]) -> int:
     return best
 
 
-def tune(task: str, arm: str, run: Run, budget: int | None = None) -> tuple[float, float]:
+def tune(task: str, arm: str, run: Run) -> tuple[float, float]:
     """The arm's rate, to a factor of √2, and the accuracy that it gave in the search."""
-
-    def rate(step: int) -> float:
-        return float(f"{TASKS[task][1] * 2 ** (step / 2):.2g}")
-
-    def score(step: int) -> float:
-        return _accuracy(task, arm, rate(step), run, budget)
-
-    best = climb(score)
-    return rate(best), score(best)
+    rate = _rate(task, _best_step(task, arm, run))
+    return rate, _mean(task, arm, rate, run)
 
 
 def tuned_trial(task: str, row: str, run: Run) -> Trial:
     """The row's arm as its search leaves it, at the middle budget and the first seed."""
     arm = _best_group_size(task, row, run) if row in GRPO_ROWS else row
-    return Trial(task, arm, tune(task, arm, run)[0], budgets(arm)[1], SEEDS[0])
+    step = _best_step(task, arm, run)
+    if row.startswith(RECIPE):  # a saving has to keep pass@16, so the recipe gives up accuracy for it
+        rival = tuned_trial(task, GRPO, run)
+        least = _mean(task, rival.arm, rival.lr, run, "pass_at_16")
+        lower = range(step, step - MOST_STEPS_DOWN - 1, -1)
+        step = next((s for s in lower if _mean(task, arm, _rate(task, s), run, "pass_at_16") >= least), step)
+    return Trial(task, arm, _rate(task, step), budgets(arm)[1], SEEDS[0])
+
+
+def _best_step(task: str, arm: str, run: Run) -> int:
+    return climb(lambda step: _mean(task, arm, _rate(task, step), run))
+
+
+def _rate(task: str, step: int) -> float:
+    return float(f"{TASKS[task][1] * 2 ** (step / 2):.2g}")
 
 
 def _best_group_size(task: str, row: str, run: Run) -> str:
@@ -61,9 +79,10 @@ def _best_group_size(task: str, row: str, run: Run) -> str:
         tried.add(place)
         rate, _ = tune(task, arms[place], run)
         near = [other for other in (place, place - 1, place + 1) if 0 <= other < len(arms)]
-        place = max(near, key=lambda other: _accuracy(task, arms[other], rate, run))
+        place = max(near, key=lambda other: _mean(task, arms[other], rate, run))
     return arms[max(sorted(tried), key=lambda place: tune(task, arms[place], run)[1])]
 
 
-def _accuracy(task: str, arm: str, rate: float, run: Run, budget: int | None = None) -> float:
-    return fmean(run(Trial(task, arm, rate, budget or budgets(arm)[1], seed)).accuracy for seed in SEARCH_SEEDS)
+def _mean(task: str, arm: str, rate: float, run: Run, measure: str = "accuracy") -> float:
+    trials = (Trial(task, arm, rate, budgets(arm)[1], seed) for seed in SEARCH_SEEDS)
+    return fmean(getattr(run(trial), measure) for trial in trials)

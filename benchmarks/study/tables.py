@@ -10,7 +10,7 @@ from benchmarks.study import plan
 from benchmarks.study.ledger import Outcome
 from benchmarks.study.plan import GRPO, GRPO_ROWS, RECIPE, Trial
 from benchmarks.study.results import Arm, break_even, cost_ratios, finished_arms, passing_lead, saving
-from benchmarks.study.search import Lookup, NotRunError, Run, insisting, tune
+from benchmarks.study.search import Lookup, NotRunError, insisting
 
 PASSING_SLACK = 1.0  # points of pass@16 that a saving may cost
 
@@ -22,8 +22,8 @@ def all_tables(tasks: Iterable[str], lookup: Lookup) -> str:
         **{f"On `{task}`": accuracy_table(arms) for task, arms in by_task.items()},
         "Through `cero-train`": runs_table(_confirmed(by_task), lookup),
         "Long runs": runs_table(_long(by_task), lookup),
-        "Six epochs": runs_table(
-            _papers_regime(insisting(lookup)) if plan.PAPERS_TASK in by_task else (), lookup
+        "Six epochs and more": accuracy_table(
+            finished_arms(plan.PAPERS_TASK, lookup, plan.PAPERS_ARMS) if plan.PAPERS_TASK in by_task else {}
         ),
     }
     return "".join(f"\n### {title}\n\n{text}\n" for title, text in parts.items() if text)
@@ -105,24 +105,18 @@ def _rivals(arms: Mapping[str, Arm]) -> list[Arm]:
     return [arms[row] for row in dict.fromkeys(best) if row]
 
 
-def _main_trials(by_task: Mapping[str, Mapping[str, Arm]]) -> Iterator[tuple[str, Trial]]:
-    return ((row, arms[row].trial) for arms in by_task.values() for row in plan.MAIN_ROWS if row in arms)
-
-
 def _confirmed(by_task: Mapping[str, Mapping[str, Arm]]) -> Iterator[list[Trial]]:
-    for row, trial in _main_trials(by_task):
-        for budget in plan.CONFIRMED_BUDGETS.get(row, ()) if trial.task == plan.CONFIRMED_TASK else ():
-            yield [
-                replace(trial, budget=budget, seed=seed, engine=plan.COMMAND) for seed in plan.CONFIRMED_SEEDS
-            ]
+    """GRPO's largest budget, and the two of the recipe's between which it reaches that accuracy."""
+    arms = by_task.get(plan.CONFIRMED_TASK, {})
+    for row, places in ((GRPO, slice(2, 3)), (RECIPE, slice(0, 2))):
+        for budget in arms[row].budgets[places] if row in arms else ():
+            trial = replace(arms[row].trial, budget=budget, engine=plan.COMMAND)
+            yield [replace(trial, seed=seed) for seed in plan.CONFIRMED_SEEDS]
 
 
 def _long(by_task: Mapping[str, Mapping[str, Arm]]) -> Iterator[list[Trial]]:
-    return ([replace(trial, budget=plan.LONG_BUDGET)] for _, trial in _main_trials(by_task))
-
-
-def _papers_regime(run: Run) -> Iterator[list[Trial]]:
-    for arm in plan.PAPERS_ARMS:
-        with suppress(NotRunError):
-            rate, _ = tune(plan.PAPERS_TASK, arm, run, plan.PAPERS_BUDGET)
-            yield [Trial(plan.PAPERS_TASK, arm, rate, plan.PAPERS_BUDGET, seed) for seed in plan.SEEDS]
+    """Ten times each arm's largest budget. GRPO also gets the others', to be compared at equal rollouts."""
+    for arms in (by_task[task] for task in plan.LONG_TASKS if task in by_task):
+        for row in (row for row in plan.MAIN_ROWS if row in arms):
+            for budget in arms[row].budgets[-2 if row == GRPO else -1 :]:
+                yield [replace(arms[row].trial, budget=plan.LONG_FACTOR * budget)]

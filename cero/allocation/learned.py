@@ -55,6 +55,7 @@ class CeroLearned(Allocator):
         """Each prompt's chance of being the first one drawn."""
         settings, q = self.config.learned, self.informativeness
         weights = (q / q.max()) ** settings.sharpness
+        weights *= (self.posterior_b / (self.posterior_a + self.posterior_b)) ** settings.hardness
         return (1 - settings.floor) * weights / weights.sum() + settings.floor / self.size
 
     def plan(self, room: int) -> Plan:

@@ -43,8 +43,16 @@ class Buffer:
 
     def add(self, groups: Sequence[Group], keep: Iterable[bool]) -> None:
         for group, kept in zip(groups, keep, strict=True):
-            if kept:
-                self.groups.append(group)
+            if kept and (trained := group.without_failures()).rollouts:
+                self.groups.append(trained)
+            for episode in filter(None, (rollout.episode for rollout in group.rollouts)):
+                self.tally.add(
+                    episodes=1,
+                    turns=episode.turns,
+                    tool_calls=episode.tool_calls,
+                    tool_errors=episode.tool_errors,
+                    failures=bool(episode.failure),
+                )
             if self._recent:
                 self._recent = [
                     self._recent[0] + len(group.rollouts) * bool(kept),
@@ -110,6 +118,7 @@ class Buffer:
                 for name in by_name
             },
             **_prediction_metrics(tally),
+            **_episode_metrics(tally),
         }
 
     def state_dict(self) -> Arrays:
@@ -129,6 +138,18 @@ class Buffer:
             if OUTLINE in saved
             else buffer_arrays(saved)
         )
+
+
+def _episode_metrics(tally: Sums) -> dict[str, float]:
+    if "episodes" not in tally:
+        return {}
+    return {
+        "turns_mean": tally["turns"] / tally["episodes"],
+        "tool_calls_mean": tally["tool_calls"] / tally["episodes"],
+        "tool_error_ratio": tally["tool_errors"] / max(1, tally["tool_calls"]),
+        "environment_failures": tally["failures"],
+        "environment_seconds": tally["environment_seconds"],
+    }
 
 
 def _prediction_metrics(tally: Sums) -> dict[str, float | None]:

@@ -22,8 +22,9 @@ class EntropyLeft:
         return float(self._recent[0] / self._recent[1] / (self._first[0] / self._first[1]))
 
     def add(self, groups: Sequence[Group]) -> None:
-        logprobs = [rollout.logprobs for group in groups for rollout in group.rollouts]
-        new = np.array([-sum(float(each.sum()) for each in logprobs), sum(map(len, logprobs)), len(logprobs)])
+        rollouts = [rollout for group in groups for rollout in group.rollouts if not rollout.failure]
+        nats = -sum(float(rollout.logprobs.sum()) for rollout in rollouts)
+        new = np.array([nats, sum(rollout.sampled_tokens for rollout in rollouts), len(rollouts)])
         if self._first[2] < FIRST_ROLLOUTS:
             self._first = self._first + new
         self._recent = 0.5 ** (new[2] / HALF_LIFE_ROLLOUTS) * self._recent + new

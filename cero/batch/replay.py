@@ -52,4 +52,6 @@ def singles(groups: Sequence[Group]) -> list[Group]:
 
 
 def _aged(rollout: Rollout) -> Rollout:
-    return replace(rollout, stale_tokens=len(rollout.token_ids))
+    return replace(
+        rollout, stale_tokens=len(rollout.token_ids), episode=None
+    )  # only the tokens are trained on

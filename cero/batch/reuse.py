@@ -12,7 +12,8 @@ from cero.records import Group
 
 # Recent rollouts teach most, and old ones keep the variety of responses. A chance falls as age to this power.
 FADING = 0.5
-RESPONSE_TOKEN_BYTES, PROMPT_TOKEN_BYTES, ROLLOUT_BYTES = 8, 4, 1500  # the last is for Python's objects
+RESPONSE_TOKEN_BYTES, PROMPT_TOKEN_BYTES = 8, 4
+ROLLOUT_BYTES, SPAN_BYTES = 1500, 130  # for Python's objects
 
 
 class Memory:
@@ -80,6 +81,10 @@ class Memory:
 
 def _sizes(groups: Sequence[Group]) -> np.ndarray:
     sizes = (
-        RESPONSE_TOKEN_BYTES * g.response_tokens + PROMPT_TOKEN_BYTES * len(g.prompt_ids) for g in groups
+        RESPONSE_TOKEN_BYTES * len(rollout.token_ids)
+        + SPAN_BYTES * len(rollout.given)
+        + PROMPT_TOKEN_BYTES * len(group.prompt_ids)
+        for group in groups
+        for rollout in group.rollouts
     )
     return np.fromiter(sizes, np.int64) + ROLLOUT_BYTES

@@ -2,12 +2,12 @@
 
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import fields
+from dataclasses import asdict, fields
 from typing import Any
 
 import numpy as np
 
-from cero.records import Group, Rollout, Verdict
+from cero.records import Episode, Group, Rollout, Verdict
 
 Arrays = dict[str, np.ndarray]
 OUTLINE = "outline"
@@ -42,7 +42,7 @@ def load_groups(arrays: Mapping[str, np.ndarray]) -> list[Group]:
     return [
         Group(
             next(prompts).tolist(),
-            [Rollout(next(tokens), next(logprobs), **rest) for _, rest in group["rollouts"]],
+            [_rollout(next(tokens), next(logprobs), **rest) for _, rest in group["rollouts"]],
             [Verdict(**verdict) for verdict in group["verdicts"]],
             group["advantages"],
         )
@@ -72,4 +72,16 @@ def _joined(parts: Iterable[Any], dtype: type) -> np.ndarray:
 
 def _small_fields(record: Rollout | Verdict) -> dict[str, Any]:
     values = {field.name: getattr(record, field.name) for field in fields(record)}
-    return {name: value for name, value in values.items() if not isinstance(value, np.ndarray)}
+    return {
+        name: asdict(value) if isinstance(value, Episode) else value
+        for name, value in values.items()
+        if not isinstance(value, np.ndarray)
+    }
+
+
+def _rollout(
+    tokens: np.ndarray, logprobs: np.ndarray, given: Any = (), episode: Any = None, **rest: Any
+) -> Rollout:
+    return Rollout(
+        tokens, logprobs, given=tuple(map(tuple, given)), episode=episode and Episode(**episode), **rest
+    )

@@ -1,6 +1,6 @@
 """Checking a config and its data without loading weights or writing a run folder."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import torch
@@ -10,10 +10,12 @@ from cero.checks.memory import GIB, estimate_memory
 from cero.checks.preparation import new_allocator, prepare, require_known_best
 from cero.checks.rewards import introduce_rewards
 from cero.checks.room import describe_passes, require_disk, require_memory, warn_of_memory
-from cero.collection.inputs import fit_to_reward, needed_context, show_findings
+from cero.collection.inputs import Inputs, fit_to_reward, needed_context, show_findings
+from cero.collection.task import open_task, set_stage, tool_offer
 from cero.config import Config
 from cero.data import PreparedData, prepare_data
 from cero.data.hub import HubUnreachableError
+from cero.environment.environment import Environment
 from cero.models.adapter_folder import with_adapter_resolved
 from cero.models.source import ModelSource, UnreachableModelError, open_model
 from cero.reward import Grader
@@ -36,11 +38,11 @@ def dry_run(config: Config, gpus: int | None, gpu_gib: float | None = None) -> I
     check_folder(folder)
     # Without GPUs this may be a login node, so the job is as large as its own settings need.
     ranks = gpus or found or config.rollout.tensor_parallel
-    with Grader(config.reward) as grader:
+    with open_task(config) as (config, grader, environment):
         try:
-            prepared = prepare(config, World.alone(), grader, folder, ranks)
+            prepared = prepare(config, World.alone(), grader, folder, ranks, environment)
         except (UnreachableModelError, HubUnreachableError):
-            yield from _without_the_hub(config, grader, gpus or found or ASSUMED_GPUS, gpu_gib)
+            yield from _without_the_hub(config, grader, environment, gpus or found or ASSUMED_GPUS, gpu_gib)
             return
         introduce_rewards(config, grader, saved_identity(folder))
     inputs = prepared.inputs
@@ -53,7 +55,7 @@ def dry_run(config: Config, gpus: int | None, gpu_gib: float | None = None) -> I
     if checkpoint:
         require_same_base(checkpoint, config, inputs.source)
     yield f"Model: {config.model.path}, sampled with {inputs.engine_name}"
-    yield from _work(config, inputs.data, prepared.allocator, inputs.source)
+    yield from _work(config, inputs.data, prepared.allocator, inputs.source, _episode(inputs))
     if prepared.finished or checkpoint:
         yield f"The run in {folder.path} " + (
             f"would resume at step {step_of(checkpoint)}" if checkpoint else "is finished"
@@ -63,7 +65,9 @@ def dry_run(config: Config, gpus: int | None, gpu_gib: float | None = None) -> I
     yield from _memory(config, inputs.source, gpus or found or ASSUMED_GPUS, gpu_gib, inputs.context)
 
 
-def _without_the_hub(config: Config, grader: Grader, gpus: int, gpu_gib: float | None) -> Iterator[str]:
+def _without_the_hub(
+    config: Config, grader: Grader, environment: Environment | None, gpus: int, gpu_gib: float | None
+) -> Iterator[str]:
     source, skipped = None, ["whether a run in output_dir can go on, and the free disk"]
     try:
         source = open_model(config.model)
@@ -71,12 +75,15 @@ def _without_the_hub(config: Config, grader: Grader, gpus: int, gpu_gib: float |
         skipped.append(f"the model's architecture, context and memory estimate: {error}")
     require_known_best(config)
     engine = choose_engine(config.rollout, source, gpus)
+    if source and environment:
+        set_stage(config, source, environment)
     data = prepare_data(
         config,
         source and source.tokenizer,
         grader.usable_golds,
         skip_unreachable=True,
         near_misses=grader.near_misses,
+        offer=tool_offer(environment),
     )
     fit_to_reward(config, data, grader)
     show_findings(data)
@@ -93,7 +100,11 @@ def _without_the_hub(config: Config, grader: Grader, gpus: int, gpu_gib: float |
 
 
 def _work(
-    config: Config, data: PreparedData, allocator: Allocator, source: ModelSource | None
+    config: Config,
+    data: PreparedData,
+    allocator: Allocator,
+    source: ModelSource | None,
+    episode: Sequence[str] = (),
 ) -> Iterator[str]:
     caveat = " or fewer" if config.allocator.name in ("dapo", "cero_printed") else ""
     yield f"Prompts: {len(data.train):,}"
@@ -101,12 +112,33 @@ def _work(
     yield f"Expected steps: about {config.expected_steps(allocator.budget):,}{caveat}"
     if source:
         yield describe_passes(source)
-        yield f"The first prompt, as the model sees it ({len(data.train[0].token_ids):,} tokens):"
-        yield from (
-            f"  | {printable(line)}" for line in source.tokenizer.decode(data.train[0].token_ids).split("\n")
-        )
+        first = data.train[0].token_ids
+        heading = f"The first prompt, as the model sees it ({len(first):,} tokens):"
+        yield from episode or [heading, *_quoted(source.tokenizer.decode(first))]
         ends = [*source.tokenizer.convert_ids_to_tokens(source.stop_ids), *config.rollout.stop]
         yield f"A response ends at: {', '.join(map(repr, ends))}"
+
+
+def _episode(inputs: Inputs) -> list[str]:
+    if not (inputs.stage and inputs.first_episode):
+        return []
+    stage, (prompt, opened) = inputs.stage, inputs.first_episode
+    opening, names = (
+        opened.token_ids.tolist() or prompt.token_ids,
+        [s["name"] for s in stage.environment.schemas],
+    )
+    told = [stage.results([(name, "[its result]")]) for name in names[:1]]
+    told += [[{"role": "user", "content": "[the next observation]"}]] * stage.environment.is_game
+    parts = [opening, *(stage.transcript.between(-1, messages) for messages in told)]
+    return [
+        f"Episodes have up to {stage.config.max_turns} turns. Tools: {printable(', '.join(names)) or 'none'}",
+        f"An episode, as the model sees it (it opens with {len(opening):,} tokens):",
+        *_quoted("".join(f"{stage.transcript.spelled(part)}[the model's turn]" for part in parts)),
+    ]
+
+
+def _quoted(text: str) -> list[str]:
+    return [f"  | {printable(line)}" for line in text.split("\n")]
 
 
 def _memory(

@@ -15,6 +15,7 @@ from cero.config import Config
 from cero.data.begun import prompts_as_begun
 from cero.data.first_reading import prompts_as_first_read
 from cero.data.sources import eval_sources
+from cero.environment.environment import Environment
 from cero.errors import UserError
 from cero.learner.lora import target_layers
 from cero.models.source import open_model
@@ -38,11 +39,18 @@ class Prepared:
     finished: dict[str, Any] | None  # the summary, if there is nothing left to do
 
 
-def prepare(config: Config, world: World, grader: Grader, folder: RunFolder, ranks: int) -> Prepared:
+def prepare(
+    config: Config,
+    world: World,
+    grader: Grader,
+    folder: RunFolder,
+    ranks: int,
+    environment: Environment | None = None,
+) -> Prepared:
     """`ranks` is the size of the job, which in a dry run is not that of `world`."""
     require_known_best(config)
     opened_by = world.on_main(lambda: with_own_copy(config, saved_identity(folder)))
-    inputs = _read(opened_by, world, grader, folder, ranks)
+    inputs = _read(opened_by, world, grader, folder, ranks, environment)
     if config.lora.rank:
         target_layers(inputs.source.outline(), config.lora)
     prompts, dtype = inputs.data.train, str(inputs.source.dtype).removeprefix("torch.")
@@ -78,14 +86,21 @@ def require_known_best(config: Config) -> None:
         )
 
 
-def _read(config: Config, world: World, grader: Grader, folder: RunFolder, ranks: int) -> Inputs:
+def _read(
+    config: Config,
+    world: World,
+    grader: Grader,
+    folder: RunFolder,
+    ranks: int,
+    environment: Environment | None,
+) -> Inputs:
     prompts = world.on_main(lambda: _prompts_of_an_older_run(config, folder))
     if prompts:
         logger.info(
             "An earlier release began this run, so it goes on with its %s prompts as they were read then.",
             f"{len(prompts):,}",
         )
-    return read_inputs(config, world, grader, ranks=ranks, begun=prompts or ())
+    return read_inputs(config, world, grader, ranks=ranks, begun=prompts or (), environment=environment)
 
 
 def _prompts_of_an_older_run(config: Config, folder: RunFolder) -> list[Prompt] | None:

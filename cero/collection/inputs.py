@@ -2,18 +2,22 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from cero.collection.collector import Collector
+from cero.collection.episodes import Episodes
+from cero.collection.task import first_opening, set_stage, tool_offer
 from cero.config import Config
 from cero.data import PreparedData, prepare_data
 from cero.data.sources import ARITHMETIC
+from cero.environment.environment import Environment
+from cero.environment.stage import Stage
 from cero.errors import UserError
 from cero.models.source import ModelSource, open_model
-from cero.records import Prompt
+from cero.records import Prompt, Rollout
 from cero.reward import Grader
-from cero.rollout.engine import choose_engine, start_engine
-from cero.runtime.world import World
+from cero.rollout.engine import Engine, choose_engine, start_engine
+from cero.runtime.world import Replica, World
 
 logger = logging.getLogger("cero")
 
@@ -24,6 +28,8 @@ class Inputs:
     data: PreparedData
     engine_name: str
     context: int
+    stage: Stage | None = None
+    first_episode: tuple[Prompt, Rollout] | None = None  # as it opens
 
 
 def read_inputs(
@@ -34,10 +40,12 @@ def read_inputs(
     eval_only: bool = False,
     ranks: int | None = None,
     begun: Sequence[Prompt] = (),
+    environment: Environment | None = None,
 ) -> Inputs:
     """`begun` are the training prompts of a run that keeps those it began with."""
     source = open_model(config.model)
     engine_name = choose_engine(config.rollout, source, ranks or world.size)
+    stage = set_stage(config, source, environment) if environment else None
     data = world.on_main(
         lambda: prepare_data(
             config,
@@ -45,12 +53,25 @@ def read_inputs(
             grader.usable_golds,
             eval_only=eval_only or bool(begun),
             near_misses=grader.near_misses,
+            offer=tool_offer(environment),
         )
     )
     data.train += begun
     fit_to_reward(config, data, grader)
     show_findings(data)
-    return fitted_inputs(config, source, data, engine_name)
+    inputs = fitted_inputs(config, source, data, engine_name)
+    if stage is None:
+        return inputs
+    # Without a template, a row that has no prompt has no tokens. The probes of the sampler need one.
+    data.train = [
+        prompt if prompt.token_ids else replace(prompt, token_ids=source.stop_ids[:1])
+        for prompt in data.train
+    ]
+    new_tokens = config.rollout.max_new_tokens if data.train else config.eval_new_tokens
+    prompts, limits = data.train or next(iter(data.evals.values())), (inputs.context - new_tokens, new_tokens)
+    return replace(
+        inputs, stage=stage, first_episode=world.on_main(lambda: first_opening(stage, prompts, limits))
+    )
 
 
 def fitted_inputs(config: Config, source: ModelSource, data: PreparedData, engine_name: str) -> Inputs:
@@ -92,7 +113,15 @@ def _columns(prompts: Sequence[Prompt]) -> list[str]:
 
 def start_collector(config: Config, inputs: Inputs, world: World, grader: Grader) -> Collector:
     engine = start_engine(inputs.engine_name, config.rollout, inputs.source, world.device, inputs.context)
-    return Collector(engine, grader, inputs.source, world, config.rollout.tensor_parallel)
+    return collector_on(engine, config, inputs, world, grader)
+
+
+def collector_on(engine: Engine, config: Config, inputs: Inputs, world: World, grader: Grader) -> Collector:
+    split, episodes = config.rollout.tensor_parallel, None
+    if inputs.stage:
+        replica = Replica.of(world, split, config.trainer.timeout_minutes)
+        episodes = Episodes(config, inputs.stage, engine, replica, inputs.context, grader.needs_environments)
+    return Collector(engine, grader, inputs.source, world, split, episodes=episodes)
 
 
 def show_findings(data: PreparedData) -> None:
@@ -114,6 +143,8 @@ def needed_context(config: Config, source: ModelSource, data: PreparedData) -> i
                 f"a prompt of {longest:,} tokens and {key}={new_tokens} do not fit in the model's context "
                 f"of {limit:,} tokens. {mend}."
             )
+        if config.environment.factory:  # its openings are not known yet
+            longest = max(longest, min(config.data.max_prompt_tokens, limit - new_tokens))
         return longest + new_tokens if prompts else 0
 
     held_out = [prompt for prompts in data.evals.values() for prompt in prompts]

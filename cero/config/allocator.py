@@ -53,6 +53,8 @@ class LearnedConfig(Section):
     """The layer that is read, as a share of the model's depth."""
     sharpness: float = Field(default=2.0, ge=0, le=16)
     """A prompt's chance of being drawn grows as q to this power. 0 draws uniformly."""
+    hardness: float = Field(default=0.0, ge=0, le=16)
+    """It also grows as the prompt's expected share of failures to this power, since a rare success teaches most."""
     floor: float = Field(default=0.05, ge=0, le=1)
     """No prompt's chance falls below this share of an even chance, so a wrong prior gets corrected."""
     half_life: float = Field(default=60.0, gt=0)

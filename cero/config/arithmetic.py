@@ -1,6 +1,6 @@
 """The `data.arithmetic` section."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import Field
 
@@ -8,6 +8,8 @@ from cero.config.section import Section
 
 
 class ArithmeticConfig(Section):
+    operation: Literal["sum", "product"] = "sum"
+    """What is asked of the two operands."""
     largest_operands: list[Annotated[int, Field(ge=9, le=10**12)]] = Field(
         default=[9, 30, 99, 999], min_length=1
     )

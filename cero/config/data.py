@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import Field, JsonValue
+from pydantic import Field, JsonValue, field_validator
 
 from cero.config.arithmetic import ArithmeticConfig
 from cero.config.section import Section
@@ -32,8 +32,9 @@ class SourceOptions(Section):
 
 class DataConfig(SourceOptions):
     train: str | list[str] = Field(default="arithmetic", min_length=1)
-    """A file, a saved folder, a hub id, or a built-in task: `arithmetic`, `builtin:maze`, `builtin:countdown` or
-    `builtin:coins`. Or a list of such sources, each in the form that `eval.sets` takes."""
+    """A file, a saved folder, a hub id, or a built-in task: `arithmetic`, `builtin:maze`, `builtin:countdown`,
+    `builtin:coins` or `builtin:guess`. `builtin:seeds` is rows that hold only a seed, for an environment. Or a list of
+    such sources, each in the form that `eval.sets` takes."""
     pass_rate_column: str | None = Field(default=None, min_length=1)
     """A column of known pass rates from 0 to 1, for the allocator's prior. Cells may be empty."""
     drop_eval_overlap: bool = False
@@ -46,6 +47,8 @@ class DataConfig(SourceOptions):
     system_prompt: str | None = None
     """The system message of every prompt. `null` keeps the source's own; an empty string removes it, and the
     one that the chat template adds by itself too."""
+    example: list[str] = []
+    """A worked example before every prompt: the user's turn, the model's, and so on in pairs."""
     chat_template_kwargs: dict[str, JsonValue] = Field(default_factory=dict)
     """Variables for the chat template, such as `{enable_thinking: false}`."""
     max_prompt_tokens: int = Field(default=1024, ge=1)
@@ -53,3 +56,10 @@ class DataConfig(SourceOptions):
     max_prompts: int | None = Field(default=None, ge=1)
     """Train on only the first this many usable prompts."""
     arithmetic: ArithmeticConfig = ArithmeticConfig()
+
+    @field_validator("example")
+    @classmethod
+    def _turns_come_in_pairs(cls, turns: list[str]) -> list[str]:
+        if len(turns) % 2:
+            raise ValueError(f"it has {len(turns)} turns. End it with the model's")
+        return turns

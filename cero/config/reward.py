@@ -7,7 +7,7 @@ from pydantic import Field, field_validator, model_validator
 from cero.config.section import Section
 
 AnswerFormat = Literal["boxed", "answer_line", "tags", "any"]
-MATH = "math"
+MATH, ENVIRONMENT = "math", "environment"
 FROM_PYTHON = "<python>:"  # stands before the name of a function that `cero.train` was handed
 
 
@@ -30,7 +30,8 @@ class RewardConfig(Section):
     function: str | None = None
     """Your own reward, as `module:function`."""
     functions: list[RewardTerm] = []
-    """Several rewards to add up. Each is `math`, `module:function`, or `{function: ..., weight: ..., name: ...}`."""
+    """Several rewards to add up. Each is `math`, `environment`, `module:function`, or
+    `{function: ..., weight: ..., name: ...}`. With `environment.factory` the default is the environment's own."""
     per: Literal["group", "batch"] = "group"
     """What a function in TRL's style gets in one call. One that compares completions across prompts, or meets
     groups of one, needs `batch`."""
@@ -80,6 +81,10 @@ class RewardConfig(Section):
     @property
     def uses_math(self) -> bool:
         return any(term.function == MATH for term in self.terms)
+
+    @property
+    def uses_environment(self) -> bool:
+        return any(term.function == ENVIRONMENT for term in self.terms)
 
     @property
     def uses_own(self) -> bool:

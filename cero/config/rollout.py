@@ -11,7 +11,7 @@ class RolloutConfig(Section):
     engine: Literal["auto", "vllm", "transformers"] = "auto"
     """`auto` takes vLLM where it is installed, and says so where it is not."""
     max_new_tokens: int = Field(default=1024, ge=1)
-    """The longest response."""
+    """The longest response. In an episode, all turns and what the model is told between them."""
     stop: list[Annotated[str, Field(min_length=1, max_length=200)]] = []
     """A response also ends with the token that completes one of these strings, such as `</answer>`."""
     temperature: float = Field(default=1.0, ge=0.01, le=2)

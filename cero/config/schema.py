@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from cero.config.allocator import LEARNED, AllocatorConfig
 from cero.config.data import DataConfig
+from cero.config.environment import EnvironmentConfig
 from cero.config.learner import (
     LearnerConfig,
     LoraConfig,
@@ -14,7 +15,7 @@ from cero.config.learner import (
     OptimizerConfig,
     ReuseConfig,
 )
-from cero.config.reward import MATH, RewardConfig
+from cero.config.reward import ENVIRONMENT, MATH, RewardConfig
 from cero.config.rollout import RolloutConfig
 from cero.config.section import Section
 
@@ -76,6 +77,7 @@ class Config(Section):
     data: DataConfig = DataConfig()
     allocator: AllocatorConfig = AllocatorConfig()
     rollout: RolloutConfig = RolloutConfig()
+    environment: EnvironmentConfig = EnvironmentConfig()
     reward: RewardConfig = RewardConfig()
     loss: LossConfig = LossConfig()
     reuse: ReuseConfig = ReuseConfig()
@@ -96,6 +98,10 @@ class Config(Section):
             found = values.get(section)
             return found.get(key) if isinstance(found, dict) else getattr(found, key, None)
 
+        reward = values.get("reward", {})
+        unrewarded = isinstance(reward, dict) and not (reward.get("function") or reward.get("functions"))
+        if given("environment", "factory") and unrewarded:
+            values = values | {"reward": reward | {"functions": [ENVIRONMENT]}}
         defaults: dict[str, dict[str, Any]] = {
             "loss": {"baseline": "posterior"} if given("allocator", "name") == LEARNED else {},
             # With no optimizer state to speak of, activations are most of what is left to save.
@@ -117,6 +123,10 @@ class Config(Section):
             )
         if self.reward.overlong_tokens > self.rollout.max_new_tokens:
             raise ValueError("reward.overlong_tokens is above rollout.max_new_tokens. Lower it")
+        if self.reward.uses_environment and not self.environment.factory:
+            raise ValueError(
+                "the reward `environment` needs environment.factory. Set that, or remove the reward"
+            )
         if self.loss.thin_below and self.loss.kl_coefficient:
             raise ValueError(
                 "loss.thin_below saves nothing with a KL term, which needs every rollout. Set one of them to 0"

@@ -6,6 +6,7 @@ from typing import Any
 
 from cero.config import Config
 from cero.config.data import DataConfig, SourceOptions
+from cero.data.bare_rows import SEEDS, bare_entries, labelled
 from cero.data.distinct import columns_key, with_own_id
 from cero.data.doubts import NOTABLE_LOSS
 from cero.data.hub import HubUnreachableError
@@ -18,7 +19,7 @@ from cero.data.wording import word_prompts
 from cero.errors import UserError
 from cero.models.arithmetic import arithmetic_split
 from cero.models.tasks import TASKS
-from cero.records import Problem, Prompt
+from cero.records import Problem, Prompt, ToolOffer
 
 TOKENIZER_BATCH = 512
 MOST_CHARACTERS_A_TOKEN = 256
@@ -41,10 +42,11 @@ def prepare_data(
     eval_only: bool = False,
     skip_unreachable: bool = False,
     near_misses: NearMisses | None = None,
+    offer: ToolOffer | None = None,
 ) -> PreparedData:
     """Without a tokenizer, every prompt's `token_ids` is empty and none is dropped for its length."""
     data = PreparedData()
-    templater = None if tokenizer is None else Templater(tokenizer, config.data)
+    templater = None if tokenizer is None else Templater(tokenizer, config.data, offer=offer)
     if templater:
         data.notes.append(f"prompts use {'the chat template' if templater.chat else 'plain text'}")
         data.warnings += templater.base_model_warnings()
@@ -63,7 +65,7 @@ def prepare_data(
         data.notes += [f"{label}: {line}" for line in worded.notes]
         warnings = worded.warnings + (templater.check(worded.entries) if templater else [])
         data.warnings += [f"{label}: {line}" for line in warnings]
-        return worded.entries
+        return list(map(labelled, worded.entries))
 
     # The small sets come first, so that a mistake in one shows before a long read.
     for name, source in eval_sources(config.eval.sets).items():
@@ -109,8 +111,26 @@ def read_entries(
     data: PreparedData,
     near_misses: NearMisses | None = None,
 ) -> list[Entry]:
-    if source.location == ARITHMETIC or source.location.startswith("builtin:"):
+    built_in = source.location == ARITHMETIC or source.location.startswith("builtin:")
+    if built_in:
         refuse_options(source, [*SourceOptions.model_fields, "pass_rate_column"], "the built-in task")
+    if source.location == SEEDS and not config.environment.factory:
+        raise UserError(f"{SEEDS} has no prompts, so it needs an environment. Set environment.factory.")
+    if (
+        config.environment.factory
+        and (source.location == SEEDS or not built_in)
+        and (bare := bare_entries(source))
+    ):
+        golds = [entry.problem.gold for entry in bare]
+        if config.reward.uses_math and not (all(golds) and all(usable(golds))):
+            raise UserError(
+                f"{label}: the math reward needs a gold that it can read in every row. Give another reward."
+            )
+        data.notes.append(
+            f"{label}: {counted(len(bare), 'row')} without a prompt, which the environment writes"
+        )
+        return bare
+    if built_in:
         problems, name = _built_in(source, config), source.location.removeprefix("builtin:")
         data.notes.append(f"{label}: {len(problems):,} problems of the built-in {name} task")
         return [Entry(problem, (Message("user", problem.text),), n) for n, problem in enumerate(problems, 1)]
@@ -118,7 +138,7 @@ def read_entries(
         source,
         usable,
         for_math=config.reward.uses_math,
-        keep_rows=config.reward.uses_own,
+        keep_rows=config.reward.uses_own or bool(config.environment.factory),
         near_misses=near_misses,
     )
     data.notes.append(f"{label}: {found.summary()}")
@@ -140,8 +160,7 @@ def _built_in(source: Source, config: Config) -> list[Problem]:
     if config.reward.uses_math:
         name = source.location.removeprefix("builtin:")
         raise UserError(
-            f"{source.location} has no golds for the math reward. Set reward.function=cero.models.{name}:solved, "
-            f"or start from {name}.yaml."
+            f"{source.location} has no golds for the math reward. Start from {name}.yaml, which has its own."
         )
     return TASKS[source.location].problems(held_out=source.held_out)
 

@@ -10,15 +10,24 @@ from cero.data.problems import Entry, counted
 from cero.data.schemas import Message
 from cero.errors import UserError
 from cero.grading.thinking import OPENING, ends_in_thinking
-from cero.records import Prompt
+from cero.records import Chat, Prompt, ToolOffer
 
 SAMPLED_PROMPTS, SAMPLED_CHARACTERS = 32, 4000
 LONGEST_MARKER = 40
 
 
 class Templater:
-    def __init__(self, tokenizer: Any, config: DataConfig, *, keep_default_system: bool = False) -> None:
+    def __init__(
+        self,
+        tokenizer: Any,
+        config: DataConfig,
+        *,
+        keep_default_system: bool = False,
+        offer: ToolOffer | None = None,
+    ) -> None:
+        """With an `offer`, even of nothing, the prompts are for episodes."""
         self._tokenizer, self._config, self._unwanted = tokenizer, config, ""
+        self._offer: ToolOffer | None = None  # until the template's own habits are known
         if config.template == "chat" and not tokenizer.chat_template:
             raise UserError("data.template is chat, but the tokenizer has no chat template. Set it to plain.")
         self.chat = config.template != "plain" and bool(tokenizer.chat_template)
@@ -32,16 +41,23 @@ class Templater:
         self._default_system = self._find_default_system() if self.chat else ""
         if config.system_prompt == "" and not keep_default_system:
             self._unwanted = self._default_system
+        self._offer = offer
 
     def prompts(self, entries: Sequence[Entry]) -> list[Prompt]:
         texts = [self._render(entry.messages, prefill=entry.prefill) for entry in entries]
         encoded = self._tokenizer(texts, add_special_tokens=False, verbose=False)["input_ids"]
         return [
             Prompt(
-                entry.problem, ids if ids[:1] == self._bos else self._bos + ids, _opens_thinking(text, entry)
+                entry.problem,
+                self.with_bos(ids),
+                _opens_thinking(text, entry),
+                tuple(_chat(entry.messages, entry.prefill)) if self._offer else (),
             )
             for entry, text, ids in zip(entries, texts, encoded, strict=True)
         ]
+
+    def with_bos(self, ids: list[int]) -> list[int]:
+        return ids if ids[:1] == self._bos else self._bos + ids
 
     def check(self, entries: Sequence[Entry]) -> list[str]:
         """Warnings about how a source's prompts reach the model. Raises if the tokenizer corrupts them."""
@@ -115,23 +131,34 @@ class Templater:
         ]
 
     def _render(self, messages: Sequence[Message], *, for_reply: bool = True, prefill: str = "") -> str:
-        if prefill:
-            messages = [*messages, Message("assistant", prefill)]
+        return self.render(_chat(messages, prefill), for_reply=for_reply)
+
+    def render(self, messages: Sequence[Chat], *, for_reply: bool = True) -> str:
+        """If it is `for_reply`, a last turn of the assistant's is a prefill."""
+        prefill = messages[-1]["content"] if for_reply and messages[-1]["role"] == "assistant" else ""
+        offer = self._offer or ToolOffer()
+        if offer.notice:
+            own = [message["content"] for message in messages[:1] if message["role"] == "system"]
+            messages = [
+                {"role": "system", "content": "\n\n".join([*own, offer.notice])},
+                *messages[len(own) :],
+            ]
         if not self.chat:
-            return "\n\n".join(message.content for message in messages)
+            return "\n\n".join(message["content"] for message in messages)
         from jinja2 import TemplateError
 
         try:
             text = self._tokenizer.apply_chat_template(
-                [message._asdict() for message in messages],
+                list(messages),
                 tokenize=False,
                 add_generation_prompt=for_reply and not prefill,
                 continue_final_message=bool(prefill),
-                **self._config.chat_template_kwargs,
+                **({"tools": list(offer.schemas)} if offer.schemas else {})
+                | self._config.chat_template_kwargs,
             )
         except (TemplateError, TypeError) as error:
             raise UserError(
-                f"the chat template refuses messages with the roles {[m.role for m in messages]}: {error}. "
+                f"the chat template refuses messages with the roles {[m['role'] for m in messages]}: {error}. "
                 'Check data.chat_template_kwargs, or set data.system_prompt="" or data.template=plain.'
             ) from error
         except ValueError as error:
@@ -144,11 +171,20 @@ class Templater:
         return text.replace(self._unwanted, "", 1)
 
 
+def _chat(messages: Sequence[Message], prefill: str) -> list[Chat]:
+    return [
+        message._asdict() for message in (*messages, *([Message("assistant", prefill)] if prefill else ()))
+    ]
+
+
 def _opens_thinking(text: str, entry: Entry) -> bool:
     """Only what follows the user's words counts, since an instruction may mention the tag."""
     # A prefill may repeat those words, and a template may trim it.
     before_prefill = text.rpartition(entry.prefill.strip())[0] if entry.prefill.strip() else text
-    ending = before_prefill.rpartition(entry.messages[-1].content.strip())[2] + entry.prefill
+    ending = (
+        before_prefill.rpartition(entry.messages[-1].content.strip() or before_prefill or " ")[2]
+        + entry.prefill
+    )
     last_words = text.rstrip()[-LONGEST_MARKER:]
     return ends_in_thinking(ending) or any(
         found.end() == len(last_words) for found in OPENING.finditer(last_words)

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import cycle
 
 from cero.config import Config
 from cero.data.instructions import FORM_NAMES, WORDINGS, is_mismatch, requested_forms, with_instruction
@@ -29,7 +30,9 @@ def word_prompts(entries: Sequence[Entry], config: Config, *, training: bool) ->
     # Rewording a whole training set changes the experiment, so `auto` leaves that choice to the user.
     mostly_mismatched = 2 * sum(is_mismatch(forms, answer_format) for forms in own_forms) > len(entries)
     # Functions that do not include the math reward read what they like, so nothing is asked for them.
-    own_task = config.reward.functions and not config.reward.uses_math and answer_format == "any"
+    own_task = not config.reward.uses_math and (
+        config.environment.factory or (config.reward.functions and answer_format == "any")
+    )
     if instruction == "auto" and (own_task or (training and mostly_mismatched)):
         instruction = ""
     chosen = instruction if instruction != "auto" else "boxed" if answer_format == "any" else answer_format
@@ -48,7 +51,7 @@ def word_prompts(entries: Sequence[Entry], config: Config, *, training: bool) ->
                 ] += 1
                 messages = (*messages[:-1], Message("user", text))
                 forms = forms_asked(messages)
-        worded.entries.append(replace(entry, messages=messages))
+        worded.entries.append(replace(entry, messages=_with_example(messages, config.data.example)))
         final_forms.append(forms)
     label = f"the request for {FORM_NAMES[chosen]}" if chosen in WORDINGS else "data.instruction"
     worded.notes = [f"{label} {change} {counted(count, 'prompt')}" for change, count in changes.items()]
@@ -61,6 +64,11 @@ def _with_system(messages: tuple[Message, ...], system_prompt: str | None) -> tu
         return messages
     turns = tuple(message for message in messages if message.role != "system")
     return (Message("system", system_prompt), *turns) if system_prompt else turns
+
+
+def _with_example(messages: tuple[Message, ...], example: Sequence[str]) -> tuple[Message, ...]:
+    system = int(messages[0].role == "system")
+    return (*messages[:system], *map(Message, cycle(["user", "assistant"]), example), *messages[system:])
 
 
 def _check_agreement(asked: Sequence[frozenset[str]], config: Config, training: bool) -> list[str]:

@@ -1,11 +1,12 @@
 """Sampling and scoring the held-out sets."""
 
+import logging
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 from cero.collection.collector import Collector, Order
 from cero.config import Config
-from cero.errors import RewardError
+from cero.errors import BrokenEnvironmentError, RewardError
 from cero.evaluation.scores import Scores, score_sets
 from cero.records import Prompt, Sampling
 from cero.rollout.seeds import derive_seed
@@ -28,7 +29,7 @@ def evaluate(
     )
     successes: dict[str, list[int]] = {name: [] for name in sets}
     trials: dict[str, list[int]] = {name: [] for name in sets}
-    rows = []
+    rows: list[dict[str, Any]] = []
     for (name, prompt), group in zip(named, groups, strict=True):
         successes[name].append(group.successes)
         trials[name].append(group.trials)
@@ -43,6 +44,18 @@ def evaluate(
                 "truncated": [rollout.truncated for rollout in group.rollouts],
                 "grader_killed": [verdict.killed for verdict in group.verdicts],
             }
+        )
+        if episodes := [rollout.episode for rollout in group.rollouts if rollout.episode]:
+            rows[-1]["conversations"] = [episode.opening + episode.messages for episode in episodes]
+            rows[-1]["failures"] = [episode.failure or None for episode in episodes]
+    failures = [rollout.failure for group in groups for rollout in group.rollouts if rollout.failure]
+    if failures and not all(map(any, trials.values())):
+        raise BrokenEnvironmentError(
+            f"the environment failed in every episode of an evaluation set: {failures[0]}"
+        )
+    if failures:
+        logging.getLogger("cero").warning(
+            f"The environment failed in {len(failures):,} held-out episodes, which are left out: {failures[0]}"
         )
     if unscored := [name for name in sets if not any(trials[name])]:
         raise RewardError(

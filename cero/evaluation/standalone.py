@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from cero.collection.inputs import read_inputs, start_collector
+from cero.collection.task import open_task
 from cero.config import Config
 from cero.errors import UserError
 from cero.evaluation.held_out import evaluate
 from cero.evaluation.scores import Scores
 from cero.models.source import ModelSource
-from cero.reward import Grader
 from cero.runtime.console import divert_output, open_screen
 from cero.runtime.run_folder import LOGS, RunFolder, json_lines
 from cero.runtime.world import World
@@ -26,10 +26,11 @@ def evaluate_model(
     *,
     weights: Callable[[ModelSource], Mapping[str, Any]] | None = None,
     rewards: Mapping[str, Callable[..., Any]] | None = None,
+    objects: Mapping[str, Any] | None = None,
 ) -> Scores:
     """Saves the scores and samples in a new folder under `parent`, so that no earlier result is lost."""
-    with open_screen(world.is_main), Grader(config.reward, rewards) as grader:
-        inputs = read_inputs(config, world, grader, eval_only=True)
+    with open_screen(world.is_main), open_task(config, rewards, objects) as (config, grader, environment):
+        inputs = read_inputs(config, world, grader, eval_only=True, environment=environment)
         folder = RunFolder(world.on_main(lambda: _new_folder(parent)))
         with divert_output(folder / LOGS / f"rank{world.rank}.log"):
             collector = start_collector(config, inputs, world, grader)
@@ -41,7 +42,9 @@ def evaluate_model(
             finally:
                 collector.engine.close()
         if world.is_main:
-            settings = config.model_dump(mode="json", include={"seed", "model", "eval", "reward"})
+            settings = config.model_dump(
+                mode="json", include={"seed", "model", "eval", "reward", "environment"}
+            )
             folder.write_json("scores.json", {**scores, "config": settings})
             folder.write("samples.jsonl", json_lines(rows))
             logging.getLogger("cero").info("Scores and samples are in %s.", folder.path)

@@ -42,7 +42,7 @@ def weigh(
     `longest` is the limit on a response's tokens, which Dr. GRPO divides by.
     """
     masks = config.mask_truncated_completions
-    tokens = sum(len(r.token_ids) for group in groups for r in group.rollouts if not (masks and r.truncated))
+    tokens = sum(r.sampled_tokens for group in groups for r in group.rollouts if not (masks and r.truncated))
     responses = sum(len(group.rollouts) for group in groups)
     samples = []
     for group in groups:
@@ -54,7 +54,7 @@ def weigh(
             if config.type == "dr_grpo":
                 denominator = responses * longest
             elif config.type == "gspo" or config.aggregation == "sequence_mean":
-                denominator = responses * len(rollout.token_ids)
+                denominator = responses * rollout.sampled_tokens
             else:
                 denominator = tokens
             samples.append(Sample(group.prompt_ids, rollout, float(advantage), 1 / denominator))

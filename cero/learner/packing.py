@@ -34,7 +34,7 @@ class Packed:
 def pack(samples: Sequence[Sample], device: torch.device, *, varlen: bool, share: bool = True) -> Packed:
     """Without `share`, the nodes are a grid with a row for each sequence, padded at the end."""
     # A response's last token predicts nothing, so it is no input.
-    inputs = [np.concatenate([sample.prompt_ids, sample.rollout.token_ids[:-1]]) for sample in samples]
+    inputs = [np.concatenate([np.array(s.prompt_ids, np.int64), s.rollout.token_ids[:-1]]) for s in samples]
     width = max(map(len, inputs))
     paths = (
         _prefix_tree(inputs)
@@ -47,8 +47,11 @@ def pack(samples: Sequence[Sample], device: torch.device, *, varlen: bool, share
         np.concatenate(inputs),
         np.concatenate([np.arange(len(p)) for p in paths]),
     )
-    lengths = [len(sample.rollout.token_ids) for sample in samples]
-    fresh = [np.arange(n) >= sample.rollout.stale_tokens for n, sample in zip(lengths, samples, strict=True)]
+    # What an environment wrote is input alone. It has no place in any of the tensors by response token.
+    drawn = [(sample.rollout, np.flatnonzero(sample.rollout.sampled)) for sample in samples]
+    lengths = [len(places) for _, places in drawn]
+    fresh = [places >= rollout.stale_tokens for rollout, places in drawn]
+    predictors = [path[at - len(r.token_ids)] for path, (r, at) in zip(paths, drawn, strict=True)]
 
     def tensor(values: NDArray[np.generic], dtype: torch.dtype) -> torch.Tensor:
         return torch.as_tensor(values, dtype=dtype, device=device)
@@ -57,10 +60,10 @@ def pack(samples: Sequence[Sample], device: torch.device, *, varlen: bool, share
         token_ids=tensor(token_ids, torch.long),
         positions=tensor(positions, torch.long),
         layout=lay_out(paths, device, varlen=varlen) if share else None,
-        predictors=tensor(np.concatenate([p[-n:] for p, n in zip(paths, lengths, strict=True)]), torch.long),
-        targets=tensor(np.concatenate([sample.rollout.token_ids for sample in samples]), torch.long),
+        predictors=tensor(np.concatenate(predictors), torch.long),
+        targets=tensor(np.concatenate([rollout.token_ids[places] for rollout, places in drawn]), torch.long),
         sampler_logprobs=tensor(
-            np.concatenate([sample.rollout.logprobs for sample in samples]), torch.float32
+            np.concatenate([rollout.logprobs[places] for rollout, places in drawn]), torch.float32
         ),
         advantages=tensor(np.repeat([sample.advantage for sample in samples], lengths), torch.float32),
         weights=tensor(np.repeat([sample.token_weight for sample in samples], lengths), torch.float32),

@@ -1,4 +1,4 @@
-"""The built-in task: additions of graded difficulty."""
+"""The built-in task: sums or products of graded difficulty."""
 
 import random
 import zlib
@@ -13,7 +13,9 @@ MOST_DRAWS_A_PROBLEM = 200
 HELD_OUT_ONE_IN = 5
 
 
-def additions(largest_operands: Sequence[int], seed: int, *, held_out: bool) -> Iterator[Problem]:
+def additions(
+    largest_operands: Sequence[int], seed: int, *, held_out: bool, operation: str = "sum"
+) -> Iterator[Problem]:
     """An endless stream from one side of the split.
 
     The side depends on the pair of operands alone, so no seed, size or warm-up can train on a held-out sum.
@@ -24,8 +26,9 @@ def additions(largest_operands: Sequence[int], seed: int, *, held_out: bool) -> 
         left, right = rng.randint(0, largest), rng.randint(0, largest)
         pair = f"{min(left, right)}+{max(left, right)}"
         if (zlib.crc32(pair.encode()) % HELD_OUT_ONE_IN == 0) == held_out:
-            question = f"What is {left} + {right}?"
-            yield Problem(problem_id(question), question, str(left + right))
+            sign, gold = ("+", left + right) if operation == "sum" else ("*", left * right)
+            question = f"What is {left} {sign} {right}?"
+            yield Problem(problem_id(question), question, str(gold))
 
 
 def arithmetic_split(config: ArithmeticConfig) -> tuple[list[Problem], list[Problem]]:
@@ -37,7 +40,7 @@ def arithmetic_split(config: ArithmeticConfig) -> tuple[list[Problem], list[Prob
 
 def _distinct(config: ArithmeticConfig, size: int, *, held_out: bool) -> list[Problem]:
     drawn: dict[str, Problem] = {}
-    stream = additions(config.largest_operands, config.seed, held_out=held_out)
+    stream = additions(config.largest_operands, config.seed, held_out=held_out, operation=config.operation)
     for problem in islice(stream, size * MOST_DRAWS_A_PROBLEM):
         drawn[problem.id] = problem
         if len(drawn) == size:

@@ -1,5 +1,10 @@
 """The built-in tasks with many steps. Each name is a source of data, and the model that is warmed up for it."""
 
-from cero.models import coins, countdown, maze
+from cero.models import coins, countdown, guess, maze
 
-TASKS = {"builtin:maze": maze.TASK, "builtin:countdown": countdown.TASK, "builtin:coins": coins.TASK}
+TASKS = {
+    "builtin:maze": maze.TASK,
+    "builtin:countdown": countdown.TASK,
+    "builtin:coins": coins.TASK,
+    "builtin:guess": guess.TASK,
+}

@@ -16,7 +16,7 @@ from cero.report.curves import (
     spending_curve,
 )
 from cero.report.plots import Scale, plot
-from cero.report.prompts import extreme_prompts
+from cero.report.prompts import extreme_prompts, spoken
 from cero.report.runs import read_runs
 from cero.report.series import Series, group_runs
 from cero.report.tables import score_tables, seconds_by_phase
@@ -51,6 +51,7 @@ def _render(series: Sequence[Series]) -> str:
     )
     return environment.get_template("page.html.jinja").render(
         series=series,
+        spoken=spoken,
         accuracy_plot=plot(series, accuracy_curve, SPENT, Scale("Held-out accuracy", "share"), "wide"),
         passing_plot=plot(
             series, partial(accuracy_curve, measure="passing"), SPENT, Scale("pass@k", "share"), "wide"

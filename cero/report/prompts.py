@@ -1,5 +1,7 @@
 """A run's most and least sampled prompts, with responses."""
 
+import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,3 +52,14 @@ def extreme_prompts(run: Run) -> dict[str, list[Example]]:
             )
         )
     return {"Most sampled": examples[: len(most)], "Least sampled": examples[len(most) :]}
+
+
+def spoken(message: Mapping[str, Any]) -> str:
+    """A message of a conversation, with its thinking and any calls that its text does not spell out."""
+    functions = (call["function"] for call in message.get("tool_calls", ()))
+    calls = [
+        f"{each['name']}({json.dumps(each['arguments'], ensure_ascii=False)})"
+        for each in functions
+        if f"{each['name']}(" not in message["content"]
+    ]
+    return "\n".join(filter(None, [message.get("reasoning_content"), message["content"], *calls]))

@@ -6,7 +6,8 @@ from contextlib import ExitStack
 from functools import partial
 from typing import Any, Self
 
-from cero.config.reward import MATH, RewardConfig
+from cero.config.environment import EnvironmentConfig
+from cero.config.reward import ENVIRONMENT, MATH, RewardConfig
 from cero.records import Verdict
 from cero.reward.math_term import MathTerm
 from cero.reward.own_term import OwnTerm
@@ -16,24 +17,36 @@ CACHED_PAIRS = 20_000
 THRESHOLD_TOLERANCE = 1e-6  # 0.7 + 0.2 + 0.1 is just under 1, and in float32 further under
 
 
+class EnvironmentTerm:
+    """What an episode has earned in its environment. It keeps that even if it is cut off."""
+
+    def score(self, submissions: Sequence[Submission]) -> list[Future[Score]]:
+        return [settled(Score(each.episode.reward if each.episode else None)) for each in submissions]
+
+    def close(self) -> None: ...
+
+
 class Grader:
     """Grades in the background. Close it, or use it in a `with` block, to end its workers."""
 
     def __init__(
-        self, config: RewardConfig, functions: Mapping[str, Callable[..., Any]] | None = None
+        self,
+        config: RewardConfig,
+        functions: Mapping[str, Callable[..., Any]] | None = None,
+        environment: EnvironmentConfig | None = None,
     ) -> None:
         """`functions` holds those of `reward.functions` that are objects, under the names that it gives them."""
         self._config, self._settings = config, config.terms
         self._deciders = [self._settings.index(config.decider), *range(len(self._settings))]  # in turn
-        self._terms: list[MathTerm | OwnTerm] = []
+        self._terms: list[MathTerm | OwnTerm | EnvironmentTerm] = []
         with ExitStack() as stack:
             for term in self._settings:
-                is_math = term.function == MATH
-                self._terms.append(
-                    MathTerm(config, CACHED_PAIRS)
-                    if is_math
-                    else OwnTerm(config, term.function, functions or {})
-                )
+                if term.function == MATH:
+                    self._terms.append(MathTerm(config, CACHED_PAIRS))
+                elif term.function == ENVIRONMENT:
+                    self._terms.append(EnvironmentTerm())
+                else:
+                    self._terms.append(OwnTerm(config, term.function, functions or {}, environment))
                 stack.callback(self._terms[-1].close)
             self._open = stack.pop_all()
 
@@ -61,6 +74,10 @@ class Grader:
         return any(isinstance(term, OwnTerm) and term.columns for term in self._terms)
 
     @property
+    def needs_environments(self) -> bool:
+        return any(term.needs_environments for term in self._own().values())
+
+    @property
     def batch_wide(self) -> bool:
         return self._config.per == "batch" and any(term.batched for term in self._own().values())
 
@@ -84,7 +101,11 @@ class Grader:
 
     def submit_group(self, submissions: Sequence[Submission]) -> list[Future[Verdict]]:
         """One prompt's responses, or a whole batch's, which a function in TRL's style gets in one call."""
-        can_score = [self._config.score_truncated or not submission.truncated for submission in submissions]
+        can_score = [
+            (self._config.score_truncated or not each.truncated)
+            and not (each.episode and each.episode.failure)
+            for each in submissions
+        ]
         scored = [submission for submission, can in zip(submissions, can_score, strict=True) if can]
         scores = zip(*(term.score(scored) for term in self._terms), strict=True)
         return [
@@ -104,7 +125,13 @@ class Grader:
 
     def _verdict(self, submission: Submission, scores: Sequence[Score] | None) -> Verdict:
         config, cut_off = self._config, scores is None
-        scores = scores or [Score(0.0)] * len(self._terms)
+        if submission.episode and submission.episode.failure:
+            return Verdict(0.0, False, scored=False)
+        earned = [isinstance(term, EnvironmentTerm) for term in self._terms]
+        scores = scores or [
+            term.score([submission])[0].result() if kept else Score(0.0)
+            for term, kept in zip(self._terms, earned, strict=True)
+        ]
         applied = [
             (term, score.value)
             for term, score in zip(self._settings, scores, strict=True)
@@ -119,8 +146,8 @@ class Grader:
                 0.0, submission.tokens_to_spare / config.overlong_tokens - 1
             )
             reward += parts["overlong"]
-        first = next(scores[place] for place in self._deciders if scores[place].value is not None)
-        deciding = None if cut_off or first.killed else first.value
+        first = next(place for place in self._deciders if scores[place].value is not None)
+        deciding = None if (cut_off and not earned[first]) or scores[first].killed else scores[first].value
         least = config.success_threshold - THRESHOLD_TOLERANCE * max(1.0, abs(config.success_threshold))
         success = deciding is not None and deciding >= least
         killed, answered = any(score.killed for score in scores), all(score.answered for score in scores)

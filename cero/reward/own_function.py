@@ -11,13 +11,15 @@ from typing import Any
 
 from cero.errors import UserError
 from cero.reward.code_print import code_print
-from cero.reward.event_loop import shared_loop
+from cero.runtime.event_loop import in_background
 from cero.runtime.plugins import import_object
 from cero.runtime.python_types import with_types_restored
 
 ARGUMENTS = ("prompt", "response", "gold", "answer", "truncated")
 TRL_ARGUMENTS = ("prompts", "completions", "completion_ids", "trainer_state")
-Call = Mapping[str, Any]  # ARGUMENTS, and `row`, `source_prompt`, `token_ids`, `step` and `max_steps`
+# ARGUMENTS, and `row`, `source_prompt`, `token_ids`, `step` and `max_steps`. For an episode also its `completion`,
+# and what else is `offered`.
+Call = Mapping[str, Any]
 Values = list[float | None]  # None, which only TRL's style may return, means that the reward does not apply
 
 
@@ -54,6 +56,7 @@ class OwnFunction:
             "offered": self.offered,
             "asks_for": [*self._names, *(ARGUMENTS if self._takes_all and not self.batched else ())],
             "names": self._names,
+            "takes_all": self._takes_all,
             "is_async": any(
                 map(inspect.iscoroutinefunction, (inner, inspect.unwrap(inner), type(inner).__call__))
             ),
@@ -71,9 +74,7 @@ class OwnFunction:
             try:
                 result = self._invoke(calls)
                 if inspect.isawaitable(result):
-                    result = asyncio.run_coroutine_threadsafe(
-                        _within(seconds, result), shared_loop()
-                    ).result()
+                    result = in_background(_within(seconds, result)).result()
             except Exception:
                 if (pause := next(waits, None)) is None:
                     raise
@@ -100,7 +101,11 @@ class OwnFunction:
             offered = _in_trls_style(calls)
             for_kwargs, missing = list(offered), [None] * len(calls)
         else:
-            offered = calls[0]["row"] | {name: calls[0][name] for name in self.offered}
+            offered = (
+                calls[0]["row"]
+                | {name: calls[0][name] for name in self.offered}
+                | calls[0].get("offered", {})
+            )
             for_kwargs, missing = list(ARGUMENTS), None
         names = [*self._names, *(for_kwargs if self._takes_all else ())]
         # A row of another source, or a ragged one, may lack a column.
@@ -143,17 +148,18 @@ def _in_trls_style(calls: Sequence[Call]) -> dict[str, Any]:
     columns = dict.fromkeys(column for call in calls for column in call["row"] if column != "prompt")
     return {column: [call["row"].get(column) for call in calls] for column in columns} | {
         "prompts": [call["source_prompt"] for call in calls],
-        "completions": [
-            [{"role": "assistant", "content": call["response"]}]
-            if isinstance(call["source_prompt"], list)
-            else call["response"]
-            for call in calls
-        ],
+        "completions": [_completion(call) for call in calls],
+        **{name: [call["offered"][name] for call in calls] for name in calls[0].get("offered", ())},
         "completion_ids": [call["token_ids"] for call in calls],
         "trainer_state": SimpleNamespace(
             global_step=calls[0]["step"], max_steps=calls[0].get("max_steps", 0)
         ),
     }
+
+
+def _completion(call: Call) -> Any:
+    as_message = [{"role": "assistant", "content": call["response"]}]
+    return call.get("completion", as_message if isinstance(call["source_prompt"], list) else call["response"])
 
 
 def _finite(value: Any) -> float:

@@ -7,19 +7,27 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+from cero.config.environment import EnvironmentConfig
 from cero.config.reward import FROM_PYTHON, RewardConfig
 from cero.errors import TrainingError, UserError
 from cero.grading.extraction import final_answer, written_answer
-from cero.reward.event_loop import InFlight
+from cero.reward.in_flight import InFlight
 from cero.reward.own_function import Call, OwnFunction, Values, load_reward
 from cero.reward.pool import WorkerPool
 from cero.reward.scores import KILLED, Score, Submission, settled, when_all
 
 
 class OwnTerm:
-    """A function named by its path runs in capped workers. An async one, or one that was handed over, runs here."""
+    """A function named by its path runs in capped workers. One that is async, was handed over or needs the
+    environment runs here."""
 
-    def __init__(self, config: RewardConfig, path: str, given: Mapping[str, Callable[..., Any]]) -> None:
+    def __init__(
+        self,
+        config: RewardConfig,
+        path: str,
+        given: Mapping[str, Callable[..., Any]],
+        environment: EnvironmentConfig | None = None,
+    ) -> None:
         self._config, self._format, self._path = config, config.answer_format, path
         self._name, self._in_flight = path.removeprefix(FROM_PYTHON), InFlight(config.concurrency)
         self._pool = WorkerPool(config.model_copy(update={"function": path}))
@@ -34,11 +42,18 @@ class OwnTerm:
         except TrainingError as error:
             self.close()
             raise UserError(str(error)) from error
-        self.columns: list[str] = self._about["columns"]
         self.batched: bool = self._about["batched"]
+        # Without episodes, these names are free for columns.
+        name = "environments" if self.batched else "environment"
+        self._of_episodes = ["messages"] if environment and environment.is_on and not self.batched else []
+        self.needs_environments = bool(environment and environment.factory) and (
+            name in self._about["names"] or (self.batched and self._about["takes_all"])
+        )
+        self._of_episodes += [name] * self.needs_environments
+        self.columns = [column for column in self._about["columns"] if column not in self._of_episodes]
         self.code_print: str = self._about["code_print"]
         self._warned = False
-        if self._about["is_async"] and self._local is None:
+        if (self._about["is_async"] or self.needs_environments) and self._local is None:
             self._pool.close()
             self._local = load_reward(path)
 
@@ -102,7 +117,19 @@ class OwnTerm:
         )
 
     def _call(self, submission: Submission) -> Call:
-        row = submission.row
+        row, episode = submission.row, submission.episode
+        of_episode = (
+            {}
+            if episode is None
+            else {
+                "source_prompt": episode.opening,
+                "completion": episode.messages,
+                "offered": {
+                    name: episode.opening + episode.messages if name == "messages" else submission.environment
+                    for name in self._of_episodes
+                },
+            }
+        )
         return {
             **{
                 name: getattr(submission, name)
@@ -113,6 +140,7 @@ class OwnTerm:
             "row": row.columns if row else {},
             "source_prompt": row.prompt if row else submission.prompt,
             "token_ids": list(submission.token_ids) if self.batched else [],
+            **of_episode,
         }
 
 

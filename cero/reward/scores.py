@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from threading import Lock
 from typing import Any, NamedTuple, TypeVar
 
-from cero.records import SourceRow
+from cero.records import Episode, SourceRow
 
 T = TypeVar("T")
 
@@ -25,6 +25,8 @@ class Submission:
     step: int = 0
     tokens_to_spare: int | None = None  # before the length limit, for the overlong penalty
     max_steps: int = 0  # that the run is expected to take
+    episode: Episode | None = None
+    environment: Any = None  # the episode's own, as it ended
 
 
 class Score(NamedTuple):

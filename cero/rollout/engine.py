@@ -5,6 +5,7 @@ import logging
 import os
 import shutil
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from typing import Protocol
 
 import torch
@@ -13,6 +14,7 @@ from cero.config.rollout import RolloutConfig
 from cero.errors import UserError
 from cero.models.source import ModelSource
 from cero.records import Request, Rollout, Sampling
+from cero.rollout.progress import Decoding, Endings
 
 
 class Engine(Protocol):
@@ -28,6 +30,9 @@ class Engine(Protocol):
 
         Once whole groups hold `enough` rollouts, and none that is due is left, the rest come out unfinished.
         """
+
+    def decoding(self, endings: Endings, may_stop_early: bool) -> AbstractContextManager[Decoding]:
+        """For rows that are not all known at the start. If it `may_stop_early`, each row is always up to date."""
 
     def sleep(self) -> None:
         """Gives the GPU's memory back, weights included."""

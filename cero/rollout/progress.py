@@ -1,7 +1,10 @@
 """What the engines share: which responses to decode, when each one ends, and when to put the rest off."""
 
+import sys
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 
@@ -12,7 +15,7 @@ from cero.rollout.seeds import derive_seed
 
 @dataclass
 class Row:
-    """One response."""
+    """One response, or one turn of an episode."""
 
     request: int
     context: list[int]  # the prompt, and what the response already had
@@ -22,42 +25,34 @@ class Row:
     stale_tokens: int = 0
     ended: bool = False
     truncated: bool = False
+    limit: int = sys.maxsize  # on its tokens, where that is less than the sampling's
 
     def rollout(self) -> Rollout:
         tokens, logprobs = np.array(self.token_ids, np.int32), np.array(self.logprobs, np.float32)
         return Rollout(tokens, logprobs, self.truncated, self.stale_tokens, unfinished=not self.ended)
 
 
-class Progress:
-    """Everything here counts tokens and never time, so the same requests are always cut at the same place."""
-
-    def __init__(
-        self,
-        requests: Sequence[Request],
-        sampling: Sampling,
-        source: ModelSource,
-        stop: Sequence[str],
-        enough: int | None,
-    ) -> None:
-        self._requests, self._limit, self._source, self._stop = (
-            requests,
-            sampling.max_new_tokens,
-            source,
-            stop,
-        )
-        self._stop_window = max((len(text.encode()) for text in stop), default=0) + 1
-        self._wanted = sum(request.count for request in requests) if enough is None else enough
-        self._groups = {index: list(_rows(index, request)) for index, request in enumerate(requests)}
-        self.rows = [row for rows in self._groups.values() for row in rows if not row.ended]
+class Decoding(Protocol):
+    """An engine at work. Rows may join between any two passes."""
 
     @property
-    def done(self) -> bool:
-        return not self._groups or (
-            self._wanted <= 0 and not any(self._requests[i].due for i in self._groups)
-        )
+    def busy(self) -> bool: ...
+
+    def add(self, row: Row) -> None: ...
+
+    def advance(self) -> Iterator[Row]:
+        """One pass through the model. Yields the rows that end in it."""
+
+
+class Endings:
+    """Where a row ends."""
+
+    def __init__(self, sampling: Sampling, source: ModelSource, stop: Sequence[str]) -> None:
+        self.sampling, self._source, self._stop = sampling, source, stop
+        self._stop_window = max((len(text.encode()) for text in stop), default=0) + 1
 
     def room(self, row: Row) -> int:
-        return self._limit - len(row.token_ids)
+        return min(self.sampling.max_new_tokens, row.limit) - len(row.token_ids)
 
     def add(self, row: Row, token_ids: Sequence[int], logprobs: Sequence[float]) -> None:
         for token, logprob in zip(token_ids, logprobs, strict=True):
@@ -69,6 +64,43 @@ class Progress:
                 row.ended = True
                 return
 
+    def _spells_a_stop(self, row: Row) -> bool:
+        tail = self._source.tokenizer.decode(row.token_ids[-self._stop_window :])
+        return any(text in tail for text in self._stop)
+
+
+class Progress(Endings):
+    """Everything here counts tokens and never time, so the same requests are always cut at the same place."""
+
+    def __init__(
+        self,
+        requests: Sequence[Request],
+        sampling: Sampling,
+        source: ModelSource,
+        stop: Sequence[str],
+        enough: int | None,
+    ) -> None:
+        super().__init__(sampling, source, stop)
+        self._requests = requests
+        self._wanted = sum(request.count for request in requests) if enough is None else enough
+        self._groups = {index: list(_rows(index, request)) for index, request in enumerate(requests)}
+        self.rows = [row for rows in self._groups.values() for row in rows if not row.ended]
+
+    @property
+    def done(self) -> bool:
+        return not self._groups or (
+            self._wanted <= 0 and not any(self._requests[i].due for i in self._groups)
+        )
+
+    def through(self, engine: AbstractContextManager[Decoding]) -> Iterator[tuple[int, list[Rollout]]]:
+        with engine as decoding:
+            for row in self.rows:
+                decoding.add(row)
+            while not self.done:
+                for row in decoding.advance():
+                    yield from self.completed_by(row)
+        yield from self.put_off()
+
     def completed_by(self, row: Row) -> Iterator[tuple[int, list[Rollout]]]:
         """The row's group, if that has just become whole."""
         if row.ended and all(other.ended for other in self._groups[row.request]):
@@ -79,10 +111,6 @@ class Progress:
     def put_off(self) -> Iterator[tuple[int, list[Rollout]]]:
         for index, rows in self._groups.items():
             yield index, [row.rollout() for row in rows]
-
-    def _spells_a_stop(self, row: Row) -> bool:
-        tail = self._source.tokenizer.decode(row.token_ids[-self._stop_window :])
-        return any(text in tail for text in self._stop)
 
 
 def _rows(index: int, request: Request) -> Iterator[Row]:

@@ -1,7 +1,9 @@
 """A small sampler on transformers, for where vLLM is not installed."""
 
 import inspect
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from itertools import groupby, islice
 
 import numpy as np
@@ -11,7 +13,7 @@ from transformers import TopPLogitsWarper
 from cero.config.rollout import RolloutConfig
 from cero.models.source import ModelSource
 from cero.records import Request, Rollout, Sampling
-from cero.rollout.progress import Progress, Row
+from cero.rollout.progress import Endings, Progress, Row
 
 STATE = "cache_params"  # what a model without attention calls its cache. It needs a mask only for the prompt
 UNPADDED = ("deepseek_v4",)  # it compresses tokens in blocks, which padding would shift
@@ -37,11 +39,11 @@ class TransformersEngine:
         self, requests: Sequence[Request], sampling: Sampling, enough: int | None = None
     ) -> Iterator[tuple[int, list[Rollout]]]:
         progress = Progress(requests, sampling, self._source, self._stop, enough)
+        return progress.through(self.decoding(progress, enough is not None))
+
+    def decoding(self, endings: Endings, may_stop_early: bool) -> AbstractContextManager["Batches"]:
         unpadded = self._source.config.model_type in UNPADDED
-        for _, alike in groupby(progress.rows, key=lambda row: unpadded and len(row.context)):
-            while (rows := list(islice(alike, self._max_concurrent))) and not progress.done:
-                yield from self._sample(rows, progress, sampling)
-        yield from progress.put_off()
+        return nullcontext(Batches(partial(self._sample, endings=endings), self._max_concurrent, unpadded))
 
     def sleep(self) -> None:
         self._model.to("cpu")
@@ -56,10 +58,9 @@ class TransformersEngine:
         self._model = None
 
     @torch.no_grad()
-    def _sample(
-        self, rows: Sequence[Row], progress: Progress, sampling: Sampling
-    ) -> Iterator[tuple[int, list[Rollout]]]:
-        width = max(len(row.context) for row in rows)
+    def _sample(self, rows: Sequence[Row], endings: Endings) -> Iterator[Row | None]:
+        """Yields each row as it ends, and None after each pass."""
+        width, sampling = max(len(row.context) for row in rows), endings.sampling
         inputs = torch.tensor([[0] * (width - len(r.context)) + r.context for r in rows], device=self._device)
         mask = torch.tensor(
             [[0] * (width - len(r.context)) + [1] * len(r.context) for r in rows], device=self._device
@@ -81,13 +82,42 @@ class TransformersEngine:
             inputs, logprobs = _pick(output.logits[:, -1].float(), draw, sampling)
             for row, token, logprob in zip(rows, inputs.tolist(), logprobs.tolist(), strict=True):
                 if not row.ended:
-                    progress.add(row, token, logprob)
-                    yield from progress.completed_by(row)
-            if progress.done or all(row.ended for row in rows):
-                return
+                    endings.add(row, token, logprob)
+                    if row.ended:
+                        yield row
+            yield None
             # A row that has ended stands still, so that its position never passes the model's context.
             going = torch.tensor([[not row.ended] for row in rows], device=self._device)
             cache, mask = output[self._cache_key], torch.cat([mask, going], 1)
+
+
+class Batches:
+    """Rows that join wait until the batch before them has ended. Each one's whole context is then read."""
+
+    def __init__(
+        self, sample: Callable[[Sequence[Row]], Iterator[Row | None]], size: int, alike_in_length: bool
+    ) -> None:
+        self._sample, self._size, self._alike_in_length = sample, size, alike_in_length
+        self._waiting: list[Row] = []
+        self._batch: list[Row] = []
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._waiting) or not all(row.ended for row in self._batch)
+
+    def add(self, row: Row) -> None:
+        self._waiting.append(row)
+
+    def advance(self) -> Iterator[Row]:
+        if all(row.ended for row in self._batch):
+            _, alike = next(
+                groupby(self._waiting, key=lambda row: self._alike_in_length and len(row.context))
+            )
+            self._batch = list(islice(alike, self._size))
+            del self._waiting[: len(self._batch)]
+            self._passes = self._sample(self._batch)
+        while (row := next(self._passes)) is not None:
+            yield row
 
 
 def _pick(logits: torch.Tensor, draw: torch.Tensor, sampling: Sampling) -> tuple[torch.Tensor, torch.Tensor]:

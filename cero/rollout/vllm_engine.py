@@ -15,7 +15,7 @@ from cero.config.rollout import RolloutConfig
 from cero.errors import TrainingError
 from cero.models.source import ModelSource
 from cero.records import Request, Rollout, Sampling
-from cero.rollout.progress import Progress
+from cero.rollout.progress import Endings, Progress
 from cero.rollout.vllm_cpu import (
     PREFILL_TOKENS,
     CpuMemory,
@@ -24,6 +24,7 @@ from cero.rollout.vllm_cpu import (
     cpu_options,
     unpacked_convolutions,
 )
+from cero.rollout.vllm_decoding import VllmDecoding
 from cero.rollout.vllm_models import (
     as_vllm_reads,
     has_delta_rule,
@@ -91,43 +92,17 @@ class VllmEngine:
     def generate(
         self, requests: Sequence[Request], sampling: Sampling, enough: int | None = None
     ) -> Iterator[tuple[int, list[Rollout]]]:
-        from vllm.sampling_params import RequestOutputKind, SamplingParams
-
-        engine = self._llm.llm_engine
-        if engine.is_sleeping():
-            raise TrainingError("vLLM is asleep, and has no weights to sample from. Call wake first.")
         progress = Progress(requests, sampling, self._source, self._stop, enough)
-        watched = bool(self._stop) or enough is not None  # then every token is needed as it comes
-        for number, row in enumerate(progress.rows):
-            parameters = SamplingParams(
-                seed=row.seed,
-                temperature=sampling.temperature,
-                top_p=sampling.top_p,
-                max_tokens=max(1, progress.room(row)),
-                stop_token_ids=self._source.stop_ids,
-                ignore_eos=True,  # the ids above are all that end a response
-                logprobs=0,
-                flat_logprobs=True,
-                detokenize=False,
-                output_kind=RequestOutputKind.DELTA if watched else RequestOutputKind.FINAL_ONLY,
-            )
-            engine.add_request(str(number), {"type": "token", "prompt_token_ids": row.context}, parameters)
-        while not progress.done:
-            self.decode_steps += 1
-            for output in engine.step():
-                row, [choice] = progress.rows[int(output.request_id)], output.outputs
-                progress.add(row, choice.token_ids, _sampled_logprobs(choice))
-                if output.finished and not row.ended:
-                    raise TrainingError(
-                        f"vLLM ended a response with {choice.finish_reason!r}. Its log has the cause."
-                    )
-                if row.ended and not output.finished:
-                    engine.abort_request([output.request_id])
-                yield from progress.completed_by(row)
-        engine.abort_request([str(number) for number, row in enumerate(progress.rows) if not row.ended])
-        while engine.has_unfinished_requests():  # a pass may have been scheduled ahead
-            engine.step()
-        yield from progress.put_off()
+        return progress.through(self.decoding(progress, enough is not None))
+
+    @contextmanager
+    def decoding(self, endings: Endings, may_stop_early: bool) -> Iterator[VllmDecoding]:
+        if self._llm.llm_engine.is_sleeping():
+            raise TrainingError("vLLM is asleep, and has no weights to sample from. Call wake first.")
+        watched = bool(self._stop) or may_stop_early
+        yield (decoding := VllmDecoding(self._llm.llm_engine, endings, self._source.stop_ids, watched))
+        self.decode_steps += decoding.passes
+        decoding.abort()
         # Cached prefixes must not outlive their weights, nor let an evaluation change a later rounding.
         if not self._llm.reset_prefix_cache():
             raise TrainingError("vLLM could not clear its prefix cache, so its rollouts could be stale.")
@@ -187,12 +162,3 @@ def _gpu_options(config: RolloutConfig) -> dict[str, Any]:
         "enforce_eager": not config.cuda_graphs,
         "max_num_batched_tokens": config.prefill_tokens and max(config.prefill_tokens, config.max_concurrent),
     }
-
-
-def _sampled_logprobs(choice: Any) -> list[float]:
-    """The sampled token comes first among each position's log-probs."""
-    return (
-        [choice.logprobs.logprobs[start] for start in choice.logprobs.start_indices]
-        if choice.token_ids
-        else []
-    )

@@ -56,6 +56,29 @@ class World:
         return outcome[0]
 
 
+@dataclass(frozen=True)
+class Replica:
+    """The ranks that share one sampler. They must give it the same requests at the same pass."""
+
+    leader: int
+    leads: bool
+    group: Any  # None for a rank by itself
+
+    @staticmethod
+    def of(world: World, size: int, timeout_minutes: float) -> "Replica":
+        """Every rank calls this."""
+        group = None
+        if size > 1:
+            group, _ = dist.new_subgroups(size, backend="gloo", timeout=timedelta(minutes=timeout_minutes))
+        return Replica(world.rank - world.rank % size, world.rank % size == 0, group)
+
+    def from_leader(self, value: Any = None) -> Any:
+        box = [value]
+        if self.group is not None:
+            dist.broadcast_object_list(box, src=self.leader, group=self.group)
+        return box[0]
+
+
 def require_usable_gpus() -> None:
     """torch counts GPUs through NVML, which answers even where the driver is too old for its CUDA."""
     if (gpus := torch.cuda.device_count()) and not torch.cuda.is_available():

@@ -15,7 +15,7 @@ from cero.runtime.environment import own_environment
 from cero.runtime.launch import EXIT_STOPPED, prepare_environment
 from cero.runtime.run_folder import FINAL
 from cero.training.handed_over import Data as Data
-from cero.training.handed_over import saved_model, saved_rows, saved_tokenizer
+from cero.training.handed_over import name_of, named_environment, saved_model, saved_rows, saved_tokenizer
 from cero.training.signals import Stopped, StopRequest
 
 if TYPE_CHECKING:
@@ -42,16 +42,21 @@ def train(
     on_step: Callable[[dict[str, Any]], object] | None = None,
     model: Any = None,
     tokenizer: Any = None,
+    tools: Sequence[Any] | None = None,
+    environment: Any = None,
 ) -> TrainResult:
     """Trains, or resumes, on this process's device. Under torchrun, every rank calls it.
 
     `data` is a path, a hub id, a `datasets.Dataset` or a list of dicts. `reward` is a function, a `module:name`,
     or a list of those. `on_step` gets each step's metrics, on rank 0. `model` and `tokenizer` are objects, or
-    where to find them.
+    where to find them. `tools` and `environment` are as the keys `environment.tools` and `environment.factory`
+    take them, or the functions and the class themselves.
     """
     reward_keys, functions = _reward_keys(reward)
+    environment_keys, objects = named_environment(tools, environment)
     keys = [
         *reward_keys,
+        *environment_keys,
         *as_overrides(overrides or {}),
         *([] if model is None else ["model.path=to be saved"]),
     ]
@@ -78,7 +83,7 @@ def train(
 
         world = join_world(settings.trainer.timeout_minutes)
         try:
-            summary = start.train(settings, world, stop, rewards=functions, on_step=on_step)
+            summary = start.train(settings, world, stop, rewards=functions, on_step=on_step, objects=objects)
         except Stopped:
             raise (KeyboardInterrupt() if stop.interrupted else SystemExit(EXIT_STOPPED)) from None
     return TrainResult(summary, folder / FINAL, folder)
@@ -92,6 +97,8 @@ def evaluate(
     config: str | Path | None = None,
     overrides: Overrides | None = None,
     step: int | str | None = None,
+    tools: Sequence[Any] | None = None,
+    environment: Any = None,
 ) -> "Scores":
     """avg@k and pass@k of a run, a checkpoint or a model, as `cero eval --json` prints them."""
     with _as_a_rank():
@@ -101,11 +108,16 @@ def evaluate(
 
         reward_keys, functions = _reward_keys(reward)
         path = model.output_dir if isinstance(model, TrainResult) else model
-        job = evaluation_job(str(path), step, config, [*reward_keys, *as_overrides(overrides or {})])
+        environment_keys, objects = named_environment(tools, environment)
+        job = evaluation_job(
+            str(path), step, config, [*reward_keys, *environment_keys, *as_overrides(overrides or {})]
+        )
         sets = {} if data is None else {"eval.sets": _held_out(data, job.parent)}
         settings = build_config(job.config.model_dump(), as_overrides(sets))
         world = join_world(settings.trainer.timeout_minutes)
-        return evaluate_model(settings, world, job.parent, weights=job.weights, rewards=functions)
+        return evaluate_model(
+            settings, world, job.parent, weights=job.weights, rewards=functions, objects=objects
+        )
 
 
 @contextmanager
@@ -125,9 +137,7 @@ def _reward_keys(reward: Reward | Sequence[Reward] | None) -> tuple[list[str], d
         term = dict(each) if isinstance(each, Mapping) else {"function": each}
         function = term.get("function")
         if callable(function):
-            name = getattr(getattr(function, "func", function), "__name__", type(function).__name__).strip(
-                "<>"
-            )
+            name = name_of(function)
             path = FROM_PYTHON + name + (f"_{len(terms) + 1}" if FROM_PYTHON + name in functions else "")
             term["function"], functions[path] = path, function
         elif not isinstance(function, str):

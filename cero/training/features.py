@@ -3,19 +3,26 @@
 import logging
 import time
 from collections.abc import Sequence
+from functools import partial
 from typing import TextIO
 
 from tqdm import tqdm
 
 from cero.allocation import Allocator
 from cero.allocation.learned import CeroLearned
+from cero.collection.episodes import Episodes
 from cero.learner.grpo import Learner
 from cero.records import Prompt
 from cero.runtime.world import World
 
 
 def supply_features(
-    allocator: Allocator, learner: Learner, prompts: Sequence[Prompt], world: World, screen: TextIO
+    allocator: Allocator,
+    learner: Learner,
+    prompts: Sequence[Prompt],
+    world: World,
+    screen: TextIO,
+    episodes: Episodes | None = None,
 ) -> dict[str, float]:
     """What the pass cost, if one was needed. Every rank calls this."""
     if not isinstance(allocator, CeroLearned):
@@ -24,6 +31,8 @@ def supply_features(
     if not allocator.wants_features:
         return {}
     began = time.perf_counter()
+    if episodes:
+        prompts = world.on_main(partial(episodes.opened, prompts))
     # In a log file the bar is redrawn seldom.
     with tqdm(
         desc="Reading the prompts",

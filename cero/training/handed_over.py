@@ -9,17 +9,49 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
 
+from cero.config.loading import as_overrides
+from cero.config.reward import FROM_PYTHON
 from cero.errors import UserError
 from cero.runtime.python_types import in_order, with_types_noted
 from cero.runtime.run_folder import INPUTS
 
 Data = str | os.PathLike[str] | Iterable[Any]
+
+
+def name_of(function: Any) -> str:
+    return getattr(getattr(function, "func", function), "__name__", type(function).__name__).strip("<>")
+
+
+def named_environment(tools: Sequence[Any] | None, factory: Any) -> tuple[list[str], dict[str, Any]]:
+    """The overrides that name them, and those that are objects by the names that they got."""
+    objects: dict[str, Any] = {}
+
+    def named(given: Any, argument: str) -> Any:
+        if isinstance(given, str) or (isinstance(given, Mapping) and argument == "tools"):
+            return given
+        if not callable(given):
+            kind = (
+                "a function or {'mcp': [command, ...]}"
+                if argument == "tools"
+                else "the class, not one of its objects"
+            )
+            raise UserError(f"{argument} has {given!r:.60}. Give {kind}.")
+        path = FROM_PYTHON + name_of(given)
+        objects[path := path + f"_{len(objects) + 1}" * (path in objects)] = given
+        return path
+
+    if tools is not None and not isinstance(tools, list | tuple):
+        raise UserError(f"tools is {tools!r:.60}. Give a list.")
+    keys = {} if tools is None else {"environment.tools": [named(tool, "tools") for tool in tools]}
+    return as_overrides(
+        keys | ({} if factory is None else {"environment.factory": named(factory, "environment")})
+    ), objects
 
 
 def saved_rows(data: Data, folder: Path) -> str | list[str]:

@@ -1,5 +1,6 @@
 """From the allocator's plans to graded groups: a whole plan at a time, or those groups that finish first."""
 
+import logging
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +10,7 @@ from cero.allocation import Plan
 from cero.batch.carry_over import Flight, late_plan
 from cero.collection.collector import Collector, Order
 from cero.config import Config
-from cero.errors import RewardError, TrainingError
+from cero.errors import BrokenEnvironmentError, RewardError, TrainingError
 from cero.records import Group, Prompt, Sampling
 from cero.rollout.seeds import derive_seed
 from cero.runs.state import RunState
@@ -30,6 +31,7 @@ class Rollouts:
     state: RunState
     collector: Collector
     tracker: Tracker | None
+    _failures_in_a_row: int = 0
 
     def take(self, wanted: int) -> Iterator[tuple[Plan, list[Group]]]:
         """About `wanted` rollouts. The allocator must observe each plan before the next is taken."""
@@ -96,8 +98,26 @@ class Rollouts:
         ]
         sampling = Sampling(settings.max_new_tokens, settings.temperature)
         groups, costs = self.collector.collect(orders, sampling, step=state.step, enough=enough)
+        self._require_a_working_environment([group for group in groups if group.verdicts])
         state.buffer.tally.add(**costs)
         return groups
+
+    def _require_a_working_environment(self, groups: Sequence[Group]) -> None:
+        failures = [rollout.failure for group in groups for rollout in group.rollouts]
+        for failure in failures:
+            self._failures_in_a_row = self._failures_in_a_row + 1 if failure else 0
+            if self._failures_in_a_row >= min(
+                self.config.environment.max_failures, self.state.allocator.budget
+            ):
+                raise BrokenEnvironmentError(
+                    f"the environment failed in {self._failures_in_a_row} episodes in a row "
+                    f"(environment.max_failures). The last failure: {failure}"
+                )
+        if causes := list(filter(None, failures)):
+            logging.getLogger("cero").warning(
+                f"The environment failed in {len(causes):,} of {len(failures):,} episodes, which are left out: "
+                + causes[0]
+            )
 
     def _noted(self, plan: Plan, finished: Sequence[Group]) -> list[Group]:
         """The groups, counted and logged, and with their advantages if the posterior is the baseline."""

@@ -12,12 +12,12 @@ from cero.checks.preparation import prepare
 from cero.checks.rewards import introduce_rewards
 from cero.checks.room import describe_passes, require_disk, require_memory
 from cero.collection.inputs import start_collector
+from cero.collection.task import open_task
 from cero.config import Config
 from cero.config.yaml_text import dump_yaml
-from cero.errors import RewardError
+from cero.errors import BrokenEnvironmentError, RewardError
 from cero.learner.grpo import Learner
 from cero.models.adapter_folder import with_adapter_resolved
-from cero.reward import Grader
 from cero.runs.base_model import require_same_base
 from cero.runs.checkpoints import Checkpoints
 from cero.runs.identity import lock_folder, saved_identity
@@ -42,17 +42,18 @@ def train(
     *,
     rewards: Mapping[str, Callable[..., Any]] | None = None,
     on_step: Callable[[dict[str, Any]], object] | None = None,
+    objects: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
-    """Returns the run's summary, on every rank. `rewards` are as `Grader` takes them."""
+    """Returns the run's summary, on every rank. `rewards` and `objects` are as `open_task` takes them."""
     config = with_adapter_resolved(config)
     folder = RunFolder(Path(config.output_dir).expanduser())
     with ExitStack() as stack:
         screen = stack.enter_context(open_screen(world.is_main))
         world.on_main(lambda: stack.enter_context(lock_folder(folder)))
         aloud = stack.enter_context(divert_output(folder / files.LOGS / f"rank{world.rank}.log"))
-        grader = stack.enter_context(Grader(config.reward, rewards))
+        config, grader, environment = stack.enter_context(open_task(config, rewards, objects))
 
-        prepared = prepare(config, world, grader, folder, world.size)
+        prepared = prepare(config, world, grader, folder, world.size, environment)
         inputs, identity, prompts = prepared.inputs, prepared.identity, prepared.inputs.data.train
         if prepared.finished:
             logger.info(
@@ -102,7 +103,9 @@ def train(
         stack.push(_unless_a_rank_failed(learner.close, world))
         if checkpoint:
             learner.policy.load(checkpoint)
-        state.start_costs |= supply_features(state.allocator, learner, prompts, world, screen)
+        state.start_costs |= supply_features(
+            state.allocator, learner, prompts, world, screen, collector.episodes
+        )
         trainer = Trainer(
             config, world, inputs.data, state, collector, learner, checkpoints, tracker, stop_requested
         )
@@ -111,7 +114,7 @@ def train(
             run_epochs(trainer)
             trainer.finish(folder / files.FINAL)
         except RewardError as error:
-            if state.step == 0:
+            if state.step == 0 and not isinstance(error, BrokenEnvironmentError):
                 raise
             trainer.save()
             raise RewardError(

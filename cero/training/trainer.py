@@ -184,7 +184,7 @@ class Trainer:
             metrics["memory_mib"] = state.memory.mib
         if self.config.rollout.carry_over:
             metrics["carried_rollouts"] = state.carried.rollouts
-            stale = sum(rollout.stale_tokens for group in fresh for rollout in group.rollouts)
+            stale = sum(int(r.sampled[: r.stale_tokens].sum()) for group in fresh for r in group.rollouts)
             metrics["stale_token_ratio"] = stale / sum(group.response_tokens for group in fresh)
         batches = [groups, *further]
         return [thin(b, loss.thin_below, random) for b in batches] if loss.thin_below else batches, metrics

@@ -63,7 +63,7 @@ def test_over_a_third_of_the_coin_task_is_out_of_reach_and_the_rest_takes_50_tok
 
 
 @pytest.mark.parametrize(
-    ("source", "message"), [("builtin:maze", "maze:solved"), ("builtin:chess", "Choose from")]
+    ("source", "message"), [("builtin:maze", "from maze.yaml"), ("builtin:chess", "Choose from")]
 )
 def test_a_task_without_its_reward_is_refused(source, message):
     with pytest.raises(UserError, match=message):

@@ -1,21 +1,13 @@
-"""Where async rewards run, beside generation."""
+"""A bound on the async rewards that run at once."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
-from functools import cache
-from threading import Thread
 from typing import TypeVar
 
+from cero.runtime.event_loop import in_background
+
 T = TypeVar("T")
-
-
-@cache
-def shared_loop() -> asyncio.AbstractEventLoop:
-    """One for the life of the process, since an HTTP client is bound to the loop on which it was first used."""
-    loop = asyncio.new_event_loop()
-    Thread(target=loop.run_forever, name="cero-rewards", daemon=True).start()
-    return loop
 
 
 class InFlight:
@@ -30,7 +22,7 @@ class InFlight:
             async with self._slots:
                 return await call()
 
-        future = asyncio.run_coroutine_threadsafe(in_turn(), shared_loop())
+        future = in_background(in_turn())
         self._futures.add(future)
         future.add_done_callback(self._futures.discard)
         return future

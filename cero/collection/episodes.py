@@ -1,0 +1,219 @@
+"""Playing episodes on one engine. Each goes on as soon as its own environment has replied."""
+
+import time
+from collections import deque
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, wait
+from dataclasses import dataclass, replace
+from itertools import islice
+from queue import SimpleQueue
+from typing import Any
+
+from cero.collection.orders import Order
+from cero.config import Config
+from cero.environment.session import Session
+from cero.environment.stage import Stage
+from cero.environment.tokens import BLANK, begins_with, turn_start, with_turn
+from cero.records import Prompt, Rollout, Sampling
+from cero.rollout.engine import Engine
+from cero.rollout.progress import Decoding, Endings, Row
+from cero.rollout.seeds import derive_seed
+from cero.runtime.event_loop import in_background
+from cero.runtime.world import Replica
+
+STRAGGLER_SECONDS = 0.01  # an idle engine waits this long for more replies, so as not to spend a pass on one
+
+
+@dataclass(eq=False)
+class Play:
+    group: int
+    seed: int
+    prompt_ids: list[int]
+    rollout: Rollout
+    session: Session
+    reply: Future[Rollout] | None = None
+
+
+class Episodes:
+    def __init__(
+        self, config: Config, stage: Stage, engine: Engine, replica: Replica, context: int, keep: bool
+    ) -> None:
+        """If they `keep`, environments stay open until `release`, for a reward to look at."""
+        self._config, self._stage, self._engine, self._replica = config, stage, engine, replica
+        self._context, self._keep = context, keep
+        self._most_open = config.environment.concurrency or 2 * config.rollout.max_concurrent
+        self._put_off: dict[
+            int, list[Play]
+        ] = {}  # by their group's seed. Their tools go on during the update
+        self._ended: list[Play] = []
+        self.waited_seconds = 0.0  # so far, with nothing to decode
+
+    @property
+    def held(self) -> list[int]:
+        """The seeds of the groups that had better come back here. An exact run is not steered by what it holds."""
+        return [] if self._config.environment.exact else list(self._put_off)
+
+    def prompt_ids(self, prompt: Prompt) -> list[int]:
+        """An environment's opening may differ from episode to episode, so it is a part of each rollout instead."""
+        return [] if self._config.environment.factory else prompt.token_ids
+
+    def generate(
+        self, orders: Sequence[Order], sampling: Sampling, enough: int | None
+    ) -> Iterator[tuple[int, list[Rollout], list[Any]]]:
+        """As an engine's, with each episode's environment. Only a replica's leader plays, and the others mirror it."""
+        endings = Endings(sampling, self._stage.source, self._config.rollout.stop)
+        with self._engine.decoding(endings, enough is not None) as decoding:
+            if self._replica.leads:
+                yield from self._lead(decoding, orders, sampling.max_new_tokens, enough)
+                self._replica.from_leader(None)
+            else:
+                for rows in iter(self._replica.from_leader, None):
+                    _advance(decoding, rows)
+
+    def release(self) -> None:
+        ended, self._ended = self._ended, []
+        for play in ended:
+            if play.reply:
+                play.reply.cancel()
+            in_background(play.session.close())
+
+    def opened(self, prompts: Sequence[Prompt]) -> Sequence[Prompt]:
+        """Each prompt with the tokens that one of its episodes begins with."""
+        if not self._config.environment.factory:
+            return prompts
+        limits = self._limits(self._config.rollout.max_new_tokens)
+        remaining, found = iter(prompts), list[Rollout]()
+        while some := list(islice(remaining, self._most_open)):
+            found += openings(self._stage, some, limits)
+        return [
+            replace(p, token_ids=r.token_ids.tolist() or p.token_ids)
+            for p, r in zip(prompts, found, strict=True)
+        ]
+
+    def _limits(self, new_tokens: int) -> tuple[int, int]:
+        return self._context - new_tokens, new_tokens
+
+    def _plays(self, place: int, order: Order, new_tokens: int) -> list[Play]:
+        if order.begun and (plays := self._put_off.pop(order.seed, None)):
+            return [
+                replace(play, group=place, rollout=old) for play, old in zip(plays, order.begun, strict=True)
+            ]
+        return [
+            Play(
+                place,
+                order.seed + n,
+                self.prompt_ids(order.prompt),
+                rollout,
+                Session(self._stage, order.prompt, (order.seed, order.seed + n), self._limits(new_tokens)),
+            )
+            for n, rollout in enumerate(order.begun or [BLANK] * order.count)
+        ]
+
+    def _lead(
+        self, decoding: Decoding, orders: Sequence[Order], new_tokens: int, enough: int | None
+    ) -> Iterator[tuple[int, list[Rollout], list[Any]]]:
+        groups = {place: self._plays(place, order, new_tokens) for place, order in enumerate(orders)}
+        if enough is not None:  # the others have moved to another rank
+            self._ended += [play for plays in self._put_off.values() for play in plays]
+            self._put_off = {}
+        unopened = deque(
+            play
+            for plays in groups.values()
+            for play in plays
+            if play.rollout.unfinished or (self._keep and not play.rollout.failure)
+        )
+        left, wanted = (
+            {place: set[Play]() for place in groups},
+            enough or sum(order.count for order in orders),
+        )
+        for play in unopened:
+            left[play.group].add(play)
+        replies, speaking = Replies(self._config.environment.exact), dict[int, tuple[Play, Row]]()
+        while groups and (wanted > 0 or any(orders[place].due for place in groups)):
+            while unopened and len(replies) + len(speaking) < self._most_open:
+                replies.await_one(unopened.popleft())
+            began, rows = time.perf_counter(), []
+            ready = replies.take(idle=not speaking)
+            self.waited_seconds += 0 if speaking else time.perf_counter() - began
+            for play in ready:
+                if play.rollout.unfinished:
+                    rows.append(row := self._next_turn(play))
+                    speaking[id(row)] = play, row
+                    continue
+                if not self._keep:
+                    in_background(play.session.close())
+                left[play.group].remove(play)
+                if not left[play.group]:
+                    wanted -= len(plays := groups.pop(play.group))
+                    self._ended += plays if self._keep else ()
+                    yield play.group, [p.rollout for p in plays], [p.session.environment for p in plays]
+            for row in _advance(decoding, self._replica.from_leader(rows)) if speaking else ():
+                play, _ = speaking.pop(id(row))
+                play.rollout = with_turn(play.rollout, row.token_ids, row.logprobs, True, row.truncated)
+                replies.await_one(play)
+        for play, row in speaking.values():
+            play.rollout = with_turn(play.rollout, row.token_ids, row.logprobs, False, False)
+        for place, plays in groups.items():
+            self._put_off[orders[place].seed] = plays
+            yield place, [play.rollout for play in plays], []
+
+    def _next_turn(self, play: Play) -> Row:
+        rollout, start = play.rollout, turn_start(play.rollout)
+        tokens, room = rollout.token_ids.tolist(), play.session.room(rollout)
+        return Row(
+            play.group,
+            play.prompt_ids + tokens,
+            derive_seed(play.seed, len(tokens)),
+            tokens[start:],
+            rollout.logprobs[start:].tolist(),
+            limit=min(room, self._config.environment.max_turn_tokens or room),
+        )
+
+
+class Replies:
+    """The plays that wait for their environments."""
+
+    def __init__(self, exact: bool) -> None:
+        self._exact = exact
+        self._waiting: dict[Play, Future[Rollout]] = {}
+        self._done: SimpleQueue[Play] = SimpleQueue()
+
+    def __len__(self) -> int:
+        return len(self._waiting)
+
+    def await_one(self, play: Play) -> None:
+        self._waiting[play] = play.reply = play.reply or in_background(play.session.proceed(play.rollout))
+        if not self._exact:
+            play.reply.add_done_callback(lambda _: self._done.put(play))
+
+    def take(self, idle: bool) -> list[Play]:
+        """Those that have their reply. In an exact run that is none while the engine is at work, and then all."""
+        if self._exact:
+            ready = list(self._waiting) if idle else []
+        else:
+            ready = [self._done.get()] if idle else []
+            if idle:
+                wait(self._waiting.values(), STRAGGLER_SECONDS)
+            ready += [self._done.get() for _ in range(self._done.qsize())]
+        for play in ready:
+            rollout, play.reply = self._waiting.pop(play).result(), None
+            # It may have aged while its tool ran, or have started over.
+            stale = play.rollout.stale_tokens if begins_with(rollout, play.rollout) else 0
+            play.rollout = replace(rollout, stale_tokens=stale)
+        return ready
+
+
+def openings(stage: Stage, prompts: Sequence[Prompt], limits: tuple[int, int]) -> list[Rollout]:
+    async def opening(prompt: Prompt) -> Rollout:
+        seed = derive_seed("opening", prompt.problem.id)
+        rollout = await (session := Session(stage, prompt, (seed, seed), limits)).proceed(BLANK)
+        await session.close()
+        return rollout
+
+    return [future.result() for future in [in_background(opening(prompt)) for prompt in prompts]]
+
+
+def _advance(decoding: Decoding, rows: Sequence[Row]) -> list[Row]:
+    for row in rows:
+        decoding.add(row)
+    return list(decoding.advance())

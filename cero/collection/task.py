@@ -1,0 +1,78 @@
+"""A job's rewards and environment, started together since each may need the other."""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from typing import Any
+
+from cero.collection.episodes import openings
+from cero.config import Config
+from cero.config.reward import ENVIRONMENT, RewardTerm
+from cero.data.templating import Templater
+from cero.environment.calls import offer_of
+from cero.environment.environment import Environment
+from cero.environment.stage import Stage
+from cero.environment.transcript import Template
+from cero.errors import UserError
+from cero.models.source import ModelSource
+from cero.records import Prompt, Rollout, ToolOffer
+from cero.reward import Grader
+
+TRIED_ROWS = 3
+
+
+@contextmanager
+def open_task(
+    config: Config,
+    rewards: Mapping[str, Callable[..., Any]] | None = None,
+    objects: Mapping[str, Any] | None = None,
+) -> Iterator[tuple[Config, Grader, Environment | None]]:
+    """The config comes back with the environment's own reward in it. The mappings hold what Python handed over."""
+    with (
+        Environment(config.environment, objects) if config.environment.is_on else nullcontext() as environment
+    ):
+        config = _with_its_reward(config, environment) if environment else config
+        with Grader(config.reward, rewards, config.environment) as grader:
+            yield config, grader, environment
+
+
+def tool_offer(environment: Environment | None) -> ToolOffer | None:
+    return offer_of(environment.schemas, environment.config.calls == "plain") if environment else None
+
+
+def set_stage(config: Config, source: ModelSource, environment: Environment) -> Stage:
+    templater = Templater(source.tokenizer, config.data, offer=tool_offer(environment))
+    return Stage(environment, source, Template(templater.render, templater.with_bos, templater.chat))
+
+
+def first_opening(stage: Stage, prompts: Sequence[Prompt], limits: tuple[int, int]) -> tuple[Prompt, Rollout]:
+    """Refuses an environment that can open no episode. A single bad row is left to the run, which counts it."""
+    for prompt in prompts[:TRIED_ROWS]:
+        first, second = openings(stage, [prompt, prompt], limits)
+        if first.failure:
+            continue
+        if not second.failure and first.token_ids.tolist() != second.token_ids.tolist():
+            logging.getLogger("cero").warning(
+                "The environment opens differently under one seed, so a group's episodes do not start from one state "
+                "and their advantages are noisier. Draw from the seed that reset gets, or from the global `random`."
+            )
+        return prompt, first
+    raise UserError(
+        f"the environment cannot open an episode: {first.failure}. Its `reset` gets a row's columns by name."
+    )
+
+
+def _with_its_reward(config: Config, environment: Environment) -> Config:
+    reward = config.reward
+    if reward.uses_environment and not environment.gives_reward:
+        raise UserError(
+            "the environment has no `get_reward`, and is no game. Add that method, or give a reward: "
+            "your own, or reward.functions=[math]."
+        )
+    if environment.is_game or not environment.gives_reward or reward.uses_environment:
+        return config
+    # As in TRL, `get_reward` is added to the others.
+    terms = [RewardTerm(**term.model_dump()) for term in reward.terms] + [RewardTerm(function=ENVIRONMENT)]
+    return config.model_copy(
+        update={"reward": reward.model_copy(update={"function": None, "functions": terms})}
+    )

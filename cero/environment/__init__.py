@@ -1,0 +1,1 @@
+"""Tools, games and the turns of an episode."""

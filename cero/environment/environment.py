@@ -1,0 +1,147 @@
+"""What a config's `environment` names, found and started before any model loads."""
+
+import logging
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import AsyncExitStack, ExitStack
+from typing import Any, Self
+
+from cero.config.environment import EnvironmentConfig, McpServer
+from cero.config.reward import FROM_PYTHON
+from cero.environment.calculator import calc
+from cero.environment.calling import Caller
+from cero.environment.kinds import Game, ToolHolder, is_game, method_schemas
+from cero.environment.mcp_server import Server
+from cero.environment.python_tool import python_tool
+from cero.environment.randomness import IN_USE, Generators, generators_by_episode
+from cero.environment.tools import Tool, schema_of
+from cero.errors import UserError
+from cero.runtime.event_loop import in_background
+from cero.runtime.plugins import import_object
+
+BUILT_IN = ("python", "calc")
+
+
+class Environment:
+    """Use it in a `with` block, which ends its servers and workers."""
+
+    def __init__(self, config: EnvironmentConfig, objects: Mapping[str, Any] | None = None) -> None:
+        """`objects` holds what was handed over from Python, under the names that the config gives it."""
+        self.config, self._objects = config, objects or {}
+        self.schemas: list[dict[str, Any]] = []
+        self.is_game = self.gives_reward = False
+        self._shared: list[Tool] = []
+        self._methods: list[Tool] = []
+        self._own_servers: list[tuple[McpServer, list[dict[str, Any]]]] = []
+        self._running, self._open = AsyncExitStack(), ExitStack()
+        self._unclosed: set[AsyncExitStack] = set()
+
+    def __enter__(self) -> Self:
+        # Imports come first and on this thread, where a module may set a signal's handler.
+        self._factory = self.config.factory and self._find(self.config.factory, "environment.factory")
+        names = [tool for tool in self.config.tools if isinstance(tool, str) and tool not in BUILT_IN]
+        functions = {name: self._find(name, "environment.tools") for name in names}
+        with ExitStack() as stack:
+            stack.enter_context(generators_by_episode())
+            stack.callback(lambda: in_background(self._stop()).result())
+            in_background(self._start(functions)).result()
+            self._open = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._open.close()
+
+    @property
+    def has_state(self) -> bool:
+        return bool(self.config.factory or self._own_servers)
+
+    async def make(
+        self, caller: Caller, ending: AsyncExitStack
+    ) -> tuple[Game | ToolHolder | None, dict[str, Tool]]:
+        """One episode's own environment, if there is a factory, and all its tools. `release` ends them."""
+        self._unclosed.add(ending)
+        ending.callback(caller.close)
+        tools, made = list(self._shared), None
+        for config, schemas in self._own_servers:
+            ending.push_async_callback((server := Server(config, self.config.timeout_seconds)).close)
+            tools += map(server.tool, schemas)
+        if self._factory:
+            made = (Game if self.is_game else ToolHolder)(await caller(self._factory), caller)
+            ending.push_async_callback(made.close)
+            tools += (Tool(m.schema, getattr(made.instance, m.name), has_state=True) for m in self._methods)
+        return made, {tool.name: tool for tool in tools}
+
+    async def release(self, ending: AsyncExitStack) -> None:
+        try:
+            await ending.aclose()
+        except Exception as error:  # noqa: BLE001 - its episode is over, and loses nothing
+            logging.getLogger("cero").warning("An environment could not be closed: %r", error)
+        self._unclosed.discard(ending)
+
+    async def _start(self, functions: Mapping[str, Any]) -> None:
+        for tool in self.config.tools:
+            if isinstance(tool, McpServer):
+                await self._start_server(tool)
+                continue
+            if tool == "python":
+                self._shared.append(await self._running.enter_async_context(python_tool(self.config.python)))
+            else:
+                function = calc if tool == "calc" else functions[tool]
+                self._shared.append(Tool(schema_of(function), function))
+            self.schemas.append(self._shared[-1].schema)
+        if self._factory:
+            await self._inspect(self._factory)
+        for name, count in Counter(schema["name"] for schema in self.schemas).items():
+            if count > 1:
+                raise UserError(f"{count} tools are named {name!r}. Rename or remove one.")
+
+    async def _start_server(self, config: McpServer) -> None:
+        self._running.push_async_callback((server := Server(config, self.config.timeout_seconds)).close)
+        if not (schemas := await server.schemas()):
+            raise UserError(f"the MCP server {config.mcp} has no tools. Remove it from environment.tools.")
+        self.schemas += schemas
+        if config.per_episode:
+            self._own_servers.append((config, schemas))
+            await server.close()
+        else:
+            self._shared += map(server.tool, schemas)
+
+    async def _inspect(self, factory: Callable[[], Any]) -> None:
+        IN_USE.set(Generators(0))
+        caller, ending = Caller(self.config.timeout_seconds), AsyncExitStack()
+        self._unclosed.add(ending)
+        ending.callback(caller.close)
+        try:
+            example = await caller(factory)
+        except Exception as error:
+            raise UserError(
+                f"environment.factory failed: {type(error).__name__}: {error}. Give a class, or a function without "
+                "parameters that makes a new environment."
+            ) from error
+        self.is_game = is_game(example)
+        self.gives_reward = self.is_game or hasattr(example, "get_reward")
+        if self.is_game:
+            ending.push_async_callback(Game(example, caller).close)
+        else:
+            self._methods = [
+                Tool(schema, getattr(example, schema["name"])) for schema in method_schemas(example)
+            ]
+            self.schemas += (tool.schema for tool in self._methods)
+        if not isinstance(factory, type) and await caller(factory) is example:
+            raise UserError(
+                "environment.factory gives one object every time. Make a new one, or episodes would share it."
+            )
+        await self.release(ending)
+
+    async def _stop(self) -> None:
+        for ending in list(self._unclosed):
+            await self.release(ending)
+        await self._running.aclose()
+
+    def _find(self, name: str, key: str) -> Any:
+        if name.startswith(FROM_PYTHON) and name not in self._objects:
+            raise UserError(
+                f"{name.removeprefix(FROM_PYTHON)!r} in {key} was handed over from Python. Pass it to cero.train or "
+                f"cero.evaluate again, or name it in {key} as module:name."
+            )
+        return self._objects[name] if name in self._objects else import_object(name, key)

@@ -1,0 +1,68 @@
+"""Each episode's own `random` and `numpy.random`.
+
+Games seed the global generators and then draw from them. Episodes run side by side, so each must have its own.
+"""
+
+import random
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cached_property, wraps
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+
+class Generators:
+    def __init__(self, seed: int) -> None:
+        self._seed = seed
+
+    @cached_property
+    def python(self) -> random.Random:
+        return random.Random(self._seed)
+
+    @cached_property
+    def numpy(self) -> np.random.RandomState:
+        return np.random.RandomState(self._seed % 2**32)
+
+
+IN_USE: ContextVar[Generators | None] = ContextVar("generators", default=None)
+
+
+@contextmanager
+def generators_by_episode() -> Iterator[None]:
+    """Meanwhile the global functions draw from `IN_USE`, if that is set. So do copies made by `from random import`."""
+    stand_ins = {
+        id(getattr(module, name)): _stand_in(getattr(module, name), kind, name)
+        for module, kind, own in (
+            (random, "python", random.Random),
+            (np.random, "numpy", np.random.RandomState),
+        )
+        for name in module.__all__
+        if hasattr(own, name)
+    }
+    namespaces = [vars(module) for module in list(sys.modules.values()) if type(module) is ModuleType]
+    found = [
+        (space, name, value)
+        for space in namespaces
+        for name, value in list(space.items())
+        if id(value) in stand_ins
+    ]
+    for space, name, value in found:
+        space[name] = stand_ins[id(value)]
+    try:
+        yield
+    finally:
+        for space, name, value in found:
+            space[name] = value
+
+
+def _stand_in(original: Callable[..., Any], kind: str, name: str) -> Any:
+    @wraps(original)
+    def draw(*arguments: Any, **named: Any) -> Any:
+        own = IN_USE.get()
+        return (original if own is None else getattr(getattr(own, kind), name))(*arguments, **named)
+
+    return staticmethod(draw)  # like the original, it takes no `self` where a class keeps it

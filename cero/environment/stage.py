@@ -1,0 +1,46 @@
+"""An environment together with the model's way of writing to it."""
+
+from cero.environment.calls import PLAIN_MEND, PlainCalls, TemplateCalls, offer_of
+from cero.environment.environment import Environment
+from cero.environment.tools import Call
+from cero.environment.transcript import QUESTION, Template, Transcript
+from cero.errors import UserError
+from cero.models.source import ModelSource
+from cero.records import Chat
+
+
+class Stage:
+    """Making one refuses a chat template that could not carry the episodes."""
+
+    def __init__(self, environment: Environment, source: ModelSource, template: Template) -> None:
+        self.environment, self.config, self.source = environment, environment.config, source
+        self.transcript = Transcript(source.tokenizer, source.stop_ids, template)
+        self.reader: TemplateCalls | PlainCalls | None = None
+        schemas, plain = environment.schemas, self.config.calls == "plain"
+        if environment.is_game or plain:
+            self.transcript.require_turns("user")
+        if schemas and plain:
+            self.reader = PlainCalls(schemas, self.transcript.visible)
+        elif schemas:
+            if not template.is_chat or schemas[0]["name"] not in self._only_with_tools(template):
+                cause = (
+                    "the chat template ignores tools" if template.is_chat else "no chat template is in use"
+                )
+                raise UserError(f"{cause}, so the model would never hear of them. {PLAIN_MEND}.")
+            self.transcript.require_turns("tool", schemas[0]["name"])
+            call = Call("probe", {"text": "words"})
+            offer = offer_of(schemas, plain=False)
+            self.reader = TemplateCalls.fitting(source.tokenizer, offer, self.transcript.written(call), call)
+
+    def results(self, answers: list[tuple[str, str]]) -> list[Chat]:
+        """The messages for each tool's name and what it answered."""
+        if isinstance(self.reader, PlainCalls):
+            return [{"role": "user", "content": "\n".join(text for _, text in answers)}]
+        return [{"role": "tool", "name": name, "content": text} for name, text in answers]
+
+    def _only_with_tools(self, template: Template) -> str:
+        offered = template.render([QUESTION])
+        bare = self.source.tokenizer.apply_chat_template(
+            [QUESTION], tokenize=False, add_generation_prompt=True
+        )
+        return "" if offered == bare else offered

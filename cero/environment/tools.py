@@ -1,0 +1,111 @@
+"""A tool, and what the model is told when it calls one."""
+
+import inspect
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+from jsonschema.exceptions import best_match
+from jsonschema.validators import validator_for
+from transformers.utils import chat_template_utils
+
+from cero.environment.calling import Caller, OverdueError
+from cero.errors import ToolUnavailableError, UserError
+
+
+class BadCallError(Exception):
+    """The model's own mistake. It is told this message."""
+
+
+class Call(NamedTuple):
+    name: str
+    arguments: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Tool:
+    schema: dict[str, Any]  # its name, description and parameters
+    function: Callable[..., Any]
+    limits_itself: bool = False  # then it is async, and time in its queue is not held against the model
+    has_state: bool = False  # which is unknown once a call has been left behind
+
+    @property
+    def name(self) -> str:
+        return self.schema["name"]
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        return self.schema["parameters"].get("properties", {})
+
+    def check(self, arguments: Mapping[str, Any]) -> None:
+        # `nullable` is how transformers marks an Optional. JSON Schema does not know it.
+        stated = {
+            name: value for name, value in arguments.items() if not (value is None and self._nullable(name))
+        }
+        if fault := best_match(self._validator.iter_errors(stated)):
+            raise BadCallError(f"{'.'.join(map(str, [self.name, *fault.absolute_path]))}: {fault.message}")
+
+    def _nullable(self, name: str) -> bool:
+        return isinstance(kind := self.parameters.get(name), dict) and bool(kind.get("nullable"))
+
+    @cached_property
+    def _validator(self) -> Any:
+        shape = self.schema["parameters"]
+        required = [name for name in shape.get("required", ()) if not self._nullable(name)]
+        return validator_for(shape)(shape | {"required": required})
+
+
+def schema_of(function: Any) -> dict[str, Any]:
+    inner = function.func if isinstance(function, partial) else function
+    name = getattr(inner, "__name__", type(inner).__name__)
+    if not inspect.isroutine(function):
+        raise UserError(f"the tool {name!r} is no function. Wrap it in one made with `def`.")
+    try:
+        return chat_template_utils.get_json_schema(function)["function"]
+    except (
+        chat_template_utils.DocstringParsingException,
+        chat_template_utils.TypeHintParsingException,
+        NameError,
+    ) as error:
+        raise UserError(
+            f"cannot describe the tool {name!r} to the model: {error}. Give each parameter a type hint, and a line "
+            "under `Args:` in the docstring."
+        ) from error
+
+
+async def answer(call: Call, tools: Mapping[str, Tool], caller: Caller) -> str:
+    """Raises BadCallError for what the model should hear of. Any other error is the environment's."""
+    if (tool := tools.get(call.name)) is None:
+        raise BadCallError(f"there is no tool {call.name!r}. The tools are: {', '.join(tools)}")
+    tool.check(call.arguments)
+    if tool.limits_itself:
+        return await tool.function(**call.arguments)
+    try:
+        return str(await caller(tool.function, **call.arguments))
+    except OverdueError as error:
+        if tool.has_state:
+            raise
+        raise BadCallError(str(error)) from error
+    except BadCallError:
+        raise
+    except Exception as error:
+        if any(isinstance(cause, ToolUnavailableError | ConnectionError) for cause in _causes(error)):
+            raise
+        raise BadCallError(f"{type(error).__name__}: {error}") from error
+
+
+def shortened(text: str, most: int) -> str:
+    if len(text) <= most:
+        return text
+    note = " [… shortened …] "
+    half = (most - len(note)) // 2
+    return text[:half] + note + text[-half:]
+
+
+def _causes(error: BaseException | None, depth: int = 16) -> Iterator[BaseException]:
+    """HTTP clients wrap a refused connection in errors of their own."""
+    if error is not None and depth:
+        yield error
+        for inner in (error.__cause__ or error.__context__, *getattr(error, "exceptions", ())):
+            yield from _causes(inner, depth - 1)

@@ -1,0 +1,69 @@
+"""Rows as vLLM's requests, a pass at a time."""
+
+from collections.abc import Iterator, Sequence
+from itertools import count
+from typing import Any
+
+from cero.errors import TrainingError
+from cero.rollout.progress import Endings, Row
+
+
+class VllmDecoding:
+    """An episode's next turn is a new request, whose earlier turns vLLM finds in its prefix cache."""
+
+    def __init__(self, engine: Any, endings: Endings, stop_ids: Sequence[int], watched: bool) -> None:
+        """If `watched`, every token is needed as it comes."""
+        self._engine, self._endings, self._stop_ids, self._watched = engine, endings, stop_ids, watched
+        self._rows: dict[str, Row] = {}
+        self._names = map(str, count())
+        self.passes = 0
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._rows)
+
+    def add(self, row: Row) -> None:
+        from vllm.sampling_params import RequestOutputKind, SamplingParams
+
+        parameters = SamplingParams(
+            seed=row.seed,
+            temperature=self._endings.sampling.temperature,
+            top_p=self._endings.sampling.top_p,
+            max_tokens=max(1, self._endings.room(row)),
+            stop_token_ids=self._stop_ids,
+            ignore_eos=True,  # the ids above are all that end a response
+            logprobs=0,
+            flat_logprobs=True,
+            detokenize=False,
+            output_kind=RequestOutputKind.DELTA if self._watched else RequestOutputKind.FINAL_ONLY,
+        )
+        self._rows[name := next(self._names)] = row
+        self._engine.add_request(name, {"type": "token", "prompt_token_ids": row.context}, parameters)
+
+    def advance(self) -> Iterator[Row]:
+        self.passes += 1
+        for output in self._engine.step():
+            row, [choice] = self._rows[output.request_id], output.outputs
+            self._endings.add(row, choice.token_ids, _sampled_logprobs(choice))
+            if output.finished and not row.ended:
+                raise TrainingError(
+                    f"vLLM ended a response with {choice.finish_reason!r}. Its log has the cause."
+                )
+            if row.ended and not output.finished:
+                self._engine.abort_request([output.request_id])
+            if row.ended:
+                yield self._rows.pop(output.request_id)
+
+    def abort(self) -> None:
+        self._engine.abort_request(list(self._rows))
+        while self._engine.has_unfinished_requests():  # a pass may have been scheduled ahead
+            self._engine.step()
+
+
+def _sampled_logprobs(choice: Any) -> list[float]:
+    """The sampled token comes first among each position's log-probs."""
+    return (
+        [choice.logprobs.logprobs[start] for start in choice.logprobs.start_indices]
+        if choice.token_ids
+        else []
+    )

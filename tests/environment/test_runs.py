@@ -1,0 +1,292 @@
+"""Whole runs with tools and environments."""
+
+import asyncio
+import itertools
+import json
+import re
+
+import pytest
+
+import cero
+from cero.checks.dry_run import dry_run
+from cero.cli.main import main
+from cero.collection.collector import Order
+from cero.collection.inputs import read_inputs, start_collector
+from cero.collection.task import open_task
+from cero.config import load_config
+from cero.errors import TrainingError, UserError
+from cero.models.guess import Guess
+from cero.records import Sampling
+from cero.runtime.event_loop import shared_loop
+from cero.training.signals import Stopped
+from cero.training.start import train
+from scripts.kill_test import differences
+from tests.commands import BIN, ROOT, needs_two_devices, rows, run, summary
+from tests.environment.agent import ROWS
+from tests.environment.staging import Parrot
+from tests.environment.table import Table, roll
+
+pytestmark = pytest.mark.engines
+TABLE = (
+    "environment.factory=tests.environment.table:Table",
+    "reward.functions=[tests.environment.table:totals]",
+)
+ROLL = "environment.tools=[tests.environment.table:roll]"
+GUESS = {"rollout.engine": "transformers", "data.max_prompts": 32, "allocator.budget": 192, "eval.sets": []}
+
+
+def test_tools_from_python_on_vllm_with_the_math_reward_an_evaluation_and_a_report(agent, world, tmp_path):
+    def shape(messages, response):
+        assert messages[0]["role"] == "user" and messages[-1]["role"] == "assistant"
+        assert response in ("", messages[-1]["content"]) or "<tool_call>" in messages[-1]["content"]
+        return len(messages) / 100
+
+    overrides = {
+        "output_dir": tmp_path / "run",
+        "rollout.engine": "vllm",
+        "loss.kl_coefficient": 0.01,
+        "lora.rank": 4,
+    }
+    result = cero.train(agent, eval_data=ROWS[:2], tools=[roll], reward=["math", shape], overrides=overrides)
+    steps, samples = rows(result.output_dir), rows(result.output_dir, "samples.jsonl")
+    assert all(s["turns_mean"] > 1 and s["tool_calls_mean"] > 0 and s["logprob_gap"] < 1e-4 for s in steps)
+    assert {"tool_error_ratio", "environment_failures", "environment_seconds"} < set(steps[0])
+    answered = [s for s in samples if s["response"].isdigit()]
+    assert answered and all((s["reward"] >= 1) == (s["response"] == s["gold"]) for s in answered)
+    assert any(message["role"] == "tool" for sample in samples for message in sample["messages"])
+    assert len(rows(result.output_dir, "eval/step-000000.jsonl")[0]["conversations"]) == 2
+    with pytest.raises(UserError, match="handed over from Python"):
+        cero.evaluate(result, reward="math")
+    scores = cero.evaluate(result, tools=[roll], reward="math", overrides={"rollout.engine": "transformers"})
+    assert list(scores["sets"]) == ["held_out"]
+
+    (result.output_dir / "samples.jsonl").write_text(
+        "".join(
+            json.dumps(
+                s | {"reward": None, "messages": [*s["messages"], {"role": "tool", "content": "<script>"}]}
+            )
+            + "\n"
+            for s in samples
+        )
+    )
+    assert not main(["report", str(result.output_dir), "--output", str(tmp_path / "report.html")])
+    page = (tmp_path / "report.html").read_text()
+    assert "roll({&#34;sides&#34;: " in page and "&lt;script&gt;" in page and "<script>" not in page
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        (
+            *TABLE,
+            "rollout.engine=vllm",
+            "rollout.carry_over=true",
+            "allocator.name=cero_learned",
+            "reuse.updates=1",
+        ),
+        (
+            *TABLE,
+            "rollout.carry_over=true",
+            "environment.concurrency=24",
+            "trainer.replay=1",
+            "reward.per=batch",
+        ),
+        (ROLL, "allocator.name=cero", "rollout.carry_over=true", "environment.concurrency=20"),
+    ],
+    ids=["vllm", "groups", "tools"],
+)
+def test_an_exact_run_resumes_bit_for_bit_whenever_its_tools_reply(agent, world, tmp_path, overrides):
+    def go(name, stop=lambda: False):
+        config = load_config(agent, [f"output_dir={tmp_path / name}", "environment.exact=true", *overrides])
+        train(config, world, stop)
+
+    go("whole")
+    with pytest.raises(Stopped):
+        go("broken", lambda: (tmp_path / "broken/metrics.jsonl").read_text().count("\n") == 2)
+    go("broken")
+    assert differences(tmp_path / "broken", tmp_path / "whole") == []
+    assert any(step["stale_token_ratio"] > 0 for step in rows(tmp_path / "whole"))
+
+
+@pytest.mark.parametrize("allocator", ["dapo", "knapsack", "cero_rounds", "cero_printed"])
+def test_a_game_under_the_other_allocators(world, tmp_path, allocator):
+    overrides = GUESS | {
+        "output_dir": tmp_path,
+        "allocator.name": allocator,
+        "allocator.budget": 800,
+        "trainer.max_steps": 1,
+    }
+    [step] = rows(cero.train("guess.yaml", overrides=overrides).output_dir)
+    assert step["turns_mean"] > 1 and step["response_tokens_mean"] == pytest.approx(
+        2 * step["turns_mean"], rel=0.05
+    )
+
+
+def test_rows_need_no_prompt_and_the_length_penalty_counts_only_sampled_tokens(agent, world, tmp_path):
+    overrides = {
+        "output_dir": tmp_path,
+        "trainer.max_steps": 1,
+        "environment.max_turns": 2,
+        "reward.overlong_tokens": 64,
+    }
+    data = [{"greeting": "Go 1"}, {"greeting": "Go 1"}, {"greeting": "Go 2", "unused": 1}, {}]
+    folder = cero.train(agent, data=data, environment=Parrot, overrides=overrides).output_dir
+    [step], samples = rows(folder), rows(folder, "samples.jsonl")
+    assert sorted(s["messages"][0]["content"] for s in samples) == ["Go 1", "Go 1", "Go 2", "Hello."]
+    assert step["reward/overlong"] == pytest.approx(-step["response_tokens_mean"] / 64)
+    assert 0.5 <= step["reward/environment"] <= 1
+
+
+def test_failed_episodes_count_for_nothing_and_many_in_a_row_stop_the_run_with_a_checkpoint(
+    world, tmp_path, capfd
+):
+    broken = False
+
+    class Sometimes(Guess):
+        async def step(self, text):
+            if broken or self._hidden % 2:
+                raise OSError("the server is down")
+            return "", 1.0, True, False, {}
+
+    def breaks(metrics):
+        nonlocal broken
+        broken = metrics["step"] == 1
+
+    overrides = GUESS | {"output_dir": tmp_path, "allocator.name": "cero_learned", "allocator.budget": 320}
+    overrides |= {"environment.retry_seconds": 0, "loss.kl_coefficient": 0.1}
+    with pytest.raises(TrainingError, match=r"(?s)64 episodes in a row.*server is down.*saved at step 1"):
+        cero.train("guess.yaml", environment=Sometimes, overrides=overrides, on_step=breaks)
+    assert "are left out: OSError" in capfd.readouterr().err
+    broken = False
+    cero.train("guess.yaml", environment=Sometimes, overrides=overrides)
+    first = rows(tmp_path)[0]
+    assert (first["reward_mean"], first["observed_pass_rate"], first["batch_rollouts"]) == (1, 1, 64)
+    assert (
+        first["environment_failures"] == first["rollouts_used"] - 64 > 0
+        and summary(tmp_path)["rollouts_used"] == 320
+    )
+
+
+@pytest.fixture
+def collect(agent, world):
+    def go(tool, *overrides, watch=lambda engine: None, new_tokens=64):
+        config = load_config(
+            agent, ["environment.tools=['<python>:roll']", "rollout.engine=vllm", *overrides]
+        )
+        with open_task(config, objects={"<python>:roll": tool}) as (config, grader, environment):
+            inputs = read_inputs(config, world, grader, environment=environment)
+            collector = start_collector(config, inputs, world, grader)
+            try:
+                collector.engine.wake(
+                    (n, w.to(world.device)) for n, w in inputs.source.load().state_dict().items()
+                )
+                watch(collector.engine)
+                orders = [Order(prompt, 4, 100 * n) for n, prompt in enumerate(inputs.data.train)]
+                return [
+                    r for g in collector.collect(orders, Sampling(new_tokens, 1.0))[0] for r in g.rollouts
+                ]
+            finally:
+                collector.engine.close()
+
+    return go
+
+
+def test_the_others_go_on_while_one_tool_waits_and_no_earlier_turn_is_read_again(collect):
+    calls, others_have_moved, reread = itertools.count(), asyncio.Event(), []
+
+    async def roll(sides: int) -> str:
+        """Rolls a die.
+
+        Args:
+            sides: How many it has.
+        """
+        if next(calls) == 0:
+            await others_have_moved.wait()
+        return "1" * 80
+
+    def watch(engine):
+        step = (inner := engine._llm.llm_engine).step
+
+        def noted():
+            for output in (outputs := step()):
+                if (results := len(output.prompt_token_ids) // 80) >= 2:
+                    shared_loop().call_soon_threadsafe(others_have_moved.set)
+                if results:
+                    reread.append(len(output.prompt_token_ids) - output.num_cached_tokens)
+            return outputs
+
+        inner.step = noted
+
+    limits = ("rollout.max_new_tokens=256", "environment.timeout_seconds=120")
+    rollouts = collect(roll, *limits, watch=watch, new_tokens=256)
+    assert not any("longer than" in m["content"] for r in rollouts for m in r.episode.messages)
+    assert (
+        others_have_moved.is_set() and max(reread) < 80 + 10 + 32
+    )  # the result, its frame and part of a block
+
+
+def test_a_turns_limit_is_not_the_episodes(collect):
+    overrides = ("rollout.engine=transformers", "environment.max_turns=9")
+    rollouts = collect(roll, *overrides, "environment.max_turn_tokens=6", new_tokens=24)
+    assert 12 < max(len(r.token_ids) for r in rollouts) <= 24 and any(r.truncated for r in rollouts)
+    rollouts = collect(roll, *overrides, "environment.max_turn_tokens=3")
+    assert max(len(r.token_ids) for r in rollouts) == 3 and all(r.episode.tool_calls == 0 for r in rollouts)
+
+
+def test_the_dry_run_prints_an_episode_and_refuses_an_environment_that_cannot_open_one(agent, tmp_path):
+    report = "\n".join(dry_run(load_config(agent, [f"output_dir={tmp_path}", *TABLE]), None))
+    assert re.search(
+        r"roll:<\|im_start\|>uGo 0 \d.*a\[the model's turn\]<\|im_end\|>.*\[its result\]", report, re.DOTALL
+    )
+    with pytest.raises(UserError, match=r"cannot open an episode.*'prompt'"):
+        list(
+            dry_run(load_config(agent, [f"output_dir={tmp_path}", *TABLE, "data.train=builtin:seeds"]), None)
+        )
+
+
+def test_an_environment_that_ignores_its_seed_is_warned_of_and_one_without_a_reward_is_refused(
+    agent, world, tmp_path, capfd
+):
+    clock = itertools.count()
+    unseeded = type(
+        "Unseeded", (Table,), {"reset": lambda self: setattr(self, "total", 0) or f" {next(clock)}"}
+    )
+    cero.train(agent, environment=unseeded, overrides={"output_dir": tmp_path, "trainer.max_steps": 1})
+    assert (
+        "opens differently under one seed" in capfd.readouterr().err
+        and rows(tmp_path)[0]["logprob_gap"] < 1e-4
+    )
+    with pytest.raises(UserError, match="no `get_reward`"):
+        cero.train(
+            agent,
+            environment=type("Mute", (), {"reset": lambda _: None}),
+            overrides={"output_dir": tmp_path / "b"},
+        )
+
+
+@needs_two_devices
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        (*TABLE, "rollout.tensor_parallel=2", "rollout.engine=vllm"),
+        (
+            "environment.factory=tests.environment.table:StuckOnOneRank",
+            "environment.timeout_seconds=1",
+            "environment.retries=0",
+        ),
+    ],
+    ids=["tensor_parallel", "slow_tools_on_one_rank"],
+)
+def test_two_ranks(agent, environment, tmp_path, overrides):
+    command = [
+        BIN / "cero-train",
+        "--config",
+        agent,
+        "--nproc=2",
+        f"output_dir={tmp_path}",
+        "rollout.carry_over=true",
+    ]
+    run([*command, "allocator.group_size=2", *overrides], environment, cwd=ROOT)
+    steps = rows(tmp_path)
+    assert summary(tmp_path)["rollouts_used"] == 160 and max(step["logprob_gap"] for step in steps) < 1e-4
+    assert (sum(step["environment_failures"] for step in steps) > 0) == ("Stuck" in overrides[0])
