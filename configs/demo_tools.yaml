@@ -2,7 +2,7 @@
 extends: demo.yaml
 output_dir: runs/demo_tools
 data:
-  example: ["What is 12 * 34?", "calc(12*34)", "408", "The answer is 408."]
+  example: ["What is 512 * 347?", "calc(512*347)", "177664", "The answer is 177664."]
   arithmetic: {operation: product, largest_operands: [999], train_size: 256, eval_size: 64}
 # Its chat template knows no tools, so calls are plain text.
 environment: {tools: [calc], calls: plain, max_turns: 2, max_turn_tokens: 20}

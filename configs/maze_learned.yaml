@@ -1,7 +1,7 @@
 # The study's recipe on the maze, with the rate that did best in its search.
 extends: maze.yaml
 output_dir: runs/maze_learned
-allocator: {name: cero_learned}
+allocator: {name: cero_learned, learned: {hardness: 2}}
 loss: {posterior_scale: 0.25}
 reuse: {updates: 4}
 optimizer: {lr: 1e-3}

@@ -13,6 +13,7 @@ from typing import Any
 from transformers import AutoConfig
 
 from benchmarks.speed.cases import (
+    INSTANT,
     LONG_TOKENS,
     UNCOMPILED,
     Case,
@@ -20,6 +21,7 @@ from benchmarks.speed.cases import (
     scaling_case,
     short_case,
     tail_case,
+    tools_case,
 )
 from benchmarks.speed.flops import learner_flops, peak_flops_per_second
 from benchmarks.speed.measuring import COSTS, THREADS, Turn, run_cero, run_trl, summarise
@@ -28,14 +30,14 @@ from cero.runtime import run_folder as files
 from cero.runtime.run_folder import RunFolder
 
 SCALING_ROLLOUTS = (16, 160)
+VARIANTS = {"tail": ("waiting", "rollout.carry_over=false"), "tools": ("instant", INSTANT)}
+PARTS = ("short", "long", "tail", "tools", "scaling")
 SHOWN = ("step_seconds", "generate_seconds", "reward_seconds", "learner_seconds", "sync_seconds", "peak_gb")
 
 
 def compare(case: Case, turns: int, scratch: Path) -> tuple[dict[str, Any], list[Turn]]:
     """The sides take turns, so that a slow spell of the machine falls on all of them."""
-    without, override = (
-        ("waiting", "rollout.carry_over=false") if case.log_normal else ("uncompiled", UNCOMPILED)
-    )
+    without, override = VARIANTS.get(case.name, ("uncompiled", UNCOMPILED))
     variants = {"cero": case, f"cero_{without}": case.varied(without, override)}
     runs: dict[str, list[Turn]] = defaultdict(list)
     for seed in range(turns):
@@ -49,7 +51,7 @@ def compare(case: Case, turns: int, scratch: Path) -> tuple[dict[str, Any], list
     for name, side in sides.items():
         print(f"{case.name:<6}{name:<16}", *(f"{key} {side[key]:.2f} " for key in SHOWN), flush=True)
     return {
-        **ratios(sides, by_token=case.log_normal),
+        **ratios(sides, by_token=case.log_normal or case.episodes),
         "overhead_share": statistics.median(_overhead(step) for turn in runs["cero"] for step in turn.steps),
         **sides,
         "trl_settings": settings,
@@ -72,6 +74,8 @@ def ratios(sides: Mapping[str, Mapping[str, Any]], *, by_token: bool) -> dict[st
     }
     if waiting := sides.get("cero_waiting"):
         found |= {f"{key}_a_token_gain": waiting[f"{key}_a_token"] / cero[f"{key}_a_token"] for key in COSTS}
+    if instant := sides.get("cero_instant"):
+        found["over_instant_tools"] = cero[time] / instant[time]
     return found
 
 
@@ -105,6 +109,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--turns", type=int, default=2, choices=range(1, 10), metavar="N")
     parser.add_argument("--output", type=Path, default=Path("runs/bench.json"))
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
     args = parser.parse_args()
     results: dict[str, Any] = {
         "threads": THREADS,
@@ -127,12 +132,14 @@ def main() -> None:
         record(
             "first_compile", summarise([run_cero(replace(short_case(), name="first", steps=1), 0, scratch)])
         )
-        record("short", compare(short_case(), args.turns, scratch)[0])
-        long, long_turns = compare(long_case(scratch), args.turns, scratch)
-        record("long", long)
-        record("tail", compare(tail_case(scratch), args.turns, scratch)[0])
-        record("ten_times_the_batch", scaling(scratch))
-        record("flops", flop_rate(long_turns))
+        cases = {"short": lambda _: short_case(), "long": long_case, "tail": tail_case, "tools": tools_case}
+        for name in (name for name in cases if name in args.only):
+            figures, turns = compare(cases[name](scratch), args.turns, scratch)
+            record(name, figures)
+            if name == "long":
+                record("flops", flop_rate(turns))
+        if "scaling" in args.only:
+            record("ten_times_the_batch", scaling(scratch))
     print(f"Wrote {args.output}")
 
 

@@ -1,6 +1,7 @@
 """The work that is timed, as overrides of demo.yaml. Both trainers read the same resolved config."""
 
 from dataclasses import dataclass, replace
+from importlib import metadata
 from pathlib import Path
 
 from transformers import GenerationConfig
@@ -8,7 +9,7 @@ from transformers import GenerationConfig
 from cero.config.learner import ModelConfig
 from cero.models.source import open_model
 
-LONG_TOKENS = 256
+LONG_TOKENS, TURN_TOKENS = 256, 24
 UNUSED_TOKEN = "<jupyter_script>"
 COMMON = (
     "allocator.name=uniform",
@@ -20,6 +21,7 @@ COMMON = (
     "checkpoint.every_steps=null",
 )
 UNCOMPILED = "rollout.cpu_compile=false"
+INSTANT = "environment.tools=[benchmarks.speed.lookups:fast]"
 NO_SKIPPING = ("reward.function=benchmarks.speed.rewards:scattered", "reward.success_threshold=0.5")
 
 
@@ -30,6 +32,17 @@ class Case:
     overrides: tuple[str, ...]
     trl_micro_batches: tuple[int, ...] = ()  # the sizes that TRL's fastest is chosen from
     log_normal: bool = False  # whether responses end at lengths from `benchmarks.speed.tail`
+    episodes: bool = False  # whether every turn is read as a call, by `benchmarks.speed.tools`
+
+    @property
+    def wrapper(self) -> str | None:
+        return (
+            "benchmarks.speed.tail"
+            if self.log_normal
+            else "benchmarks.speed.tools"
+            if self.episodes
+            else None
+        )
 
     def varied(self, name: str, *overrides: str) -> "Case":
         return replace(self, name=f"{self.name}-{name}", overrides=(*self.overrides, *overrides))
@@ -56,6 +69,23 @@ def tail_case(scratch: Path) -> Case:
     return Case(
         "tail", 8, (*_fixed_length(scratch, rollouts=16, tokens=128), *settings), (2, 4, 8), log_normal=True
     )
+
+
+def tools_case(scratch: Path) -> Case:
+    tokenizer = open_model(ModelConfig(path="builtin:smollm2")).tokenizer
+    templates = Path(str(metadata.distribution("trl").locate_file("trl/chat_templates")))
+    tokenizer.chat_template = (templates / "qwen2_5.jinja").read_text()  # its own has no tools
+    tokenizer.save_pretrained(scratch / "with-tools")
+    settings = (
+        f"model.tokenizer={scratch / 'with-tools'}",
+        "environment.tools=[benchmarks.speed.lookups:slow]",
+        "environment.max_turns=3",
+        f"environment.max_turn_tokens={TURN_TOKENS}",
+        "rollout.max_new_tokens=256",
+        "trainer.batch_rollouts=16",
+        "learner.micro_batch_tokens=2048",
+    )
+    return Case("tools", 2, (*COMMON, *NO_SKIPPING, *settings), (1, 2, 4), episodes=True)
 
 
 def scaling_case(scratch: Path, rollouts: int) -> Case:

@@ -102,7 +102,7 @@ def _measure(
     """The peak is the most that the trainer's high-water mark and its children's own memory ever come to."""
     folder.mkdir(parents=True)
     log, peak, began = folder / "screen.log", 0, time.perf_counter()
-    wrapper = ["benchmarks.speed.tail", str(seed)] if case.log_normal else []
+    wrapper = [case.wrapper, str(seed)] if case.wrapper else []
     with log.open("w") as screen:
         process = psutil.Popen(
             [sys.executable, "-m", *wrapper, *command],

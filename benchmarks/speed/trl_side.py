@@ -20,6 +20,7 @@ from cero.config import Config, load_config
 from cero.models.source import open_model
 from cero.reward import Grader, Submission
 from cero.runtime import run_folder as files
+from cero.runtime.plugins import import_object
 from cero.runtime.run_folder import RunFolder, json_lines
 from cero.runtime.sums import Sums
 
@@ -72,6 +73,7 @@ def trl_config(config: Config, settings: dict[str, Any], output: Path) -> Any:
         "max_completion_length": config.rollout.max_new_tokens,
         "gradient_accumulation_steps": config.trainer.batch_rollouts
         // settings["per_device_train_batch_size"],
+        "max_tool_calling_iterations": config.environment.max_turns - 1,
         "learning_rate": config.optimizer.lr,
         "lr_scheduler_type": "constant",
         "epsilon": config.loss.clip_low,
@@ -97,21 +99,31 @@ def main() -> None:
 
         def reward(completions: Any, completion_ids: Any, gold: list[str], **_: Any) -> list[float]:
             count = len(completion_ids)
-            stopwatch.row.add(
-                batch_rollouts=count, response_tokens_mean=sum(map(len, completion_ids)) / count
-            )
+            stopwatch.row.add(batch_rollouts=count, response_tokens_mean=stopwatch.row.pop("sampled") / count)
             pairs = zip(gold, completions, strict=True)
-            verdicts = [grader.submit(Submission(answer, chat[0]["content"])) for answer, chat in pairs]
+            verdicts = [grader.submit(Submission(answer, chat[-1]["content"])) for answer, chat in pairs]
             return [verdict.result().reward for verdict in verdicts]
 
         source = open_model(config.model)
+        tools = [import_object(str(tool), "environment.tools") for tool in config.environment.tools]
         trainer = GRPOTrainer(
             model=source.path,
             reward_funcs=reward,
             args=trl_config(config, settings, output),
             train_dataset=prompts_in_order(run),
             callbacks=[stopwatch],
+            processing_class=source.tokenizer if tools else None,
+            tools=tools or None,
         )
+        generate = trainer._generate_single_turn
+
+        def counted(*arguments: Any, **named: Any) -> Any:
+            """TRL's completions hold the tools' results too."""
+            turn = generate(*arguments, **named)
+            stopwatch.row.add(sampled=sum(map(len, turn[0])))
+            return turn
+
+        trainer._generate_single_turn = counted
         # TRL adds the chat template's end of turn, which would cut the long case short.
         trainer.eos_token_ids[:] = trainer.model.generation_config.eos_token_id = source.stop_ids
         if not trainer.use_vllm:

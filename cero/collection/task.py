@@ -42,7 +42,12 @@ def tool_offer(environment: Environment | None) -> ToolOffer | None:
 
 def set_stage(config: Config, source: ModelSource, environment: Environment) -> Stage:
     templater = Templater(source.tokenizer, config.data, offer=tool_offer(environment))
-    return Stage(environment, source, Template(templater.render, templater.with_bos, templater.chat))
+    return Stage(
+        environment,
+        source,
+        Template(templater.render, templater.with_bos, templater.chat),
+        config.reward.score_truncated,
+    )
 
 
 def first_opening(stage: Stage, prompts: Sequence[Prompt], limits: tuple[int, int]) -> tuple[Prompt, Rollout]:

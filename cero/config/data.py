@@ -7,6 +7,8 @@ from pydantic import Field, JsonValue, field_validator
 from cero.config.arithmetic import ArithmeticConfig
 from cero.config.section import Section
 
+SEEDS = "builtin:seeds"
+
 
 class SourceOptions(Section):
     """How one source is read. In `data` they are for `train`; an evaluation set takes `source?key=value`."""
@@ -33,8 +35,8 @@ class SourceOptions(Section):
 class DataConfig(SourceOptions):
     train: str | list[str] = Field(default="arithmetic", min_length=1)
     """A file, a saved folder, a hub id, or a built-in task: `arithmetic`, `builtin:maze`, `builtin:countdown`,
-    `builtin:coins` or `builtin:guess`. `builtin:seeds` is rows that hold only a seed, for an environment. Or a list of
-    such sources, each in the form that `eval.sets` takes."""
+    `builtin:coins` or `builtin:guess`. `builtin:seeds` is rows that hold only a seed, and the default with
+    `environment.factory`. Or a list of such sources, each in the form that `eval.sets` takes."""
     pass_rate_column: str | None = Field(default=None, min_length=1)
     """A column of known pass rates from 0 to 1, for the allocator's prior. Cells may be empty."""
     drop_eval_overlap: bool = False

@@ -5,7 +5,7 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from cero.config.allocator import LEARNED, AllocatorConfig
-from cero.config.data import DataConfig
+from cero.config.data import SEEDS, DataConfig
 from cero.config.environment import EnvironmentConfig
 from cero.config.learner import (
     LearnerConfig,
@@ -104,6 +104,7 @@ class Config(Section):
             values = values | {"reward": reward | {"functions": [ENVIRONMENT]}}
         defaults: dict[str, dict[str, Any]] = {
             "loss": {"baseline": "posterior"} if given("allocator", "name") == LEARNED else {},
+            "data": {"train": SEEDS} if given("environment", "factory") else {},
             # With no optimizer state to speak of, activations are most of what is left to save.
             "learner": {"gradient_checkpointing": True} if given("lora", "rank") else {},
         }

@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
+from cero.config.data import SEEDS
 from cero.data import schemas
 from cero.data.problems import MAX_PROBLEMS, Entry
 from cero.data.schemas import Message
@@ -15,7 +16,6 @@ from cero.errors import UserError
 from cero.records import Problem, SourceRow, problem_id
 from cero.runtime.python_types import with_types_restored
 
-SEEDS = "builtin:seeds"
 SEED_RANGES = (range(1000), range(10**6, 10**6 + 100))  # for training, and held out
 
 
@@ -26,7 +26,10 @@ def bare_entries(source: Source) -> list[Entry] | None:
             enumerate((Record([("seed", n)]) for n in SEED_RANGES[source.held_out]), 1), source, None
         )
     columns = open_source(source, schemas.wanted_columns(source)).columns
-    if source.options.prompt_column or schemas.present_in(columns, schemas.PROMPT_COLUMNS):
+    named, rows = schemas.present_in(columns, schemas.PROMPT_COLUMNS), open_source(source, set(columns)).rows
+    if source.options.prompt_column or any(
+        schemas.cell(row, name) not in (None, "", []) for _, row in rows for name in named
+    ):
         return None
     stated = source.options.answer_column
     golds = schemas.present_in(columns, [fold(stated)] if stated else schemas.ANSWER_COLUMNS)

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from cero.config import Config
-from cero.config.data import DataConfig, SourceOptions
-from cero.data.bare_rows import SEEDS, bare_entries, labelled
+from cero.config.data import SEEDS, DataConfig, SourceOptions
+from cero.data.bare_rows import bare_entries, labelled
 from cero.data.distinct import columns_key, with_own_id
 from cero.data.doubts import NOTABLE_LOSS
 from cero.data.hub import HubUnreachableError

@@ -20,10 +20,10 @@ ALLOWED = f"write at most {LONGEST_EXPRESSION} characters of numbers, + - * / an
 
 
 async def calc(expression: str) -> str:
-    """Works out an expression of numbers, + - * / and brackets.
+    """Works out arithmetic.
 
     Args:
-        expression: What to work out, such as 6*7.
+        expression: Numbers, + - * / and brackets.
     """
     if len(expression) > LONGEST_EXPRESSION:
         raise BadCallError(ALLOWED)

@@ -50,9 +50,7 @@ def offer_of(schemas: Sequence[dict[str, Any]], plain: bool) -> ToolOffer:
         f"{s['name']}({', '.join(s['parameters'].get('properties', {}))}): {' '.join(s['description'].split())}"
         for s in schemas
     ]
-    return ToolOffer(
-        notice="\n".join(["To use a tool, write its call on a line of its own. The tools are:", *lines])
-    )
+    return ToolOffer(notice="\n".join(["Call a tool by writing only its call.", *lines]))
 
 
 class TemplateCalls:

@@ -131,13 +131,13 @@ class Session:
             tool_errors=episode.tool_errors + bool(reading.complaint),
             awaits_reply=False,
         )
-        is_last, told = episode.turns + 1 >= self._config.max_turns, list[Chat]()
+        is_last, told = episode.cut_off or episode.turns + 1 >= self._config.max_turns, list[Chat]()
         if reading.complaint:
             told = self._results([(next(iter(self._tools)), f"Error: {reading.complaint}")])
         elif calls and (self._stage.environment.has_state or not is_last):
             answers, errors = await self._answers(reading, episode.turns)
             told, rollout = self._results(answers), changed(rollout, tool_errors=episode.tool_errors + errors)
-        elif isinstance(self._made, Game) and not episode.cut_off:
+        elif isinstance(self._made, Game) and (self._stage.plays_cut_turns or not episode.cut_off):
             observation = await self._made.step(after_thinking(text, ends_in_thinking(lead)).strip())
             told = [] if observation is None else [{"role": "user", "content": observation}]
         tokens = transcript.between(turn[-1], told) if told and not is_last else None

@@ -12,7 +12,10 @@ from cero.records import Chat
 class Stage:
     """Making one refuses a chat template that could not carry the episodes."""
 
-    def __init__(self, environment: Environment, source: ModelSource, template: Template) -> None:
+    def __init__(
+        self, environment: Environment, source: ModelSource, template: Template, plays_cut_turns: bool
+    ) -> None:
+        self.plays_cut_turns = plays_cut_turns
         self.environment, self.config, self.source = environment, environment.config, source
         self.transcript = Transcript(source.tokenizer, source.stop_ids, template)
         self.reader: TemplateCalls | PlainCalls | None = None

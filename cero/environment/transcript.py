@@ -4,6 +4,7 @@ import re
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from cero.environment.calls import PLAIN_MEND
@@ -14,7 +15,9 @@ from cero.records import Chat
 # Letters and digits pass through every template unchanged, and no text can guess these.
 SAID, TOLD, HIDDEN = (f"m{uuid.uuid4().hex}" for _ in range(3))
 CALL_ID = "call00001"  # some templates insist on nine letters or digits
+REMEMBERED = 256
 QUESTION = {"role": "user", "content": "?"}
+Frozen = tuple[tuple[tuple[str, str], ...], ...]  # messages, as a key
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,10 @@ class Transcript:
         added = tokenizer.added_tokens_decoder.items()
         # Qwen does not call </tool_response> special, though it is.
         self._controls = {number for number, token in added if token.special or token.content[:1] in "<["}
+        # A group's episodes open alike, and games repeat their replies.
+        self._opening_tokens, self._between_tokens = map(
+            lru_cache(REMEMBERED), (self._opening, self._between)
+        )
         self._closing = template.render([QUESTION], for_reply=False).rpartition("?")[2]
         # What the template writes of each of the model's turns.
         self.lead = template.render([QUESTION]).rpartition("?")[2].removeprefix(self._closing)
@@ -47,30 +54,13 @@ class Transcript:
         self, messages: Sequence[Chat], separator: str, observation: str
     ) -> tuple[list[Chat], list[int]]:
         """The observation joins the user's last turn."""
-        last, hidden = max(n for n, message in enumerate(messages) if message["role"] == "user"), list[str]()
-
-        def joined(text: str) -> list[Chat]:
-            content = separator.join(filter(None, [messages[last]["content"], text]))
-            return [
-                message | {"content": content} if n == last else dict(message)
-                for n, message in enumerate(messages)
-            ]
-
-        text = self._template.render(joined(self._shielded(observation, hidden)))
-        return joined(observation), self._template.with_bos(self._tokens(text, hidden))
+        tokens = self._opening_tokens(_frozen(messages), separator, observation)
+        return _joined(messages, separator, observation), list(tokens)
 
     def between(self, last_token: int, told: Sequence[Chat]) -> list[int]:
-        """From the end of a turn to the start of the next. They are cut out of a made-up conversation, since a
-        template may rewrite the real one's earlier turns."""
-        hidden: list[str] = []
-        text = self._after_a_turn(
-            [each | {"content": self._shielded(each["content"], hidden)} for each in told]
-        )
-        if not self._template.is_chat:
-            return self._tokens(text, hidden)
-        end: Any = self._stop.search(text)
+        """From the end of a turn to the start of the next."""
         # A turn that ended at a stop string still needs its end token.
-        return self._tokens(text[end.start() :], hidden)[last_token in self._stop_ids :]
+        return self._between_tokens(_frozen(told))[self._template.is_chat and last_token in self._stop_ids :]
 
     def require_turns(self, role: str, name: str = "") -> None:
         closing, told, _ = self._after_a_turn([{"role": role, "name": name, "content": TOLD}]).partition(TOLD)
@@ -86,6 +76,19 @@ class Transcript:
             .removeprefix(self._closing)
             .removeprefix(self.lead.partition("<think>")[0])
         )
+
+    def _opening(self, messages: Frozen, separator: str, observation: str) -> list[int]:
+        hidden: list[str] = []
+        joined = _joined(list(map(dict, messages)), separator, self._shielded(observation, hidden))
+        return self._template.with_bos(self._tokens(self._template.render(joined), hidden))
+
+    def _between(self, told: Frozen) -> list[int]:
+        """Cut out of a made-up conversation, since a template may rewrite the real one's earlier turns."""
+        hidden: list[str] = []
+        messages = [each | {"content": self._shielded(each["content"], hidden)} for each in map(dict, told)]
+        text = self._after_a_turn(messages)
+        end = self._stop.search(text) if self._template.is_chat else None
+        return self._tokens(text[end.start() if end else 0 :], hidden)
 
     def _after_a_turn(self, told: Sequence[Chat]) -> str:
         said = {"role": "assistant", "content": SAID}
@@ -122,6 +125,17 @@ class Transcript:
 
     def _encode(self, text: str) -> list[int]:
         return self._tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"]
+
+
+def _frozen(messages: Sequence[Chat]) -> Frozen:
+    return tuple(tuple(message.items()) for message in messages)
+
+
+def _joined(messages: Sequence[Chat], separator: str, text: str) -> list[Chat]:
+    joined = list(map(dict, messages))
+    asked = next(message for message in reversed(joined) if message["role"] == "user")
+    asked["content"] = separator.join(filter(None, [asked["content"], text]))
+    return joined
 
 
 def _calling(call: Call) -> Chat:

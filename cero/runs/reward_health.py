@@ -40,9 +40,14 @@ def unjudged_wins(config: Config, groups: Sequence[Group]) -> str | None:
     for rollout, verdict in pairs if lowest < 0 else ():
         if verdict.reward <= lowest or not verdict.scored:
             continue
+        unplayed = rollout.episode and rollout.episode.cut_off and not config.reward.score_truncated
         if verdict.killed:
             cause, mend = "whose grading was killed", "Raise reward.time_cap_seconds or reward.memory_cap_mb"
-        elif verdict.deciding is None and rollout.truncated and not config.loss.mask_truncated_completions:
+        elif (
+            (verdict.deciding is None or unplayed)
+            and rollout.truncated
+            and not config.loss.mask_truncated_completions
+        ):
             cause = "that was cut off"
             mend = "Set reward.score_truncated=true or loss.mask_truncated_completions=true"
         else:

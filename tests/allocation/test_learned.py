@@ -154,3 +154,13 @@ def test_every_rule_takes_a_budget_in_rollouts(name, budget):
     allocator = create_allocator(AllocatorConfig(name=name, budget=budget), ids, seed=0, batch_rollouts=32)
     drive(allocator, np.full(100, 0.5))
     assert (0.8 if name == "cero_rounds" else 1) * budget <= allocator.spent <= budget == allocator.budget
+
+
+def test_hardness_moves_the_draws_towards_prompts_that_mostly_fail():
+    def odds(hardness):
+        config = AllocatorConfig(name="cero_learned", learned={"hardness": hardness, "floor": 0})
+        allocator = create_allocator(config, ["hard", "easy"], seed=0, batch_rollouts=2)
+        allocator.posterior_a, allocator.posterior_b = np.array([1.0, 3.0]), np.array([3.0, 1.0])
+        return allocator.chances[0] / allocator.chances[1]
+
+    assert [odds(0), odds(2)] == pytest.approx([1, 9])

@@ -38,7 +38,7 @@ def test_carries(operands, count):
 def test_the_arms_differ_only_in_their_allocator_baseline_and_reuse(task, tmp_path):
     trials = [replace(TRIAL, task=task, arm=arm) for arm in plan.ARMS]
     configs = [load_config(trial.config, trial.overrides(tmp_path)) for trial in trials]
-    own = {"allocator": True, "loss": {"baseline", "posterior_scale"}, "reuse": True}
+    own = {"data": {"max_prompts"}, "allocator": True, "loss": {"baseline", "posterior_scale"}, "reuse": True}
     assert len({config.model_dump_json(exclude=own) for config in configs}) == 1
     assert {(config.allocator.budget, config.trainer.batch_rollouts) for config in configs} == {(128, 64)}
 
@@ -106,8 +106,32 @@ def test_the_quick_sampler_trains_as_the_transformers_engine_does(tmp_path, worl
     monkeypatch.setattr("benchmarks.study.scoring.SAMPLES", 1)
     trial = replace(TRIAL, arm="winners_reuse")
     ours = quick.QuickRunner(tmp_path)(trial)
+    monkeypatch.setattr(quick, "CompiledLearner", quick.CompiledLearner.__base__)
     monkeypatch.setattr(quick.TinySampler, "name", "unused")
     theirs = quick.QuickRunner(tmp_path)(trial)
     # Rounding may turn a draw that falls on the edge between two tokens.
     assert ours.generated_tokens == pytest.approx(theirs.generated_tokens, rel=0.02)
     assert (ours.accuracy, ours.entropy) == pytest.approx((theirs.accuracy, theirs.entropy), rel=0.02)
+
+
+@pytest.mark.engines
+def test_the_compiled_layers_give_torchs_log_probs_and_gradients():
+    import torch
+
+    from benchmarks.study.layers import CompiledPolicy
+    from cero.learner.attention import PACKED_ATTENTION
+    from cero.learner.batching import Sample
+    from cero.learner.packing import pack
+    from cero.learner.policy import Policy
+    from cero.models.source import open_model
+    from cero.records import Rollout
+
+    model, rng = open_model(load_config("maze.yaml").model).load(PACKED_ATTENTION), np.random.default_rng(0)
+    rollouts = [Rollout(rng.integers(2, 5, n), np.zeros(n), False) for n in rng.integers(1, 90, 21)]
+    packed = pack([Sample([3, 4], rollout, 0, 0) for rollout in rollouts], torch.device("cpu"), varlen=False)
+    weights, found = torch.tensor(rng.standard_normal(len(packed.targets))), []
+    for kind in (Policy, CompiledPolicy):
+        model.zero_grad()
+        ((logprobs := kind(model, 1.0, 1024)(packed)) * weights).sum().backward()
+        found.append([logprobs.detach(), *(parameter.grad.to_dense() for parameter in model.parameters())])
+    assert max((theirs - ours).norm() / theirs.norm() for theirs, ours in zip(*found, strict=True)) < 1e-4

@@ -167,6 +167,13 @@ def test_failed_episodes_count_for_nothing_and_many_in_a_row_stop_the_run_with_a
     )
 
 
+def test_running_on_to_escape_a_games_penalty_is_warned_of(agent, world, tmp_path, capfd):
+    harsh = type("Harsh", (Parrot,), {"step": lambda *_: ("", -1, True, False, {})})
+    overrides = {"output_dir": tmp_path, "trainer.max_steps": 1, "environment.max_turn_tokens": 3}
+    cero.train(agent, data=[{"greeting": "Go 1"}] * 4, environment=harsh, tools=[roll], overrides=overrides)
+    assert "cut off got 0, which beats a judged one's -1" in capfd.readouterr().err
+
+
 @pytest.fixture
 def collect(agent, world):
     def go(tool, *overrides, watch=lambda engine: None, new_tokens=64):

@@ -110,6 +110,12 @@ def test_a_cut_off_turn_is_no_bad_call_and_no_move():
     assert (acting.episode.tool_errors, acting.episode.reward) == (0, 0.5)
 
 
+def test_a_game_gets_a_cut_off_turn_where_those_are_scored():
+    with staged("reward.score_truncated=true", factory=Parrot) as script:
+        acting = script.episode().say("on and", cut_off=True)
+    assert (acting.episode.reward, acting.rollout.truncated, acting.rollout.unfinished) == (0.5, True, False)
+
+
 def test_a_result_that_does_not_fit_ends_the_episode_and_is_left_out():
     with staged(tools=[returning("x" * 300)]) as script:
         rollout = script.episode(limit=200).call("fetch", "{}").rollout

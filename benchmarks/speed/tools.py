@@ -1,0 +1,54 @@
+"""Runs a trainer on episodes of three turns. SmolLM2 cannot write a call, so in both every turn is read as one.
+
+python -m benchmarks.speed.tools SEED MODULE ARGUMENTS
+"""
+
+import itertools
+import runpy
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+from unittest.mock import patch
+
+from benchmarks.speed.cases import TURN_TOKENS
+from benchmarks.speed.tail import lengths_in_transformers
+
+
+@contextmanager
+def calls_in_cero() -> Iterator[None]:
+    from cero.environment.calls import Reading, TemplateCalls
+    from cero.environment.tools import Call
+    from cero.rollout.progress import Endings, Row
+
+    add = Endings.add
+
+    def never_cut_off(endings: Endings, row: Row, *drawn: Any) -> None:
+        add(endings, row, *drawn)
+        row.truncated = False
+
+    def reader(tokenizer: Any, offer: Any, *_: object) -> Any:
+        call = Call(offer.schemas[0]["function"]["name"], {})
+        return type("Reader", (), {"read": lambda _, lead, text: Reading([call], text)})()
+
+    with patch.object(Endings, "add", never_cut_off), patch.object(TemplateCalls, "fitting", reader):
+        yield
+
+
+@contextmanager
+def calls_in_trl() -> Iterator[None]:
+    def parse(tokenizer: Any, ids: list[int], *, tools: Any, **_: object) -> dict[str, Any]:
+        call = {"type": "function", "function": {"name": tools[0].__name__, "arguments": {}}}
+        return {"role": "assistant", "content": tokenizer.decode(ids), "tool_calls": [call]}
+
+    with (
+        patch("trl.trainer.grpo_trainer.parse_response", parse),
+        lengths_in_transformers(itertools.repeat(TURN_TOKENS)),
+    ):
+        yield
+
+
+if __name__ == "__main__":
+    _, _, *sys.argv = sys.argv
+    with calls_in_cero() if sys.argv[0] == "cero" else calls_in_trl():
+        runpy.run_module(sys.argv[0], run_name="__main__")
