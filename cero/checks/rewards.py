@@ -29,6 +29,10 @@ def introduce_rewards(config: Config, grader: Grader, before: Mapping[str, Any] 
             f"Groups have one rollout, so each call of {', '.join(grader.called_by_group)} gets one completion. "
             "A function that compares completions needs reward.per=batch."
         )
+    if grader.needs_environments:
+        logger.info(
+            "A reward takes the episodes' environments, so it runs in this process, without the workers' caps."
+        )
     # Another Python compiles the same code differently.
     earlier = (before or {}).get("reward_code", {}).get(python, {})
     for label, now in grader.code_prints.items():

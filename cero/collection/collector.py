@@ -2,19 +2,22 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
+from functools import partial
+from itertools import chain, zip_longest
 from typing import Any
 
 from cero.collection.episodes import Episodes
 from cero.collection.grading import Grading
 from cero.collection.orders import Order as Order
+from cero.environment.session import Session
 from cero.models.source import ModelSource
 from cero.records import Group, Prompt, Request, Rollout, Sampling
 from cero.reward import Grader, Submission
 from cero.rollout.engine import Engine
 from cero.runtime.balance import balance
+from cero.runtime.event_loop import in_background
 from cero.runtime.sums import Sums
 from cero.runtime.world import World
 
@@ -48,29 +51,30 @@ class Collector:
 
         grading = Grading(self.grader)
         drawn: dict[int, list[Rollout]] = {}
-        environments: dict[int, list[Any]] = {}
+        sessions: dict[int, list[Session]] = {}
 
         def submissions(index: int) -> list[Submission]:
             whole = [] if any(rollout.unfinished for rollout in drawn[index]) else drawn[index]
-            pairs = zip_longest(whole, environments.get(index, ()))
+            pairs = zip_longest(whole, (session.environment for session in sessions.get(index, ())))
             return [self._submission(orders[index].prompt, r, own, sampling, step) for r, own in pairs]
 
         for position, rollouts, own in self._generate([orders[index] for index in mine], sampling, enough):
             if (
                 self.world.rank % self.tensor_parallel == 0
             ):  # the replica's other ranks hold the same rollouts
-                drawn[mine[position]], environments[mine[position]] = rollouts, own
+                drawn[mine[position]], sessions[mine[position]] = rollouts, own
                 if not self.grader.batch_wide:
                     grading.submit({mine[position]: submissions(mine[position])})
+                    if own:  # at once, or a large evaluation would hold every environment that it has made
+                        grading.once_graded(mine[position], partial(_close, own))
         shares = self.world.gather((drawn, self.engine.decode_steps - passes))
         drawn = {index: rollouts for share, _ in shares for index, rollouts in share.items()}
         if self.grader.batch_wide and self.grader.needs_environments:  # which cannot leave their rank
-            grading.submit({index: submissions(index) for index in sorted(environments)})
+            grading.submit({index: submissions(index) for index in sorted(sessions)})
         elif self.grader.batch_wide and self.world.is_main:  # one call, whatever the number of ranks
             grading.submit({index: submissions(index) for index in range(len(orders))})
         verdicts = grading.finish(self.world)
-        if self.episodes:
-            self.episodes.release()
+        _close(chain(*sessions.values()))
         shared = self.episodes.prompt_ids if self.episodes else lambda prompt: prompt.token_ids
         groups = [Group(shared(order.prompt), drawn[n], verdicts[n]) for n, order in enumerate(orders)]
         waited = self._waited_seconds - waited
@@ -106,7 +110,7 @@ class Collector:
 
     def _generate(
         self, orders: Sequence[Order], sampling: Sampling, enough: int | None
-    ) -> Iterator[tuple[int, list[Rollout], list[Any]]]:
+    ) -> Iterator[tuple[int, list[Rollout], list[Session]]]:
         if self.episodes:
             return self.episodes.generate(orders, sampling, enough)
         requests = [Request(o.prompt.token_ids, o.count, o.seed, o.begun, o.due) for o in orders]
@@ -129,3 +133,8 @@ class Collector:
             episode=rollout.episode,
             environment=environment,
         )
+
+
+def _close(sessions: Iterable[Session]) -> None:
+    for session in sessions:
+        in_background(session.close())

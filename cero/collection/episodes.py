@@ -5,9 +5,8 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, wait
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import chain, islice
 from queue import SimpleQueue
-from typing import Any
 
 from cero.collection.orders import Order
 from cero.config import Config
@@ -38,14 +37,13 @@ class Episodes:
     def __init__(
         self, config: Config, stage: Stage, engine: Engine, replica: Replica, context: int, keep: bool
     ) -> None:
-        """If they `keep`, environments stay open until `release`, for a reward to look at."""
+        """If they `keep`, sessions come out open, for a reward to look at their environments."""
         self._config, self._stage, self._engine, self._replica = config, stage, engine, replica
         self._context, self._keep = context, keep
         self._most_open = config.environment.concurrency or 2 * config.rollout.max_concurrent
         self._put_off: dict[
             int, list[Play]
         ] = {}  # by their group's seed. Their tools go on during the update
-        self._ended: list[Play] = []
         self.waited_seconds = 0.0  # so far, with nothing to decode
 
     @property
@@ -59,8 +57,8 @@ class Episodes:
 
     def generate(
         self, orders: Sequence[Order], sampling: Sampling, enough: int | None
-    ) -> Iterator[tuple[int, list[Rollout], list[Any]]]:
-        """As an engine's, with each episode's environment. Only a replica's leader plays, and the others mirror it."""
+    ) -> Iterator[tuple[int, list[Rollout], list[Session]]]:
+        """As an engine's, with any sessions that are kept. Only a replica's leader plays, and the others mirror it."""
         endings = Endings(sampling, self._stage.source, self._config.rollout.stop)
         with self._engine.decoding(endings, enough is not None) as decoding:
             if self._replica.leads:
@@ -69,13 +67,6 @@ class Episodes:
             else:
                 for rows in iter(self._replica.from_leader, None):
                     _advance(decoding, rows)
-
-    def release(self) -> None:
-        ended, self._ended = self._ended, []
-        for play in ended:
-            if play.reply:
-                play.reply.cancel()
-            in_background(play.session.close())
 
     def opened(self, prompts: Sequence[Prompt]) -> Sequence[Prompt]:
         """Each prompt with the tokens that one of its episodes begins with."""
@@ -111,10 +102,13 @@ class Episodes:
 
     def _lead(
         self, decoding: Decoding, orders: Sequence[Order], new_tokens: int, enough: int | None
-    ) -> Iterator[tuple[int, list[Rollout], list[Any]]]:
+    ) -> Iterator[tuple[int, list[Rollout], list[Session]]]:
         groups = {place: self._plays(place, order, new_tokens) for place, order in enumerate(orders)}
         if enough is not None:  # the others have moved to another rank
-            self._ended += [play for plays in self._put_off.values() for play in plays]
+            for play in chain(*self._put_off.values()):
+                if play.reply:
+                    play.reply.cancel()
+                in_background(play.session.close())
             self._put_off = {}
         unopened = deque(
             play
@@ -129,7 +123,12 @@ class Episodes:
         for play in unopened:
             left[play.group].add(play)
         replies, speaking = Replies(self._config.environment.exact), dict[int, tuple[Play, Row]]()
-        while groups and (wanted > 0 or any(orders[place].due for place in groups)):
+
+        def must_wait(place: int) -> bool:
+            """A group whose episodes have all ended may still be getting its environments back."""
+            return orders[place].due or not any(play.rollout.unfinished for play in groups[place])
+
+        while groups and (wanted > 0 or any(map(must_wait, groups))):
             while unopened and len(replies) + len(speaking) < self._most_open:
                 replies.await_one(unopened.popleft())
             began, rows = time.perf_counter(), []
@@ -145,8 +144,7 @@ class Episodes:
                 left[play.group].remove(play)
                 if not left[play.group]:
                     wanted -= len(plays := groups.pop(play.group))
-                    self._ended += plays if self._keep else ()
-                    yield play.group, [p.rollout for p in plays], [p.session.environment for p in plays]
+                    yield play.group, [p.rollout for p in plays], [p.session for p in plays if self._keep]
             for row in _advance(decoding, self._replica.from_leader(rows)) if speaking else ():
                 play, _ = speaking.pop(id(row))
                 play.rollout = with_turn(play.rollout, row.token_ids, row.logprobs, True, row.truncated)

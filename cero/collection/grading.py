@@ -1,7 +1,7 @@
 """One round of grading over all ranks. A failure on one is held back until all can raise it together."""
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
 from itertools import islice
@@ -9,6 +9,7 @@ from itertools import islice
 from cero.errors import RewardError, TrainingError
 from cero.records import Verdict
 from cero.reward import Grader, Submission
+from cero.reward.scores import when_all
 from cero.runtime.world import World
 
 
@@ -27,6 +28,9 @@ class Grading:
                     self._grader.submit_group([each for group in groups.values() for each in group])
                 )
                 self._pending |= {index: list(islice(futures, len(group))) for index, group in groups.items()}
+
+    def once_graded(self, index: int, action: Callable[[], None]) -> None:
+        when_all(self._pending.get(index, []), lambda _: action())
 
     def finish(self, world: World) -> dict[int, list[Verdict]]:
         """Every rank's verdicts, on every rank."""

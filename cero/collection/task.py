@@ -71,8 +71,8 @@ def _with_its_reward(config: Config, environment: Environment) -> Config:
     reward = config.reward
     if reward.uses_environment and not environment.gives_reward:
         raise UserError(
-            "the environment has no `get_reward`, and is no game. Add that method, or give a reward: "
-            "your own, or reward.functions=[math]."
+            "the environment has no `get_reward`, and was not taken for a game. Add that method, or give a reward: "
+            "your own, or reward.functions=[math]. If it is a game, annotate its `step` with `-> tuple`."
         )
     if environment.is_game or not environment.gives_reward or reward.uses_environment:
         return config

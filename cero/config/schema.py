@@ -141,6 +141,11 @@ class Config(Section):
         return own and self.allocator.name == LEARNED and self.reward.success_threshold == 1
 
     @property
+    def environment_poses_problems(self) -> bool:
+        """Then two rows with one prompt are two problems."""
+        return bool(self.environment.factory) and not self.reward.uses_math
+
+    @property
     def needs_a_reference(self) -> bool:
         """A second model for the KL term. New adapters need only be switched off."""
         return bool(self.loss.kl_coefficient and (not self.lora.rank or self.lora.start_from))

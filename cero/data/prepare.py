@@ -75,6 +75,11 @@ def prepare_data(
     by_source = {name: read(f"data.train {name}".strip(), source) for name, source in sources.items()}
     if entries := _merged(by_source, config.data, data):
         _select_training(entries, templater, config.data, data)
+    if data.train and not (config.data.drop_eval_overlap or config.environment_poses_problems):
+        _, lines = _overlap(data.train, data.evals)
+        data.warnings += [
+            f"data.train has {line}. Set data.drop_eval_overlap=true to drop them." for line in lines
+        ]
     return data
 
 
@@ -140,6 +145,7 @@ def read_entries(
         for_math=config.reward.uses_math,
         keep_rows=config.reward.uses_own or bool(config.environment.factory),
         near_misses=near_misses,
+        keep_copies=config.environment_poses_problems,
     )
     data.notes.append(f"{label}: {found.summary()}")
     # A loss from an evaluation set changes what its score means.
@@ -211,12 +217,6 @@ def _select_training(
             f"every training prompt is over data.max_prompt_tokens={config.max_prompt_tokens}. Raise it."
         )
     data.notes.append(f"data.train: {counted(len(data.train), 'prompt')} to train on")
-
-    if not config.drop_eval_overlap:
-        _, lines = _overlap(data.train, data.evals)
-        data.warnings += [
-            f"data.train has {line}. Set data.drop_eval_overlap=true to drop them." for line in lines
-        ]
 
 
 def _overlap(train: Sequence[Prompt], evals: dict[str, list[Prompt]]) -> tuple[set[int], list[str]]:

@@ -134,8 +134,10 @@ def load_problems(
     for_math: bool = True,
     keep_rows: bool = False,
     near_misses: NearMisses | None = None,
+    keep_copies: bool = False,
 ) -> ProblemSet:
-    """`for_math` reads each gold as a final answer, and `keep_rows` keeps every column for an own reward."""
+    """`for_math` reads each gold as a final answer, and `keep_rows` keeps every column for an own reward. With
+    that, `keep_copies` makes a problem of every row, for an environment that poses its own."""
     wanted = schemas.wanted_columns(source)
     table = open_source(source, wanted)
     schema = _filled_schema(table, source, for_math)
@@ -145,7 +147,7 @@ def load_problems(
     reader = RowReader(schema, source.options, for_math)
     if schema.choices and for_math and not source.options.choice_gold:
         found.remarks += reader.find_choice_style(open_source(source, wanted))
-    _distinct(table, found, reader, keep_rows)
+    _distinct(table, found, reader, keep_rows, keep_copies)
     if 2 * len(found.record_golds) > found.rows:
         raise UserError(f"{table.name}, {found.places(found.record_golds)}: {RECORD_GOLD}.")
     if unread := [c for c in table.columns if c not in schema.columns and doubts.may_hold_problem_text(c)]:
@@ -197,7 +199,7 @@ def _filled_schema(table: Table, source: Source, needs_gold: bool) -> Schema:
     return schemas.find_schema(replace(table, columns=columns), source, needs_gold=needs_gold)
 
 
-def _distinct(table: Table, found: ProblemSet, reader: RowReader, keep_rows: bool) -> None:
+def _distinct(table: Table, found: ProblemSet, reader: RowReader, keep_rows: bool, keep_copies: bool) -> None:
     schema = found.schema
     by_id: dict[str, Entry] = {}
     by_messages: dict[tuple[Message, ...], Entry] = {}  # spares an exact copy the patterns and the hash
@@ -222,6 +224,8 @@ def _distinct(table: Table, found: ProblemSet, reader: RowReader, keep_rows: boo
             continue
         if keep_rows:
             problem = replace(entry.problem, gold=gold, pass_rate=rate, row=reader.source_row(row))
+            while keep_copies and problem.id in by_id:
+                problem = replace(problem, id=problem_id(f"{problem.id} again"))
             entry = replace(entry, problem=problem, number=number)
         first = by_id.setdefault(entry.problem.id, entry)
         by_messages[messages] = entry if keep_rows else first

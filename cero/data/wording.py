@@ -30,10 +30,10 @@ def word_prompts(entries: Sequence[Entry], config: Config, *, training: bool) ->
     # Rewording a whole training set changes the experiment, so `auto` leaves that choice to the user.
     mostly_mismatched = 2 * sum(is_mismatch(forms, answer_format) for forms in own_forms) > len(entries)
     # Functions that do not include the math reward read what they like, so nothing is asked for them.
-    own_task = not config.reward.uses_math and (
-        config.environment.factory or (config.reward.functions and answer_format == "any")
-    )
-    if instruction == "auto" and (own_task or (training and mostly_mismatched)):
+    own_task = config.reward.functions and not config.reward.uses_math and answer_format == "any"
+    if instruction == "auto" and (
+        own_task or config.environment_poses_problems or (training and mostly_mismatched)
+    ):
         instruction = ""
     chosen = instruction if instruction != "auto" else "boxed" if answer_format == "any" else answer_format
 

@@ -10,6 +10,8 @@ from queue import SimpleQueue
 from threading import Thread
 from typing import Any
 
+from cero.errors import ToolUnavailableError
+
 Job = tuple[Callable[[], Any], Future[Any]]
 
 
@@ -32,6 +34,10 @@ class Caller:
                 return await result if inspect.isawaitable(result) else result
         except SystemExit as error:  # it would end the loop that all episodes share
             raise RuntimeError(f"it called exit({error.code!r})") from error
+        except asyncio.CancelledError as error:
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise
+            raise ToolUnavailableError("something that it awaited was cancelled") from error
         except TimeoutError:
             if not limit.expired():
                 raise

@@ -1,6 +1,7 @@
 """Finding the tool calls in a turn."""
 
 import ast
+import json
 import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -124,6 +125,7 @@ class PlainCalls:
             call: Any = ast.parse(f"tool({text})", mode="eval").body
             arguments = dict(zip(names[: len(call.args)], map(ast.literal_eval, call.args), strict=True))
             arguments |= {each.arg or "**": ast.literal_eval(each.value) for each in call.keywords}
+            arguments = json.loads(json.dumps(arguments))  # a set or an ellipsis could not be stored
         except (SyntaxError, ValueError, TypeError, AttributeError, RecursionError, MemoryError):
             arguments = None
         if takes_text and not (arguments and isinstance(arguments.get(names[0]), str)):

@@ -1,5 +1,6 @@
 """What a config's `environment` names, found and started before any model loads."""
 
+import asyncio
 import logging
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -31,10 +32,11 @@ class Environment:
         self.schemas: list[dict[str, Any]] = []
         self.is_game = self.gives_reward = False
         self._shared: list[Tool] = []
-        self._methods: list[Tool] = []
+        self._methods: list[dict[str, Any]] = []
         self._own_servers: list[tuple[McpServer, list[dict[str, Any]]]] = []
         self._running, self._open = AsyncExitStack(), ExitStack()
         self._unclosed: set[AsyncExitStack] = set()
+        self._under_way: set[asyncio.Task[Any]] = set()
 
     def __enter__(self) -> Self:
         # Imports come first and on this thread, where a module may set a signal's handler.
@@ -55,6 +57,12 @@ class Environment:
     def has_state(self) -> bool:
         return bool(self.config.factory or self._own_servers)
 
+    def own_this_task(self) -> None:
+        """So that it ends with the environment, and starts nothing anew afterwards."""
+        if task := asyncio.current_task():
+            self._under_way.add(task)
+            task.add_done_callback(self._under_way.discard)
+
     async def make(
         self, caller: Caller, ending: AsyncExitStack
     ) -> tuple[Game | ToolHolder | None, dict[str, Tool]]:
@@ -68,7 +76,7 @@ class Environment:
         if self._factory:
             made = (Game if self.is_game else ToolHolder)(await caller(self._factory), caller)
             ending.push_async_callback(made.close)
-            tools += (Tool(m.schema, getattr(made.instance, m.name), has_state=True) for m in self._methods)
+            tools += (Tool(m, getattr(made.instance, m["name"]), has_state=True) for m in self._methods)
         return made, {tool.name: tool for tool in tools}
 
     async def release(self, ending: AsyncExitStack) -> None:
@@ -90,7 +98,12 @@ class Environment:
                 self._shared.append(Tool(schema_of(function), function))
             self.schemas.append(self._shared[-1].schema)
         if self._factory:
-            await self._inspect(self._factory)
+            first = await self._inspect(self._factory)
+            if not isinstance(self._factory, type) and await self._inspect(self._factory) is first:
+                raise UserError(
+                    "environment.factory gives one object every time. Make a new one for each episode."
+                )
+            self.schemas += self._methods
         for name, count in Counter(schema["name"] for schema in self.schemas).items():
             if count > 1:
                 raise UserError(f"{count} tools are named {name!r}. Rename or remove one.")
@@ -106,7 +119,7 @@ class Environment:
         else:
             self._shared += map(server.tool, schemas)
 
-    async def _inspect(self, factory: Callable[[], Any]) -> None:
+    async def _inspect(self, factory: Callable[[], Any]) -> Any:
         IN_USE.set(Generators(0))
         caller, ending = Caller(self.config.timeout_seconds), AsyncExitStack()
         self._unclosed.add(ending)
@@ -123,17 +136,15 @@ class Environment:
         if self.is_game:
             ending.push_async_callback(Game(example, caller).close)
         else:
-            self._methods = [
-                Tool(schema, getattr(example, schema["name"])) for schema in method_schemas(example)
-            ]
-            self.schemas += (tool.schema for tool in self._methods)
-        if not isinstance(factory, type) and await caller(factory) is example:
-            raise UserError(
-                "environment.factory gives one object every time. Make a new one, or episodes would share it."
-            )
+            self._methods = method_schemas(example)
         await self.release(ending)
+        return example
 
     async def _stop(self) -> None:
+        for task in self._under_way:
+            task.cancel()
+        if self._under_way:
+            await asyncio.wait(self._under_way, timeout=self.config.timeout_seconds)
         for ending in list(self._unclosed):
             await self.release(ending)
         await self._running.aclose()

@@ -52,7 +52,9 @@ class ToolHolder:
         asked = {"seed": seed} if "seed" in inspect.signature(self.instance.reset).parameters else {}
         text = await self._caller(self.instance.reset, **_accepted(self.instance.reset, {**asked, **columns}))
         if not isinstance(text, str | None):
-            raise TypeError(f"reset returned {text!r:.80}. Return text or None. In a game, {GAME_FORM}")
+            raise TypeError(
+                f"reset returned {text!r:.80}. Return text or None, or in a game annotate it with `-> tuple`"
+            )
         return text or ""
 
     async def reward(self) -> float | None:

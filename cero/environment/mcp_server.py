@@ -10,9 +10,11 @@ from cero.config.environment import McpServer
 from cero.environment.tools import BadCallError, Tool
 from cero.errors import ToolUnavailableError, UserError
 
+START_SECONDS = 120
+
 
 class Server:
-    """It starts at its first use, and again if it has died."""
+    """It starts at its first use, and again if it has died or is stuck."""
 
     def __init__(self, config: McpServer, seconds: float) -> None:
         self._config, self._seconds = config, seconds
@@ -55,17 +57,33 @@ class Server:
             async with asyncio.timeout(self._seconds):
                 result = await client.call_tool(name, arguments)
         except TimeoutError:
-            raise BadCallError(f"the call took longer than {self._seconds:g} seconds") from None
+            if await self._answers(client):
+                raise BadCallError(f"the call took longer than {self._seconds:g} seconds") from None
+            raise self._lost(connection, "is stuck") from None
         except MCPError as error:
             if error.code != CONNECTION_CLOSED:
                 raise BadCallError(error.message) from error
-            if self._client is connection:
-                self._client = None
-            raise ToolUnavailableError(f"the MCP server `{shlex.join(self._config.mcp)}` has died") from error
+            raise self._lost(connection, "has died") from error
         text = "\n".join(getattr(part, "text", f"[{part.type}]") for part in result.content)
         if result.is_error:
             raise BadCallError(text)
         return text
+
+    async def _answers(self, client: Any) -> bool:
+        from mcp import MCPError
+
+        try:
+            await asyncio.wait_for(client.session.list_tools(), self._seconds)
+        except (TimeoutError, MCPError):
+            return False
+        return True
+
+    def _lost(self, connection: object, how: str) -> ToolUnavailableError:
+        if self._client is connection:  # another call may have started it anew already
+            self._client = None
+            for stop in self._keepers.values():
+                stop.set()
+        return ToolUnavailableError(f"the MCP server `{shlex.join(self._config.mcp)}` {how}")
 
     async def _connected(self) -> Any:
         if self._client is None:
@@ -83,7 +101,7 @@ class Server:
 
         try:
             async with (
-                asyncio.timeout(self._seconds) as start,
+                asyncio.timeout(max(START_SECONDS, self._seconds)) as start,
                 Client(stdio_client(parameters, sys.__stderr__ or sys.stderr)) as connected,
             ):
                 start.reschedule(None)

@@ -18,6 +18,7 @@ import numpy as np
 class Generators:
     def __init__(self, seed: int) -> None:
         self._seed = seed
+        self.were_seeded = False  # by the episode itself
 
     @cached_property
     def python(self) -> random.Random:
@@ -62,7 +63,8 @@ def generators_by_episode() -> Iterator[None]:
 def _stand_in(original: Callable[..., Any], kind: str, name: str) -> Any:
     @wraps(original)
     def draw(*arguments: Any, **named: Any) -> Any:
-        own = IN_USE.get()
+        if (own := IN_USE.get()) and name == "seed":
+            own.were_seeded = True
         return (original if own is None else getattr(getattr(own, kind), name))(*arguments, **named)
 
     return staticmethod(draw)  # like the original, it takes no `self` where a class keeps it

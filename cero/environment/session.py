@@ -27,7 +27,7 @@ class Session:
         """`seeds` are the group's and the episode's own. `limits` are on the opening's tokens, and on all others."""
         self._stage, self._prompt, self._config = stage, prompt, stage.config
         self._most_opening, self._most_new = limits
-        self._seed = seeds[0 if self._config.factory else 1] % SEED_RANGE
+        self._seed, self._own_seed = seeds[0] % SEED_RANGE, seeds[1]
         self._ending: AsyncExitStack | None = None
         self._made: Game | ToolHolder | None = None
         self._tools: dict[str, Tool] = {}
@@ -44,6 +44,7 @@ class Session:
 
     async def proceed(self, rollout: Rollout) -> Rollout:
         """The episode once it is the model's turn again, or has ended."""
+        self._stage.environment.own_this_task()
         IN_USE.set(self._generators)
         while True:
             try:
@@ -102,6 +103,9 @@ class Session:
         if own is None:
             columns.pop("seed", None)
         observation = await self._made.reset(self._seed, columns)
+        if not self._generators.were_seeded:  # the group shares its start, and no more
+            self._generators = Generators(self._own_seed)
+            IN_USE.set(self._generators)
         messages, tokens = self._stage.transcript.opening(
             self._prompt.messages, self._made.separator, observation
         )
@@ -150,7 +154,7 @@ class Session:
         if (
             not self._config.factory
         ):  # tools alone are not played again, so no draw may rest on an earlier turn's
-            IN_USE.set(Generators(zlib.crc32(f"{self._seed} {turn}".encode())))
+            IN_USE.set(Generators(zlib.crc32(f"{self._own_seed} {turn}".encode())))
         answers, errors = [], 0
         for call in reading.calls:
             try:

@@ -35,9 +35,8 @@ class Transcript:
         # Qwen does not call </tool_response> special, though it is.
         self._controls = {number for number, token in added if token.special or token.content[:1] in "<["}
         # A group's episodes open alike, and games repeat their replies.
-        self._opening_tokens, self._between_tokens = map(
-            lru_cache(REMEMBERED), (self._opening, self._between)
-        )
+        self._opening_tokens = lru_cache(REMEMBERED)(self._opening)
+        self._between_tokens = lru_cache(REMEMBERED)(self._between)
         self._closing = template.render([QUESTION], for_reply=False).rpartition("?")[2]
         # What the template writes of each of the model's turns.
         self.lead = template.render([QUESTION]).rpartition("?")[2].removeprefix(self._closing)

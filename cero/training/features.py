@@ -3,7 +3,6 @@
 import logging
 import time
 from collections.abc import Sequence
-from functools import partial
 from typing import TextIO
 
 from tqdm import tqdm
@@ -32,7 +31,8 @@ def supply_features(
         return {}
     began = time.perf_counter()
     if episodes:
-        prompts = world.on_main(partial(episodes.opened, prompts))
+        shares = world.gather(episodes.opened(prompts[world.rank :: world.size]))
+        prompts = [shares[n % world.size][n // world.size] for n in range(len(prompts))]
     # In a log file the bar is redrawn seldom.
     with tqdm(
         desc="Reading the prompts",

@@ -1,7 +1,9 @@
 """An MCP server with state."""
 
+import asyncio
 import itertools
 import os
+import time
 from pathlib import Path
 
 from mcp.server.mcpserver import MCPServer
@@ -10,10 +12,15 @@ server, counter = MCPServer("counting"), itertools.count(1)
 
 
 @server.tool()
-def count(mode: str = "") -> str:
+async def count(mode: str = "") -> str:
     """Counts its calls."""
     if mode == "raise":
         raise ValueError("no")
+    if mode == "dawdle":
+        await asyncio.sleep(600)
+    if mode == "block once" and not (mark := Path(os.environ["MARK"] + "2")).exists():
+        mark.touch()
+        time.sleep(600)
     if mode == "die once" and not (mark := Path(os.environ["MARK"])).exists():
         mark.touch()
         os._exit(1)

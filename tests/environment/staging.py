@@ -50,20 +50,20 @@ class Script:
         self.stage, self.tokenizer = stage, tokenizer
         self.templater = Templater(tokenizer, config.data, offer=tool_offer(stage.environment))
 
-    def episode(self, question="Go.", seed=1, limit=2000, **columns):
+    def episode(self, question="Go.", seed=1, limit=2000, number=0, **columns):
         messages = ({"role": "user", "content": question},)
         problem = Problem("id", question, "", row=SourceRow(columns, question, None))
         prompt = Prompt(problem, self.encode(self.templater.render(messages)), messages=messages)
-        return Acting(self, prompt, seed, limit)
+        return Acting(self, prompt, (seed, seed + number), limit)
 
     def encode(self, text):
         return self.tokenizer(text, add_special_tokens=False)["input_ids"]
 
 
 class Acting:
-    def __init__(self, script, prompt, seed, limit):
+    def __init__(self, script, prompt, seeds, limit):
         self.script, self.prompt = script, prompt
-        self.new_session = lambda: Session(script.stage, prompt, (seed, seed), (5000, limit))
+        self.new_session = lambda: Session(script.stage, prompt, seeds, (5000, limit))
         self.session, self.rollout = self.new_session(), BLANK
         self.proceed()
 

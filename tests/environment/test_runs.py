@@ -4,6 +4,7 @@ import asyncio
 import itertools
 import json
 import re
+from dataclasses import replace
 
 import pytest
 
@@ -172,6 +173,50 @@ def test_running_on_to_escape_a_games_penalty_is_warned_of(agent, world, tmp_pat
     overrides = {"output_dir": tmp_path, "trainer.max_steps": 1, "environment.max_turn_tokens": 3}
     cero.train(agent, data=[{"greeting": "Go 1"}] * 4, environment=harsh, tools=[roll], overrides=overrides)
     assert "cut off got 0, which beats a judged one's -1" in capfd.readouterr().err
+
+
+def test_copies_of_a_prompt_are_problems_and_a_graded_groups_environments_are_closed(agent, world, tmp_path):
+    made, unclosed = [], []
+
+    class Noted(Parrot):
+        def reset(self):
+            made.append(self)
+            unclosed.append(sum(not hasattr(each, "closed") for each in made))
+            return "", {}
+
+        def close(self):
+            self.closed = True
+
+    overrides = {
+        "output_dir": tmp_path,
+        "allocator.group_size": 2,
+        "allocator.budget": 32,
+        "environment.concurrency": 2,
+    }
+    data = [{"prompt": "Go 1"}] * 16
+    cero.train(
+        agent,
+        data=data,
+        environment=Noted,
+        reward=lambda environment: hasattr(environment, "closed"),
+        overrides=overrides,
+    )
+    assert len({sample["prompt_index"] for sample in rows(tmp_path, "samples.jsonl")}) == 16
+    assert rows(tmp_path)[0]["reward_mean"] == 0 and max(unclosed) < 16 and all(each.closed for each in made)
+
+
+def test_a_carried_group_is_graded_only_once_it_has_all_its_environments_back(agent, world):
+    config = load_config(agent, [*TABLE, "environment.max_turns=1", "environment.concurrency=1"])
+    with open_task(config) as (config, grader, environment):
+        inputs = read_inputs(config, world, grader, environment=environment)
+        collector = start_collector(config, inputs, world, grader)
+        collector.engine.wake(inputs.source.load().state_dict().items())
+        first, second = (Order(inputs.data.train[n], 2, 100 * n) for n in range(2))
+        [whole], _ = collector.collect([second], Sampling(64, 1.0))
+        groups, _ = collector.collect(
+            [first, replace(second, begun=tuple(whole.rollouts))], Sampling(64, 1.0), enough=1
+        )
+    assert groups[1].rewards == whole.rewards
 
 
 @pytest.fixture

@@ -12,6 +12,7 @@ import pytest
 
 from cero import ToolUnavailableError
 from cero.errors import UserError
+from cero.runtime.event_loop import in_background
 from examples.textarena_game import GuessTheNumber
 from tests.environment.staging import Parrot, add, returning, staged
 
@@ -187,6 +188,38 @@ def test_a_tool_that_hangs_is_left_behind_and_a_game_that_hangs_has_failed():
         assert acting.call("add", '{"a": 1}').heard == "1"
         assert "longer than" in acting.say("move").episode.failure
     never.set()
+
+
+def test_after_their_common_start_episodes_draw_their_own_numbers():
+    drawing = type("Drawing", (Parrot,), {"step": lambda *_: (str(random.random()), 0, False, False, {})})
+    with staged(factory=drawing) as script:
+        assert len({script.episode(seed=1, number=number).say("x").heard for number in (0, 0, 1)}) == 2
+
+
+def test_a_tool_that_is_cancelled_has_failed_and_one_under_way_ends_with_the_run():
+    began, ended = threading.Event(), threading.Event()
+
+    async def wait(forever: bool) -> None:
+        """Waits.
+
+        Args:
+            forever: Or not at all.
+        """
+        if not forever:
+            raise asyncio.CancelledError
+        began.set()
+        try:
+            await asyncio.Event().wait()
+        finally:
+            ended.set()
+
+    with staged(tools=[wait]) as script:
+        assert "cancelled" in script.episode().call("wait", '{"forever": false}').episode.failure
+        acting = script.episode()
+        acting.proceed = lambda: in_background(acting.session.proceed(acting.rollout))
+        acting.call("wait", '{"forever": true}')
+        began.wait()
+    assert ended.is_set()
 
 
 ONE = Parrot()

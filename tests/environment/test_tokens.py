@@ -178,6 +178,7 @@ def test_a_template_that_ignores_tools_is_refused_with_the_mend(template):
         ("calc(__import__('os'))", "Error: write at most"),
         ("calc(1/0)", "Error: division by zero"),
         ("add(open('x'))", "Error: write the arguments"),
+        ("add(..., {1})", "Error: write the arguments"),
         ("calc((1+2", "Error: the tool call is not closed"),
         ("I used calc(2*2).", "I used"),
     ],

@@ -53,14 +53,18 @@ def test_the_python_tool_has_no_files_no_memory_of_earlier_calls_and_a_fixed_see
     assert len(python("print('x' * 10**5)")) <= 4000
 
 
-def test_an_mcp_server_answers_is_started_again_if_it_dies_and_ends_with_the_run(tmp_path):
+def test_an_mcp_server_answers_is_started_again_if_it_dies_or_is_stuck_and_ends_with_the_run(tmp_path):
     before = set(psutil.Process().children())
-    with staged(tools=[SERVER | {"env": {"MARK": str(tmp_path / "mark")}}]) as script:
+    with staged(
+        "environment.timeout_seconds=2", tools=[SERVER | {"env": {"MARK": str(tmp_path / "mark")}}]
+    ) as script:
         acting = script.episode()
         assert "Counts its calls." in acting.text
         assert [each.call("count", "{}").heard for each in (acting, script.episode())] == ["1", "2"]
         assert acting.call("count", '{"mode": "raise"}').heard.startswith("Error: ")
         assert (acting.call("count", '{"mode": "die once"}').heard, acting.episode.retries) == ("1", 1)
+        assert "took longer" in acting.call("count", '{"mode": "dawdle"}').heard
+        assert (acting.call("count", '{"mode": "block once"}').heard, acting.episode.retries) == ("1", 2)
     assert set(psutil.Process().children()) <= before
 
 
