@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from statistics import fmean
 
+import numpy as np
+
 from benchmarks.study.ledger import Outcome
 from benchmarks.study.plan import (
     GROUP_SIZES,
@@ -16,6 +18,7 @@ from benchmarks.study.plan import (
     budgets,
 )
 
+TIE = 0.5  # points of accuracy. Of two rates that are this close, the lower keeps more variety
 MOST_STEPS_DOWN = 3
 Run = Callable[[Trial], Outcome]
 Lookup = Callable[[Trial], Outcome | None]
@@ -53,15 +56,25 @@ def tuned_trial(task: str, row: str, run: Run) -> Trial:
     arm = _best_group_size(task, row, run) if row in GRPO_ROWS else row
     step = _best_step(task, arm, run)
     if row.startswith(RECIPE):  # a saving has to keep pass@16, so the recipe gives up accuracy for it
-        rival = tuned_trial(task, GRPO, run)
-        least = _mean(task, rival.arm, rival.lr, run, "pass_at_16")
         lower = range(step, step - MOST_STEPS_DOWN - 1, -1)
-        step = next((s for s in lower if _mean(task, arm, _rate(task, s), run, "pass_at_16") >= least), step)
+        step = next((each for each in lower if _keeps_variety(task, arm, _rate(task, each), run)), step)
     return Trial(task, arm, _rate(task, step), budgets(arm)[1], SEEDS[0])
 
 
+def _keeps_variety(task: str, arm: str, rate: float, run: Run) -> bool:
+    """Whether its pass@16 is no lower than tuned GRPO's at the same accuracy."""
+    rival, measures = tuned_trial(task, GRPO, run), ("accuracy", "pass_at_16")
+    curve = [[_mean(task, rival.arm, rival.lr, run, m, n) for n in budgets(rival.arm)] for m in measures]
+    accuracy, passing = (_mean(task, arm, rate, run, measure) for measure in measures)
+    return bool(passing >= np.interp(accuracy, *curve))
+
+
 def _best_step(task: str, arm: str, run: Run) -> int:
-    return climb(lambda step: _mean(task, arm, _rate(task, step), run))
+    def accuracy(step: int) -> float:
+        return _mean(task, arm, _rate(task, step), run)
+
+    best = climb(accuracy)
+    return best - 1 if accuracy(best - 1) > accuracy(best) - TIE else best
 
 
 def _rate(task: str, step: int) -> float:
@@ -83,6 +96,8 @@ def _best_group_size(task: str, row: str, run: Run) -> str:
     return arms[max(sorted(tried), key=lambda place: tune(task, arms[place], run)[1])]
 
 
-def _mean(task: str, arm: str, rate: float, run: Run, measure: str = "accuracy") -> float:
-    trials = (Trial(task, arm, rate, budgets(arm)[1], seed) for seed in SEARCH_SEEDS)
+def _mean(
+    task: str, arm: str, rate: float, run: Run, measure: str = "accuracy", budget: int | None = None
+) -> float:
+    trials = (Trial(task, arm, rate, budget or budgets(arm)[1], seed) for seed in SEARCH_SEEDS)
     return fmean(getattr(run(trial), measure) for trial in trials)
