@@ -56,6 +56,8 @@ def tuned_trial(task: str, row: str, run: Run) -> Trial:
     arm = _best_group_size(task, row, run) if row in GRPO_ROWS else row
     step = _best_step(task, arm, run)
     if row.startswith(RECIPE):  # a saving has to keep pass@16, so the recipe gives up accuracy for it
+        best, below = (_mean(task, arm, _rate(task, each), run) for each in (step, step - 1))
+        step -= below > best - TIE
         lower = range(step, step - MOST_STEPS_DOWN - 1, -1)
         step = next((each for each in lower if _keeps_variety(task, arm, _rate(task, each), run)), step)
     return Trial(task, arm, _rate(task, step), budgets(arm)[1], SEEDS[0])
@@ -70,11 +72,7 @@ def _keeps_variety(task: str, arm: str, rate: float, run: Run) -> bool:
 
 
 def _best_step(task: str, arm: str, run: Run) -> int:
-    def accuracy(step: int) -> float:
-        return _mean(task, arm, _rate(task, step), run)
-
-    best = climb(accuracy)
-    return best - 1 if accuracy(best - 1) > accuracy(best) - TIE else best
+    return climb(lambda step: _mean(task, arm, _rate(task, step), run))
 
 
 def _rate(task: str, step: int) -> float:
