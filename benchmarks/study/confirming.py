@@ -28,4 +28,7 @@ def through_the_command(trial: Trial, root: Path) -> Outcome:
     entropy, length = (
         round(fmean(s[name] for s in steps[-LAST_STEPS:]), 3) for name in ("entropy", "response_tokens_mean")
     )
-    return Outcome(accuracy, passing, entropy, length, *count_tokens(steps, folder.read_json(files.SUMMARY)))
+    minutes = round(sum(step["step_seconds"] for step in steps) / 60, 2)
+    return Outcome(
+        accuracy, passing, entropy, length, *count_tokens(steps, folder.read_json(files.SUMMARY)), minutes
+    )

@@ -18,6 +18,7 @@ class Outcome:
     generated_tokens: int
     learner_tokens: int  # through a forward and a backward pass
     feature_tokens: int  # through a forward pass
+    minutes: float = 0.0  # of its steps, in a run through cero-train
 
 
 def count_tokens(steps: Sequence[Mapping[str, Any]], costs: Mapping[str, float]) -> tuple[int, int, int]:

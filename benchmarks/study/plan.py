@@ -52,7 +52,7 @@ MAIN_ROWS = (GRPO, "winners_reuse", RECIPE)  # these also get one long run
 LONG_TASKS, LONG_FACTOR = ("maze", "countdown", "coins"), 10
 FEW_ROWS = {"guess": (GRPO, RECIPE)}  # the other tasks have all
 COMMAND = "cero-train"
-CONFIRMED_TASK = "maze"
+CONFIRMED_TASK, TIMED_TASK = "maze", "guess"
 PAPERS_TASK, PAPERS_ARMS = "maze", tuple(f"{name}_500" for name in PAPERS_RULES)
 
 

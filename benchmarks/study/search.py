@@ -68,7 +68,7 @@ def _keeps_variety(task: str, arm: str, rate: float, run: Run) -> bool:
     rival, measures = tuned_trial(task, GRPO, run), ("accuracy", "pass_at_16")
     curve = [[_mean(task, rival.arm, rival.lr, run, m, n) for n in budgets(rival.arm)] for m in measures]
     accuracy, passing = (_mean(task, arm, rate, run, measure) for measure in measures)
-    return bool(passing >= np.interp(accuracy, *curve))
+    return bool(passing >= np.interp(accuracy, curve[0], curve[1]))
 
 
 def _best_step(task: str, arm: str, run: Run) -> int:

@@ -9,7 +9,15 @@ import numpy as np
 from benchmarks.study import plan
 from benchmarks.study.ledger import Outcome
 from benchmarks.study.plan import GRPO, GRPO_ROWS, RECIPE, Trial
-from benchmarks.study.results import Arm, break_even, cost_ratios, finished_arms, passing_lead, saving
+from benchmarks.study.results import (
+    Arm,
+    break_even,
+    cost_ratios,
+    equal_budgets,
+    finished_arms,
+    passing_lead,
+    saving,
+)
 from benchmarks.study.search import Lookup, NotRunError, insisting
 
 PASSING_SLACK = 1.0  # points of pass@16 that a saving may cost
@@ -21,6 +29,7 @@ def all_tables(tasks: Iterable[str], lookup: Lookup) -> str:
         "Savings": savings_table(by_task),
         **{f"On `{task}`": accuracy_table(arms) for task, arms in by_task.items()},
         "Through `cero-train`": runs_table(_confirmed(by_task), lookup),
+        "By the clock": clock_table(by_task.get(plan.TIMED_TASK, {}), lookup),
         "Long runs": runs_table(_long(by_task), lookup),
         "Six epochs and more": accuracy_table(
             finished_arms(plan.PAPERS_TASK, lookup, plan.PAPERS_ARMS) if plan.PAPERS_TASK in by_task else {}
@@ -76,7 +85,7 @@ def savings_table(by_task: Mapping[str, Mapping[str, Arm]]) -> str:
                     task,
                     f"`{rival.trial.arm}`",
                     saving_text(rival, arms[RECIPE]),
-                    f"{lead:+.1f}" + (", so it does not count" if lead < -PASSING_SLACK else ""),
+                    f"{lead:+.2f}, so it does not count" if lead < -PASSING_SLACK else f"{lead:+.2f}",
                     f"{learner:.1f}×",
                     "never" if share is None else f"{share:.0%}" if share else "always",
                 ]
@@ -93,6 +102,20 @@ def runs_table(rows: Iterable[Sequence[Trial]], lookup: Lookup) -> str:
             outcomes = [insisting(lookup)(trial) for trial in (first, *others)]
             lines.append([first.task, f"`{first.arm}`", f"{first.budget:,}", len(outcomes), cell(outcomes)])
     return table(["Task", "Arm", "Rollouts", "Seeds", "Accuracy / pass@16 / entropy"], lines)
+
+
+def clock_table(arms: Mapping[str, Arm], lookup: Lookup) -> str:
+    """One run through cero-train each, at the budgets at which the two reach the same accuracy."""
+    pair, lines = [arms[row] for row in (GRPO, RECIPE) if row in arms], []
+    for arm, needed in zip(pair, equal_budgets(pair[0], pair[1]), strict=True) if len(pair) == 2 else ():
+        trial = replace(
+            arm.trial, budget=int(round(needed, -2)), seed=plan.CONFIRMED_SEEDS[0], engine=plan.COMMAND
+        )
+        if outcome := lookup(trial):
+            lines.append(
+                [trial.task, f"`{trial.arm}`", f"{trial.budget:,}", cell([outcome]), f"{outcome.minutes:.1f}"]
+            )
+    return table(["Task", "Arm", "Rollouts", "Accuracy / pass@16 / entropy", "Minutes"], lines)
 
 
 def _rivals(arms: Mapping[str, Arm]) -> list[Arm]:

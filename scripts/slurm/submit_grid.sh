@@ -18,7 +18,7 @@ papers_allocators="uniform dapo knapsack cero_printed cero_rounds cero"
 all_allocators="$papers_allocators cero_learned cero_replay"
 # What qwen3_4b_learned.yaml and qwen3_4b_replay.yaml set.
 learned_settings=(allocator.learned.pooling=mean allocator.learned.depth=0.75 loss.posterior_scale=0.25)
-replay_settings=(allocator.name=cero_learned "${learned_settings[@]}" reuse.updates=4)
+replay_settings=(allocator.name=cero_learned "${learned_settings[@]}" allocator.learned.hardness=2 reuse.updates=4)
 read -ra models <<<"${MODELS:-r1_distill_1_5b qwen3_4b qwen3_4b_instruct qwen2_5_math_7b}"
 read -ra allocators <<<"${ALLOCATORS:-$papers_allocators}"
 

@@ -71,9 +71,9 @@ def test_a_saving_is_against_the_best_control_and_counts_only_if_it_keeps_pass_a
     _, _, plain, best = savings_table({"maze": arms | {"recipe": arm("recipe", 3, 88.5)}}).splitlines()
     assert (
         "`slow`" in plain
-        and "-1.5, so it does not count" in plain
+        and "-1.50, so it does not count" in plain
         and "`quick`" in best
-        and "| +0.5 |" in best
+        and "| +0.50 |" in best
     )
 
 
