@@ -3,9 +3,13 @@
 import asyncio
 import itertools
 import json
+import os
 import re
+import signal
+import subprocess
 from dataclasses import replace
 
+import psutil
 import pytest
 
 import cero
@@ -22,7 +26,7 @@ from cero.runtime.event_loop import shared_loop
 from cero.training.signals import Stopped
 from cero.training.start import train
 from scripts.kill_test import differences
-from tests.commands import BIN, ROOT, needs_two_devices, rows, run, summary
+from tests.commands import BIN, PATIENCE_SECONDS, ROOT, needs_two_devices, rows, run, summary, wait_for_step
 from tests.environment.agent import ROWS
 from tests.environment.staging import Parrot
 from tests.environment.table import Table, roll
@@ -314,6 +318,21 @@ def test_an_environment_that_ignores_its_seed_is_warned_of_and_one_without_a_rew
             environment=type("Mute", (), {"reset": lambda _: None}),
             overrides={"output_dir": tmp_path / "b"},
         )
+
+
+def test_ctrl_c_saves_and_ends_the_tools_processes(agent, environment, tmp_path):
+    tools = json.dumps(["tests.environment.table:roll", "python"])
+    command = [BIN / "cero-train", "--config", agent, f"output_dir={tmp_path}", f"environment.tools={tools}"]
+    command += ["allocator.budget=100000", "rollout.carry_over=true", "checkpoint.every_steps=null"]
+    with subprocess.Popen(
+        command, env=environment, cwd=ROOT, stderr=subprocess.PIPE, text=True, start_new_session=True
+    ) as process:
+        wait_for_step(process, tmp_path, 1)
+        children = psutil.Process(process.pid).children(recursive=True)
+        os.killpg(process.pid, signal.SIGINT)  # as a terminal does
+        said = process.communicate(timeout=PATIENCE_SECONDS)[1]
+    assert "saved at step" in said and "Traceback" not in said and any((tmp_path / "checkpoints").iterdir())
+    assert children and all(child.status() == "zombie" for child in psutil.wait_procs(children, 10)[1])
 
 
 @needs_two_devices

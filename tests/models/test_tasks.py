@@ -1,3 +1,4 @@
+import asyncio
 import random
 
 import pytest
@@ -5,7 +6,7 @@ import pytest
 from cero.config import load_config
 from cero.data import prepare_data
 from cero.errors import UserError
-from cero.models import coins, countdown, maze
+from cero.models import coins, countdown, guess, maze
 from cero.models.builtin import builtin_folder
 from cero.models.fingerprint import fingerprint
 from cero.models.source import open_model
@@ -39,6 +40,20 @@ def test_a_demonstration_that_scores_stops_scoring_when_its_end_is_changed(name)
             for wrong in ([], words[:-1], [*words[:-1], other], [*words, other], ["?", *words[1:]]):
                 assert module.solved(prompt, " ".join(wrong)) == 0
     assert scored > 20
+
+
+def test_the_guessing_game_hints_truly_and_pays_only_for_the_hidden_number():
+    async def halve(seed):
+        game, least, most, paid = guess.Guess(), 10, 40, []
+        await game.reset(seed, f"{least} {most}")
+        while not any(paid) and len(paid) < guess.TURNS:
+            hint, reward, *_ = await game.step(str(middle := (least + most) // 2))
+            least, most = (middle + 1, most) if hint == "higher" else (least, middle - 1)
+            paid.append(reward)
+        return sum(paid), middle
+
+    found = [asyncio.run(halve(seed)) for seed in range(20)]
+    assert found == [(1, random.Random(seed).randint(10, 40)) for seed in range(20)]
 
 
 def test_each_reward_checks_every_step():
