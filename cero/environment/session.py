@@ -2,6 +2,7 @@
 
 import asyncio
 import copy
+import re
 import zlib
 from collections.abc import Sequence
 from contextlib import AsyncExitStack
@@ -93,16 +94,14 @@ class Session:
         problem, self._caller = self._prompt.problem, Caller(self._config.timeout_seconds)
         row = problem.row.columns if problem.row else {"prompt": problem.text, "answer": problem.gold}
         columns = with_types_restored(copy.deepcopy(row))
-        own = columns.get("seed") if self._config.factory else None
+        own = _stated_seed(columns.pop("seed", None))
         self._generators = Generators(self._seed if own is None else zlib.crc32(repr(own).encode()))
         IN_USE.set(self._generators)
         self._ending = AsyncExitStack()
         self._made, self._tools = await self._stage.environment.make(self._caller, self._ending)
         if self._made is None:
             return replace(BLANK, episode=Episode(list(map(dict, self._prompt.messages)), []))
-        if own is None:
-            columns.pop("seed", None)
-        observation = await self._made.reset(self._seed, columns)
+        observation = await self._made.reset(self._seed, columns | ({} if own is None else {"seed": own}))
         if not self._generators.were_seeded:  # the group shares its start, and no more
             self._generators = Generators(self._own_seed)
             IN_USE.set(self._generators)
@@ -175,3 +174,9 @@ class Session:
         thinking = {"reasoning_content": reading.thinking} if reading.thinking else {}
         words = text if self._config.calls == "plain" else reading.words
         return {"role": "assistant", "content": words, **thinking, "tool_calls": calls}
+
+
+def _stated_seed(cell: Any) -> Any:
+    """A CSV's cells are text, and a table with gaps turns whole numbers into floats."""
+    whole = re.fullmatch(r"\s*(\d+)(?:\.0*)?\s*", str(cell))
+    return int(whole[1]) if whole else None if str(cell).strip() in ("", "nan") else cell

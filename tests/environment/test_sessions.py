@@ -86,9 +86,9 @@ def test_a_group_starts_from_one_state_and_shares_neither_state_nor_history():
 def test_a_rows_own_seed_fixes_its_state():
     with staged(factory=Dice) as script:
         heard = set()
-        for visit in (1, 2):
+        for visit, cell in enumerate((7, " 7", 7.0)):
             acting = script.episode(seed=visit)
-            acting.prompt.problem.row.columns["seed"] = 7
+            acting.prompt.problem.row.columns["seed"] = cell
             acting.session = acting.new_session()
             heard.add(acting.say("x").heard.split()[0])
     assert heard == {str(random.Random(7).randrange(10**6))}
