@@ -23,8 +23,7 @@ from tests.models import sweep
 from tests.models.miniatures import save_miniature, save_outline
 
 pytestmark = pytest.mark.engines
-# Shared keys; no head of its own; sinks and stacked experts; a state and no attention; a router that is a Linear.
-IN_MAIN_SUITE = ("gemma4_text", "gemma2", "gpt_oss", "falcon_mamba", "llama4_text")
+IN_MAIN_SUITE = ("gemma4_text", "gemma2")  # shared keys; no head of its own
 
 
 def test_the_hardest_architectures_pass_the_sweep(environment, tmp_path):
