@@ -2,7 +2,7 @@
 
 import hashlib
 import unicodedata
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, TypedDict
 
@@ -99,6 +99,10 @@ class Episode:
     retries: int = 0
     failure: str = ""  # why the environment could not see it through. It then counts for nothing
 
+    @property
+    def conversation(self) -> list[Chat]:
+        return self.opening + self.messages
+
 
 @dataclass(frozen=True, slots=True)
 class Rollout:
@@ -127,6 +131,10 @@ class Rollout:
     @property
     def failure(self) -> str:
         return self.episode.failure if self.episode else ""
+
+    def text(self, decode: Callable[[list[int]], str]) -> str:
+        """The response, or an episode's last words."""
+        return self.episode.last_words if self.episode else decode(self.token_ids.tolist())
 
 
 @dataclass(frozen=True, slots=True)

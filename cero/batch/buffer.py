@@ -43,7 +43,7 @@ class Buffer:
 
     def add(self, groups: Sequence[Group], keep: Iterable[bool]) -> None:
         for group, kept in zip(groups, keep, strict=True):
-            if kept and ((trained := group.without_failures()) is group or trained.rollouts):
+            if kept and (trained := group.without_failures()).rollouts:
                 self.groups.append(trained)
             for episode in filter(None, (rollout.episode for rollout in group.rollouts)):
                 self.tally.add(

@@ -59,9 +59,8 @@ class Collector:
             return [self._submission(orders[index].prompt, r, own, sampling, step) for r, own in pairs]
 
         for position, rollouts, own in self._generate([orders[index] for index in mine], sampling, enough):
-            if (
-                self.world.rank % self.tensor_parallel == 0
-            ):  # the replica's other ranks hold the same rollouts
+            # The replica's other ranks hold the same rollouts.
+            if self.world.rank % self.tensor_parallel == 0:
                 drawn[mine[position]], sessions[mine[position]] = rollouts, own
                 if not self.grader.batch_wide:
                     grading.submit({mine[position]: submissions(mine[position])})
@@ -74,7 +73,8 @@ class Collector:
         elif self.grader.batch_wide and self.world.is_main:  # one call, whatever the number of ranks
             grading.submit({index: submissions(index) for index in range(len(orders))})
         verdicts = grading.finish(self.world)
-        _close(chain(*sessions.values()))
+        if self.grader.batch_wide:
+            _close(chain(*sessions.values()))
         shared = self.episodes.prompt_ids if self.episodes else lambda prompt: prompt.token_ids
         groups = [Group(shared(order.prompt), drawn[n], verdicts[n]) for n, order in enumerate(orders)]
         waited = self._waited_seconds - waited
@@ -86,9 +86,7 @@ class Collector:
         )
 
     def text(self, rollout: Rollout) -> str:
-        return (
-            rollout.episode.last_words if rollout.episode else self.source.decode(rollout.token_ids.tolist())
-        )
+        return rollout.text(self.source.decode)
 
     @property
     def _waited_seconds(self) -> float:

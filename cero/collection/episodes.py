@@ -1,7 +1,7 @@
 """Playing episodes on one engine. Each goes on as soon as its own environment has replied."""
 
 import time
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, wait
 from dataclasses import dataclass, replace
@@ -41,9 +41,8 @@ class Episodes:
         self._config, self._stage, self._engine, self._replica = config, stage, engine, replica
         self._context, self._keep = context, keep
         self._most_open = config.environment.concurrency or 2 * config.rollout.max_concurrent
-        self._put_off: dict[
-            int, list[Play]
-        ] = {}  # by their group's seed. Their tools go on during the update
+        # By their group's seed. Their tools go on during the update.
+        self._put_off: dict[int, list[Play]] = {}
         self.waited_seconds = 0.0  # so far, with nothing to decode
 
     @property
@@ -51,9 +50,13 @@ class Episodes:
         """The seeds of the groups that had better come back here. An exact run is not steered by what it holds."""
         return [] if self._config.environment.exact else list(self._put_off)
 
+    @property
+    def open_by_themselves(self) -> bool:
+        return bool(self._config.environment.factory)
+
     def prompt_ids(self, prompt: Prompt) -> list[int]:
         """An environment's opening may differ from episode to episode, so it is a part of each rollout instead."""
-        return [] if self._config.environment.factory else prompt.token_ids
+        return [] if self.open_by_themselves else prompt.token_ids
 
     def generate(
         self, orders: Sequence[Order], sampling: Sampling, enough: int | None
@@ -70,7 +73,7 @@ class Episodes:
 
     def opened(self, prompts: Sequence[Prompt]) -> Sequence[Prompt]:
         """Each prompt with the tokens that one of its episodes begins with."""
-        if not self._config.environment.factory:
+        if not self.open_by_themselves:
             return prompts
         limits = self._limits(self._config.rollout.max_new_tokens)
         remaining, found = iter(prompts), list[Rollout]()
@@ -104,24 +107,11 @@ class Episodes:
         self, decoding: Decoding, orders: Sequence[Order], new_tokens: int, enough: int | None
     ) -> Iterator[tuple[int, list[Rollout], list[Session]]]:
         groups = {place: self._plays(place, order, new_tokens) for place, order in enumerate(orders)}
-        if enough is not None:  # the others have moved to another rank
-            for play in chain(*self._put_off.values()):
-                if play.reply:
-                    play.reply.cancel()
-                in_background(play.session.close())
-            self._put_off = {}
-        unopened = deque(
-            play
-            for plays in groups.values()
-            for play in plays
-            if play.rollout.unfinished or (self._keep and not play.rollout.failure)
-        )
-        left, wanted = (
-            {place: set[Play]() for place in groups},
-            enough or sum(order.count for order in orders),
-        )
-        for play in unopened:
-            left[play.group].add(play)
+        if enough is not None:
+            self._drop_moved()
+        unopened = deque(filter(self._needs_its_session, chain(*groups.values())))
+        left = Counter(play.group for play in unopened)
+        wanted = enough or sum(order.count for order in orders)
         replies, speaking = Replies(self._config.environment.exact), dict[int, tuple[Play, Row]]()
 
         def must_wait(place: int) -> bool:
@@ -141,7 +131,7 @@ class Episodes:
                     continue
                 if not self._keep:
                     in_background(play.session.close())
-                left[play.group].remove(play)
+                left[play.group] -= 1
                 if not left[play.group]:
                     wanted -= len(plays := groups.pop(play.group))
                     yield play.group, [p.rollout for p in plays], [p.session for p in plays if self._keep]
@@ -154,6 +144,17 @@ class Episodes:
         for place, plays in groups.items():
             self._put_off[orders[place].seed] = plays
             yield place, [play.rollout for play in plays], []
+
+    def _drop_moved(self) -> None:
+        """What was put off here and has not been asked for again has moved to another rank."""
+        for play in chain(*self._put_off.values()):
+            if play.reply:
+                play.reply.cancel()
+            in_background(play.session.close())
+        self._put_off = {}
+
+    def _needs_its_session(self, play: Play) -> bool:
+        return play.rollout.unfinished or (self._keep and not play.rollout.failure)
 
     def _next_turn(self, play: Play) -> Row:
         rollout, start = play.rollout, turn_start(play.rollout)

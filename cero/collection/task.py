@@ -42,12 +42,9 @@ def tool_offer(environment: Environment | None) -> ToolOffer | None:
 
 def set_stage(config: Config, source: ModelSource, environment: Environment) -> Stage:
     templater = Templater(source.tokenizer, config.data, offer=tool_offer(environment))
-    return Stage(
-        environment,
-        source,
-        Template(templater.render, templater.with_bos, templater.chat),
-        config.reward.score_truncated,
-    )
+    without_tools = Templater(source.tokenizer, config.data).render
+    template = Template(templater.render, templater.with_bos, templater.chat, without_tools)
+    return Stage(environment, source, template, config.reward.score_truncated)
 
 
 def first_opening(stage: Stage, prompts: Sequence[Prompt], limits: tuple[int, int]) -> tuple[Prompt, Rollout]:

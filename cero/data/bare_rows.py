@@ -11,7 +11,7 @@ from cero.data import schemas
 from cero.data.problems import MAX_PROBLEMS, Entry
 from cero.data.schemas import Message
 from cero.data.sources import Source, open_source
-from cero.data.table import Record, Row, as_written, cell_text, fold
+from cero.data.table import Record, Row, Table, as_written, cell_text, fold
 from cero.errors import UserError
 from cero.records import Problem, SourceRow, problem_id
 from cero.runtime.python_types import with_types_restored
@@ -25,11 +25,9 @@ def bare_entries(source: Source) -> list[Entry] | None:
         return _entries(
             enumerate((Record([("seed", n)]) for n in SEED_RANGES[source.held_out]), 1), source, None
         )
-    columns = open_source(source, schemas.wanted_columns(source)).columns
-    named, rows = schemas.present_in(columns, schemas.PROMPT_COLUMNS), open_source(source, set(columns)).rows
-    if source.options.prompt_column or any(
-        schemas.cell(row, name) not in (None, "", []) for _, row in rows for name in named
-    ):
+    table = open_source(source, schemas.wanted_columns(source))
+    columns = table.columns
+    if source.options.prompt_column or _fills_any(table, schemas.present_in(columns, schemas.PROMPT_COLUMNS)):
         return None
     stated = source.options.answer_column
     golds = schemas.present_in(columns, [fold(stated)] if stated else schemas.ANSWER_COLUMNS)
@@ -48,6 +46,11 @@ def labelled(entry: Entry) -> Entry:
         return entry
     text = repr(with_types_restored(entry.problem.row.columns))
     return replace(entry, problem=replace(entry.problem, text=text))
+
+
+def _fills_any(table: Table, names: list[str]) -> bool:
+    cells = (schemas.cell(row, name) for _, row in table.rows for name in names)
+    return bool(names) and any(cell not in (None, "", []) for cell in cells)
 
 
 def _entries(rows: Iterable[tuple[int, Row]], source: Source, answer: str | None) -> list[Entry]:

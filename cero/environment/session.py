@@ -114,8 +114,27 @@ class Session:
         return with_given(replace(BLANK, episode=Episode(messages, [])), tokens)
 
     async def _reply(self, rollout: Rollout) -> Rollout:
-        episode, transcript = episode_of(rollout), self._stage.transcript
         turn = rollout.token_ids[turn_start(rollout) :].tolist()
+        rollout, reading, move = self._heard(rollout, turn)
+        episode = episode_of(rollout)
+        is_last, told = episode.cut_off or episode.turns >= self._config.max_turns, list[Chat]()
+        if reading.complaint:
+            told = self._results([(next(iter(self._tools)), f"Error: {reading.complaint}")])
+        elif reading.calls and (self._stage.environment.has_state or not is_last):
+            answers, errors = await self._answers(reading, episode.turns - 1)
+            told, rollout = self._results(answers), changed(rollout, tool_errors=episode.tool_errors + errors)
+        elif isinstance(self._made, Game) and (self._stage.plays_cut_turns or not episode.cut_off):
+            observation = await self._made.step(move)
+            told = [] if observation is None else [{"role": "user", "content": observation}]
+        tokens = self._stage.transcript.between(turn[-1], told) if told and not is_last else None
+        if tokens is not None and len(turn) + len(tokens) < self.room(rollout):
+            return with_given(changed(rollout, messages=episode.messages + told), tokens)
+        ended = changed(rollout, reward=await self._made.reward() if self._made else None)
+        return replace(ended, unfinished=False, truncated=episode.cut_off or tokens is not None)
+
+    def _heard(self, rollout: Rollout, turn: list[int]) -> tuple[Rollout, Reading, str]:
+        """The episode with the turn on record, the calls in that turn, and its words as a move in a game."""
+        episode, transcript = episode_of(rollout), self._stage.transcript
         prefill = [
             m["content"] for m in episode.opening[-1:] if m["role"] == "assistant" and not episode.turns
         ]
@@ -123,36 +142,22 @@ class Session:
         # A turn that was cut off is not read at all: half a call is no mistake in calling.
         reader = None if episode.cut_off else self._stage.reader
         reading = reader.read(lead, transcript.spelled(turn)) if reader else Reading()
-        calls = len(reading.calls) + bool(reading.complaint)
+        calls, thinks = len(reading.calls) + bool(reading.complaint), ends_in_thinking(lead)
         rollout = changed(
             rollout,
             messages=[*episode.messages, self._as_message(text, reading)],
             turns=episode.turns + 1,
             last_words=reading.words if calls else text,
-            opens_thinking=ends_in_thinking(lead) and not calls,
+            opens_thinking=thinks and not calls,
             tool_calls=episode.tool_calls + calls,
             tool_errors=episode.tool_errors + bool(reading.complaint),
             awaits_reply=False,
         )
-        is_last, told = episode.cut_off or episode.turns + 1 >= self._config.max_turns, list[Chat]()
-        if reading.complaint:
-            told = self._results([(next(iter(self._tools)), f"Error: {reading.complaint}")])
-        elif calls and (self._stage.environment.has_state or not is_last):
-            answers, errors = await self._answers(reading, episode.turns)
-            told, rollout = self._results(answers), changed(rollout, tool_errors=episode.tool_errors + errors)
-        elif isinstance(self._made, Game) and (self._stage.plays_cut_turns or not episode.cut_off):
-            observation = await self._made.step(after_thinking(text, ends_in_thinking(lead)).strip())
-            told = [] if observation is None else [{"role": "user", "content": observation}]
-        tokens = transcript.between(turn[-1], told) if told and not is_last else None
-        if tokens is not None and len(turn) + len(tokens) < self.room(rollout):
-            return with_given(changed(rollout, messages=episode_of(rollout).messages + told), tokens)
-        ended = changed(rollout, reward=await self._made.reward() if self._made else None)
-        return replace(ended, unfinished=False, truncated=episode.cut_off or tokens is not None)
+        return rollout, reading, after_thinking(text, thinks).strip()
 
     async def _answers(self, reading: Reading, turn: int) -> tuple[list[tuple[str, str]], int]:
-        if (
-            not self._config.factory
-        ):  # tools alone are not played again, so no draw may rest on an earlier turn's
+        # Tools alone are not played again, so no draw may rest on an earlier turn's.
+        if not self._config.factory:
             IN_USE.set(Generators(zlib.crc32(f"{self._own_seed} {turn}".encode())))
         answers, errors = [], 0
         for call in reading.calls:

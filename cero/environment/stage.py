@@ -25,7 +25,7 @@ class Stage:
         if schemas and plain:
             self.reader = PlainCalls(schemas, self.transcript.visible)
         elif schemas:
-            if not template.is_chat or schemas[0]["name"] not in self._only_with_tools(template):
+            if not template.is_chat or schemas[0]["name"] not in _only_with_tools(template):
                 cause = (
                     "the chat template ignores tools" if template.is_chat else "no chat template is in use"
                 )
@@ -41,9 +41,7 @@ class Stage:
             return [{"role": "user", "content": "\n".join(text for _, text in answers)}]
         return [{"role": "tool", "name": name, "content": text} for name, text in answers]
 
-    def _only_with_tools(self, template: Template) -> str:
-        offered = template.render([QUESTION])
-        bare = self.source.tokenizer.apply_chat_template(
-            [QUESTION], tokenize=False, add_generation_prompt=True
-        )
-        return "" if offered == bare else offered
+
+def _only_with_tools(template: Template) -> str:
+    offered = template.render([QUESTION])
+    return "" if template.without_tools and offered == template.without_tools([QUESTION]) else offered

@@ -25,6 +25,7 @@ class Template:
     render: Callable[..., str]  # as Templater's
     with_bos: Callable[[list[int]], list[int]]
     is_chat: bool
+    without_tools: Callable[..., str] | None = None  # `render`, were no tools offered
 
 
 class Transcript:

@@ -46,7 +46,7 @@ def evaluate(
             }
         )
         if episodes := [rollout.episode for rollout in group.rollouts if rollout.episode]:
-            rows[-1]["conversations"] = [episode.opening + episode.messages for episode in episodes]
+            rows[-1]["conversations"] = [episode.conversation for episode in episodes]
             rows[-1]["failures"] = [episode.failure or None for episode in episodes]
     failures = [rollout.failure for group in groups for rollout in group.rollouts if rollout.failure]
     if failures and not all(map(any, trials.values())):

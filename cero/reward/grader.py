@@ -15,15 +15,21 @@ from cero.reward.scores import Score, Submission, settled, when_all
 
 CACHED_PAIRS = 20_000
 THRESHOLD_TOLERANCE = 1e-6  # 0.7 + 0.2 + 0.1 is just under 1, and in float32 further under
+CUT_OFF = Score(0.0)  # stands for a reward that was not asked. It is never a success
 
 
 class EnvironmentTerm:
     """What an episode has earned in its environment. It keeps that even if it is cut off."""
 
+    scores_cut_offs = True
+
     def score(self, submissions: Sequence[Submission]) -> list[Future[Score]]:
         return [settled(Score(each.episode.reward if each.episode else None)) for each in submissions]
 
     def close(self) -> None: ...
+
+
+Term = MathTerm | OwnTerm | EnvironmentTerm
 
 
 class Grader:
@@ -38,7 +44,7 @@ class Grader:
         """`functions` holds those of `reward.functions` that are objects, under the names that it gives them."""
         self._config, self._settings = config, config.terms
         self._deciders = [self._settings.index(config.decider), *range(len(self._settings))]  # in turn
-        self._terms: list[MathTerm | OwnTerm | EnvironmentTerm] = []
+        self._terms: list[Term] = []
         with ExitStack() as stack:
             for term in self._settings:
                 if term.function == MATH:
@@ -101,18 +107,10 @@ class Grader:
 
     def submit_group(self, submissions: Sequence[Submission]) -> list[Future[Verdict]]:
         """One prompt's responses, or a whole batch's, which a function in TRL's style gets in one call."""
-        can_score = [
-            (self._config.score_truncated or not each.truncated)
-            and not (each.episode and each.episode.failure)
-            for each in submissions
-        ]
-        scored = [submission for submission, can in zip(submissions, can_score, strict=True) if can]
-        scores = zip(*(term.score(scored) for term in self._terms), strict=True)
+        by_term = [_scores(term, submissions, self._config.score_truncated) for term in self._terms]
         return [
-            when_all(next(scores), partial(self._verdict, submission))
-            if can
-            else settled(self._verdict(submission, None))
-            for submission, can in zip(submissions, can_score, strict=True)
+            when_all(scores, partial(self._verdict, submission))
+            for submission, *scores in zip(submissions, *by_term, strict=True)
         ]
 
     def grade(self, submissions: Iterable[Submission]) -> list[Verdict]:
@@ -123,15 +121,8 @@ class Grader:
         pairs = zip(self._settings, self._terms, strict=True)
         return {setting.label: term for setting, term in pairs if isinstance(term, OwnTerm)}
 
-    def _verdict(self, submission: Submission, scores: Sequence[Score] | None) -> Verdict:
-        config, cut_off = self._config, scores is None
-        if submission.episode and submission.episode.failure:
-            return Verdict(0.0, False, scored=False)
-        earned = [isinstance(term, EnvironmentTerm) for term in self._terms]
-        scores = scores or [
-            term.score([submission])[0].result() if kept else Score(0.0)
-            for term, kept in zip(self._terms, earned, strict=True)
-        ]
+    def _verdict(self, submission: Submission, scores: Sequence[Score]) -> Verdict:
+        config = self._config
         applied = [
             (term, score.value)
             for term, score in zip(self._settings, scores, strict=True)
@@ -147,8 +138,19 @@ class Grader:
             )
             reward += parts["overlong"]
         first = next(place for place in self._deciders if scores[place].value is not None)
-        deciding = None if (cut_off and not earned[first]) or scores[first].killed else scores[first].value
+        deciding = None if scores[first] is CUT_OFF or scores[first].killed else scores[first].value
         least = config.success_threshold - THRESHOLD_TOLERANCE * max(1.0, abs(config.success_threshold))
         success = deciding is not None and deciding >= least
         killed, answered = any(score.killed for score in scores), all(score.answered for score in scores)
         return Verdict(reward, success, killed, answered, parts, deciding=deciding)
+
+
+def _scores(term: Term, submissions: Sequence[Submission], score_truncated: bool) -> list[Future[Score]]:
+    def without_asking(submission: Submission) -> Score | None:
+        if submission.episode and submission.episode.failure:
+            return Score(None)
+        return CUT_OFF if submission.truncated and not (score_truncated or term.scores_cut_offs) else None
+
+    known = [without_asking(each) for each in submissions]
+    asked = iter(term.score([each for each, score in zip(submissions, known, strict=True) if score is None]))
+    return [next(asked) if score is None else settled(score) for score in known]

@@ -16,6 +16,8 @@ from cero.reward.scores import KILLED, Score, Submission, settled, when_all
 
 
 class MathTerm:
+    scores_cut_offs = False
+
     def __init__(self, config: RewardConfig, cached_pairs: int) -> None:
         self._format, self._pool = config.answer_format, WorkerPool(config)
         # Futures are cached, so a pair that is still being judged is not sent a second time either.

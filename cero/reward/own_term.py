@@ -21,6 +21,8 @@ class OwnTerm:
     """A function named by its path runs in capped workers. One that is async, was handed over or needs the
     environment runs here."""
 
+    scores_cut_offs = False
+
     def __init__(
         self,
         config: RewardConfig,
@@ -125,7 +127,7 @@ class OwnTerm:
                 "source_prompt": episode.opening,
                 "completion": episode.messages,
                 "offered": {
-                    name: episode.opening + episode.messages if name == "messages" else submission.environment
+                    name: episode.conversation if name == "messages" else submission.environment
                     for name in self._of_episodes
                 },
             }

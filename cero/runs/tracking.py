@@ -70,7 +70,7 @@ class Tracker:
                     "prompt_index": index,
                     "prompt": _shorten(problem.text),
                     "gold": _shorten(problem.gold),
-                    "response": self._shown(group.rollouts[0]),
+                    "response": _shorten(group.rollouts[0].text(self._source.decode)),
                     "reward": group.rewards[0] if group.verdicts[0].scored else None,
                     **_conversation(group.rollouts[0]),
                 }
@@ -174,10 +174,6 @@ class Tracker:
         if self._bar is not None:
             self._bar.close()
 
-    def _shown(self, rollout: Rollout) -> str:
-        episode = rollout.episode
-        return _shorten(episode.last_words if episode else self._source.decode(rollout.token_ids.tolist()))
-
     def _warn_if_idle(self, *, last_chance: bool = False) -> None:
         for warning in (
             self._health.warnings(self._state.step, last_chance=last_chance) if self._health else ()
@@ -231,7 +227,7 @@ def best_step(folder: RunFolder, name: str) -> int | None:
 def _conversation(rollout: Rollout) -> dict[str, Any]:
     if (episode := rollout.episode) is None:
         return {}
-    return {"messages": episode.opening + episode.messages, "failure": episode.failure or None}
+    return {"messages": episode.conversation, "failure": episode.failure or None}
 
 
 def _shorten(text: str) -> str:

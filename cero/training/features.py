@@ -30,7 +30,7 @@ def supply_features(
     if not allocator.wants_features:
         return {}
     began = time.perf_counter()
-    if episodes:
+    if episodes and episodes.open_by_themselves:
         shares = world.gather(episodes.opened(prompts[world.rank :: world.size]))
         prompts = [shares[n % world.size][n // world.size] for n in range(len(prompts))]
     # In a log file the bar is redrawn seldom.

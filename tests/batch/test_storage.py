@@ -32,7 +32,7 @@ groups = st.lists(
     st.builds(
         Group,
         tokens,
-        st.lists(rollouts, max_size=3),
+        st.lists(rollouts, min_size=1, max_size=3),
         st.lists(verdicts, max_size=3),
         st.none() | st.lists(numbers),
     ),
