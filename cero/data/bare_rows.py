@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -48,7 +48,7 @@ def labelled(entry: Entry) -> Entry:
     return replace(entry, problem=replace(entry.problem, text=text))
 
 
-def _fills_any(table: Table, names: list[str]) -> bool:
+def _fills_any(table: Table, names: Sequence[str]) -> bool:
     cells = (schemas.cell(row, name) for _, row in table.rows for name in names)
     return bool(names) and any(cell not in (None, "", []) for cell in cells)
 

@@ -70,7 +70,7 @@ class Tracker:
                     "prompt_index": index,
                     "prompt": _shorten(problem.text),
                     "gold": _shorten(problem.gold),
-                    "response": _shorten(group.rollouts[0].text(self._source.decode)),
+                    "response": self._shown(group.rollouts[0]),
                     "reward": group.rewards[0] if group.verdicts[0].scored else None,
                     **_conversation(group.rollouts[0]),
                 }
@@ -173,6 +173,9 @@ class Tracker:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+
+    def _shown(self, rollout: Rollout) -> str:
+        return _shorten(rollout.text(self._source.decode))
 
     def _warn_if_idle(self, *, last_chance: bool = False) -> None:
         for warning in (
