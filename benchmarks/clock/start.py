@@ -1,0 +1,51 @@
+"""Where every arm starts: the problems' files, and SmolLM2 once it has been shown the form of an answer."""
+
+from pathlib import Path
+
+import torch
+
+from benchmarks.clock.totals import problems
+from cero.config import load_config
+from cero.data.templating import Templater
+from cero.models.source import open_model
+from cero.runtime.run_folder import RunFolder, json_lines
+
+CONFIG = Path(__file__).with_name("totals.yaml")
+BATCH, RATE = 8, 2e-5
+ENOUGH = 0.1  # the chance of a right answer at which imitation stops
+
+
+def prepare(root: Path) -> list[str]:
+    """Gives the overrides that name what it made."""
+    for part in ("pool", "held_out"):
+        RunFolder(root).write(f"{part}.jsonl", json_lines(problems(part)))
+    if not (root / "start").exists():
+        _imitate(root / "start.partial")
+        (root / "start.partial").rename(root / "start")
+    return [f"model.path={root}/start", f"data.train={root}/pool.jsonl", f"eval.sets=[{root}/held_out.jsonl]"]
+
+
+def _imitate(folder: Path) -> None:
+    """Unprompted, the model is right less than once in a hundred tries, and no arm would get going."""
+    config, rows = load_config(CONFIG, ["output_dir=unused"]), problems("shown")
+    source = open_model(config.model)
+    model, tokenizer, templater = source.load(), source.tokenizer, Templater(source.tokenizer, config.data)
+    optimizer = torch.optim.AdamW(model.parameters(), RATE, fused=True)
+    for first in range(0, len(rows), BATCH):
+        batch = rows[first : first + BATCH]
+        asked = [templater.render([{"role": "user", "content": row["problem"]}]) for row in batch]
+        whole = [text + row["answer"] + tokenizer.eos_token for text, row in zip(asked, batch, strict=True)]
+        inputs = tokenizer(whole, padding=True, padding_side="right", return_tensors="pt")
+        start = len(tokenizer(asked[0]).input_ids)  # all prompts are of one length
+        logprobs = model(**inputs).logits[:, start - 1 : -1].log_softmax(-1)
+        chosen = logprobs.gather(-1, inputs.input_ids[:, start:, None])[..., 0]
+        answers = (chosen * inputs.attention_mask[:, start:]).sum(-1)
+        chance = answers.exp().mean().item()
+        print(f"After {first} worked sums, the chance of a right answer is {chance:.1%}.", flush=True)
+        if chance >= ENOUGH:
+            break
+        (-answers.mean()).backward()
+        optimizer.step()
+        optimizer.zero_grad()
+    model.save_pretrained(folder)
+    tokenizer.save_pretrained(folder)
