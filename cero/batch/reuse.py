@@ -1,7 +1,6 @@
 """`reuse`: a bounded memory of the whole run's rollouts, and the batches that further updates draw from it."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -57,11 +56,7 @@ class Memory:
         }
 
     def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
-        prompts: dict[tuple[int, ...], list[int]] = {}  # one copy of each, as before the checkpoint
-        self.groups = [
-            replace(group, prompt_ids=prompts.setdefault(tuple(group.prompt_ids), group.prompt_ids))
-            for group in load_groups(state)
-        ]
+        self.groups = load_groups(state)
         self._steps, self._lots, self._bar = state["steps"], state["lots"], float(state["bar"])
         self._bytes = _sizes(self.groups)
 

@@ -3,6 +3,7 @@
 import json
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, fields
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -36,12 +37,14 @@ def load_groups(arrays: Mapping[str, np.ndarray]) -> list[Group]:
     """A field that is newer than the arrays takes its default."""
     outline = load_json(arrays[OUTLINE])
     lengths = [length for group in outline for length, _ in group["rollouts"]]
+    # One list for all copies of a prompt, as before it was stored. A list takes ten times its array's room.
+    as_list = cache(lambda raw: np.frombuffer(raw, np.int32).tolist())
     prompts = pieces(arrays["prompts"], [group["prompt"] for group in outline], np.int32)
     tokens = pieces(arrays["tokens"], lengths, np.int32)
     logprobs = pieces(arrays["logprobs"], lengths, np.float32)
     return [
         Group(
-            next(prompts).tolist(),
+            as_list(next(prompts).tobytes()),
             [_rollout(next(tokens), next(logprobs), **rest) for _, rest in group["rollouts"]],
             [Verdict(**verdict) for verdict in group["verdicts"]],
             group["advantages"],
