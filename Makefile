@@ -9,7 +9,7 @@ MODELS_INSTALLED := $(VENV)/.models-installed
 setup: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml scripts/install.sh scripts/cpu-overrides.txt
-	scripts/install.sh $(VENV) dev,demo,tools
+	scripts/install.sh $(VENV) dev,tools
 	touch $@
 
 $(BENCH_INSTALLED): $(INSTALLED)
@@ -37,7 +37,7 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	find scripts docker .ci -type f \( -name '*.sh' -o -name '*.sbatch' -o -name run \) -exec $(BIN)/shellcheck -x {} +
+	find scripts docker .ci -type f \( -name '*.sh' -o -name '*.sbatch' -o -name run \) -exec shellcheck -x {} +
 	$(BIN)/hadolint docker/Dockerfile
 
 bench: $(BENCH_INSTALLED)

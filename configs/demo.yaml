@@ -1,8 +1,6 @@
 # SmolLM2-135M-Instruct learns to add, in minutes on two CPU cores.
 output_dir: runs/demo
-model:
-  # A 4-bit copy that installs with pip. With hub access, use HuggingFaceTB/SmolLM2-135M-Instruct.
-  path: builtin:smollm2
+model: {path: HuggingFaceTB/SmolLM2-135M-Instruct}
 data:
   train: arithmetic
   instruction: ""

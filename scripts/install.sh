@@ -3,7 +3,7 @@
 #
 #   scripts/install.sh VENV [EXTRAS [SOURCE]]
 #
-# EXTRAS are more extras, such as dev,demo. SOURCE is a wheel, folder or git URL; by default this checkout,
+# EXTRAS are more extras, such as dev,tools. SOURCE is a wheel, folder or git URL; by default this checkout,
 # editable. DEVICE=gpu or DEVICE=cpu picks vLLM's build; by default it is gpu where nvidia-smi lists one.
 set -euo pipefail
 

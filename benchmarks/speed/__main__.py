@@ -17,6 +17,7 @@ from benchmarks.speed.cases import (
     LONG_TOKENS,
     UNCOMPILED,
     Case,
+    download_model,
     long_case,
     scaling_case,
     short_case,
@@ -126,6 +127,7 @@ def main() -> None:
             flush=True,
         )
 
+    download_model()
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         # Later runs find the compiled code in torch's cache, as a user's do.

@@ -7,6 +7,7 @@ from pathlib import Path
 from transformers import GenerationConfig
 
 from cero.config.learner import ModelConfig
+from cero.models.smollm2 import ON_THE_HUB
 from cero.models.source import open_model
 
 LONG_TOKENS, TURN_TOKENS = 256, 24
@@ -48,6 +49,11 @@ class Case:
         return replace(self, name=f"{self.name}-{name}", overrides=(*self.overrides, *overrides))
 
 
+def download_model() -> None:
+    """The timed runs are offline."""
+    open_model(ModelConfig(path=ON_THE_HUB)).load()
+
+
 def short_case() -> Case:
     return Case("short", 4, COMMON, (8, 16, 32))
 
@@ -72,7 +78,7 @@ def tail_case(scratch: Path) -> Case:
 
 
 def tools_case(scratch: Path) -> Case:
-    tokenizer = open_model(ModelConfig(path="builtin:smollm2")).tokenizer
+    tokenizer = open_model(ModelConfig(path=ON_THE_HUB)).tokenizer
     templates = Path(str(metadata.distribution("trl").locate_file("trl/chat_templates")))
     tokenizer.chat_template = (templates / "qwen2_5.jinja").read_text()  # its own has no tools
     tokenizer.save_pretrained(scratch / "with-tools")
@@ -105,7 +111,7 @@ def _fixed_length(scratch: Path, rollouts: int, tokens: int) -> tuple[str, ...]:
 def _model_that_never_stops(folder: Path) -> Path:
     """The same weights with another end token, so that every response runs to the limit in both trainers."""
     if not folder.exists():
-        source = open_model(ModelConfig(path="builtin:smollm2", dtype="float32"))
+        source = open_model(ModelConfig(path=ON_THE_HUB, dtype="float32"))
         model, tokenizer = source.load(), source.tokenizer
         # The token that ends a turn would stop a response too. With a full stop before it, the template has none.
         tokenizer.chat_template = tokenizer.chat_template.replace("'<|im_end|>'", "'.<|im_end|>'")

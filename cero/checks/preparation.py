@@ -21,7 +21,7 @@ from cero.learner.lora import target_layers
 from cero.models.source import open_model
 from cero.records import Problem, Prompt
 from cero.reward import Grader
-from cero.runs.base_model import with_own_copy
+from cero.runs.base_model import with_own_copy, with_packed_smollm2
 from cero.runs.checkpoints import list_checkpoints
 from cero.runs.identity import READING, data_digest, describe_run, reconcile, saved_identity
 from cero.runtime import run_folder as files
@@ -49,6 +49,7 @@ def prepare(
 ) -> Prepared:
     """`ranks` is the size of the job, which in a dry run is not that of `world`."""
     require_known_best(config)
+    config = world.on_main(lambda: with_packed_smollm2(config, saved_identity(folder)))
     opened_by = world.on_main(lambda: with_own_copy(config, saved_identity(folder)))
     inputs = _read(opened_by, world, grader, folder, ranks, environment)
     if config.lora.rank:

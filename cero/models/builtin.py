@@ -9,7 +9,7 @@ from pathlib import Path
 from filelock import FileLock
 
 from cero.errors import UserError
-from cero.models.smollm2 import build_smollm2
+from cero.models.smollm2 import PACKED, build_smollm2
 from cero.models.tasks import TASKS
 from cero.models.tiny import build_tiny
 from cero.models.warm_up import build_for
@@ -21,7 +21,7 @@ WEIGHTS = Path(__file__).parent / "weights"
 BUILTIN: dict[str, tuple[str, Callable[[Path], None]]] = {
     TINY: ("tiny", partial(build_tiny, chatters=True)),
     **{name: (name.removeprefix("builtin:"), partial(build_for, task)) for name, task in TASKS.items()},
-    "builtin:smollm2": ("smollm2-1", build_smollm2),
+    PACKED: ("smollm2-1", build_smollm2),
     LOCAL_TINY: ("tiny-1", build_tiny),
 }
 

@@ -8,6 +8,7 @@ from typing import Any
 from cero.config import Config
 from cero.errors import UserError
 from cero.models.builtin import LOCAL_TINY, TINY, is_at_hand
+from cero.models.smollm2 import ON_THE_HUB, PACKED
 from cero.models.source import ModelSource
 
 FINGERPRINT = "base_fingerprint.txt"
@@ -45,4 +46,18 @@ def with_own_copy(config: Config, identity: Mapping[str, Any] | None) -> Config:
             "trained again, which gives other weights on another kind of CPU. If the run has moved, bring "
             "cero/tiny-1 from the first machine's cache folder."
         )
-    return config.model_copy(update={"model": config.model.model_copy(update={"path": LOCAL_TINY})})
+    return _with_model(config, LOCAL_TINY)
+
+
+def with_packed_smollm2(config: Config, identity: Mapping[str, Any] | None) -> Config:
+    """The demo's config names the hub's model, so a run that it began on the 4-bit copy would be refused."""
+    if identity is None or (identity["config"]["model"]["path"], config.model.path) != (PACKED, ON_THE_HUB):
+        return config
+    logging.getLogger("cero").warning(
+        f"This run began on {PACKED}, and stays on it. Set another output_dir to train {ON_THE_HUB}."
+    )
+    return _with_model(config, PACKED)
+
+
+def _with_model(config: Config, path: str) -> Config:
+    return config.model_copy(update={"model": config.model.model_copy(update={"path": path})})

@@ -10,6 +10,7 @@ from cero.config import load_config
 from cero.errors import UserError
 from cero.models.builtin import WEIGHTS, builtin_folder
 from cero.models.fingerprint import fingerprint
+from cero.models.smollm2 import ON_THE_HUB, PACKED
 from cero.runs.saved_runs import export
 from cero.training.start import train
 from scripts.kill_test import differences
@@ -74,3 +75,16 @@ def test_a_run_begun_on_a_locally_built_copy_goes_on_with_it(world, tmp_path, mo
     assert torch.equal(
         *(flatten(load_plain(each).parameters()) for each in (tmp_path / "out", whole / "final"))
     )
+
+
+@pytest.mark.engines
+def test_a_run_begun_on_the_packed_smollm2_stays_on_it_under_the_demos_model(world, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    shutil.copytree(WEIGHTS / "tiny", tmp_path / "cero/smollm2-1")  # in place of the large one
+    assert load_config("demo.yaml").model.path == ON_THE_HUB
+    whole, old = tmp_path / "whole", tmp_path / "old"
+    train(settings(whole, "lora.rank=2", f"model.path={PACKED}"), world)
+    train(settings(old, "lora.rank=2", f"model.path={PACKED}", "trainer.max_steps=1"), world)
+    train(settings(old, "lora.rank=2", f"model.path={ON_THE_HUB}"), world)
+    assert differences(old, whole) == []
+    assert load_config(old / "config.yaml").model.path == PACKED
