@@ -89,7 +89,7 @@ def tools_case(scratch: Path) -> Case:
         f"environment.max_turn_tokens={TURN_TOKENS}",
         "rollout.max_new_tokens=256",
         "trainer.batch_rollouts=16",
-        "learner.micro_batch_tokens=2048",
+        "learner.micro_batch_tokens=1280",
     )
     return Case("tools", 2, (*COMMON, *NO_SKIPPING, *settings), (1, 2, 4), episodes=True)
 
