@@ -1,19 +1,19 @@
 """The study's plot: held-out accuracy and pass@16 against the budget, a column a task."""
 
 from collections.abc import Mapping
-from itertools import cycle
 from pathlib import Path
 
 from matplotlib import style
 from matplotlib.figure import Figure
 
-from benchmarks.study.plan import RECIPE, ROWS
+from benchmarks.study.plan import GRPO, RECIPE
 from benchmarks.study.results import Arm
 from cero.report.plots import STYLE
 from cero.report.series import COLOURS
 
-# The recipe comes first, and gets the strongest colour.
-DRAWN = dict(zip(sorted(ROWS, key=lambda row: row != RECIPE), cycle(COLOURS)))
+# More lines than these could not be told apart. The recipe gets the strongest colour.
+DRAWN_ROWS = (RECIPE, GRPO, "cero_learned", "grpo_scaled", "grpo_scaled_reuse", "winners_reuse")
+DRAWN = dict(zip(DRAWN_ROWS, COLOURS, strict=False))
 MEASURES = {"accuracy": "Held-out accuracy, %", "pass_at_16": "pass@16, %"}
 
 
@@ -25,7 +25,7 @@ def draw(tasks: Mapping[str, Mapping[str, Arm]], path: Path) -> None:
         grid = figure.subplots(len(MEASURES), len(tasks), squeeze=False, sharex="col", height_ratios=(3, 2))
         for column, (task, arms) in zip(grid.T, tasks.items(), strict=True):
             for axes, measure in zip(column, MEASURES, strict=True):
-                for row, arm in arms.items():
+                for row, arm in ((row, arms[row]) for row in DRAWN if row in arms):
                     values, line = arm.measure(measure), "--" if row.startswith("grpo") else "-"
                     error = values.std(1, ddof=1) / values.shape[1] ** 0.5
                     legend[row] = axes.errorbar(

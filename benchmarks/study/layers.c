@@ -4,7 +4,17 @@
 #include <string.h>
 
 enum { WIDTH = 64, INNER = 128, HEAD = 32, HEADS = 4, KEY_HEADS = 2, LAYERS = 2, LONGEST = 512 };
-enum { QUERIES = HEADS * HEAD, KEYS = KEY_HEADS * HEAD, QKV = QUERIES + 2 * KEYS, LANES = 16, BLOCK = 48 };
+enum { QUERIES = HEADS * HEAD, KEYS = KEY_HEADS * HEAD, QKV = QUERIES + 2 * KEYS, BLOCK = 48 };
+// A vector wider than the CPU's own would be several times slower.
+#ifdef __AVX512F__
+enum { LANES = 16, HALVINGS = 4, ABREAST = 4 };
+#define EVEN 0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30
+#define ODD 1, 3, 5, 7, 9, 11, 13, 15, 17, 19, 21, 23, 25, 27, 29, 31
+#else
+enum { LANES = 8, HALVINGS = 3, ABREAST = 2 };
+#define EVEN 0, 2, 4, 6, 8, 10, 12, 14
+#define ODD 1, 3, 5, 7, 9, 11, 13, 15
+#endif
 typedef float Lanes __attribute__((vector_size(4 * LANES), aligned(4), may_alias));
 typedef int IntLanes __attribute__((vector_size(4 * LANES)));
 typedef float ByHead __attribute__((vector_size(4 * HEADS), aligned(4), may_alias));
@@ -20,7 +30,7 @@ typedef struct { Layer layers[LAYERS]; float norm[WIDTH]; } Weights;
 typedef struct { float keys[KEYS], values[KEYS]; } Cached;
 typedef struct {  // what one node's backward pass needs of one layer
     float input[WIDTH], normed[WIDTH], qkv[QKV], queries[QUERIES], mixed[QUERIES];
-    float middle[WIDTH], renormed[WIDTH], gate_up[2 * INNER], product[INNER], output[WIDTH], unused[LANES];
+    float middle[WIDTH], renormed[WIDTH], gate_up[2 * INNER], product[INNER], output[WIDTH], unused[16];
 } Tape;
 typedef struct { const long *parents, *positions; const float *turns; Cached (*cache)[LAYERS]; } Tree;
 enum { TAPE = sizeof(Tape) / sizeof(float) };
@@ -29,16 +39,16 @@ const int tape_floats = TAPE * LAYERS, weight_floats = sizeof(Weights) / sizeof(
 // c += a · b. An element of a is at row * down + column * across. The columns of b come in sixty-fours.
 static void multiply(int rows, int depth, int columns, const float *a, int down, int across, const float *b,
                      int b_down, float *c, int c_down) {
-    for (int left = 0; left < columns; left += 4 * LANES)
+    for (int left = 0; left < columns; left += ABREAST * LANES)
         for (int top = 0; top < rows; top += 4) {
-            Lanes sums[4][4];
+            Lanes sums[4][ABREAST];
             int row[4];
             EACH(i, 4) row[i] = top + i < rows ? top + i : rows - 1;
-            EACH(i, 4) EACH(j, 4) sums[i][j] = AT(c + row[i] * c_down + left + j * LANES);
+            EACH(i, 4) EACH(j, ABREAST) sums[i][j] = AT(c + row[i] * c_down + left + j * LANES);
             for (long k = 0; k < depth; k++)
-                EACH(i, 4) EACH(j, 4)
+                EACH(i, 4) EACH(j, ABREAST)
                     sums[i][j] += a[row[i] * down + k * across] * AT(b + k * b_down + left + j * LANES);
-            EACH(i, 4) EACH(j, 4) AT(c + row[i] * c_down + left + j * LANES) = sums[i][j];
+            EACH(i, 4) EACH(j, ABREAST) AT(c + row[i] * c_down + left + j * LANES) = sums[i][j];
         }
 }
 
@@ -63,14 +73,13 @@ static inline Lanes exponential(Lanes x) {
 }
 
 static inline Lanes fold(Lanes a, Lanes b) {  // the sums of neighbours, first a's and then b's
-    return __builtin_shufflevector(a, b, 0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30) +
-           __builtin_shufflevector(a, b, 1, 3, 5, 7, 9, 11, 13, 15, 17, 19, 21, 23, 25, 27, 29, 31);
+    return __builtin_shufflevector(a, b, EVEN) + __builtin_shufflevector(a, b, ODD);
 }
 
 static inline float dot(const float *a, const float *b, int size) {
     Lanes sum = {0};
     BY_LANES(i, size) sum += AT(a + i) * AT(b + i);
-    EACH(i, 4) sum = fold(sum, sum);
+    EACH(i, HALVINGS) sum = fold(sum, sum);
     return sum[0];
 }
 
@@ -78,7 +87,7 @@ static inline ByHead head_dots(const float *queries, const float *keys) {
     Lanes sums[HEADS] = {0};
     EACH(h, HEADS) BY_LANES(i, HEAD) sums[h] += AT(queries + h * HEAD + i) * AT(keys + h / 2 * HEAD + i);
     Lanes all = fold(fold(sums[0], sums[1]), fold(sums[2], sums[3]));
-    EACH(i, 2) all = fold(all, all);
+    EACH(i, HALVINGS - 2) all = fold(all, all);
     return __builtin_shufflevector(all, all, 0, 1, 2, 3);
 }
 
@@ -99,8 +108,11 @@ static inline void norm_back(const float *x, float *dx, const float *w, float *d
 }
 
 static inline void rotate(float *head, const float *turn, float direction) {
-    Lanes low = AT(head), high = AT(head + LANES), cosine = AT(turn), sine = direction * AT(turn + LANES);
-    AT(head) = low * cosine - high * sine, AT(head + LANES) = high * cosine + low * sine;
+    BY_LANES(i, HEAD / 2) {
+        int j = HEAD / 2 + i;
+        Lanes low = AT(head + i), high = AT(head + j), cosine = AT(turn + i), sine = direction * AT(turn + j);
+        AT(head + i) = low * cosine - high * sine, AT(head + j) = high * cosine + low * sine;
+    }
 }
 
 // Fills in the node's ancestors and its attention to each, and returns their number.
@@ -134,8 +146,8 @@ static void layer_forward(const Layer *w, const Tree *tree, int layer, int first
         }
         memcpy(own->values, t[n].qkv + QUERIES + KEYS, sizeof own->values);
         int count = attention(tree, layer, first + n, t[n].queries, seen, shares);
-        Lanes mixed[HEADS][2] = {0};
-        EACH(j, count) EACH(h, HEADS) EACH(i, 2)
+        Lanes mixed[HEADS][HEAD / LANES] = {0};
+        EACH(j, count) EACH(h, HEADS) EACH(i, HEAD / LANES)
             mixed[h][i] += shares[j][h] * AT(tree->cache[seen[j]][layer].values + h / 2 * HEAD + i * LANES);
         memcpy(t[n].mixed, mixed, sizeof mixed);
     }
@@ -167,11 +179,11 @@ static void layer_backward(const Layer *w, Layer *dw, const Tree *tree, Cached (
         int count = attention(tree, layer, first + n, t[n].queries, seen, shares);
         ByHead usual;
         EACH(h, HEADS) usual[h] = dot(d[n].mixed + h * HEAD, t[n].mixed + h * HEAD, HEAD);
-        Lanes queries[HEADS][2] = {0};
+        Lanes queries[HEADS][HEAD / LANES] = {0};
         EACH(j, count) {
             Cached *other = &tree->cache[seen[j]][layer], *d_other = &d_cache[seen[j]][layer];
             ByHead share = shares[j], scores = share * (head_dots(d[n].mixed, other->values) - usual) * (1 / sqrtf(HEAD));
-            EACH(h, HEADS) EACH(i, 2) {
+            EACH(h, HEADS) EACH(i, HEAD / LANES) {
                 int own = h * HEAD + i * LANES, shared = h / 2 * HEAD + i * LANES;
                 queries[h][i] += scores[h] * AT(other->keys + shared);
                 AT(d_other->keys + shared) += scores[h] * AT(t[n].queries + own);
