@@ -1,4 +1,5 @@
 """Runs a trainer on episodes of three turns. SmolLM2 cannot write a call, so in both every turn is read as one.
+No turn ends early, so that both sample the same number of tokens.
 
 python -m benchmarks.speed.tools SEED MODULE ARGUMENTS
 """
@@ -11,7 +12,7 @@ from contextlib import contextmanager
 from typing import Any
 from unittest.mock import patch
 
-from benchmarks.speed.cases import TURN_TOKENS
+from benchmarks.speed.cases import TURN_TOKENS, UNUSED_TOKEN
 from benchmarks.speed.tail import lengths_in_transformers
 
 
@@ -20,18 +21,29 @@ def calls_in_cero() -> Iterator[None]:
     from cero.environment.calls import Reading, TemplateCalls
     from cero.environment.tools import Call
     from cero.rollout.progress import Endings, Row
+    from cero.rollout.vllm_decoding import VllmDecoding
 
-    add = Endings.add
+    start = VllmDecoding.__init__
 
-    def never_cut_off(endings: Endings, row: Row, *drawn: Any) -> None:
-        add(endings, row, *drawn)
-        row.truncated = False
+    def without_stops(
+        decoding: VllmDecoding, engine: Any, endings: Endings, _: object, watched: bool
+    ) -> None:
+        start(decoding, engine, endings, [], watched)
+
+    def whole_turn(endings: Endings, row: Row, token_ids: list[int], logprobs: list[float]) -> None:
+        row.token_ids += token_ids
+        row.logprobs += logprobs
+        row.ended = endings.room(row) <= 0
 
     def reader(tokenizer: Any, offer: Any, *_: object) -> Any:
         call = Call(offer.schemas[0]["function"]["name"], {})
         return type("Reader", (), {"read": lambda _, lead, text: Reading([call], text)})()
 
-    with patch.object(Endings, "add", never_cut_off), patch.object(TemplateCalls, "fitting", reader):
+    with (
+        patch.object(Endings, "add", whole_turn),
+        patch.object(VllmDecoding, "__init__", without_stops),
+        patch.object(TemplateCalls, "fitting", reader),
+    ):
         yield
 
 
@@ -41,7 +53,11 @@ def calls_in_trl() -> Iterator[None]:
         call = {"type": "function", "function": {"name": tools[0].__name__, "arguments": {}}}
         return {"role": "assistant", "content": tokenizer.decode(ids), "tool_calls": [call]}
 
+    def unused_end(path: str, config: Any, tokenizer: Any) -> list[int]:
+        return [tokenizer.convert_tokens_to_ids(UNUSED_TOKEN)]
+
     with (
+        patch("cero.models.source._stop_ids", unused_end),
         patch("trl.trainer.grpo_trainer.parse_response", parse),
         lengths_in_transformers(itertools.repeat(TURN_TOKENS)),
     ):
