@@ -1,4 +1,5 @@
 VENV ?= .venv
+WORKERS ?= 2
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 BENCH_INSTALLED := $(VENV)/.bench-installed
@@ -24,7 +25,7 @@ demo: setup
 	$(BIN)/cero-train --config demo.yaml
 
 test: setup
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses=$(WORKERS) --dist=loadfile
 
 model-test: $(MODELS_INSTALLED)
 	$(BIN)/python -m tests.models.sweep --output $$(mktemp -d)

@@ -13,6 +13,8 @@ os.environ.update(
     WANDB_MODE="offline",
     WANDB_ERROR_REPORTING="false",
 )
+if workers := os.environ.get("PYTEST_XDIST_WORKER_COUNT"):  # more threads than cores spin on each other
+    os.environ["OMP_NUM_THREADS"] = str(max(1, len(os.sched_getaffinity(0)) // int(workers)))
 # Commands under test start from this, not from what the engines in this process leave in os.environ.
 CLEAN_ENVIRONMENT = dict(os.environ)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
