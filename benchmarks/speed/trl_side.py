@@ -69,7 +69,7 @@ def trl_config(config: Config, settings: dict[str, Any], output: Path) -> Any:
         "seed": config.seed,
         "max_steps": config.trainer.max_steps,
         "shuffle_dataset": False,
-        "num_generations": config.allocator.group_size or config.allocator.rollouts_per_prompt,
+        "num_generations": config.allocator.even_group_size,
         "max_completion_length": config.rollout.max_new_tokens,
         "gradient_accumulation_steps": config.trainer.batch_rollouts
         // settings["per_device_train_batch_size"],

@@ -12,7 +12,7 @@ class Uniform(Allocator):
     """The same group for every prompt, for as many passes over the pool as the budget pays for."""
 
     def prepare(self) -> None:
-        self._largest_group = self.config.group_size or self.config.rollouts_per_prompt
+        self._largest_group = self.config.even_group_size
         self.epochs = math.ceil(self.budget / (self.size * self._largest_group))
 
     def group_sizes(self) -> Ints:

@@ -100,7 +100,7 @@ class CeroRounds(Allocator):
 
     def prepare(self) -> None:
         rounds, passes = self.config.rounds, self.epochs
-        self._largest_group = self.config.group_size or self.config.rollouts_per_prompt
+        self._largest_group = self.config.even_group_size
         self._groups_in_budget = groups = self.budget / self._largest_group
         # A round that had to take the whole pool would leave nothing to choose.
         average_round = max(1, min(self.batch_rollouts / self._largest_group, self.size / 2))

@@ -6,7 +6,6 @@ from collections.abc import Mapping
 from typing import Any
 
 from cero.config import Config
-from cero.config.allocator import LEARNED
 from cero.reward import Grader
 
 logger = logging.getLogger("cero")
@@ -20,11 +19,7 @@ def introduce_rewards(config: Config, grader: Grader, before: Mapping[str, Any] 
             f"Success is decided by {reward.decider.label}, at {reward.success_threshold:g} or more."
             + (" reward.success_from names another." if len(reward.terms) > 1 else "")
         )
-    if (
-        grader.called_by_group
-        and config.allocator.name == LEARNED
-        and (config.allocator.group_size or 1) == 1
-    ):
+    if grader.called_by_group and config.allocator.has_groups_of_one:
         logger.info(
             f"Groups have one rollout, so each call of {', '.join(grader.called_by_group)} gets one completion. "
             "A function that compares completions needs reward.per=batch."

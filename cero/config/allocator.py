@@ -98,6 +98,15 @@ class AllocatorConfig(Section):
     def is_custom(self) -> bool:
         return ":" in self.name
 
+    @property
+    def even_group_size(self) -> int:
+        """In the rules that compare a rollout with its group, and give all groups one size."""
+        return self.group_size or self.rollouts_per_prompt
+
+    @property
+    def has_groups_of_one(self) -> bool:
+        return self.name == LEARNED and self.group_size in (None, 1)
+
     @field_validator("name")
     @classmethod
     def _name_is_known(cls, name: str) -> str:

@@ -116,8 +116,7 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
-        alone = self.allocator.name == LEARNED and (self.allocator.group_size or 1) == 1
-        if alone and self.loss.baseline == "group":
+        if self.allocator.has_groups_of_one and self.loss.baseline == "group":
             raise ValueError(
                 "under loss.baseline=group a group of one has no advantage, so nothing would be learned. "
                 "Set loss.baseline=posterior, or allocator.group_size to at least 2"
