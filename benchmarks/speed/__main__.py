@@ -80,9 +80,10 @@ def ratios(sides: Mapping[str, Mapping[str, Any]], *, by_token: bool) -> dict[st
     return found
 
 
-def scaling(scratch: Path) -> dict[str, Any]:
+def scaling(scratch: Path, dtype: str) -> dict[str, Any]:
     small, large = (
-        summarise([run_cero(scaling_case(scratch, size), 0, scratch)]) for size in SCALING_ROLLOUTS
+        summarise([run_cero(scaling_case(scratch, size).with_dtype(dtype), 0, scratch)])
+        for size in SCALING_ROLLOUTS
     )
     growth = {
         f"{key}_ratio": large[key] / small[key] for key in ("step_seconds", "learner_seconds", "peak_gb")
@@ -111,9 +112,13 @@ def main() -> None:
     parser.add_argument("--turns", type=int, default=2, choices=range(1, 10), metavar="N")
     parser.add_argument("--output", type=Path, default=Path("runs/bench.json"))
     parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    parser.add_argument(
+        "--dtype", choices=("float32", "bfloat16"), default="float32", help="of both trainers"
+    )
     args = parser.parse_args()
     results: dict[str, Any] = {
         "threads": THREADS,
+        "dtype": args.dtype,
         "versions": {name: metadata.version(name) for name in ("cero-rl", "trl", "torch", "transformers")},
     }
 
@@ -136,12 +141,12 @@ def main() -> None:
         )
         cases = {"short": lambda _: short_case(), "long": long_case, "tail": tail_case, "tools": tools_case}
         for name in (name for name in cases if name in args.only):
-            figures, turns = compare(cases[name](scratch), args.turns, scratch)
+            figures, turns = compare(cases[name](scratch).with_dtype(args.dtype), args.turns, scratch)
             record(name, figures)
             if name == "long":
                 record("flops", flop_rate(turns))
         if "scaling" in args.only:
-            record("ten_times_the_batch", scaling(scratch))
+            record("ten_times_the_batch", scaling(scratch, args.dtype))
     print(f"Wrote {args.output}")
 
 

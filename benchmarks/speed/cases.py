@@ -48,6 +48,9 @@ class Case:
     def varied(self, name: str, *overrides: str) -> "Case":
         return replace(self, name=f"{self.name}-{name}", overrides=(*self.overrides, *overrides))
 
+    def with_dtype(self, dtype: str) -> "Case":
+        return replace(self, overrides=(*self.overrides, f"model.dtype={dtype}"))
+
 
 def download_model() -> None:
     """The timed runs are offline."""

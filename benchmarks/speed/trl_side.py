@@ -83,9 +83,8 @@ def trl_config(config: Config, settings: dict[str, Any], output: Path) -> Any:
         "report_to": "none",
         "save_strategy": "no",
         "disable_tqdm": True,
-        # TRL turns the first two on by default, and both cost time here.
-        "bf16": False,
-        "gradient_checkpointing": False,
+        "bf16": config.model.dtype == "bfloat16",  # over float32 weights, as CERO's master weights are
+        "gradient_checkpointing": False,  # on by default, and it costs time here
         "optim": "adamw_torch_fused",
     }
     return GRPOConfig(**defaults | settings)
