@@ -22,10 +22,13 @@ from cero.runtime.run_folder import RunFolder
 
 ACCURACY, MOST_STEPS = 0.8, 40
 TRL, GRPO = "trl", "grpo"
+THIN, WITH_REUSE = "loss.thin_below=0.4", f"{plan.ARMS[plan.RECIPE]} eval.every_steps=1"
 ARMS = {
     GRPO: "",
-    plan.RECIPE: f"{plan.ARMS[plan.RECIPE]} eval.every_steps=1",
-    "without_reuse": f"{plan.ARMS['cero_learned']} loss.thin_below=0.4",
+    "grpo_scaled": f"{plan.SCALED} {THIN}",
+    plan.RECIPE: WITH_REUSE,
+    "thinned": f"{WITH_REUSE} {THIN}",
+    "without_reuse": f"{plan.ARMS['cero_learned']} {THIN}",
     TRL: "",
 }
 

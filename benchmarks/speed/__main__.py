@@ -80,9 +80,9 @@ def ratios(sides: Mapping[str, Mapping[str, Any]], *, by_token: bool) -> dict[st
     return found
 
 
-def scaling(scratch: Path, dtype: str) -> dict[str, Any]:
+def scaling(scratch: Path, dtype: str = "float32") -> dict[str, Any]:
     small, large = (
-        summarise([run_cero(scaling_case(scratch, size).with_dtype(dtype), 0, scratch)])
+        summarise([run_cero(replace(scaling_case(scratch, size), dtype=dtype), 0, scratch)])
         for size in SCALING_ROLLOUTS
     )
     growth = {
@@ -136,12 +136,11 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
         # Later runs find the compiled code in torch's cache, as a user's do.
-        record(
-            "first_compile", summarise([run_cero(replace(short_case(), name="first", steps=1), 0, scratch)])
-        )
+        first = replace(short_case(), name="first", steps=1, dtype=args.dtype)
+        record("first_compile", summarise([run_cero(first, 0, scratch)]))
         cases = {"short": lambda _: short_case(), "long": long_case, "tail": tail_case, "tools": tools_case}
         for name in (name for name in cases if name in args.only):
-            figures, turns = compare(cases[name](scratch).with_dtype(args.dtype), args.turns, scratch)
+            figures, turns = compare(replace(cases[name](scratch), dtype=args.dtype), args.turns, scratch)
             record(name, figures)
             if name == "long":
                 record("flops", flop_rate(turns))

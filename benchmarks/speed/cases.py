@@ -14,7 +14,6 @@ LONG_TOKENS, TURN_TOKENS = 256, 24
 UNUSED_TOKEN = "<jupyter_script>"
 COMMON = (
     "allocator.name=uniform",
-    "model.dtype=float32",
     "rollout.engine=vllm",
     "rollout.cpu_compile=true",
     "optimizer.warmup_steps=0",
@@ -34,6 +33,7 @@ class Case:
     trl_micro_batches: tuple[int, ...] = ()  # the sizes that TRL's fastest is chosen from
     log_normal: bool = False  # whether responses end at lengths from `benchmarks.speed.tail`
     episodes: bool = False  # whether every turn is read as a call, by `benchmarks.speed.tools`
+    dtype: str = "float32"
 
     @property
     def wrapper(self) -> str | None:
@@ -48,8 +48,9 @@ class Case:
     def varied(self, name: str, *overrides: str) -> "Case":
         return replace(self, name=f"{self.name}-{name}", overrides=(*self.overrides, *overrides))
 
-    def with_dtype(self, dtype: str) -> "Case":
-        return replace(self, overrides=(*self.overrides, f"model.dtype={dtype}"))
+    @property
+    def settings(self) -> list[str]:
+        return [*self.overrides, f"model.dtype={self.dtype}", f"trainer.max_steps={self.steps}"]
 
 
 def download_model() -> None:

@@ -60,8 +60,15 @@ class Turn:
 
 def run_cero(case: Case, seed: int, scratch: Path) -> Turn:
     folder = scratch / f"cero-{case.name}-{seed}"
-    overrides = [*case.overrides, f"seed={seed}", f"trainer.max_steps={case.steps}", f"output_dir={folder}"]
-    command = ["cero", "train", "--config", "demo.yaml", *overrides]
+    command = [
+        "cero",
+        "train",
+        "--config",
+        "demo.yaml",
+        *case.settings,
+        f"seed={seed}",
+        f"output_dir={folder}",
+    ]
     return _measure(case, seed, command, folder, {"TORCHINDUCTOR_CACHE_DIR": str(scratch / "compiled")})
 
 

@@ -21,7 +21,7 @@ def fastest_settings(case: Case, like: Turn, scratch: Path) -> tuple[dict[str, A
     """The settings, and the one-step trials. The phases are timed apart, so a trial can vary both at once."""
     trials = []
     for size, generator in zip(case.trl_micro_batches, GENERATORS, strict=True):
-        if "cache_implementation" in generator and "model.dtype=bfloat16" in case.overrides:
+        if "cache_implementation" in generator and case.dtype == "bfloat16":
             generator = {}  # the static cache takes the weights' float32, and fails under autocast
         settings = {"per_device_train_batch_size": size, "max_steps": 1, **generator}
         turn = run_trl(like, settings, scratch / f"trial-{case.name}-{size}")

@@ -1,5 +1,6 @@
 """The arithmetic of `make bench`, and the lengths that it gives both trainers."""
 
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from types import SimpleNamespace
@@ -10,9 +11,10 @@ import torch
 from transformers import GenerationConfig
 
 from benchmarks.speed.__main__ import ratios
-from benchmarks.speed.cases import Case
+from benchmarks.speed.cases import UNCOMPILED, Case, short_case
 from benchmarks.speed.measuring import Turn, summarise
 from benchmarks.speed.tail import lengths_in_cero, lengths_in_transformers, log_normal_lengths
+from cero.config import load_config
 from cero.records import Request, Sampling
 from cero.rollout.progress import Progress
 from tests.reference import load_plain
@@ -44,6 +46,17 @@ def test_shorter_responses_earn_no_speedup_and_the_first_step_is_left_out():
         side([1, 2, 2], [9, 10, 10], 1, log_normal=True),
     )
     assert ratios({"cero": ours, "trl": theirs}, by_token=True)["speedup"] == 1
+
+
+def test_a_variant_keeps_its_cases_type_and_steps():
+    case = replace(short_case(), dtype="bfloat16").varied("uncompiled", UNCOMPILED)
+    config = load_config("demo.yaml", case.settings)
+    assert (config.model.dtype, config.trainer.max_steps, config.rollout.cpu_compile) == (
+        "bfloat16",
+        4,
+        False,
+    )
+    assert load_config("demo.yaml", short_case().settings).model.dtype == "float32"
 
 
 def test_lengths_are_log_normal():
