@@ -8,7 +8,7 @@ from benchmarks.study import plan
 from benchmarks.study.ledger import Outcome, read_ledger
 from benchmarks.study.plan import Trial
 from benchmarks.study.results import Arm, break_even, finished_arms, saving
-from benchmarks.study.search import climb
+from benchmarks.study.search import climb, tune
 from benchmarks.study.tables import all_tables, saving_text, savings_table
 from benchmarks.study.task import HARD, carries
 from cero.config import load_config
@@ -45,6 +45,15 @@ def test_the_arms_differ_only_in_their_allocator_baseline_and_reuse(task, tmp_pa
 
 def test_the_climb_ends_at_a_peak_however_far_that_is():
     assert [climb(lambda step, peak=peak: -abs(step - peak)) for peak in (-5, 0, 3)] == [-5, 0, 3]
+
+
+def test_one_dip_does_not_end_the_search():
+    accuracies = {5e-4: 33.1, 7.1e-4: 33.0, 1e-3: 35.5, 1.4e-3: 35.0, 2e-3: 39.0}
+
+    def run(trial):
+        return Outcome(accuracies.get(trial.lr, 30.0), 0, 0, 0, 0, 0, 0)
+
+    assert tune("coins", "winners", run) == (2e-3, 39.0)
 
 
 def arm(name, speed, passing=90):
