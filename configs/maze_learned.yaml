@@ -1,4 +1,4 @@
-# The study's recipe on the maze, with the rate that did best in its search.
+# The study's recipe on the maze, with the rate that its search chose for accuracy and pass@16.
 extends: maze.yaml
 output_dir: runs/maze_learned
 allocator: {name: cero_learned, learned: {hardness: 2}}
