@@ -20,7 +20,7 @@ from benchmarks.study.plan import (
 
 TIE = 0.5  # points of accuracy. Of two rates that are this close, the lower keeps more variety
 MOST_STEPS_DOWN = 3
-REACH = 2  # the mean of two seeds is noisy, and one dip must not end a climb
+REACH = 2  # a score from one or two seeds is noisy, and one dip must not end a climb
 Run = Callable[[Trial], Outcome]
 Lookup = Callable[[Trial], Outcome | None]
 
@@ -38,9 +38,9 @@ def insisting(lookup: Lookup) -> Run:
     return run
 
 
-def climb(score: Callable[[int], float], reach: int = 1) -> int:
-    """A step that beats all within `reach` of it. The line has no end, so the best lies inside what was tried."""
-    best, moves = 0, [way * size for size in range(reach + 1) for way in (1, -1)]
+def climb(score: Callable[[int], float]) -> int:
+    """A step that beats all within `REACH` of it. The line has no end, so the best lies inside what was tried."""
+    best, moves = 0, sorted(range(REACH, -REACH - 1, -1), key=abs)  # a tie goes to the shortest move
     while (better := max((best + move for move in moves), key=score)) != best:
         best = better
     return best
@@ -73,7 +73,7 @@ def _keeps_variety(task: str, arm: str, rate: float, run: Run) -> bool:
 
 
 def _best_step(task: str, arm: str, run: Run) -> int:
-    return climb(lambda step: _mean(task, arm, _rate(task, step), run), REACH)
+    return climb(lambda step: _mean(task, arm, _rate(task, step), run))
 
 
 def _rate(task: str, step: int) -> float:

@@ -64,7 +64,7 @@ def test_the_search_ends_between_two_worse_rates_and_gives_up_on_what_cannot_win
 
     def run(rate, seed, give_up_after):
         limits[rate] = give_up_after
-        return Curve([0, {0.5: 30, 1: 20, 2: 10, 4: 12}[rate]], [], [0, 0.8])
+        return Curve([0, {0.25: 40, 0.5: 30, 1: 20, 2: 10, 4: 12, 8: 35}[rate]], [], [0, 0.8])
 
     assert best_rate(run, 1) == 2
-    assert limits == {1: inf, 2: 20, 0.5: 10, 4: 10}
+    assert limits == {1: inf, 2: 20, 0.5: 10, 4: 10, 0.25: 10, 8: 10}
