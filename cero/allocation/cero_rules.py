@@ -5,22 +5,36 @@ at its start and moving every slope at its end gives exactly what the prompt-by-
 """
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 
-from cero.allocation.arrays import Ints
+from cero.allocation.ageing import RETENTIONS, best_retention, fit_of_retentions, leaning_to_hard
+from cero.allocation.arrays import Floats, Ints
 from cero.allocation.base import Allocator
 from cero.allocation.utility import supported_rollouts
 from cero.errors import UserError
 
 SMALLEST_SLOPE = 1e-12  # ε, which keeps z*(θ) finite
 ROUND_HEADROOM = 66 / 64  # the later paper's largest round over its average one
+LONGEST_WAIT = (
+    8  # epochs without a visit. It grows with the run, so that an endless one wastes no fixed share
+)
 
 
 class Cero(Allocator):
-    """Algorithm 1 with both duals in units of η/4, and a price that moves at every prompt."""
+    """Algorithm 1 with both duals in units of η/4, and a price that moves at every prompt.
+
+    With `ageing`, the posterior fades by as much as the pool's pass rates are seen to move.
+    """
 
     def prepare(self) -> None:
+        self._ages = self.config.ageing and not self.config.is_custom
+        self._kept = 1.0  # the share of the evidence that the latest epoch kept
+        self._fits = np.zeros(len(RETENTIONS))
+        # The evidence as this epoch began. A warm start is left out, since another model gave it.
+        self._earlier = np.zeros((2, self.size))
+        self._last_visit = np.zeros(self.size, np.int64)
         self.slope = 4 * self.informativeness
         # The price that the budget's share of the pool is above. Without a warm start it is the prior's 4q.
         skipped_share = 1 - self.budget / (self.epochs * self.size * self.config.max_rollouts)
@@ -52,14 +66,43 @@ class Cero(Allocator):
 
     def end_epoch(self) -> None:
         eta, largest, q = self.config.eta, self.config.max_rollouts, self.informativeness
+        if self._kept < 1:  # a model that learns has soon used up the easy prompts, and gets to the hard ones
+            q = leaning_to_hard(self.posterior_a, self.posterior_b, 2 - self._kept)
         supported = np.minimum(supported_rollouts(self.slope * eta / 4, eta * q), self.epochs * largest)
         gradient = self.counts - supported / self.epochs
         self.slope = np.clip(
             self.slope - gradient / (largest * math.sqrt(self.epochs)), SMALLEST_SLOPE, 4 * q
         )
+        if self._ages:
+            self._last_visit[self.counts > 0] = self.epoch
+            self.slope[self.epoch - self._last_visit >= np.maximum(LONGEST_WAIT, self._last_visit)] = 1.0
 
     def metrics(self) -> dict[str, float]:
-        return {"price": float(self._prices[self._cursor])}
+        price = {"price": float(self._prices[self._cursor])}
+        return price | {"evidence_kept": self._kept} if self._ages else price
+
+    def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
+        if "_ages" not in state:  # it was saved before the rule could age, and goes on without
+            own = self.state_dict()
+            unused = {name: own[name] for name in ("_fits", "_earlier", "_last_visit")}
+            state = {**state, **unused, "_ages": np.array(False), "_kept": np.array(1.0)}
+        super().load_state_dict(state)
+
+    @property
+    def _evidence(self) -> Floats:
+        a, b = self.config.prior
+        return np.stack([self.posterior_a - a, self.posterior_b - b])
+
+    def _forget(self) -> None:
+        if self._ages:
+            new = self._evidence - self._earlier
+            # One epoch's outcomes are few, so the earlier epochs' fits count too, by half each time.
+            self._fits = self._fits / 2 + fit_of_retentions(self.config.prior, self._earlier, new)
+            self._kept = best_retention(self._fits)
+            self.posterior_a -= (1 - self._kept) * self._earlier[0]
+            self.posterior_b -= (1 - self._kept) * self._earlier[1]
+        super()._forget()
+        self._earlier = self._evidence
 
 
 class CeroPrinted(Allocator):

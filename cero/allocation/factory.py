@@ -27,9 +27,10 @@ RULES: dict[str, type[Allocator]] = {
     "knapsack": Knapsack,
 }
 # Changing only the name of a tuned config must give its baseline, so these get a notice and not an error.
-UNREAD = dict.fromkeys(BASELINES, ("max_rollouts", "eta", "prior", "forgetting")) | {
-    "cero_rounds": ("max_rollouts", "eta"),
-    "cero_learned": ("max_rollouts", "eta", "forgetting"),
+UNREAD = dict.fromkeys(BASELINES, ("max_rollouts", "eta", "prior", "ageing", "forgetting")) | {
+    "cero_printed": ("ageing",),
+    "cero_rounds": ("max_rollouts", "eta", "ageing"),
+    "cero_learned": ("max_rollouts", "eta", "ageing", "forgetting"),
 }
 logger = logging.getLogger("cero")
 

@@ -22,6 +22,7 @@ from cero.models.source import open_model
 from cero.records import Problem, Prompt
 from cero.reward import Grader
 from cero.runs.base_model import with_own_copy, with_packed_smollm2
+from cero.runs.begun_rule import with_begun_rule
 from cero.runs.checkpoints import list_checkpoints
 from cero.runs.identity import READING, data_digest, describe_run, reconcile, saved_identity
 from cero.runtime import run_folder as files
@@ -50,6 +51,7 @@ def prepare(
     """`ranks` is the size of the job, which in a dry run is not that of `world`."""
     require_known_best(config)
     config = world.on_main(lambda: with_packed_smollm2(config, saved_identity(folder)))
+    config = world.on_main(lambda: with_begun_rule(config, saved_identity(folder)))
     opened_by = world.on_main(lambda: with_own_copy(config, saved_identity(folder)))
     inputs = _read(opened_by, world, grader, folder, ranks, environment)
     if config.lora.rank:

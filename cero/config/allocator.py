@@ -80,8 +80,11 @@ class AllocatorConfig(Section):
     """η in the utility 1 − exp(−η·q·n) of `cero` and `cero_printed`. Higher values spread rollouts wider."""
     prior: tuple[PseudoCount, PseudoCount] = (1.0, 1.0)
     """The CERO rules' Beta prior on a pass rate, as (successes, failures)."""
+    ageing: bool = True
+    """`cero` fades its evidence by as much as the pass rates are seen to move, and comes back to every prompt. `false`
+    is the paper's rule, whose counts never fade."""
     forgetting: float = Field(default=1.0, gt=0, le=1)
-    """ρ: each epoch the CERO rules keep this share of their evidence. Below 1, skipped prompts come back."""
+    """ρ: each epoch the CERO rules keep this fixed share of their evidence, whether or not the pass rates move."""
     warm_start: str | None = Field(default=None, min_length=1)
     """An earlier run's folder or `prompts.parquet`, whose posteriors this run starts from."""
     warm_start_rollouts: float = Field(default=16.0, gt=0, le=1e15)

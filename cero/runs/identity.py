@@ -103,6 +103,8 @@ def saved_identity(folder: RunFolder) -> dict[str, Any] | None:
     if before is None or not (list_checkpoints(folder / CHECKPOINTS) or (folder / SUMMARY).exists()):
         return None
     require_known_format(before["format"], folder / IDENTITY)
+    allocator = before["config"]["allocator"]
+    allocator.setdefault("ageing", allocator["name"] != "cero")  # a release without the key did not age
     return before
 
 

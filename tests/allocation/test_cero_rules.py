@@ -31,7 +31,7 @@ def test_cero_slope_by_hand_when_the_utility_bends():
 
 def test_cero_equals_the_rule_applied_one_prompt_at_a_time():
     size, epochs, eta = 40, 6, 0.02
-    allocator = make(size, epochs=epochs, eta=eta)
+    allocator = make(size, epochs=epochs, eta=eta, ageing=False)
     a, b, slope = np.ones(size), np.ones(size), np.full(size, 2 / 3)
     price, left, visits = 2 / 3, epochs * size * 8, epochs * size
     for epoch in range(epochs):
@@ -69,7 +69,7 @@ def test_rounds_forgets_as_much_as_k_epochs_would():
 
 def test_forgetting_brings_back_prompts_that_were_too_hard():
     def share_that_returns(forgetting):
-        allocator = make(200, epochs=16, forgetting=forgetting)
+        allocator = make(200, epochs=16, ageing=False, forgetting=forgetting)
         rates = np.where(np.arange(200) < 50, 0, 0.2)
         while allocator.spent < allocator.budget / 3:
             step(allocator, rates)
