@@ -9,9 +9,11 @@ from pathlib import Path
 from statistics import fmean
 
 from benchmarks.clock.racing import ARMS, GRPO, TRL, Curve, race
-from benchmarks.clock.start import prepare
+from benchmarks.clock.start import CONFIG, prepare
+from benchmarks.study.plan import settings_digest
 from benchmarks.study.search import climb
 from benchmarks.study.tables import table
+from cero.config import load_config
 from cero.runtime.run_folder import RunFolder
 
 SEARCH_SEED, SEEDS, FIRST_RATE, BATCH = 100, (0, 1, 2), 2e-5, 64
@@ -21,8 +23,12 @@ Run = Callable[[float, int, float], Curve]  # from a rate, a seed, and the steps
 def remembered(
     root: RunFolder, start: Sequence[str], arm: str, rate: float, seed: int, give_up_after: float
 ) -> Curve:
-    if (saved := root.read_json(name := f"{arm}-{rate:g}-{seed}.json")) is None:
-        saved = asdict(race(arm, [*start, f"optimizer.lr={rate}", f"seed={seed}"], give_up_after))
+    overrides = [*start, f"optimizer.lr={rate}", f"seed={seed}"]
+    settings = settings_digest(load_config(CONFIG, [*ARMS[arm].split(), *overrides, "output_dir=unused"]))
+    # A run that gave up early says nothing of one that may go on for longer.
+    name = f"{arm}-{rate:g}-{seed}-{give_up_after:g}-{settings}.json"
+    if (saved := root.read_json(name)) is None:
+        saved = asdict(race(arm, overrides, give_up_after))
         root.write_json(name, saved)
         print(name, saved, flush=True)
     return Curve(**saved)

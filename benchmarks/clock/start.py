@@ -1,11 +1,14 @@
 """Where every arm starts: the problems' files, and SmolLM2 once it has been shown the form of an answer."""
 
+import zlib
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import torch
 
 from benchmarks.clock.totals import problems
-from cero.config import load_config
+from benchmarks.study.plan import settings_digest
+from cero.config import Config, load_config
 from cero.data.templating import Templater
 from cero.models.source import open_model
 from cero.runtime.run_folder import RunFolder, json_lines
@@ -19,15 +22,16 @@ def prepare(root: Path) -> list[str]:
     """Gives the overrides that name what it made."""
     for part in ("pool", "held_out"):
         RunFolder(root).write(f"{part}.jsonl", json_lines(problems(part)))
-    if not (root / "start").exists():
-        _imitate(root / "start.partial")
-        (root / "start.partial").rename(root / "start")
-    return [f"model.path={root}/start", f"data.train={root}/pool.jsonl", f"eval.sets=[{root}/held_out.jsonl]"]
+    config, shown = load_config(CONFIG, ["output_dir=unused"]), problems("shown")
+    made_from = repr((settings_digest(config), shown, BATCH, RATE, ENOUGH))
+    if not (start := root / f"start-{zlib.crc32(made_from.encode()):08x}").exists():
+        _imitate(config, shown, root / "start.partial")
+        (root / "start.partial").rename(start)
+    return [f"model.path={start}", f"data.train={root}/pool.jsonl", f"eval.sets=[{root}/held_out.jsonl]"]
 
 
-def _imitate(folder: Path) -> None:
+def _imitate(config: Config, rows: Sequence[Mapping[str, str]], folder: Path) -> None:
     """Unprompted, the model is right less than once in a hundred tries, and no arm would get going."""
-    config, rows = load_config(CONFIG, ["output_dir=unused"]), problems("shown")
     source = open_model(config.model)
     model, tokenizer, templater = source.load(), source.tokenizer, Templater(source.tokenizer, config.data)
     optimizer = torch.optim.AdamW(model.parameters(), RATE, fused=True)

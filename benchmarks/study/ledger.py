@@ -4,9 +4,17 @@ import csv
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import astuple, dataclass, fields
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from benchmarks.study.plan import Trial
+
+
+class Inputs(NamedTuple):
+    """What a run really had, as the run itself tells it."""
+
+    prompts: int
+    data: str  # a digest of the training prompts
+    settings: str  # a digest of its config
 
 
 @dataclass(frozen=True)
@@ -19,26 +27,40 @@ class Outcome:
     learner_tokens: int  # through a forward and a backward pass
     feature_tokens: int  # through a forward pass
     minutes: float = 0.0  # of its steps, in a run through cero-train
+    alarms: int = -1  # how often reuse was found to break the run; −1 if nothing watched it
+    prompts: int = 0  # this and the next two are its Inputs
+    data: str = ""
+    settings: str = ""
 
 
-def count_tokens(steps: Sequence[Mapping[str, Any]], costs: Mapping[str, float]) -> tuple[int, int, int]:
+def outcome_of(
+    scores: Mapping[str, float],
+    steps: Sequence[Mapping[str, Any]],
+    costs: Mapping[str, float],
+    inputs: Inputs,
+) -> Outcome:
     spent = [0, *(step["rollouts_used"] for step in steps)]
     generated = sum(
         step["response_tokens_mean"] * (after - before)
         for step, before, after in zip(steps, spent, spent[1:], strict=False)
     )
-    return (
-        round(generated),
-        sum(step["forward_tokens"] for step in steps),
-        int(costs.get("feature_tokens", 0)),
+    measured: dict[str, Any] = {**scores, **inputs._asdict()}
+    return Outcome(
+        **measured,
+        generated_tokens=round(generated),
+        learner_tokens=sum(step["forward_tokens"] for step in steps),
+        feature_tokens=int(costs.get("feature_tokens", 0)),
+        alarms=steps[-1].get("reuse_alarms", -1),
     )
 
 
 def read_ledger(path: Path) -> dict[Trial, Outcome]:
+    """Only the runs that had the settings which their task and arm have today."""
     if not path.exists():
         return {}
     with path.open(newline="") as file:
-        return {_parse(Trial, row): _parse(Outcome, row) for row in csv.DictReader(file)}
+        rows = [(_parse(Trial, row), _parse(Outcome, row)) for row in csv.DictReader(file)]
+    return {trial: outcome for trial, outcome in rows if outcome.settings == trial.settings}
 
 
 def record(path: Path, rows: Iterable[tuple[Trial, Outcome]]) -> None:
@@ -46,7 +68,10 @@ def record(path: Path, rows: Iterable[tuple[Trial, Outcome]]) -> None:
         writer = csv.writer(file, lineterminator="\n")
         if not file.tell():
             writer.writerow(field.name for kind in (Trial, Outcome) for field in fields(kind))
-        writer.writerows(astuple(trial) + astuple(outcome) for trial, outcome in rows)
+        for trial, outcome in rows:
+            if outcome.settings != trial.settings:
+                raise RuntimeError(f"{trial} ran with other settings than it names")
+            writer.writerow(astuple(trial) + astuple(outcome))
 
 
 def _parse(kind: Any, row: Mapping[str, str]) -> Any:

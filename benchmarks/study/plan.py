@@ -1,9 +1,15 @@
 """Which runs the study is made of."""
 
+import hashlib
+import json
+import re
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 from benchmarks.study.task import HARD
+from cero.config import Config, load_config
 
 SEEDS, SEARCH_SEEDS, CONFIRMED_SEEDS = (0, 1, 2, 3, 4), (100, 101), (5, 6, 7)
 # Each task's config, and the rate at which every arm's search begins.
@@ -22,16 +28,20 @@ BLIND = f"{SINGLE} {EVEN} allocator.learned.prior=fixed"
 SCALED = "loss.baseline=posterior loss.posterior_scale=0.25"
 REUSE = "reuse.updates=4"
 GRPO_VARIANTS = {"": "", "_reuse": REUSE, "_scaled": SCALED, "_scaled_reuse": f"{SCALED} {REUSE}"}
-RECIPE = "recipe"
-PAPERS_RULES = {
-    "grpo": "allocator.name=uniform",
+RECIPE, AUTO = "recipe", "grpo_auto"
+# The rules are compared on a part of each task's prompts, so that a run makes many passes over them.
+EPOCHS = "_epochs"
+SMALL_POOLS = {"maze": 500, "countdown": 500, "coins": 200, "guess": 200}
+RULES = {
     "cero": "allocator.name=cero",
-    "dapo": "allocator.name=dapo",
+    "cero_8": "allocator.name=cero allocator.rollouts_per_prompt=4 allocator.max_rollouts=8",
+    "cero_static": "allocator.name=cero allocator.ageing=false",
+    "cero_rounds": "allocator.name=cero_rounds",
 }
 ARMS = {
     **{
         f"grpo_{size}{name}": f"allocator.name=uniform allocator.group_size={size} {change}"
-        for name, change in GRPO_VARIANTS.items()
+        for name, change in {**GRPO_VARIANTS, "_auto": "reuse.auto=true", EPOCHS: ""}.items()
         for size in GROUP_SIZES
     },
     "winners": f"{BLIND} loss.posterior_scale=0",
@@ -41,26 +51,64 @@ ARMS = {
     "cero_learned": f"{SINGLE} {SCALED} {HARDER}",
     "recipe_even": f"{SINGLE} {SCALED} {REUSE} {EVEN}",
     RECIPE: f"{SINGLE} {SCALED} {REUSE} {HARDER}",
-    # A pool this small gives an epoch about as many steps as the paper's has.
-    **{f"{name}_500": f"{rule} data.max_prompts=500" for name, rule in PAPERS_RULES.items()},
+    **{name + EPOCHS: rule for name, rule in RULES.items()},
 }
 # The rows of a task's table. Each of GRPO's stands for the group size that does best in its own search.
 GRPO = "grpo"
 GRPO_ROWS = tuple(GRPO + name for name in GRPO_VARIANTS)
-ROWS = (*GRPO_ROWS, "batch_mean", "spo", "winners", "winners_reuse", "cero_learned", "recipe_even", RECIPE)
+ROWS = (
+    *GRPO_ROWS,
+    "batch_mean",
+    "spo",
+    "winners",
+    "winners_reuse",
+    "cero_learned",
+    "recipe_even",
+    RECIPE,
+    AUTO,
+)
 MAIN_ROWS = (GRPO, "grpo_scaled_reuse", "winners_reuse", RECIPE)  # these also get one long run
 LONG_TASKS, LONG_FACTOR = ("maze", "countdown", "coins"), 10
-FEW_ROWS = {"guess": (GRPO, "grpo_scaled_reuse", RECIPE)}  # the other tasks have all
+FADED_TASKS, LONG_BUDGET, LONG_SEEDS = ("maze", "countdown"), 160_000, (0, 1, 2)
+SHORT_BUDGET = 8000
+FEW_ROWS = {"guess": (GRPO, "grpo_scaled_reuse", RECIPE, AUTO)}  # the other tasks have all
 COMMAND = "cero-train"
 CONFIRMED_TASK, TIMED_TASK = "maze", "guess"
-PAPERS_TASK, PAPERS_ARMS = "maze", tuple(f"{name}_500" for name in PAPERS_RULES)
+SLOW_TASKS = ("coins", "guess")  # on their small pools, every search has wider steps
+TOO_HIGH, STEADY = 2.8e-3, 1.4e-3  # rates at which reuse breaks many runs on coins, and none
+# Outside a digest: what a row of the ledger has in columns of its own, and where the run's files lie.
+APART: Any = {
+    "output_dir": True,
+    "seed": True,
+    "optimizer": {"lr"},
+    "allocator": {"budget"},
+    "rollout": {"engine"},
+}
 
 
-def budgets(arm: str) -> tuple[int, ...]:
-    """An arm with reuse reaches the others' accuracies sooner. The search is at the middle one."""
-    if arm in PAPERS_ARMS:
-        return 24_000, 32_000, 48_000  # 6, 8 and 12 epochs
-    return (4000, 8000, 16_000) if REUSE in ARMS[arm] else (8000, 16_000, 32_000)
+def budgets(task: str, arm: str) -> tuple[int, ...]:
+    """An arm with reuse reaches the others' accuracies sooner."""
+    if arm.endswith(EPOCHS):
+        curve = task == "maze" and not arm.startswith(("cero_static", "cero_rounds"))
+        return tuple(8 * epochs * SMALL_POOLS[task] for epochs in ((6, 8, 12) if curve else (6,)))
+    if arm.endswith("_auto") and task != CONFIRMED_TASK:
+        return (SHORT_BUDGET,)
+    return (4000, 8000, 16_000) if "reuse." in ARMS[arm] else (8000, 16_000, 32_000)
+
+
+def search_budget(task: str, arm: str) -> int:
+    return SHORT_BUDGET if arm.endswith("_auto") else budgets(task, arm)[0 if arm.endswith(EPOCHS) else 1]
+
+
+def epoch_rows(task: str) -> tuple[str, ...]:
+    rules = (name for name in RULES if name != "cero_8" or task not in SLOW_TASKS)
+    return tuple(name + EPOCHS for name in (GRPO, *rules)) if task in SMALL_POOLS else ()
+
+
+def settings_digest(config: Config) -> str:
+    """Of all that the config sets, with a file under its bare name."""
+    text = json.dumps(config.model_dump(mode="json", exclude=APART, exclude_defaults=True), sort_keys=True)
+    return hashlib.sha256(re.sub(r'"[^"]*/(\w+\.jsonl)"', r'"\1"', text).encode()).hexdigest()[:8]
 
 
 @dataclass(frozen=True)
@@ -78,12 +126,33 @@ class Trial:
     def config(self) -> str:
         return TASKS[self.task][0]
 
+    @property
+    def settings(self) -> str:
+        """Empty for a task or an arm that the study no longer has."""
+        return _settings(self.task, self.arm) if self.task in TASKS and self.arm in ARMS else ""
+
+    def load(self, root: Path) -> Config:
+        return load_config(self.config, self.overrides(root))
+
     def overrides(self, root: Path) -> list[str]:
-        files = HARD.write(root / "pools") if self.task == "sums" else ()
+        """Writes the files that they name."""
+        if self.task == "sums":
+            HARD.write(root / "pools")
+        return self._overrides(root)
+
+    def _overrides(self, root: Path) -> list[str]:
+        files = HARD.files(root / "pools") if self.task == "sums" else ()
         return [
             *ARMS[self.arm].split(),
+            *([f"data.max_prompts={SMALL_POOLS[self.task]}"] if self.arm.endswith(EPOCHS) else []),
             *(f"{key}={file}" for key, file in zip(("data.train", "eval.sets"), files, strict=False)),
             f"rollout.engine={'transformers' if self.engine == 'numpy' else 'vllm'}",
             *(f"optimizer.lr={self.lr}", f"allocator.budget={self.budget}", f"seed={self.seed}"),
             "checkpoint.every_steps=null",
         ]
+
+
+@cache
+def _settings(task: str, arm: str) -> str:
+    trial = Trial(task, arm, 1.0, 2, 0)
+    return settings_digest(load_config(trial.config, trial._overrides(Path("anywhere"))))

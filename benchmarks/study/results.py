@@ -26,7 +26,7 @@ class Arm:
 
 def train_arm(task: str, row: str, run: Run) -> Arm:
     trial = tuned_trial(task, row, run)
-    spent = budgets(trial.arm)
+    spent = budgets(task, trial.arm)
     return Arm(trial, spent, [[run(replace(trial, budget=n, seed=seed)) for seed in SEEDS] for n in spent])
 
 

@@ -7,15 +7,18 @@ import numpy as np
 
 from benchmarks.study.ledger import Outcome
 from benchmarks.study.plan import (
+    AUTO,
+    EPOCHS,
     GROUP_SIZES,
     GRPO,
-    GRPO_ROWS,
     RECIPE,
     SEARCH_SEEDS,
     SEEDS,
+    SLOW_TASKS,
     TASKS,
     Trial,
     budgets,
+    search_budget,
 )
 
 TIE = 0.5  # points of accuracy. Of two rates that are this close, the lower keeps more variety
@@ -38,9 +41,9 @@ def insisting(lookup: Lookup) -> Run:
     return run
 
 
-def climb(score: Callable[[int], float]) -> int:
-    """A step that beats all within `REACH` of it. The line has no end, so the best lies inside what was tried."""
-    best, moves = 0, sorted(range(REACH, -REACH - 1, -1), key=abs)  # a tie goes to the shortest move
+def climb(score: Callable[[int], float], reach: int = REACH) -> int:
+    """A step that beats all within `reach` of it. The line has no end, so the best lies inside what was tried."""
+    best, moves = 0, sorted(range(reach, -reach - 1, -1), key=abs)  # a tie goes to the shortest move
     while (better := max((best + move for move in moves), key=score)) != best:
         best = better
     return best
@@ -53,27 +56,38 @@ def tune(task: str, arm: str, run: Run) -> tuple[float, float]:
 
 
 def tuned_trial(task: str, row: str, run: Run) -> Trial:
-    """The row's arm as its search leaves it, at the middle budget and the first seed."""
-    arm = _best_group_size(task, row, run) if row in GRPO_ROWS else row
+    """The row's arm as its search leaves it, at the search's budget and the first seed."""
+    if row == AUTO:  # no search of its own: it is one setting added to tuned GRPO
+        plain = tuned_trial(task, GRPO, run)
+        return Trial(task, arm := row.replace(GRPO, plain.arm), plain.lr, search_budget(task, arm), SEEDS[0])
+    arm = _best_group_size(task, row, run) if row.startswith(GRPO) else row
     step = _best_step(task, arm, run)
     if row.startswith(RECIPE):  # a saving has to keep pass@16, so the recipe gives up accuracy for it
         best, below = (_mean(task, arm, _rate(task, each), run) for each in (step, step - 1))
         step -= below > best - TIE
         lower = range(step, step - MOST_STEPS_DOWN - 1, -1)
         step = next((each for each in lower if _keeps_variety(task, arm, _rate(task, each), run)), step)
-    return Trial(task, arm, _rate(task, step), budgets(arm)[1], SEEDS[0])
+    return Trial(task, arm, _rate(task, step), search_budget(task, arm), SEEDS[0])
 
 
 def _keeps_variety(task: str, arm: str, rate: float, run: Run) -> bool:
     """Whether its pass@16 is no lower than tuned GRPO's at the same accuracy."""
     rival, measures = tuned_trial(task, GRPO, run), ("accuracy", "pass_at_16")
-    curve = [[_mean(task, rival.arm, rival.lr, run, m, n) for n in budgets(rival.arm)] for m in measures]
+    curve = [
+        [_mean(task, rival.arm, rival.lr, run, m, n) for n in budgets(task, rival.arm)] for m in measures
+    ]
     accuracy, passing = (_mean(task, arm, rate, run, measure) for measure in measures)
     return bool(passing >= np.interp(accuracy, curve[0], curve[1]))
 
 
 def _best_step(task: str, arm: str, run: Run) -> int:
-    return climb(lambda step: _mean(task, arm, _rate(task, step), run))
+    first, stride = 0, 1
+    if arm.endswith(EPOCHS):  # GRPO begins at its rate on all the prompts, and the others at GRPO's
+        leader = GRPO if arm.startswith(GRPO) else GRPO + EPOCHS
+        first = _best_step(task, _best_group_size(task, leader, run), run)
+        stride = REACH if task in SLOW_TASKS else 1
+    moves = climb(lambda move: _mean(task, arm, _rate(task, first + stride * move), run), REACH // stride)
+    return first + stride * moves
 
 
 def _rate(task: str, step: int) -> float:
@@ -98,5 +112,5 @@ def _best_group_size(task: str, row: str, run: Run) -> str:
 def _mean(
     task: str, arm: str, rate: float, run: Run, measure: str = "accuracy", budget: int | None = None
 ) -> float:
-    trials = (Trial(task, arm, rate, budget or budgets(arm)[1], seed) for seed in SEARCH_SEEDS)
+    trials = (Trial(task, arm, rate, budget or search_budget(task, arm), seed) for seed in SEARCH_SEEDS)
     return fmean(getattr(run(trial), measure) for trial in trials)

@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.study import plan
 from benchmarks.study.ledger import Outcome
-from benchmarks.study.plan import GRPO, GRPO_ROWS, RECIPE, Trial
+from benchmarks.study.plan import AUTO, GRPO, GRPO_ROWS, RECIPE, Trial
 from benchmarks.study.results import (
     Arm,
     break_even,
@@ -21,19 +21,22 @@ from benchmarks.study.results import (
 from benchmarks.study.search import Lookup, NotRunError, insisting
 
 PASSING_SLACK = 1.0  # points of pass@16 that a saving may cost
+ByTask = Mapping[str, Mapping[str, Arm]]
 
 
 def all_tables(tasks: Iterable[str], lookup: Lookup) -> str:
     by_task = {task: finished_arms(task, lookup) for task in tasks}
+    by_epochs = {
+        task: finished_arms(task, lookup, rows) for task in by_task if (rows := plan.epoch_rows(task))
+    }
     parts = {
         "Savings": savings_table(by_task),
         **{f"On `{task}`": accuracy_table(arms) for task, arms in by_task.items()},
-        "Through `cero-train`": runs_table(_confirmed(by_task), lookup),
+        **{f"Many epochs on `{task}`": accuracy_table(arms) for task, arms in by_epochs.items()},
+        "Through `cero-train`": runs_table(_confirmed(by_task, by_epochs), lookup),
         "By the clock": clock_table(by_task.get(plan.TIMED_TASK, {}), lookup),
         "Long runs": runs_table(_long(by_task), lookup),
-        "Six epochs and more": accuracy_table(
-            finished_arms(plan.PAPERS_TASK, lookup, plan.PAPERS_ARMS) if plan.PAPERS_TASK in by_task else {}
-        ),
+        "Alarms of the guard on reuse": alarms_table(_guarded(by_task), lookup),
     }
     return "".join(f"\n### {title}\n\n{text}\n" for title, text in parts.items() if text)
 
@@ -44,10 +47,14 @@ def table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> str:
 
 
 def cell(outcomes: Sequence[Outcome]) -> str:
-    """Accuracy with its standard error, pass@16 and entropy."""
+    """Accuracy and pass@16 with their standard errors, and entropy."""
     accuracy, passing, entropy = np.array([(o.accuracy, o.pass_at_16, o.entropy) for o in outcomes]).T
-    error = f" ± {accuracy.std(ddof=1) / len(accuracy) ** 0.5:.1f}" if len(accuracy) > 1 else ""
-    return f"{accuracy.mean():.1f}{error} / {passing.mean():.1f} / {entropy.mean():.2f}"
+    return f"{with_error(accuracy)} / {with_error(passing)} / {entropy.mean():.2f}"
+
+
+def with_error(values: np.ndarray) -> str:
+    error = f"±{values.std(ddof=1) / len(values) ** 0.5:.1f}" if len(values) > 1 else ""
+    return f"{values.mean():.1f}{error}"
 
 
 def saving_text(baseline: Arm, arm: Arm) -> str:
@@ -74,7 +81,7 @@ def accuracy_table(arms: Mapping[str, Arm]) -> str:
     return table(["Arm", "Rate", *(f"{budget:,}" for budget in budgets)], rows)
 
 
-def savings_table(by_task: Mapping[str, Mapping[str, Arm]]) -> str:
+def savings_table(by_task: ByTask) -> str:
     rows = []
     for task, arms in by_task.items():
         for rival in _rivals(arms) if RECIPE in arms else ():
@@ -85,7 +92,7 @@ def savings_table(by_task: Mapping[str, Mapping[str, Arm]]) -> str:
                     task,
                     f"`{rival.trial.arm}`",
                     saving_text(rival, arms[RECIPE]),
-                    f"{lead:+.2f}, so it does not count" if lead < -PASSING_SLACK else f"{lead:+.2f}",
+                    f"{lead:+.2f}, so not at equal quality" if lead < -PASSING_SLACK else f"{lead:+.2f}",
                     f"{learner:.1f}×",
                     "never" if share is None else f"{share:.0%}" if share else "always",
                 ]
@@ -104,6 +111,15 @@ def runs_table(rows: Iterable[Sequence[Trial]], lookup: Lookup) -> str:
     return table(["Task", "Arm", "Rollouts", "Seeds", "Accuracy / pass@16 / entropy"], lines)
 
 
+def alarms_table(trials: Iterable[Trial], lookup: Lookup) -> str:
+    lines = [
+        [t.task, f"`{t.arm}`", f"{t.lr:g}", f"{t.budget:,}", t.seed, cell([outcome]), outcome.alarms]
+        for t in trials
+        if (outcome := lookup(t))
+    ]
+    return table(["Task", "Arm", "Rate", "Rollouts", "Seed", "Accuracy / pass@16 / entropy", "Alarms"], lines)
+
+
 def clock_table(arms: Mapping[str, Arm], lookup: Lookup) -> str:
     """One run through cero-train each, at the budgets at which the two reach the same accuracy."""
     pair, lines = [arms[row] for row in (GRPO, RECIPE) if row in arms], []
@@ -120,7 +136,7 @@ def clock_table(arms: Mapping[str, Arm], lookup: Lookup) -> str:
 
 def _rivals(arms: Mapping[str, Arm]) -> list[Arm]:
     """Plain GRPO, the best GRPO of any kind, and the best control of any kind, each once."""
-    kinds = ([GRPO], GRPO_ROWS, [row for row in arms if row != RECIPE])
+    kinds = ([GRPO], GRPO_ROWS, [row for row in arms if row not in (RECIPE, AUTO)])
     best = (
         min((r for r in rows if r in arms), key=lambda r: saving(arms[r], arms[RECIPE])[0], default=None)
         for rows in kinds
@@ -128,18 +144,37 @@ def _rivals(arms: Mapping[str, Arm]) -> list[Arm]:
     return [arms[row] for row in dict.fromkeys(best) if row]
 
 
-def _confirmed(by_task: Mapping[str, Mapping[str, Arm]]) -> Iterator[list[Trial]]:
+def _confirmed(by_task: ByTask, by_epochs: ByTask) -> Iterator[list[Trial]]:
     """GRPO's largest budget, and the two of the recipe's between which it reaches that accuracy."""
     arms = by_task.get(plan.CONFIRMED_TASK, {})
-    for row, places in ((GRPO, slice(2, 3)), (RECIPE, slice(0, 2))):
+    for row, places in ((GRPO, slice(2, 3)), (RECIPE, slice(0, 2)), (AUTO, slice(1, 2))):
         for budget in arms[row].budgets[places] if row in arms else ():
             trial = replace(arms[row].trial, budget=budget, engine=plan.COMMAND)
             yield [replace(trial, seed=seed) for seed in plan.CONFIRMED_SEEDS]
+    if default := by_epochs.get(plan.CONFIRMED_TASK, {}).get("cero" + plan.EPOCHS):
+        yield [replace(default.trial, seed=plan.CONFIRMED_SEEDS[0], engine=plan.COMMAND)]
 
 
-def _long(by_task: Mapping[str, Mapping[str, Arm]]) -> Iterator[list[Trial]]:
+def _guarded(by_task: ByTask) -> Iterator[Trial]:
+    """Reuse at rates that are known to be sound, and on coins at one that is not."""
+    for task, arms in by_task.items():
+        if RECIPE in arms:
+            rate = plan.STEADY if task == "coins" else arms[RECIPE].trial.lr
+            yield Trial(task, RECIPE, rate, 4000, plan.CONFIRMED_SEEDS[0])
+    if "coins" in by_task:
+        for arm in (RECIPE, "grpo_2_scaled_reuse", "grpo_16_auto"):
+            yield from (Trial("coins", arm, plan.TOO_HIGH, 4000, seed) for seed in plan.CONFIRMED_SEEDS)
+
+
+def long_trials(arm: Arm) -> list[Trial]:
+    return [replace(arm.trial, budget=plan.LONG_BUDGET, seed=seed) for seed in plan.LONG_SEEDS]
+
+
+def _long(by_task: ByTask) -> Iterator[list[Trial]]:
     """Ten times each arm's largest budget. GRPO also gets the others', to be compared at equal rollouts."""
     for arms in (by_task[task] for task in plan.LONG_TASKS if task in by_task):
         for row in (row for row in plan.MAIN_ROWS if row in arms):
             for budget in arms[row].budgets[-2 if row == GRPO else -1 :]:
                 yield [replace(arms[row].trial, budget=plan.LONG_FACTOR * budget)]
+    for arms in (by_task[task] for task in plan.FADED_TASKS if task in by_task):
+        yield from (long_trials(arms[row]) for row in (GRPO, AUTO) if row in arms)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 from cero.models.arithmetic import additions
@@ -38,15 +39,17 @@ class Pool:
         """The training file and the held-out one. No pair of operands is in both."""
         folder = RunFolder(root / self.name)
         for name, size, held_out in (("train", self.size, False), ("held_out", self.held_out_size, True)):
-            if not (folder / f"{name}.jsonl").exists():
-                problems = [
-                    problem
-                    for kind, share in self.mix.items()
-                    for problem in _draw(kind, round(share * size), held_out)
-                ]
-                rows = ({"problem": problem.text, "answer": problem.gold} for problem in problems)
-                folder.write(f"{name}.jsonl", json_lines(rows))
-        return folder / "train.jsonl", folder / "held_out.jsonl"
+            problems = [
+                problem
+                for kind, share in self.mix.items()
+                for problem in _draw(kind, round(share * size), held_out)
+            ]
+            rows = ({"problem": problem.text, "answer": problem.gold} for problem in problems)
+            folder.write(f"{name}.jsonl", json_lines(rows))
+        return self.files(root)
+
+    def files(self, root: Path) -> tuple[Path, Path]:
+        return root / self.name / "train.jsonl", root / self.name / "held_out.jsonl"
 
 
 HARD = Pool(
@@ -56,6 +59,7 @@ HARD = Pool(
 )
 
 
+@cache
 def _draw(kind: Kind, size: int, held_out: bool) -> list[Problem]:
     largest, belongs = kind
     stream = additions([largest], seed=7, held_out=held_out)

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from benchmarks.clock.__main__ import best_rate, results_table
+from benchmarks.clock.__main__ import best_rate, remembered, results_table
 from benchmarks.clock.in_trl import rewards
 from benchmarks.clock.racing import ARMS, Curve, read_curve
 from benchmarks.clock.start import CONFIG
@@ -68,3 +68,13 @@ def test_the_search_ends_between_two_worse_rates_and_gives_up_on_what_cannot_win
 
     assert best_rate(run, 1) == 2
     assert limits == {1: inf, 2: 20, 0.5: 10, 4: 10, 0.25: 10, 8: 10}
+
+
+def test_a_race_is_remembered_only_under_the_very_settings_and_limit_that_it_had(tmp_path, monkeypatch):
+    raced = []
+    monkeypatch.setattr(
+        "benchmarks.clock.__main__.race", lambda *given: raced.append(given) or Curve([], [], [])
+    )
+    for start, limit in (([], 10), ([], 10), ([], 20), (["data.max_prompts=5"], 10)):
+        remembered(RunFolder(tmp_path), start, "grpo", 1e-5, 0, limit)
+    assert [(len(overrides), limit) for _, overrides, limit in raced] == [(2, 10), (2, 20), (3, 10)]

@@ -80,7 +80,7 @@ def test_a_saving_is_against_the_best_control_and_counts_only_if_it_keeps_pass_a
     _, _, plain, best = savings_table({"maze": arms | {"recipe": arm("recipe", 3, 88.5)}}).splitlines()
     assert (
         "`slow`" in plain
-        and "-1.50, so it does not count" in plain
+        and "-1.50, so not at equal quality" in plain
         and "`quick`" in best
         and "| +0.50 |" in best
     )
