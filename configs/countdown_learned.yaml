@@ -1,4 +1,4 @@
-# The study's recipe on Countdown, with the rate that its search chose for accuracy and pass@16.
+# cero_learned with a scaled baseline and reuse on Countdown, at the rate that the study's search chose.
 extends: countdown.yaml
 output_dir: runs/countdown_learned
 allocator: {name: cero_learned, learned: {hardness: 2}}

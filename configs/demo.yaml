@@ -5,7 +5,7 @@ data:
   train: arithmetic
   instruction: ""
   arithmetic: {largest_operands: [9, 30, 99, 999], train_size: 48, eval_size: 48}
-allocator: {name: cero, epochs: 4}
+allocator: {epochs: 4}
 rollout: {max_new_tokens: 24, cpu_kv_cache_gib: 0.5, gpu_memory_utilization: 0.2, cuda_graphs: false}
 # The last number counts, also in a response that was cut off.
 reward: {answer_format: any, score_truncated: true}

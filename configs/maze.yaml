@@ -1,4 +1,4 @@
-# A small model finds its way through a maze. maze_grpo.yaml and maze_learned.yaml add the tuned methods.
+# A small model finds its way through a maze. maze_grpo.yaml, maze_reuse.yaml and maze_learned.yaml add methods.
 output_dir: runs/maze
 model: {path: "builtin:maze", dtype: float32}
 data: {train: "builtin:maze", instruction: ""}

@@ -1,4 +1,4 @@
-# The study's recipe on the maze, with the rate that its search chose for accuracy and pass@16.
+# cero_learned with a scaled baseline and reuse on the maze, at the rate that the study's search chose.
 extends: maze.yaml
 output_dir: runs/maze_learned
 allocator: {name: cero_learned, learned: {hardness: 2}}

@@ -1,4 +1,5 @@
-# Qwen3-4B-Base on DAPO-Math-17K, for 4 GPUs of 80 GB. The GRPO baseline is allocator.name=uniform.
+# Qwen3-4B-Base on DAPO-Math-17K, for 4 GPUs of 80 GB. NOT YET RUN ON A GPU.
+# The rule is the default, cero. The paper's own is allocator.ageing=false, and plain GRPO is allocator.name=uniform.
 # The model, the data sets and the values marked "paper" are the paper's. It states nothing else, so
 # every other value here and in the configs that extend this one is an assumption.
 output_dir: runs/qwen3_4b
@@ -9,7 +10,6 @@ data:
   max_prompt_tokens: 1024     # assumption
   drop_eval_overlap: false    # assumption; true keeps AMC23 out of the training set
 allocator:
-  name: cero
   rollouts_per_prompt: 8      # paper: N
   max_rollouts: 16            # paper: Nmax
   eta: 0.001                  # paper: η

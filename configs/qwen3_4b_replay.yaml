@@ -1,4 +1,4 @@
-# The study's recipe on the paper's Qwen3-4B set-up. NOT YET RUN ON A GPU.
+# The paper's Qwen3-4B set-up under cero_learned, with reuse that never fades. NOT YET RUN ON A GPU.
 # The learner makes five updates a step in place of one, so this is for where generation is most of the time.
 extends: qwen3_4b_learned.yaml
 output_dir: runs/qwen3_4b_replay

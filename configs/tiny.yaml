@@ -7,7 +7,7 @@ data:
   train: arithmetic
   instruction: ""
   arithmetic: {largest_operands: [9, 30, 99, 999], train_size: 128, eval_size: 64}
-allocator: {name: cero, epochs: 4}
+allocator: {epochs: 4}
 rollout: {max_new_tokens: 6, cpu_kv_cache_gib: 0.05, gpu_memory_utilization: 0.1, cuda_graphs: false}
 reward: {answer_format: any}
 optimizer: {lr: 1e-4, warmup_steps: 3}

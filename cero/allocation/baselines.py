@@ -13,10 +13,12 @@ class Uniform(Allocator):
 
     def prepare(self) -> None:
         self._largest_group = self.config.even_group_size
-        self.epochs = math.ceil(self.budget / (self.size * self._largest_group))
+        in_pairs = min(self.budget, self.config.passes_in_pairs * 2 * self.size)
+        rest = math.ceil((self.budget - in_pairs) / (self.size * self._largest_group))
+        self.epochs = math.ceil(in_pairs / (2 * self.size)) + rest
 
     def group_sizes(self) -> Ints:
-        return np.full(self.size, self._largest_group)
+        return np.full(self.size, 2 if self.epoch < self.config.passes_in_pairs else self._largest_group)
 
 
 class Dapo(Uniform):

@@ -15,6 +15,7 @@ KNAPSACK_LARGEST_GROUP = 128
 # Settings that only some rules read. Under any other rule the user would not get the run they meant.
 READERS = {
     "group_size": ("uniform", "dapo", "cero_rounds", LEARNED),
+    "passes_in_pairs": ("uniform", "dapo"),
     "learned": (LEARNED,),
     "printed": ("cero_printed",),
     "rounds": ("cero_rounds",),
@@ -76,6 +77,9 @@ class AllocatorConfig(Section):
     group_size: int | None = Field(default=None, ge=1, le=65_536)
     """The size of a group in `uniform`, `dapo` and `cero_rounds`, where `null` is N, and in `cero_learned`,
     where it is 1. The budget stays the same."""
+    passes_in_pairs: int = Field(default=0, ge=0)
+    """`uniform` and `dapo` have groups of 2 in this many first passes over the prompts. Under `reuse.auto` the default
+    for `uniform` is 2."""
     eta: float = Field(default=0.001, ge=1e-9, le=1e6)
     """η in the utility 1 − exp(−η·q·n) of `cero` and `cero_printed`. Higher values spread rollouts wider."""
     prior: tuple[PseudoCount, PseudoCount] = (1.0, 1.0)

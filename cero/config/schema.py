@@ -2,7 +2,7 @@
 
 from typing import Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, TypeAdapter, ValidationError, model_validator
 
 from cero.config.allocator import LEARNED, AllocatorConfig
 from cero.config.data import SEEDS, DataConfig
@@ -18,6 +18,14 @@ from cero.config.learner import (
 from cero.config.reward import ENVIRONMENT, MATH, RewardConfig
 from cero.config.rollout import RolloutConfig
 from cero.config.section import Section
+
+
+def _is_true(value: Any) -> bool:
+    """As the schema will read it. What it cannot read, it refuses later and by name."""
+    try:
+        return TypeAdapter(bool).validate_python(value)
+    except ValidationError:
+        return False
 
 
 class TrainerConfig(Section):
@@ -108,6 +116,11 @@ class Config(Section):
             # With no optimizer state to speak of, activations are most of what is left to save.
             "learner": {"gradient_checkpointing": True} if given("lora", "rank") else {},
         }
+        if _is_true(given("reuse", "auto")):
+            even = given("allocator", "name") in (None, "uniform")
+            defaults["allocator"] = {"name": "uniform", "passes_in_pairs": 2} if even else {}
+            defaults["loss"] = {"baseline": "posterior", "posterior_scale": 0.25}
+            defaults["reuse"] = {"updates": 4}
         return values | {
             name: own | values.get(name, {})
             for name, own in defaults.items()

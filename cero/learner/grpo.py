@@ -56,11 +56,16 @@ class Learner:
             self._reference = ZeroModel(frozen, config, world, frozen=True)
 
     def update(
-        self, groups: Sequence[Group], step: int, advantage_limit: float | None = None, progress: float = 0.0
+        self,
+        groups: Sequence[Group],
+        step: int,
+        advantage_limit: float | None = None,
+        progress: float = 0.0,
+        rate_share: float = 1.0,
     ) -> dict[str, float]:
         """Trains on the whole batch, which every rank holds, and returns metrics. `step` counts from 1."""
         config = self._config
-        lr = learning_rate(config.optimizer, step, progress)
+        lr = rate_share * learning_rate(config.optimizer, step, progress)
         began = time.perf_counter()
         mini_batches = []
         for part in split_mini_batches(groups, config.learner.mini_batches):

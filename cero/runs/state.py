@@ -13,10 +13,11 @@ from cero.batch.entropy import EntropyLeft
 from cero.batch.outcomes import RelativeOutcomes
 from cero.batch.replay import Replay
 from cero.batch.reuse import Memory
+from cero.batch.reuse_control import ReuseControl
 
 STATE_FILE, ARRAYS_FILE = "state.json", "prompts.npz"
 # Each has a state_dict, and a file of its name.
-PARTS = ("allocator", "baseline", "replay", "carried", "buffer", "memory", "entropy", "outcomes")
+PARTS = ("allocator", "baseline", "replay", "carried", "buffer", "memory", "entropy", "outcomes", "reuse")
 
 
 class RunState:
@@ -26,6 +27,7 @@ class RunState:
         self.baseline = PosteriorBaseline(prompts)
         self.replay = Replay()
         self.memory = Memory()
+        self.reuse = ReuseControl()
         self.entropy = EntropyLeft()
         self.outcomes = RelativeOutcomes()
         self.carried = CarriedGroups()

@@ -75,13 +75,13 @@ class Trainer:
         untrained = state.buffer.tally["rollouts"] + state.carried.rollouts
         progress = (state.allocator.spent - untrained) / state.allocator.budget
         state.step += 1
-        (groups, *further), batch_metrics = self._take_batches()
+        (groups, *further), rate_share, batch_metrics = self._take_batches()
         began = time.perf_counter()
         self.collector.engine.sleep()
         asleep = time.perf_counter()
-        learner_metrics = self.learner.update(groups, state.step, progress=progress)
+        learner_metrics = self.learner.update(groups, state.step, progress=progress, rate_share=rate_share)
         for reused in further:
-            costs = self.learner.update(reused, state.step, progress=progress)
+            costs = self.learner.update(reused, state.step, progress=progress, rate_share=rate_share)
             for name in ("forward_tokens", "packing_seconds"):
                 learner_metrics[name] += costs[name]
         learned = time.perf_counter()
@@ -167,19 +167,25 @@ class Trainer:
         name, tracker = self.config.checkpoint.keep_best, self.tracker
         return self.world.on_main(lambda: tracker.best_step() if tracker else None) if name else None
 
-    def _take_batches(self) -> tuple[list[list[Group]], dict[str, Any]]:
-        """A batch for each update. The first is the buffer's groups with their advantages, and any replayed ones."""
+    def _take_batches(self) -> tuple[list[list[Group]], float, dict[str, Any]]:
+        """A batch for each update, and their share of the rate. The first holds the fresh and replayed groups."""
         state, loss = self.state, self.config.loss
         fresh, metrics = state.buffer.drain()
-        limit = state.allocator.advantage_limit
+        limit, rollouts_a_prompt = (
+            state.allocator.advantage_limit,
+            state.allocator.spent / state.allocator.size,
+        )
+        fresh, reuse, rate_share = state.reuse.step(fresh, self.config, rollouts_a_prompt)
         fresh = against_the_batch(fresh, loss.divides_by_std) if loss.baseline == "batch" else fresh
         fresh = [with_advantages(group, normalize_std=loss.divides_by_std, limit=limit) for group in fresh]
         random = np.random.default_rng(derive_seed(self.config.seed, "batch", state.step))
         groups = state.replay.extend(fresh, state.step, self.config.trainer.replay, random)
         metrics["advantage_abs_mean"] = fmean(abs(a) for group in fresh for a in group.advantages or [])
-        further = state.memory.batches(fresh, state.step, self.config.reuse, random)
+        further = state.memory.batches(fresh, state.step, reuse, random)
         metrics["replayed_rollouts"] = len(groups) - len(fresh) + sum(map(len, further))
         metrics["entropy_left"] = state.entropy.share
+        if self.config.reuse.updates:
+            metrics |= state.reuse.metrics()
         if further:
             metrics["memory_mib"] = state.memory.mib
         if self.config.rollout.carry_over:
@@ -187,7 +193,8 @@ class Trainer:
             stale = sum(int(r.sampled[: r.stale_tokens].sum()) for group in fresh for r in group.rollouts)
             metrics["stale_token_ratio"] = stale / sum(group.response_tokens for group in fresh)
         batches = [groups, *further]
-        return [thin(b, loss.thin_below, random) for b in batches] if loss.thin_below else batches, metrics
+        batches = [thin(b, loss.thin_below, random) for b in batches] if loss.thin_below else batches
+        return batches, rate_share, metrics
 
     def _stop_if_asked(self) -> None:
         if any(self.world.gather(self.stop_requested())):

@@ -1,0 +1,78 @@
+"""How much a run reuses. Under `reuse.auto` that follows how new its prompts are, and whether it is breaking."""
+
+import logging
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cero.batch.reuse_guard import ReuseGuard
+from cero.config import Config
+from cero.config.learner import ReuseConfig
+from cero.records import Group
+
+NEW, OLD = 2.0, 4.0  # rollouts a prompt, between which reuse fades out
+EVEN_RULES = ("uniform", "dapo")
+
+
+class StepReuse(NamedTuple):
+    groups: list[Group]
+    settings: ReuseConfig
+    rate_share: float  # of the scheduled learning rate
+
+
+class ReuseControl:
+    def __init__(self) -> None:
+        self._guard = ReuseGuard()
+        self._updates = 0  # in the whole run
+        self._since_fading = 0
+
+    def step(self, fresh: Sequence[Group], config: Config, rollouts_a_prompt: float) -> StepReuse:
+        """Once reuse has faded out, the groups are left to GRPO's own baseline."""
+        reuse, groups = config.reuse, list(fresh)
+        if not reuse.auto:
+            if reuse.updates:
+                self._watch(groups, config)
+            return StepReuse(groups, reuse, 1.0)
+        share = min(1.0, max(0.0, (OLD - rollouts_a_prompt) / (OLD - NEW)))
+        further = math.ceil(reuse.updates * share)
+        self._updates += 1 + further
+        if share:
+            self._watch(groups, config)
+        else:
+            self._since_fading += 1
+            if not config.allocator.has_groups_of_one:
+                groups = [replace(group, advantages=None) for group in groups]
+        rate_share = 0.5**self._guard.alarms * self._adams_readiness(config)
+        return StepReuse(groups, reuse.model_copy(update={"updates": further}), rate_share)
+
+    def metrics(self) -> dict[str, int]:
+        return {"reuse_alarms": self._guard.alarms}
+
+    def state_dict(self) -> dict[str, np.ndarray]:
+        return self._guard.state_dict() | {"updates": np.array([self._updates, self._since_fading])}
+
+    def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
+        self._guard.load_state_dict(state)
+        self._updates, self._since_fading = state["updates"].tolist()
+
+    def _watch(self, groups: Sequence[Group], config: Config) -> None:
+        if finding := self._guard.watch(groups, chosen=config.allocator.name not in EVEN_RULES):
+            mend = (
+                f"The learning rate is now {0.5**self._guard.alarms:g} times optimizer.lr. Begin a new run there."
+                if config.reuse.auto
+                else "Halve optimizer.lr, or set reuse.auto=true, which does that by itself."
+            )
+            logging.getLogger("cero").warning("Reuse seems to be breaking this run: %s. %s", finding, mend)
+
+    def _adams_readiness(self, config: Config) -> float:
+        """Adam divides by the size of past gradients, and those of reuse are far smaller than GRPO's.
+
+        This is the root of the later gradients' share in that average, so no step is longer than a new optimizer's.
+        """
+        if not self._since_fading:
+            return 1.0
+        kept = config.optimizer.betas[1] ** config.learner.mini_batches
+        return math.sqrt((1 - kept**self._since_fading) / (1 - kept**self._updates))
