@@ -17,5 +17,9 @@ class BrokenEnvironmentError(RewardError):
     """Episode after episode has failed."""
 
 
+class BlockedLoopError(RewardError):
+    """An async function of the user's cannot be ended, and holds up the others."""
+
+
 class ToolUnavailableError(Exception):
     """A tool raises this when it has failed through no fault of the model's. The model never sees it."""

@@ -98,6 +98,8 @@ class Episode:
     cut_off: bool = False  # the latest turn reached a limit on tokens
     retries: int = 0
     failure: str = ""  # why the environment could not see it through. It then counts for nothing
+    # For each call that was answered, in order: [the tool's name, its error or ""]. The name is "" for no known tool.
+    tool_outcomes: list[list[str]] = field(default_factory=list)
 
     @property
     def conversation(self) -> list[Chat]:

@@ -44,7 +44,9 @@ def set_stage(config: Config, source: ModelSource, environment: Environment) -> 
     templater = Templater(source.tokenizer, config.data, offer=tool_offer(environment))
     without_tools = Templater(source.tokenizer, config.data).render
     template = Template(templater.render, templater.with_bos, templater.chat, without_tools)
-    return Stage(environment, source, template, config.reward.score_truncated)
+    # So that no episode keeps the other ranks waiting until they give up.
+    seconds = config.environment.max_episode_seconds or config.trainer.timeout_minutes * 60 / 2
+    return Stage(environment, source, template, config.reward.score_truncated, seconds)
 
 
 def first_opening(stage: Stage, prompts: Sequence[Prompt], limits: tuple[int, int]) -> tuple[Prompt, Rollout]:

@@ -31,8 +31,14 @@ class EnvironmentConfig(Section):
     """The most turns of the model's in an episode. `rollout.max_new_tokens` bounds all that follows the prompt."""
     max_turn_tokens: int | None = Field(default=None, ge=1)
     """The most tokens in one turn. A turn that is cut off ends its episode."""
+    max_calls_per_turn: int = Field(default=32, ge=1)
+    """The most tool calls in one turn. The model is told that the further ones were not made."""
     timeout_seconds: float = Field(default=60.0, gt=0)
-    """How long one call of a tool, or of an environment's method, may take."""
+    """How long one call of a tool, or of an environment's method, may take. Waiting for other calls does not count."""
+    max_episode_seconds: float | None = Field(default=None, gt=0)
+    """How long all of an episode's calls may take, waiting included. `null` is half of `trainer.timeout_minutes`."""
+    thread: Literal["own", "main"] = "own"
+    """Plain functions run on each episode's own thread, or one at a time on the thread that started the run."""
     max_output_characters: int = Field(default=4000, ge=40)
     """A longer result of a tool loses its middle."""
     retries: int = Field(default=2, ge=0, le=16)
@@ -42,7 +48,7 @@ class EnvironmentConfig(Section):
     max_failures: int = Field(default=64, ge=1)
     """The run saves and stops once this many episodes in a row are left out."""
     concurrency: int | None = Field(default=None, ge=1)
-    """The most episodes that one engine has under way. `null` is twice `rollout.max_concurrent`."""
+    """The most environments that one engine has open. `null` is twice `rollout.max_concurrent`."""
     exact: bool = False
     """Episodes move a turn at a time together, so that no timing can change a rounding. Resuming is then exact."""
     python: PythonConfig = PythonConfig()

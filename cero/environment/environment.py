@@ -10,15 +10,17 @@ from typing import Any, Self
 from cero.config.environment import EnvironmentConfig, McpServer
 from cero.config.reward import FROM_PYTHON
 from cero.environment.calculator import calc
-from cero.environment.calling import Caller
 from cero.environment.kinds import Game, ToolHolder, is_game, method_schemas
 from cero.environment.mcp_server import Server
 from cero.environment.python_tool import python_tool
 from cero.environment.randomness import IN_USE, Generators, generators_by_episode
-from cero.environment.tools import Tool, schema_of
+from cero.environment.tools import Callers, Tool, schema_of
 from cero.errors import UserError
-from cero.runtime.event_loop import in_background
+from cero.runtime.caller import Caller
+from cero.runtime.clocks import Allowance, Line
+from cero.runtime.event_loop import in_background, shared_loop
 from cero.runtime.plugins import import_object
+from cero.runtime.threads import OwnThread, ThisThread
 
 BUILT_IN = ("python", "calc")
 
@@ -37,15 +39,22 @@ class Environment:
         self._running, self._open = AsyncExitStack(), ExitStack()
         self._unclosed: set[AsyncExitStack] = set()
         self._under_way: set[asyncio.Task[Any]] = set()
+        self._tools_line, self._objects_line = Line(patient=True), Line()
+        self._main_thread: ThisThread | None = None
+        self.code: dict[str, Any] = {}  # the user's functions and factory, by their names in the config
 
     def __enter__(self) -> Self:
         # Imports come first and on this thread, where a module may set a signal's handler.
         self._factory = self.config.factory and self._find(self.config.factory, "environment.factory")
         names = [tool for tool in self.config.tools if isinstance(tool, str) and tool not in BUILT_IN]
         functions = {name: self._find(name, "environment.tools") for name in names}
+        self.code = functions | ({self.config.factory: self._factory} if self.config.factory else {})
+        self._loop = shared_loop()
         with ExitStack() as stack:
             stack.enter_context(generators_by_episode())
-            stack.callback(lambda: in_background(self._stop()).result())
+            if self.config.thread == "main":
+                self._main_thread = stack.enter_context(ThisThread())
+            stack.callback(lambda: self.has_lost_its_loop or in_background(self._stop()).result())
             in_background(self._start(functions)).result()
             self._open = stack.pop_all()
         return self
@@ -57,6 +66,25 @@ class Environment:
     def has_state(self) -> bool:
         return bool(self.config.factory or self._own_servers)
 
+    @property
+    def has_lost_its_loop(self) -> bool:
+        """Its servers and workers are bound to a loop that a call has blocked."""
+        return self._loop is not shared_loop()
+
+    def callers(
+        self, ending: AsyncExitStack, thread: OwnThread | None = None, allowance: Allowance | None = None
+    ) -> Callers:
+        """One episode's. They have a thread each, so that a tool which hangs does not cost the object its own."""
+        self._unclosed.add(ending)
+        own, other = (
+            ending.enter_context(self._main_thread or each or OwnThread()) for each in (thread, None)
+        )
+        seconds = self.config.timeout_seconds
+        return Callers(
+            Caller(seconds, own, self._objects_line, allowance),
+            Caller(seconds, other, self._tools_line, allowance),
+        )
+
     def own_this_task(self) -> None:
         """So that it ends with the environment, and starts nothing anew afterwards."""
         if task := asyncio.current_task():
@@ -67,8 +95,6 @@ class Environment:
         self, caller: Caller, ending: AsyncExitStack
     ) -> tuple[Game | ToolHolder | None, dict[str, Tool]]:
         """One episode's own environment, if there is a factory, and all its tools. `release` ends them."""
-        self._unclosed.add(ending)
-        ending.callback(caller.close)
         tools, made = list(self._shared), None
         for config, schemas in self._own_servers:
             ending.push_async_callback((server := Server(config, self.config.timeout_seconds)).close)
@@ -121,9 +147,7 @@ class Environment:
 
     async def _inspect(self, factory: Callable[[], Any]) -> Any:
         IN_USE.set(Generators(0))
-        caller, ending = Caller(self.config.timeout_seconds), AsyncExitStack()
-        self._unclosed.add(ending)
-        ending.callback(caller.close)
+        caller = self.callers(ending := AsyncExitStack()).of_object
         try:
             example = await caller(factory)
         except Exception as error:

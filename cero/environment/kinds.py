@@ -6,9 +6,9 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from cero.environment.calling import Caller
 from cero.environment.tools import schema_of
 from cero.errors import UserError
+from cero.runtime.caller import Caller
 
 GAME_FORM = (
     "reset returns (observation, info), and step returns (observation, reward, terminated, truncated, info)"

@@ -1,15 +1,15 @@
 """One episode, from the environment's side: it opens the conversation, and replies to each turn."""
 
-import asyncio
 import copy
+import math
 import re
 import zlib
 from collections.abc import Sequence
-from contextlib import AsyncExitStack
+from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
+from itertools import count
 from typing import Any
 
-from cero.environment.calling import Caller
 from cero.environment.calls import Reading
 from cero.environment.kinds import Game, ToolHolder
 from cero.environment.randomness import IN_USE, Generators
@@ -18,14 +18,29 @@ from cero.environment.tokens import BLANK, begins_with, changed, episode_of, tur
 from cero.environment.tools import BadCallError, Tool, answer, shortened
 from cero.grading.thinking import after_thinking, ends_in_thinking
 from cero.records import Chat, Episode, Prompt, Rollout
+from cero.runtime.caller import SpentError, doubling_pauses, with_retries
+from cero.runtime.clocks import Allowance
 from cero.runtime.python_types import with_types_restored
+from cero.runtime.threads import OwnThread
 
 SEED_RANGE = 2**31  # which every library accepts
+NO_TOOL = "unknown"  # answers a call whose name cannot be read
+LONGEST_NAME, LONGEST_OUTCOME = 128, 300
 
 
 class Session:
-    def __init__(self, stage: Stage, prompt: Prompt, seeds: tuple[int, int], limits: tuple[int, int]) -> None:
-        """`seeds` are the group's and the episode's own. `limits` are on the opening's tokens, and on all others."""
+    def __init__(
+        self,
+        stage: Stage,
+        prompt: Prompt,
+        seeds: tuple[int, int],
+        limits: tuple[int, int],
+        thread: OwnThread | None = None,
+    ) -> None:
+        """`seeds` are the group's and the episode's own. `limits` are on the opening's tokens, and on all others.
+
+        Sessions that are given one `thread` make and call their objects on it.
+        """
         self._stage, self._prompt, self._config = stage, prompt, stage.config
         self._most_opening, self._most_new = limits
         self._seed, self._own_seed = seeds[0] % SEED_RANGE, seeds[1]
@@ -33,10 +48,17 @@ class Session:
         self._made: Game | ToolHolder | None = None
         self._tools: dict[str, Tool] = {}
         self._generators: Generators | None = None
+        self._thread, self._allowance = thread, Allowance(stage.episode_seconds)
+        self._pauses = doubling_pauses(self._config.retries, self._config.retry_seconds)
 
     @property
     def environment(self) -> Any:
         return self._made and self._made.instance
+
+    @property
+    def thread(self) -> OwnThread | None:
+        """The one on which the environment was made."""
+        return self._callers.of_object.thread if self._made else None
 
     def room(self, rollout: Rollout) -> int:
         """The tokens that the episode had left when its latest turn began."""
@@ -47,23 +69,49 @@ class Session:
         """The episode once it is the model's turn again, or has ended."""
         self._stage.environment.own_this_task()
         IN_USE.set(self._generators)
-        while True:
+        retries, outcomes = episode_of(rollout).retries, list[list[str]]()
+        attempts = count(retries)
+
+        async def attempt() -> Rollout:
+            nonlocal rollout
+            if (made := next(attempts)) > retries:
+                rollout = changed(rollout, retries=made)
             try:
                 if self._ending is None:
                     rollout = await self._restored(rollout)
-                return await self._reply(rollout) if episode_of(rollout).awaits_reply else rollout
-            except Exception as error:  # noqa: BLE001 - it is retried, and then recorded and reported
+                outcomes.clear()
+                return await self._reply(rollout, outcomes) if episode_of(rollout).awaits_reply else rollout
+            except Exception:
                 await self.close()
-                if (retries := episode_of(rollout).retries) >= self._config.retries:
-                    failed = changed(rollout, failure=f"{type(error).__name__}: {error}", awaits_reply=False)
-                    return replace(failed, unfinished=False)
-                await asyncio.sleep(self._config.retry_seconds * 2**retries)
-                rollout = changed(rollout, retries=retries + 1)
+                raise
+
+        try:
+            return await with_retries(attempt, self._pauses[retries:])
+        except Exception as error:  # noqa: BLE001 - it is recorded and reported
+            return self._failed(rollout, self._cause(error), outcomes)
 
     async def close(self) -> None:
         ending, self._ending = self._ending, None
         if ending:
+            left, self._allowance.seconds = self._allowance.seconds, math.inf  # or a late one would stay open
             await self._stage.environment.release(ending)
+            self._allowance.seconds = left
+
+    def _failed(self, rollout: Rollout, cause: str, outcomes: list[list[str]]) -> Rollout:
+        """The turn that the environment could not answer stays on record."""
+        if episode_of(rollout).awaits_reply:
+            with suppress(Exception):  # reading the turn may be what failed, and then `cause` says so
+                heard, _, _ = self._heard(rollout, rollout.token_ids[turn_start(rollout) :].tolist())
+                rollout = _with_outcomes(heard, outcomes)
+        return replace(changed(rollout, failure=cause, awaits_reply=False), unfinished=False)
+
+    def _cause(self, error: Exception) -> str:
+        if isinstance(error, SpentError):
+            seconds = self._stage.episode_seconds
+            return (
+                f"the episode's calls took over {seconds:g} seconds in all (environment.max_episode_seconds)"
+            )
+        return f"{type(error).__name__}: {error}"
 
     async def _restored(self, rollout: Rollout) -> Rollout:
         """A new environment is played the turns so far. If it answers otherwise this time, the episode starts over."""
@@ -74,12 +122,12 @@ class Session:
             return rollout
         for end, _ in rollout.given[len(again.given) :]:
             if again.unfinished and begins_with(rollout, again):
-                again = await self._reply(self._with_old_turn(again, rollout, end, cut_off=False))
+                again = await self._reply(self._with_old_turn(again, rollout, end, cut_off=False), [])
         if again.unfinished and again.given == rollout.given and begins_with(rollout, again):
             if rollout.unfinished:
                 return rollout
             last = self._with_old_turn(again, rollout, len(rollout.token_ids), episode_of(rollout).cut_off)
-            again = await self._reply(last)
+            again = await self._reply(last, [])
             if not again.unfinished and episode_of(again).reward == episode_of(rollout).reward:
                 return rollout
         await self.close()
@@ -91,14 +139,15 @@ class Session:
         return with_turn(again, old.token_ids[span].tolist(), old.logprobs[span].tolist(), True, cut_off)
 
     async def _opened(self) -> Rollout:
-        problem, self._caller = self._prompt.problem, Caller(self._config.timeout_seconds)
+        problem, environment = self._prompt.problem, self._stage.environment
         row = problem.row.columns if problem.row else {"prompt": problem.text, "answer": problem.gold}
         columns = with_types_restored(copy.deepcopy(row))
         own = _stated_seed(columns.pop("seed", None))
         self._generators = Generators(self._seed if own is None else zlib.crc32(repr(own).encode()))
         IN_USE.set(self._generators)
         self._ending = AsyncExitStack()
-        self._made, self._tools = await self._stage.environment.make(self._caller, self._ending)
+        self._callers = environment.callers(self._ending, self._thread, self._allowance)
+        self._made, self._tools = await environment.make(self._callers.of_object, self._ending)
         if self._made is None:
             return replace(BLANK, episode=Episode(list(map(dict, self._prompt.messages)), []))
         observation = await self._made.reset(self._seed, columns | ({} if own is None else {"seed": own}))
@@ -113,16 +162,17 @@ class Session:
             raise ValueError(f"the episode opens with {len(tokens):,} tokens. {mend}")
         return with_given(replace(BLANK, episode=Episode(messages, [])), tokens)
 
-    async def _reply(self, rollout: Rollout) -> Rollout:
+    async def _reply(self, rollout: Rollout, outcomes: list[list[str]]) -> Rollout:
+        """`outcomes` gets each call's as it ends, so that they outlast a failure."""
         turn = rollout.token_ids[turn_start(rollout) :].tolist()
         rollout, reading, move = self._heard(rollout, turn)
         episode = episode_of(rollout)
         is_last, told = episode.cut_off or episode.turns >= self._config.max_turns, list[Chat]()
         if reading.complaint:
-            told = self._results([(next(iter(self._tools)), f"Error: {reading.complaint}")])
+            told = self._results([(NO_TOOL, f"Error: {reading.complaint}")])
         elif reading.calls and (self._stage.environment.has_state or not is_last):
-            answers, errors = await self._answers(reading, episode.turns - 1)
-            told, rollout = self._results(answers), changed(rollout, tool_errors=episode.tool_errors + errors)
+            told = self._results(await self._answers(reading, episode.turns - 1, outcomes))
+            rollout = _with_outcomes(rollout, outcomes)
         elif isinstance(self._made, Game) and (self._stage.plays_cut_turns or not episode.cut_off):
             observation = await self._made.step(move)
             told = [] if observation is None else [{"role": "user", "content": observation}]
@@ -150,23 +200,34 @@ class Session:
             last_words=reading.words if calls else text,
             opens_thinking=thinks and not calls,
             tool_calls=episode.tool_calls + calls,
-            tool_errors=episode.tool_errors + bool(reading.complaint),
             awaits_reply=False,
         )
+        if reading.complaint:
+            rollout = _with_outcomes(rollout, [self._outcome("", reading.complaint)])
         return rollout, reading, after_thinking(text, thinks).strip()
 
-    async def _answers(self, reading: Reading, turn: int) -> tuple[list[tuple[str, str]], int]:
+    async def _answers(self, reading: Reading, turn: int, outcomes: list[list[str]]) -> list[tuple[str, str]]:
         # Tools alone are not played again, so no draw may rest on an earlier turn's.
         if not self._config.factory:
             IN_USE.set(Generators(zlib.crc32(f"{self._own_seed} {turn}".encode())))
-        answers, errors = [], 0
-        for call in reading.calls:
+        answers, most = [], self._config.max_calls_per_turn
+        for number, call in enumerate(reading.calls):
             try:
-                text = await answer(copy.deepcopy(call), self._tools, self._caller)
+                if number >= most:
+                    raise BadCallError(f"this call was not made, since a turn may have only {most}")
+                text = await answer(copy.deepcopy(call), self._tools, self._callers)
+                outcomes.append(self._outcome(call.name, ""))
             except BadCallError as error:
-                text, errors = f"Error: {error}", errors + 1
-            answers.append((call.name if call.name in self._tools else next(iter(self._tools)), text))
-        return answers, errors
+                text = f"Error: {error}"
+                outcomes.append(self._outcome(call.name, str(error) or "Error"))
+            except Exception as error:
+                outcomes.append(self._outcome(call.name, self._cause(error)))
+                raise
+            answers.append((call.name[:LONGEST_NAME] or NO_TOOL, text))
+        return answers
+
+    def _outcome(self, name: str, error: str) -> list[str]:
+        return [name if name in self._tools else "", shortened(error, LONGEST_OUTCOME)]
 
     def _results(self, answers: Sequence[tuple[str, str]]) -> list[Chat]:
         most = self._config.max_output_characters
@@ -179,6 +240,13 @@ class Session:
         thinking = {"reasoning_content": reading.thinking} if reading.thinking else {}
         words = text if self._config.calls == "plain" else reading.words
         return {"role": "assistant", "content": words, **thinking, "tool_calls": calls}
+
+
+def _with_outcomes(rollout: Rollout, outcomes: list[list[str]]) -> Rollout:
+    episode, errors = episode_of(rollout), sum(bool(error) for _, error in outcomes)
+    return changed(
+        rollout, tool_outcomes=episode.tool_outcomes + outcomes, tool_errors=episode.tool_errors + errors
+    )
 
 
 def _stated_seed(cell: Any) -> Any:

@@ -1,5 +1,7 @@
 """An environment together with the model's way of writing to it."""
 
+import math
+
 from cero.environment.calls import PLAIN_MEND, PlainCalls, TemplateCalls, offer_of
 from cero.environment.environment import Environment
 from cero.environment.tools import Call
@@ -13,9 +15,14 @@ class Stage:
     """Making one refuses a chat template that could not carry the episodes."""
 
     def __init__(
-        self, environment: Environment, source: ModelSource, template: Template, plays_cut_turns: bool
+        self,
+        environment: Environment,
+        source: ModelSource,
+        template: Template,
+        plays_cut_turns: bool,
+        episode_seconds: float = math.inf,
     ) -> None:
-        self.plays_cut_turns = plays_cut_turns
+        self.plays_cut_turns, self.episode_seconds = plays_cut_turns, episode_seconds
         self.environment, self.config, self.source = environment, environment.config, source
         self.transcript = Transcript(source.tokenizer, source.stop_ids, template)
         self.reader: TemplateCalls | PlainCalls | None = None

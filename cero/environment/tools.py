@@ -1,6 +1,7 @@
 """A tool, and what the model is told when it calls one."""
 
 import inspect
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -10,8 +11,9 @@ from jsonschema.exceptions import best_match
 from jsonschema.validators import validator_for
 from transformers.utils import chat_template_utils
 
-from cero.environment.calling import Caller, OverdueError
 from cero.errors import ToolUnavailableError, UserError
+from cero.runtime.caller import Caller, OverdueError, SpentError
+from cero.runtime.clocks import Line
 
 
 class BadCallError(Exception):
@@ -21,6 +23,11 @@ class BadCallError(Exception):
 class Call(NamedTuple):
     name: str
     arguments: dict[str, Any]
+
+
+class Callers(NamedTuple):
+    of_object: Caller  # for an environment's methods
+    of_tools: Caller
 
 
 @dataclass(frozen=True)
@@ -74,20 +81,21 @@ def schema_of(function: Any) -> dict[str, Any]:
         ) from error
 
 
-async def answer(call: Call, tools: Mapping[str, Tool], caller: Caller) -> str:
+async def answer(call: Call, tools: Mapping[str, Tool], callers: Callers) -> str:
     """Raises BadCallError for what the model should hear of. Any other error is the environment's."""
     if (tool := tools.get(call.name)) is None:
         raise BadCallError(f"there is no tool {call.name!r}. The tools are: {', '.join(tools)}")
     tool.check(call.arguments)
+    caller = callers.of_object if tool.has_state else callers.of_tools
     if tool.limits_itself:
-        return await tool.function(**call.arguments)
+        return await caller.call(partial(tool.function, **call.arguments), Line(), math.inf)
     try:
         return str(await caller(tool.function, **call.arguments))
     except OverdueError as error:
         if tool.has_state:
             raise
         raise BadCallError(str(error)) from error
-    except BadCallError:
+    except (BadCallError, SpentError):
         raise
     except Exception as error:
         if any(isinstance(cause, ToolUnavailableError | ConnectionError) for cause in _causes(error)):

@@ -85,7 +85,11 @@ class Transcript:
     def _between(self, told: Frozen) -> list[int]:
         """Cut out of a made-up conversation, since a template may rewrite the real one's earlier turns."""
         hidden: list[str] = []
-        messages = [each | {"content": self._shielded(each["content"], hidden)} for each in map(dict, told)]
+        # A name too may be the model's own words.
+        messages = [
+            {key: text if key == "role" else self._shielded(text, hidden) for key, text in each}
+            for each in told
+        ]
         text = self._after_a_turn(messages)
         end = self._stop.search(text) if self._template.is_chat else None
         return self._tokens(text[end.start() if end else 0 :], hidden)

@@ -2,21 +2,80 @@
 
 import asyncio
 from collections.abc import Coroutine
-from concurrent.futures import Future
-from functools import cache
-from threading import Thread
+from concurrent.futures import Future, InvalidStateError
+from contextlib import suppress
+from functools import cache, partial
+from threading import Lock, Thread
 from typing import Any, TypeVar
+
+from cero.runtime.threads import serve_until
 
 T = TypeVar("T")
 
 
-@cache
+class Outcome(Future[T]):
+    def result(self, timeout: float | None = None) -> T:
+        if timeout is None:
+            serve_until(self.done)
+        return super().result(timeout)
+
+
+_awaited: set[Outcome[Any]] = set()
+_making = Lock()
+
+
 def shared_loop() -> asyncio.AbstractEventLoop:
     """One for the life of the process, since an HTTP client is bound to the loop on which it was first used."""
+    with _making:
+        return _loop()
+
+
+@cache
+def _loop() -> asyncio.AbstractEventLoop:
     loop = asyncio.new_event_loop()
-    Thread(target=loop.run_forever, name="cero-async", daemon=True).start()
+    Thread(target=_run, args=(loop,), name="cero-async", daemon=True).start()
     return loop
 
 
 def in_background(work: Coroutine[Any, Any, T]) -> Future[T]:
-    return asyncio.run_coroutine_threadsafe(work, shared_loop())
+    loop, outcome = shared_loop(), Outcome[T]()
+
+    def start() -> None:
+        task = loop.create_task(work)
+        task.add_done_callback(partial(_settle, outcome))
+        outcome.add_done_callback(lambda done: done.cancelled() and loop.call_soon_threadsafe(task.cancel))
+
+    _awaited.add(outcome)
+    loop.call_soon_threadsafe(start)
+    return outcome
+
+
+def give_up_the_loop(error: Exception) -> None:
+    """Whoever waits for it gets `error`, and later work gets a new one. Should it wake, it ends its tasks."""
+    loop = shared_loop()
+    _loop.cache_clear()
+    loop.call_soon_threadsafe(lambda: [task.cancel() for task in asyncio.all_tasks()])
+    for outcome in _awaited.copy():
+        _awaited.discard(outcome)
+        with suppress(InvalidStateError):
+            outcome.set_exception(error)
+
+
+def _run(loop: asyncio.AbstractEventLoop) -> None:
+    while True:
+        # asyncio lets these two end the loop, though the task that raised one hands it to whoever awaits it.
+        with suppress(SystemExit, KeyboardInterrupt):
+            loop.run_forever()
+
+
+def _settle(outcome: Outcome[T], task: asyncio.Task[T]) -> None:
+    _awaited.discard(outcome)
+    with suppress(InvalidStateError):  # it was cancelled, or given up
+        if task.cancelled():
+            outcome.cancel()
+        elif (error := task.exception()) is None:
+            outcome.set_result(task.result())
+        else:
+            outcome.set_exception(
+                error if isinstance(error, Exception) else RuntimeError(f"it raised {error!r}")
+            )
