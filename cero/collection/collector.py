@@ -12,12 +12,12 @@ from cero.collection.episodes import Episodes
 from cero.collection.grading import Grading
 from cero.collection.orders import Order as Order
 from cero.environment.session import Session
+from cero.errors import BlockedLoopError
 from cero.models.source import ModelSource
 from cero.records import Group, Prompt, Request, Rollout, Sampling
 from cero.reward import Grader, Submission
 from cero.rollout.engine import Engine
 from cero.runtime.balance import balance
-from cero.runtime.event_loop import in_background
 from cero.runtime.sums import Sums
 from cero.runtime.world import World
 
@@ -66,8 +66,11 @@ class Collector:
                     grading.submit({mine[position]: submissions(mine[position])})
                     if own:  # at once, or a large evaluation would hold every environment that it has made
                         grading.once_graded(mine[position], partial(_close, own))
-        shares = self.world.gather((drawn, self.engine.decode_steps - passes))
-        drawn = {index: rollouts for share, _ in shares for index, rollouts in share.items()}
+        fault = self.episodes and self.episodes.fault
+        shares = self.world.gather((drawn, self.engine.decode_steps - passes, fault))
+        if cause := next((fault for *_, fault in shares if fault), None):
+            raise BlockedLoopError(cause)
+        drawn = {index: rollouts for share, *_ in shares for index, rollouts in share.items()}
         if self.grader.batch_wide and self.grader.needs_environments:  # which cannot leave their rank
             grading.submit({index: submissions(index) for index in sorted(sessions)})
         elif self.grader.batch_wide and self.world.is_main:  # one call, whatever the number of ranks
@@ -81,7 +84,7 @@ class Collector:
         return groups, Sums(
             generate_seconds=time.perf_counter() - started - grading.seconds - waited,
             reward_seconds=grading.seconds,
-            decode_steps=max(count for _, count in shares),
+            decode_steps=max(count for _, count, _ in shares),
             **({"environment_seconds": waited} if self.episodes else {}),
         )
 
@@ -135,4 +138,4 @@ class Collector:
 
 def _close(sessions: Iterable[Session]) -> None:
     for session in sessions:
-        in_background(session.close())
+        session.finish()

@@ -9,15 +9,18 @@ from itertools import chain, islice
 from queue import SimpleQueue
 
 from cero.collection.orders import Order
+from cero.collection.seats import Seats
 from cero.config import Config
 from cero.environment.session import Session
 from cero.environment.stage import Stage
 from cero.environment.tokens import BLANK, begins_with, turn_start, with_turn
+from cero.errors import BlockedLoopError
 from cero.records import Prompt, Rollout, Sampling
 from cero.rollout.engine import Engine
 from cero.rollout.progress import Decoding, Endings, Row
 from cero.rollout.seeds import derive_seed
 from cero.runtime.event_loop import in_background
+from cero.runtime.threads import OwnThread, serve_until
 from cero.runtime.world import Replica
 
 STRAGGLER_SECONDS = 0.01  # an idle engine waits this long for more replies, so as not to spend a pass on one
@@ -35,15 +38,30 @@ class Play:
 
 class Episodes:
     def __init__(
-        self, config: Config, stage: Stage, engine: Engine, replica: Replica, context: int, keep: bool
+        self,
+        config: Config,
+        stage: Stage,
+        engine: Engine,
+        replica: Replica,
+        context: int,
+        keep: bool,
+        together: bool = False,
+        batch_wide: bool = False,
     ) -> None:
-        """If they `keep`, sessions come out open, for a reward to look at their environments."""
+        """If they `keep`, sessions come out open, for a reward to look at their environments.
+
+        One that reads several `together` needs them made on one thread. A `batch_wide` one needs all of them open.
+        """
         self._config, self._stage, self._engine, self._replica = config, stage, engine, replica
         self._context, self._keep = context, keep
         self._most_open = config.environment.concurrency or 2 * config.rollout.max_concurrent
+        self._together, self._batch_thread = together, OwnThread() if together and batch_wide else None
+        counts_ended = bool(config.environment.concurrency) and stage.environment.has_state
+        self._seats = Seats(self._most_open, counts_ended and not (keep and batch_wide))
         # By their group's seed. Their tools go on during the update.
         self._put_off: dict[int, list[Play]] = {}
         self.waited_seconds = 0.0  # so far, with nothing to decode
+        self.fault = ""  # why no episode can go on. The collector raises it on all ranks together
 
     @property
     def held(self) -> list[int]:
@@ -65,7 +83,10 @@ class Episodes:
         endings = Endings(sampling, self._stage.source, self._config.rollout.stop)
         with self._engine.decoding(endings, enough is not None) as decoding:
             if self._replica.leads:
-                yield from self._lead(decoding, orders, sampling.max_new_tokens, enough)
+                try:
+                    yield from self._lead(decoding, orders, sampling.max_new_tokens, enough)
+                except BlockedLoopError as error:
+                    self.fault = str(error)
                 self._replica.from_leader(None)
             else:
                 for rows in iter(self._replica.from_leader, None):
@@ -92,13 +113,16 @@ class Episodes:
             return [
                 replace(play, group=place, rollout=old) for play, old in zip(plays, order.begun, strict=True)
             ]
+        thread = (self._batch_thread or OwnThread()) if self._together else None
         return [
             Play(
                 place,
                 order.seed + n,
                 self.prompt_ids(order.prompt),
                 rollout,
-                Session(self._stage, order.prompt, (order.seed, order.seed + n), self._limits(new_tokens)),
+                Session(
+                    self._stage, order.prompt, (order.seed, order.seed + n), self._limits(new_tokens), thread
+                ),
             )
             for n, rollout in enumerate(order.begun or [BLANK] * order.count)
         ]
@@ -106,6 +130,11 @@ class Episodes:
     def _lead(
         self, decoding: Decoding, orders: Sequence[Order], new_tokens: int, enough: int | None
     ) -> Iterator[tuple[int, list[Rollout], list[Session]]]:
+        if self._stage.environment.has_lost_its_loop:
+            raise BlockedLoopError(
+                "an async tool or reward has blocked all others. Define it with a plain `def`."
+            )
+        self._seats.forget_kept()
         groups = {place: self._plays(place, order, new_tokens) for place, order in enumerate(orders)}
         if enough is not None:
             self._drop_moved()
@@ -119,8 +148,13 @@ class Episodes:
             return orders[place].due or not any(play.rollout.unfinished for play in groups[place])
 
         while groups and (wanted > 0 or any(map(must_wait, groups))):
-            while unopened and len(replies) + len(speaking) < self._most_open:
-                replies.await_one(unopened.popleft())
+            while unopened and self._seats.are_free(
+                playing := len(replies) + len(speaking), unopened[0].group
+            ):
+                play = unopened.popleft()
+                replies.await_one(
+                    play, [] if play.reply or play.session.is_open else self._seats.take(playing)
+                )
             began, rows = time.perf_counter(), []
             ready = replies.take(idle=not speaking)
             self.waited_seconds += 0 if speaking else time.perf_counter() - began
@@ -129,11 +163,16 @@ class Episodes:
                     rows.append(row := self._next_turn(play))
                     speaking[id(row)] = play, row
                     continue
-                if not self._keep:
-                    in_background(play.session.close())
+                if self._keep:
+                    self._seats.keep(play.group)
+                else:
+                    play.session.finish()
+                    self._seats.leave(play.session, play.group)
                 left[play.group] -= 1
                 if not left[play.group]:
                     wanted -= len(plays := groups.pop(play.group))
+                    for kept in plays if self._keep else ():
+                        self._seats.leave(kept.session, play.group)
                     yield play.group, [p.rollout for p in plays], [p.session for p in plays if self._keep]
             for row in _advance(decoding, self._replica.from_leader(rows)) if speaking else ():
                 play, _ = speaking.pop(id(row))
@@ -150,7 +189,7 @@ class Episodes:
         for play in chain(*self._put_off.values()):
             if play.reply:
                 play.reply.cancel()
-            in_background(play.session.close())
+            play.session.finish()
         self._put_off = {}
 
     def _needs_its_session(self, play: Play) -> bool:
@@ -180,13 +219,15 @@ class Replies:
     def __len__(self) -> int:
         return len(self._waiting)
 
-    def await_one(self, play: Play) -> None:
-        self._waiting[play] = play.reply = play.reply or in_background(play.session.proceed(play.rollout))
+    def await_one(self, play: Play, closing: Sequence[Future[None]] = ()) -> None:
+        play.reply = play.reply or in_background(play.session.proceed(play.rollout, closing))
+        self._waiting[play] = play.reply
         if not self._exact:
             play.reply.add_done_callback(lambda _: self._done.put(play))
 
     def take(self, idle: bool) -> list[Play]:
         """Those that have their reply. In an exact run that is none while the engine is at work, and then all."""
+        serve_until(lambda: self._exact or not (idle and self._done.empty()))
         if self._exact:
             ready = list(self._waiting) if idle else []
         else:

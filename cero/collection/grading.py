@@ -4,12 +4,13 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import contextmanager
-from itertools import islice
+from itertools import chain, islice
 
 from cero.errors import RewardError, TrainingError
 from cero.records import Verdict
 from cero.reward import Grader, Submission
 from cero.reward.scores import when_all
+from cero.runtime.threads import serve_until
 from cero.runtime.world import World
 
 
@@ -30,13 +31,16 @@ class Grading:
                 self._pending |= {index: list(islice(futures, len(group))) for index, group in groups.items()}
 
     def once_graded(self, index: int, action: Callable[[], None]) -> None:
-        when_all(self._pending.get(index, []), lambda _: action())
+        """Also if grading fails, since other episodes may be waiting for that."""
+        when_all(self._pending.get(index, []), len).add_done_callback(lambda _: action())
 
     def finish(self, world: World) -> dict[int, list[Verdict]]:
         """Every rank's verdicts, on every rank."""
         mine = {}
         with self._noted():
             if self._error is None:
+                for future in chain(*self._pending.values()):
+                    serve_until(future.done)
                 mine = {
                     index: [future.result() for future in group] for index, group in self._pending.items()
                 }

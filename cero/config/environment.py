@@ -1,16 +1,75 @@
 """The `environment` section."""
 
+import re
+from itertools import pairwise
+from pathlib import PurePath
 from typing import Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, ValidationError, field_validator, model_validator
 
 from cero.config.section import Section
 
+ROW_VALUE = re.compile(r"\{row\.([^{}]+)\}")
+SHELLS = ("sh", "bash", "dash", "zsh", "ksh", "fish", "ash")
+HEADER_NAME, HEADER_VALUE = (
+    re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII),
+    re.compile(r"([!-~]([ -~]*[!-~])?)?"),
+)
+
 
 class McpServer(Section):
-    mcp: list[str] = Field(min_length=1)  # the command that starts it
-    env: dict[str, str] = {}
+    """`url`, `env` and `headers` may hold secrets, so no message shows their values."""
+
+    mcp: list[str] | None = Field(default=None, min_length=1)  # the command that starts it
+    url: str | None = Field(default=None, repr=False)  # of one that speaks streamable HTTP
+    env: dict[str, str] = Field(default={}, repr=False)
+    headers: dict[str, str] = Field(default={}, repr=False)
+    tools: list[str] | None = Field(default=None, min_length=1)  # those that the model is offered
     per_episode: bool = False
+    example_row: dict[str, Any] = {}  # with which it is started once, to list its tools
+
+    @property
+    def columns(self) -> list[str]:
+        return [column for part in self.mcp or () for column in ROW_VALUE.findall(part)]
+
+    @model_validator(mode="after")
+    def _is_started_or_reached(self) -> Self:
+        if (self.mcp is None) == (self.url is None):
+            raise ValueError("it needs either `mcp` or `url`")
+        if self.url is not None and not re.match(r"https?://[^/\s?#]+\S*\Z", self.url):
+            raise ValueError("its `url` must begin with http:// or https://, and hold no space")
+        if self.env if self.url else self.headers:
+            raise ValueError("`env` goes with `mcp`, and `headers` with `url`")
+        for name, value in self.headers.items():
+            if not (HEADER_NAME.fullmatch(name) and HEADER_VALUE.fullmatch(value)):
+                raise ValueError("a header must be one line of ASCII, without a space at either end")
+        return self
+
+    @model_validator(mode="after")
+    def _takes_a_rows_values_as_arguments(self) -> Self:
+        if self.columns and not self.per_episode:
+            raise ValueError("a command with a row's values needs `per_episode: true`")
+        if missing := [column for column in self.columns if self.example_row.get(column) is None]:
+            raise ValueError(
+                f"it is started once to list its tools, and for that needs `example_row: {{{missing[0]}: ...}}`"
+            )
+        if self.example_row and not self.columns:
+            raise ValueError("`example_row` does nothing without a {row.COLUMN} in the command")
+        if any(map(ROW_VALUE.search, _code_in(self.mcp or []))):
+            raise ValueError(
+                "a row's value may be an argument, but not the program or a part of a shell's script"
+            )
+        return self
+
+
+def _code_in(command: list[str]) -> list[str]:
+    """The program, and what any shell in the command is given up to its script."""
+    code, in_options = command[:1], False
+    for before, part in pairwise(command):
+        if in_options := in_options or PurePath(before).name in SHELLS:
+            code.append(part)
+            in_options = part.startswith(("-", "+")) or re.fullmatch(r"[-+]\w*[oO]", before) is not None
+    return code
 
 
 class PythonConfig(Section):
@@ -22,7 +81,8 @@ class PythonConfig(Section):
 
 class EnvironmentConfig(Section):
     tools: list[str | McpServer] = []
-    """Each is `module:function`, a built-in one (`python` or `calc`), or an MCP server as `{mcp: [command, ...]}`."""
+    """Each is `module:function`, a built-in one (`python` or `calc`), or an MCP server as `{mcp: [command, ...]}`
+    or `{url: ...}`."""
     factory: str | None = Field(default=None, min_length=1)
     """A class or function, as `module:name`, that makes a text game or an environment in TRL's style."""
     calls: Literal["template", "plain"] = "template"
@@ -57,16 +117,26 @@ class EnvironmentConfig(Section):
     def is_on(self) -> bool:
         return bool(self.tools or self.factory)
 
+    @property
+    def reads_rows(self) -> bool:
+        return bool(self.factory) or any(isinstance(tool, McpServer) and tool.columns for tool in self.tools)
+
     @field_validator("tools", mode="before")
     @classmethod
     def _each_is_a_name_or_a_server(cls, tools: Any) -> Any:
-        for tool in tools if isinstance(tools, list) else ():
+        if not isinstance(tools, list | tuple):
+            raise ValueError("give a list of tools, as in [my_tools:search, {mcp: [command]}]")
+        for number, tool in enumerate(tools, 1):
             try:
                 isinstance(tool, str) or McpServer.model_validate(tool)
-            except ValueError:
+            except ValidationError as error:
+                fault = error.errors()[0]
+                cause = fault.get("ctx", {}).get("error") or ": ".join(
+                    [*map(str, fault["loc"][:1]), fault["msg"].lower()]
+                )
                 raise ValueError(
-                    f"{tool!r:.80} is no tool. Write module:function, or {{mcp: [command, argument, ...]}} with "
-                    "`env` and `per_episode` if you need them"
+                    f"entry {number} is no tool: {cause}. Write module:function, {{mcp: [command, argument, ...]}} "
+                    "or {url: ...}"
                 ) from None
         return tools
 

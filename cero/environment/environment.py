@@ -10,6 +10,7 @@ from typing import Any, Self
 from cero.config.environment import EnvironmentConfig, McpServer
 from cero.config.reward import FROM_PYTHON
 from cero.environment.calculator import calc
+from cero.environment.columns import near_misses
 from cero.environment.kinds import Game, ToolHolder, is_game, method_schemas
 from cero.environment.mcp_server import Server
 from cero.environment.python_tool import python_tool
@@ -39,7 +40,9 @@ class Environment:
         self._running, self._open = AsyncExitStack(), ExitStack()
         self._unclosed: set[AsyncExitStack] = set()
         self._under_way: set[asyncio.Task[Any]] = set()
-        self._tools_line, self._objects_line = Line(patient=True), Line()
+        self._tools_line, self._objects_line = Line(), Line()
+        self._headers_seen: set[tuple[str, ...]] = set()
+        self._near_misses: set[tuple[str, str]] = set()
         self._main_thread: ThisThread | None = None
         self.code: dict[str, Any] = {}  # the user's functions and factory, by their names in the config
 
@@ -82,7 +85,7 @@ class Environment:
         seconds = self.config.timeout_seconds
         return Callers(
             Caller(seconds, own, self._objects_line, allowance),
-            Caller(seconds, other, self._tools_line, allowance),
+            Caller(seconds, other, self._tools_line, allowance, patient=True),
         )
 
     def own_this_task(self) -> None:
@@ -92,16 +95,17 @@ class Environment:
             task.add_done_callback(self._under_way.discard)
 
     async def make(
-        self, caller: Caller, ending: AsyncExitStack
+        self, caller: Caller, ending: AsyncExitStack, row: Mapping[str, Any]
     ) -> tuple[Game | ToolHolder | None, dict[str, Tool]]:
         """One episode's own environment, if there is a factory, and all its tools. `release` ends them."""
         tools, made = list(self._shared), None
         for config, schemas in self._own_servers:
-            ending.push_async_callback((server := Server(config, self.config.timeout_seconds)).close)
+            ending.push_async_callback((server := Server(config, self.config.timeout_seconds, row)).close)
             tools += map(server.tool, schemas)
         if self._factory:
             made = (Game if self.is_game else ToolHolder)(await caller(self._factory), caller)
             ending.push_async_callback(made.close)
+            self._warn_of_near_misses(made.instance.reset, row)
             tools += (Tool(m, getattr(made.instance, m["name"]), has_state=True) for m in self._methods)
         return made, {tool.name: tool for tool in tools}
 
@@ -111,6 +115,17 @@ class Environment:
         except Exception as error:  # noqa: BLE001 - its episode is over, and loses nothing
             logging.getLogger("cero").warning("An environment could not be closed: %r", error)
         self._unclosed.discard(ending)
+
+    def _warn_of_near_misses(self, reset: Callable[..., Any], row: Mapping[str, Any]) -> None:
+        if (columns := tuple(row)) in self._headers_seen:
+            return
+        self._headers_seen.add(columns)
+        for name, column in set(near_misses(reset, columns)) - self._near_misses:
+            self._near_misses.add((name, column))
+            logging.getLogger("cero").warning(
+                f"The environment's `reset` takes {name!r}, and the data has no such column, but one named "
+                f"{column!r}. If they are meant to be the same, rename one."
+            )
 
     async def _start(self, functions: Mapping[str, Any]) -> None:
         for tool in self.config.tools:
@@ -136,9 +151,7 @@ class Environment:
 
     async def _start_server(self, config: McpServer) -> None:
         self._running.push_async_callback((server := Server(config, self.config.timeout_seconds)).close)
-        if not (schemas := await server.schemas()):
-            raise UserError(f"the MCP server {config.mcp} has no tools. Remove it from environment.tools.")
-        self.schemas += schemas
+        self.schemas += (schemas := await server.schemas())
         if config.per_episode:
             self._own_servers.append((config, schemas))
             await server.close()

@@ -3,9 +3,10 @@
 import inspect
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
+from cero.environment.columns import accepted
 from cero.environment.tools import schema_of
 from cero.errors import UserError
 from cero.runtime.caller import Caller
@@ -22,7 +23,7 @@ class Game:
         self.instance, self._caller, self._total = instance, caller, 0.0
 
     async def reset(self, seed: int, columns: Mapping[str, Any]) -> str:
-        named = _accepted(self.instance.reset, {"seed": seed, **columns})
+        named = accepted(self.instance.reset, {"seed": seed, **columns})
         observation, info = _parts(await self._caller(self.instance.reset, **named), 2, "reset")
         return _observed(observation, info)
 
@@ -50,7 +51,7 @@ class ToolHolder:
     async def reset(self, seed: int, columns: Mapping[str, Any]) -> str:
         # TRL passes no seed, so only a method that asks for one gets it.
         asked = {"seed": seed} if "seed" in inspect.signature(self.instance.reset).parameters else {}
-        text = await self._caller(self.instance.reset, **_accepted(self.instance.reset, {**asked, **columns}))
+        text = await self._caller(self.instance.reset, **accepted(self.instance.reset, {**asked, **columns}))
         if not isinstance(text, str | None):
             raise TypeError(
                 f"reset returned {text!r:.80}. Return text or None, or in a game annotate it with `-> tuple`"
@@ -90,12 +91,6 @@ def method_schemas(example: Any) -> list[dict[str, Any]]:
         for name in names
         if not name.startswith("_") and name not in ("reset", "get_reward")
     ]
-
-
-def _accepted(method: Callable[..., Any], named: Mapping[str, Any]) -> dict[str, Any]:
-    parameters = inspect.signature(method).parameters
-    takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
-    return {name: value for name, value in named.items() if takes_all or name in parameters}
 
 
 def _parts(result: Any, count: int, method: str) -> Any:

@@ -14,6 +14,12 @@ from typing import Any
 
 import numpy as np
 
+SCIPY_BASES = (
+    ("scipy.stats._distn_infrastructure", "rv_generic"),
+    ("scipy.stats._multivariate", "multi_rv_generic"),
+)
+SCIPY_STATE = "_random_state"
+
 
 class Generators:
     def __init__(self, seed: int) -> None:
@@ -44,6 +50,10 @@ def generators_by_episode() -> Iterator[None]:
         for name in module.__all__
         if hasattr(own, name)
     }
+    # SciPy and others draw from the generator behind those functions.
+    behind = np.random.mtrand._rand
+    stand_ins[id(behind)] = _generator_in_use(behind, "numpy", np.random.RandomState)
+    stand_ins[id(random._inst)] = _generator_in_use(random._inst, "python", random.Random)  # type: ignore[attr-defined]
     namespaces = [vars(module) for module in list(sys.modules.values()) if type(module) is ModuleType]
     found = [
         (space, name, value)
@@ -54,10 +64,42 @@ def generators_by_episode() -> Iterator[None]:
     for space, name, value in found:
         space[name] = stand_ins[id(value)]
     try:
-        yield
+        with _distributions_redirected(behind, stand_ins[id(behind)]):
+            yield
     finally:
         for space, name, value in found:
             space[name] = value
+
+
+@contextmanager
+def _distributions_redirected(original: Any, stand_in: Any) -> Iterator[None]:
+    """Each of SciPy's distributions keeps the generator that was global when it was made."""
+
+    def state(distribution: Any) -> Any:
+        return stand_in if (own := vars(distribution)[SCIPY_STATE]) is original else own
+
+    bases = [getattr(sys.modules[module], name) for module, name in SCIPY_BASES if module in sys.modules]
+    bases = [base for base in bases if SCIPY_STATE not in vars(base)]  # another environment may be open
+    for base in bases:
+        setattr(
+            base, SCIPY_STATE, property(state, lambda each, value: vars(each).update({SCIPY_STATE: value}))
+        )
+    try:
+        yield
+    finally:
+        for base in bases:
+            delattr(base, SCIPY_STATE)
+
+
+def _generator_in_use(original: Any, kind: str, base: type) -> Any:
+    def attribute(_: Any, name: str) -> Any:
+        if (own := IN_USE.get()) and name == "seed":
+            own.were_seeded = True
+        return getattr(original if own is None else getattr(own, kind), name)
+
+    stand_in: Any = type(base.__name__, (base,), {})()
+    type(stand_in).__getattribute__ = attribute  # only now, or making it would seed the original
+    return stand_in
 
 
 def _stand_in(original: Callable[..., Any], kind: str, name: str) -> Any:

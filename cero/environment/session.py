@@ -1,16 +1,19 @@
 """One episode, from the environment's side: it opens the conversation, and replies to each turn."""
 
+import asyncio
 import copy
 import math
 import re
 import zlib
 from collections.abc import Sequence
+from concurrent.futures import Future
 from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 from itertools import count
 from typing import Any
 
 from cero.environment.calls import Reading
+from cero.environment.columns import spelled_as
 from cero.environment.kinds import Game, ToolHolder
 from cero.environment.randomness import IN_USE, Generators
 from cero.environment.stage import Stage
@@ -20,6 +23,7 @@ from cero.grading.thinking import after_thinking, ends_in_thinking
 from cero.records import Chat, Episode, Prompt, Rollout
 from cero.runtime.caller import SpentError, doubling_pauses, with_retries
 from cero.runtime.clocks import Allowance
+from cero.runtime.event_loop import in_background
 from cero.runtime.python_types import with_types_restored
 from cero.runtime.threads import OwnThread
 
@@ -49,11 +53,16 @@ class Session:
         self._tools: dict[str, Tool] = {}
         self._generators: Generators | None = None
         self._thread, self._allowance = thread, Allowance(stage.episode_seconds)
+        self.closed = Future[None]()
         self._pauses = doubling_pauses(self._config.retries, self._config.retry_seconds)
 
     @property
     def environment(self) -> Any:
         return self._made and self._made.instance
+
+    @property
+    def is_open(self) -> bool:
+        return self._ending is not None
 
     @property
     def thread(self) -> OwnThread | None:
@@ -65,9 +74,11 @@ class Session:
         opening = rollout.given[0][1] if self._config.factory else 0
         return self._most_new + opening - turn_start(rollout)
 
-    async def proceed(self, rollout: Rollout) -> Rollout:
-        """The episode once it is the model's turn again, or has ended."""
+    async def proceed(self, rollout: Rollout, after: Sequence[Future[None]] = ()) -> Rollout:
+        """The episode once it is the model's turn again, or has ended. It first waits for all of `after`."""
         self._stage.environment.own_this_task()
+        for other in after:
+            await asyncio.shield(asyncio.wrap_future(other))
         IN_USE.set(self._generators)
         retries, outcomes = episode_of(rollout).retries, list[list[str]]()
         attempts = count(retries)
@@ -96,6 +107,12 @@ class Session:
             left, self._allowance.seconds = self._allowance.seconds, math.inf  # or a late one would stay open
             await self._stage.environment.release(ending)
             self._allowance.seconds = left
+
+    def finish(self) -> None:
+        """Closes it for good, from any thread."""
+        in_background(self.close()).add_done_callback(
+            lambda _: self.closed.done() or self.closed.set_result(None)
+        )
 
     def _failed(self, rollout: Rollout, cause: str, outcomes: list[list[str]]) -> Rollout:
         """The turn that the environment could not answer stays on record."""
@@ -142,12 +159,13 @@ class Session:
         problem, environment = self._prompt.problem, self._stage.environment
         row = problem.row.columns if problem.row else {"prompt": problem.text, "answer": problem.gold}
         columns = with_types_restored(copy.deepcopy(row))
-        own = _stated_seed(columns.pop("seed", None))
+        own = _stated_seed(columns.get(spelled_as("seed", columns) or "seed"))
         self._generators = Generators(self._seed if own is None else zlib.crc32(repr(own).encode()))
         IN_USE.set(self._generators)
         self._ending = AsyncExitStack()
         self._callers = environment.callers(self._ending, self._thread, self._allowance)
-        self._made, self._tools = await environment.make(self._callers.of_object, self._ending)
+        self._made, self._tools = await environment.make(self._callers.of_object, self._ending, columns)
+        columns.pop("seed", None)
         if self._made is None:
             return replace(BLANK, episode=Episode(list(map(dict, self._prompt.messages)), []))
         observation = await self._made.reset(self._seed, columns | ({} if own is None else {"seed": own}))

@@ -11,6 +11,7 @@ from jsonschema.exceptions import best_match
 from jsonschema.validators import validator_for
 from transformers.utils import chat_template_utils
 
+from cero.environment.arguments import converted, with_null_allowed, with_own_types
 from cero.errors import ToolUnavailableError, UserError
 from cero.runtime.caller import Caller, OverdueError, SpentError
 from cero.runtime.clocks import Line
@@ -46,11 +47,7 @@ class Tool:
         return self.schema["parameters"].get("properties", {})
 
     def check(self, arguments: Mapping[str, Any]) -> None:
-        # `nullable` is how transformers marks an Optional. JSON Schema does not know it.
-        stated = {
-            name: value for name, value in arguments.items() if not (value is None and self._nullable(name))
-        }
-        if fault := best_match(self._validator.iter_errors(stated)):
+        if fault := best_match(self._validator.iter_errors(arguments)):
             raise BadCallError(f"{'.'.join(map(str, [self.name, *fault.absolute_path]))}: {fault.message}")
 
     def _nullable(self, name: str) -> bool:
@@ -60,7 +57,7 @@ class Tool:
     def _validator(self) -> Any:
         shape = self.schema["parameters"]
         required = [name for name in shape.get("required", ()) if not self._nullable(name)]
-        return validator_for(shape)(shape | {"required": required})
+        return validator_for(shape)(with_null_allowed(shape) | {"required": required})
 
 
 def schema_of(function: Any) -> dict[str, Any]:
@@ -69,7 +66,7 @@ def schema_of(function: Any) -> dict[str, Any]:
     if not inspect.isroutine(function):
         raise UserError(f"the tool {name!r} is no function. Wrap it in one made with `def`.")
     try:
-        return chat_template_utils.get_json_schema(function)["function"]
+        return with_own_types(function, chat_template_utils.get_json_schema(function)["function"])
     except (
         chat_template_utils.DocstringParsingException,
         chat_template_utils.TypeHintParsingException,
@@ -90,7 +87,11 @@ async def answer(call: Call, tools: Mapping[str, Tool], callers: Callers) -> str
     if tool.limits_itself:
         return await caller.call(partial(tool.function, **call.arguments), Line(), math.inf)
     try:
-        return str(await caller(tool.function, **call.arguments))
+        arguments = converted(tool.function, call.arguments)
+    except ValueError as error:
+        raise BadCallError(f"{tool.name}.{error}") from error
+    try:
+        return str(await caller(tool.function, **arguments))
     except OverdueError as error:
         if tool.has_state:
             raise

@@ -47,8 +47,13 @@ class Caller:
         thread: OwnThread | None = None,
         line: Line | None = None,
         allowance: Allowance | None = None,
+        patient: bool = False,
     ) -> None:
-        """Callers that share a `line` also share a cap on the threads that they leave behind."""
+        """Callers that share a `line` also share a cap on the threads that they leave behind.
+
+        Be `patient` where the model hears of a late call: one that stands behind late ones then gets further time.
+        """
+        self._patient = patient
         self.seconds, self.thread, self._owns_thread = seconds, thread or OwnThread(), thread is None
         self._line, self._allowance, self._losses = (
             line or Line(),
@@ -66,7 +71,17 @@ class Caller:
         if len(line.left_behind) >= MOST_LEFT_BEHIND and not is_async:
             await _fewer_left_behind(line, seconds)
         limit, task = asyncio.timeout(None), asyncio.current_task()
-        clock = Clock(function, seconds, line, self._allowance, limit, task, time.monotonic(), line.given_up)
+        clock = Clock(
+            function,
+            seconds,
+            line,
+            self._allowance,
+            limit,
+            task,
+            time.monotonic(),
+            line.given_up,
+            self._patient,
+        )
         try:
             async with limit:
                 RUNNING[clock] = None

@@ -26,7 +26,6 @@ BUSY_SHARE = 0.1  # of a tick. Threads that compute for less hold up no other
 class Line:
     """Calls that may have to wait for one another, as those of one server or one tool do."""
 
-    patient: bool = False  # a call that stands behind late ones gets further time
     given_up: int = 0
     left_behind: set[Job] = field(default_factory=set)
     oldest_answered: float = math.inf  # since the last tick: when that call began
@@ -49,6 +48,7 @@ class Clock:
     task: asyncio.Task[Any] | None
     began: float
     given_up_before: int
+    patient: bool
     job: Job | None = None  # while it is on a thread
     awaits_the_trainer: bool = False
     used: float = 0.0
@@ -137,7 +137,7 @@ def _gets_another_turn(clock: Clock, older: list[Clock]) -> bool:
     if clock.spare_turns is None:
         ahead = sum(other.line is clock.line and other.late_for is None for other in older)
         clock.spare_turns = (ahead + clock.line.given_up - clock.given_up_before).bit_length()
-    if not (clock.line.patient and clock.spare_turns):
+    if not (clock.patient and clock.spare_turns):
         return False
     clock.used, clock.spare_turns = 0.0, clock.spare_turns - 1
     return True

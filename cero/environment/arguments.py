@@ -1,0 +1,98 @@
+"""A tool's parameters: how types beyond JSON's are described, and how a call's values become them."""
+
+import json
+from collections.abc import Callable, Iterator, Mapping
+from functools import lru_cache
+from typing import Any, Literal, get_args, get_origin, get_type_hints
+
+from pydantic import PydanticUserError, TypeAdapter, ValidationError
+from typing_extensions import is_typeddict
+
+from cero.errors import UserError
+
+AS_IN_JSON = (str, int, float, bool, type(None), Any, object, list, tuple, dict)
+
+
+def with_own_types(function: Any, schema: dict[str, Any]) -> dict[str, Any]:
+    """transformers describes an Enum, a Path or a model as any object, which no valid value then is."""
+    properties = dict(schema["parameters"]["properties"])
+    for name, hint in _hints(function).items():
+        if all(map(_is_plain, _leaves(hint))):
+            continue
+        try:
+            whole = TypeAdapter(hint).json_schema()
+        except PydanticUserError:
+            raise UserError(
+                f"the model cannot write a {hint!r} for {name!r} of the tool {schema['name']!r}. Take text, numbers, "
+                "lists, dicts, an Enum, a Path, a dataclass or a pydantic model."
+            ) from None
+        own = _inlined(whole, whole.pop("$defs", {}))
+        if len(kinds := [kind for kind in own.get("anyOf", ()) if kind != {"type": "null"}]) == 1:
+            own = kinds[0]  # `nullable` says the rest
+        kept = ("nullable", "enum", "description")
+        properties[name] = own | {key: value for key, value in properties[name].items() if key in kept}
+    return schema | {"parameters": schema["parameters"] | {"properties": properties}}
+
+
+def with_null_allowed(shape: Any) -> Any:
+    """`nullable` is how transformers marks an Optional. JSON Schema does not know it."""
+    if isinstance(shape, list):
+        return list(map(with_null_allowed, shape))
+    if not isinstance(shape, dict):
+        return shape
+    inner = {key: with_null_allowed(value) for key, value in shape.items()}
+    return {"if": {"type": "null"}, "else": inner} if shape.get("nullable") is True else inner
+
+
+def converted(function: Callable[..., Any], arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Raises ValueError for a value that its type refuses."""
+    adapters = _adapters(getattr(function, "__func__", function))
+    values = dict(arguments)
+    for name in filter(adapters.__contains__, arguments):
+        try:
+            values[name] = adapters[name].validate_json(json.dumps(values[name]))
+        except ValidationError as error:
+            fault = error.errors()[0]
+            raise ValueError(f"{'.'.join(map(str, [name, *fault['loc']]))}: {fault['msg']}") from None
+    return values
+
+
+@lru_cache(256)
+def _adapters(function: Callable[..., Any]) -> dict[str, TypeAdapter[Any]]:
+    """For whole numbers too, which JSON may write as 2.0. Other values reach the tool as they were written."""
+    return {
+        name: TypeAdapter(hint)
+        for name, hint in _hints(function).items()
+        if not all(map(_is_plain, leaves := list(_leaves(hint))))
+        or (int in leaves and not any(map(is_typeddict, leaves)))
+    }
+
+
+def _hints(function: Any) -> dict[str, Any]:
+    return {name: hint for name, hint in get_type_hints(function).items() if name not in ("return", "self")}
+
+
+def _leaves(hint: Any) -> Iterator[Any]:
+    if get_origin(hint) is Literal:
+        yield from map(type, get_args(hint))
+    elif get_args(hint):
+        yield from (leaf for inner in get_args(hint) for leaf in _leaves(inner))
+    else:
+        yield get_origin(hint) or hint
+
+
+def _is_plain(kind: Any) -> bool:
+    return kind in AS_IN_JSON or is_typeddict(kind)
+
+
+def _inlined(shape: Any, definitions: Mapping[str, Any]) -> Any:
+    """A chat template shows a parameter's own schema, and nothing that it refers to."""
+    if isinstance(shape, list):
+        return [_inlined(each, definitions) for each in shape]
+    if not isinstance(shape, dict):
+        return shape
+    inner = {key: _inlined(value, definitions) for key, value in shape.items() if key != "$ref"}
+    if "$ref" not in shape:
+        return inner
+    others = dict(definitions)  # inside itself, a model is any object
+    return _inlined(others.pop(shape["$ref"].rpartition("/")[2], {"type": "object"}), others) | inner
