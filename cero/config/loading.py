@@ -15,6 +15,7 @@ from cero.config.foreign_keys import own_name
 from cero.config.schema import Config
 from cero.config.yaml_text import parse_yaml
 from cero.errors import UserError
+from cero.runtime.secrets import masked
 from cero.runtime.text_files import read_text
 
 CONFIG_LIMIT_BYTES = 2**20
@@ -34,7 +35,12 @@ def build_config(values: dict[str, Any], overrides: Sequence[str] = ()) -> Confi
     try:
         return Config.model_validate(values)
     except ValidationError as error:
-        raise UserError("\n".join(_explain(detail) for detail in error.errors())) from error
+        details = error.errors()
+    try:  # again, for messages that quote no secret
+        Config.model_validate(masked(values))
+    except ValidationError as error:
+        details = error.errors()
+    raise UserError("\n".join(map(_explain, details)))
 
 
 def as_overrides(values: Mapping[str, Any] | Sequence[str], prefix: str = "") -> list[str]:

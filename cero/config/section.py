@@ -1,8 +1,17 @@
 """The base of every config section."""
 
-from typing import Any
+from typing import Any, Self
 
-from pydantic import BaseModel, ConfigDict, ValidationInfo, field_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    FieldSerializationInfo,
+    ValidationInfo,
+    field_serializer,
+    field_validator,
+)
+
+from cero.runtime.secrets import HOLDERS, masked, revealed
 
 
 class Section(BaseModel):
@@ -11,6 +20,15 @@ class Section(BaseModel):
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, validate_default=True
     )
+
+    def revealed(self) -> Self:
+        """With the value of each `<secret:VARIABLE>`. Use that copy, and never save it."""
+        return self.model_validate(revealed(self.model_dump()))
+
+    @field_serializer(*HOLDERS, mode="wrap", when_used="json", check_fields=False)
+    def _json_holds_no_secret(self, value: Any, dump: Any, info: FieldSerializationInfo) -> Any:
+        """Whatever writes a config down takes it as JSON."""
+        return masked({info.field_name: dump(value)})[info.field_name]
 
     @field_validator("*", mode="before")
     @classmethod

@@ -28,6 +28,7 @@ from cero.runtime.run_folder import (
     RunFolder,
     require_known_format,
 )
+from cero.runtime.secrets import masked, value_prints
 
 # A checkpoint means something else under another value of these.
 FIXED = (
@@ -45,6 +46,7 @@ LENGTH = ("allocator.epochs", "allocator.budget")
 FREE = ("output_dir", "data.train", "trainer.max_steps", "checkpoint.", "wandb.")
 # Raise it when a source yields other prompts or golds. A run of a lower one then keeps those that it recorded.
 READING = 3
+PRINTS = "masked_values"
 logger = logging.getLogger("cero")
 
 
@@ -129,6 +131,7 @@ def describe_run(
             "dtype": dtype,
         },
         "config": config.model_dump(mode="json"),
+        PRINTS: value_prints(config.model_dump()),
     }
 
 
@@ -149,8 +152,14 @@ def reconcile(folder: RunFolder, now: dict[str, Any]) -> dict[str, Any]:
         if before["facts"].get(fact, value) != value and not (fact == "budget" and grown)
     ]
     # Through the schema, so that keys which the earlier release lacked get their defaults.
-    old, new = (Config.model_validate(identity["config"]) for identity in (before, now))
-    allowed: list[str] = []
+    # That release may also have saved secrets as they were.
+    old, new = (Config.model_validate(masked(identity["config"])) for identity in (before, now))
+    prints = before.get(PRINTS) or value_prints(before["config"])
+    allowed = [
+        f"the value behind <secret:{variable}> has changed"
+        for variable, value in now[PRINTS].items()
+        if prints.get(variable, value) != value
+    ]
     for key, _ in config_keys():
         was, value = (reduce(getattr, key.split("."), config) for config in (old, new))
         if was != value and not key.startswith(FREE):

@@ -12,6 +12,7 @@ from typing import Any
 import psutil
 
 from cero.config import Config
+from cero.runtime.secrets import masked
 
 PATIENCE_SECONDS = 30.0
 TABLE_ROWS = 32
@@ -70,6 +71,9 @@ def _start(config: Config, folder: Path, run_id: str, *, offline: bool) -> Any:
     needs_login = not offline and wandb.setup().settings.mode not in ("offline", "dryrun", "disabled")
     if needs_login and not wandb.login(prompt=False):
         raise PermissionError("not logged in: run `wandb login`, or set WANDB_API_KEY")
+    settings = config.model_dump()
+    # wandb also sends the command line, and may send the script and git's diff. A secret came from one of those.
+    reticent: Any = {"x_disable_meta": True, "save_code": False, "disable_git": True}
     run = wandb.init(
         project=config.wandb.project,
         entity=config.wandb.entity,
@@ -85,6 +89,7 @@ def _start(config: Config, folder: Path, run_id: str, *, offline: bool) -> Any:
             finish_timeout=PATIENCE_SECONDS,
             finish_timeout_raises=True,
             console="off",
+            **(reticent if masked(settings) != settings else {}),
         ),
     )
     # Against our own step: wandb's may not go back, and a resumed run repeats the steps since its checkpoint.

@@ -13,6 +13,7 @@ import pytest
 from wandb.proto.wandb_internal_pb2 import Record
 
 from cero.config import Config
+from cero.config.loading import build_config
 from cero.runs import wandb_log
 from cero.runs.wandb_log import WandbLog
 
@@ -203,3 +204,12 @@ def test_a_wandb_process_that_never_ends_is_not_waited_for(tmp_path, monkeypatch
     log.close(failed=False)
     assert not service.is_running()
     assert "did not stop cleanly" in warnings(caplog)
+
+
+def test_a_secret_reaches_wandb_neither_in_the_config_nor_in_the_command_line(tmp_path, monkeypatch):
+    override = "environment.tools=[{mcp: [serve], env: {KEY: open-sesame}}]"
+    monkeypatch.setenv("WANDB_MODE", "offline")
+    monkeypatch.setattr(sys, "argv", ["cero-train", override])
+    WandbLog(build_config(CONFIG.model_dump(), [override]), tmp_path, "abc123").close(failed=False)
+    written = b"".join(path.read_bytes() for path in tmp_path.rglob("*") if path.is_file())
+    assert b"<secret:CERO_TOOLS_KEY>" in written and b"open-sesame" not in written

@@ -1,0 +1,152 @@
+"""Keeping credentials out of the settings that a run writes or shows.
+
+A mask stands for each. It names the environment variable that can give the value back.
+"""
+
+import hashlib
+import os
+import re
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from cero.errors import UserError
+from cero.runtime.scrubbing import scrub_from_now_on
+
+HOLDERS = ("tools", "options")  # the config keys whose values are handed on to other programs
+MASK = re.compile(r"<secret:(\w+)>")
+ALREADY_MASKED = re.compile(rf"(?:(?i:bearer|basic|token) )?{MASK.pattern}|\{{\w+\}}|")  # or a row's column
+TELLING_WORD = re.compile(
+    r"(?:key|token|secret|passw(?:or)?d|passphrase|credentials?|cookie|signature)(?![a-z])"
+    r"|(?<![a-z])(?:auth|authorization|bearer|pass|pat)(?![a-z])"
+)
+RANDOM_LOOKING = re.compile(
+    r"(?=.*\d)(?=.*[A-Za-z])(?:[\w.-]*[A-Za-z\d]{16}[\w.=-]*|[\w-]*[\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12})"
+)
+URL = re.compile(r"(?<![\w+.-])([\w+.-]+://)(?:([^/\s]*)@)?([^/?#\s]*)([^?#\s\"']*)([^\s\"']*)")
+QUERY_VALUE = re.compile(r"([?&#])(?:([^=&#]*)(=))?([^&#]*)")
+# `--token=x`, `API_KEY=x`, `Authorization: Bearer x`, `"apiKey": "x"`, and `--token x` within a shell's line.
+NAMED = re.compile(rf"{MASK.pattern}|(?<![\w-])(?:(--[\w-]+)\s+|([\w-]+)[\"']?\s*[=:]\s*)")
+VALUE = re.compile(r"\"([^\"]*)\"|'([^']*)'|((?:(?i:bearer|basic|token) )?\S*)")
+
+Hide = Callable[[str, str], str]  # from a name and its value to what is written instead
+
+
+def masked(settings: Any) -> Any:
+    """A config or a part of one, as plain values, in the form that may be written down."""
+    return _masked(settings, {})
+
+
+def value_prints(settings: Any) -> dict[str, str]:
+    """By which a resume sees that a masked setting has changed. What is plainly a credential gets none."""
+    _masked(settings, hidden := {})
+    return {
+        # Slow, and too short to single out a value.
+        variable: hashlib.scrypt(os.fsencode(value), salt=variable.encode(), n=2**13, r=8, p=1, dklen=2).hex()
+        for variable, value in hidden.items()
+        if not _is_credential(variable, value)
+    }
+
+
+def revealed(settings: Any) -> Any:
+    """Plain settings as they are to be used. From now on their credentials are `scrubbed`, as are the process's."""
+    whole = _revealed(settings)
+    _masked(whole, hidden := {})
+    hidden |= {variable: os.environ[variable] for variable in MASK.findall(repr(settings))}
+    scrub_from_now_on(value for name, value in hidden.items() if _is_credential(name, value))
+    scrub_from_now_on(value for name, value in os.environ.items() if _is_telling(name))
+    return whole
+
+
+def _revealed(value: Any) -> Any:
+    def look_up(mask: re.Match[str]) -> str:
+        if not os.environ.get(mask[1]):
+            raise UserError(
+                f"the config has {mask[0]} in place of a value that a run does not save. Set the environment "
+                f"variable {mask[1]} to that value, or use the config that the run began with."
+            )
+        return os.environ[mask[1]]
+
+    if isinstance(value, Mapping):
+        return {name: _revealed(inner) for name, inner in value.items()}
+    if isinstance(value, list):
+        return [_revealed(inner) for inner in value]
+    return MASK.sub(look_up, value) if isinstance(value, str) else value
+
+
+def _masked(settings: Any, hidden: dict[str, str]) -> Any:
+    """Notes in `hidden` what each new mask stands for."""
+    if not isinstance(settings, Mapping):
+        return settings
+
+    def held(holder: str, value: Any) -> Any:
+        def hide(name: str, secret: str) -> str:
+            if ALREADY_MASKED.fullmatch(secret):
+                return secret
+            stem = "_".join(["CERO", holder, *re.findall(r"[A-Za-z\d]+", name)]).upper()
+            taken = {*hidden, *MASK.findall(repr(value))}
+            hidden[variable := next(each for each in _numbered(stem) if each not in taken)] = secret
+            return f"<secret:{variable}>"
+
+        if isinstance(value, list):  # a bare `auth:log_in` is an import path
+            return [each if isinstance(each, str) else _walked("", each, hide) for each in value]
+        return _walked("", value, hide)
+
+    return {
+        key: held(key, value) if key in HOLDERS else _masked(value, hidden) for key, value in settings.items()
+    }
+
+
+def _numbered(stem: str) -> Iterator[str]:
+    yield stem
+    yield from (f"{stem}_{number}" for number in range(2, 2**31))
+
+
+def _walked(name: str, value: Any, hide: Hide, *, wholly: bool = False) -> Any:
+    wholly = wholly or _is_telling(name)
+    if isinstance(value, Mapping):
+        wholly = wholly or name in ("env", "headers")
+        return {key: _walked(str(key), inner, hide, wholly=wholly) for key, inner in value.items()}
+    if isinstance(value, list):  # in a command, the flag before a value is its name
+        names = [str(flag) if re.fullmatch(r"--?[\w-]+", str(flag)) else name for flag in [name, *value]]
+        return [
+            _walked(name if str(inner).startswith("--") else own, inner, hide, wholly=wholly)
+            for own, inner in zip(names, value, strict=False)
+        ]
+    if not isinstance(value, str):
+        return value
+    if wholly or RANDOM_LOOKING.fullmatch(value):
+        return hide(name, value)
+    return _without_named_values(URL.sub(lambda url: _bare_url(url, hide), value), hide)
+
+
+def _bare_url(url: re.Match[str], hide: Hide) -> str:
+    scheme, login, host, path, query = url.groups()
+    login = f"{hide('url_auth', login)}@" if login else ""
+    steps = (hide("url_path", step) if RANDOM_LOOKING.fullmatch(step) else step for step in path.split("/"))
+    path = "/".join(steps)
+    query = QUERY_VALUE.sub(
+        lambda pair: "".join(filter(None, pair.groups()[:3])) + hide(pair[2] or "url_query", pair[4]), query
+    )
+    return scheme + login + host + path + query
+
+
+def _without_named_values(text: str, hide: Hide) -> str:
+    place = 0
+    while named := NAMED.search(text, place):
+        name, place = named[2] or named[3] or "", named.end()
+        value = VALUE.match(text, place)
+        if not value or not value.lastindex or not name or MASK.match(text, place):
+            continue
+        if _is_credential(name, secret := value[value.lastindex]):
+            start, end = value.span(value.lastindex)
+            text = text[:start] + hide(name, secret) + text[end:]
+    return text
+
+
+def _is_telling(name: str) -> bool:
+    return bool(TELLING_WORD.search(re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()))
+
+
+def _is_credential(name: str, value: str) -> bool:
+    url = URL.match(value)
+    return _is_telling(name) or bool(RANDOM_LOOKING.fullmatch(value) or (url and url[2]))

@@ -1,0 +1,149 @@
+"""No secret reaches what a run writes or shows, and a run goes on without having saved any."""
+
+import json
+import logging
+import subprocess
+import sys
+import time
+import traceback
+
+import pytest
+
+from cero.config import load_config
+from cero.config.loading import as_overrides, build_config
+from cero.config.yaml_text import dump_yaml
+from cero.errors import UserError
+from cero.records import Problem, Prompt
+from cero.runs.identity import PRINTS, describe_run, reconcile
+from cero.runtime.run_folder import IDENTITY, SUMMARY, RunFolder
+from cero.runtime.scrubbing import scrubbed, scrubbing_stderr
+from cero.runtime.secrets import MASK, masked, revealed
+
+SECRET, RANDOM = "open-sesame", "sk-a1B2c3D4e5F6g7H8i9"
+
+
+@pytest.fixture(autouse=True)
+def nothing_known_yet(monkeypatch):
+    monkeypatch.setattr("cero.runtime.scrubbing._credentials", [])
+    monkeypatch.setattr(logging.getLogger("cero"), "propagate", True)
+
+
+def configured(*arguments, **env):
+    server = {"mcp": ["serve", *arguments], "env": env}
+    return load_config("tiny.yaml", as_overrides({"environment.tools": [server]}))
+
+
+def described(config):
+    return describe_run(config, [Prompt(Problem("a", "1+1", "2"), [1])], 8, 1, "float32")
+
+
+@pytest.mark.parametrize(
+    ("server", "secret"),
+    [
+        ({"env": {"ANY_NAME": SECRET}}, SECRET),
+        ({"headers": {"X-Tenant": SECRET}}, SECRET),
+        ({"url": f"https://me:{SECRET}@tools.test/mcp"}, f"me:{SECRET}"),
+        ({"url": f"https://tools.test/mcp?k={SECRET}"}, SECRET),
+        ({"url": f"https://tools.test/s/{RANDOM}/mcp"}, RANDOM),
+        ({"mcp": ["serve", "--api-key", SECRET, "--quiet"]}, SECRET),
+        ({"mcp": ["serve", f"--token={SECRET}"]}, SECRET),
+        ({"mcp": ["docker", "run", "-e", f"GITHUB_PAT={SECRET}"]}, SECRET),
+        ({"mcp": ["serve", "--header", f"Authorization: Bearer {SECRET}"]}, f"Bearer {SECRET}"),
+        ({"mcp": ["serve", "--config", json.dumps({"apiKey": SECRET, "depth": 2})]}, SECRET),
+        ({"mcp": ["serve", f"postgresql://me:{SECRET}@db.test/shop"]}, f"me:{SECRET}"),
+        ({"mcp": ["sh", "-c", f"serve --password {SECRET} --quiet"]}, SECRET),
+        ({"mcp": ["serve", RANDOM]}, RANDOM),
+    ],
+)
+def test_a_secret_is_masked_once_and_comes_back_from_the_environment(server, secret, monkeypatch):
+    settings = {"environment": {"tools": [server]}}
+    saved = masked(settings)
+    assert SECRET not in repr(saved) and RANDOM not in repr(saved) and masked(saved) == saved
+    [variable] = MASK.findall(repr(saved))
+    with pytest.raises(UserError, match=f"Set the environment variable {variable} "):
+        revealed(saved)
+    monkeypatch.setenv(variable, secret)
+    assert revealed(saved) == settings
+
+
+def test_what_is_no_secret_stays_readable():
+    command = [
+        "npx",
+        "-y",
+        "@org/server-v2",
+        "--max-tokens",
+        "9",
+        "--token",
+        "{token}",
+        "/data/a1b2c3d4e5f6a7b8",
+    ]
+    own_mask = {"url": "http://127.0.0.1:80/mcp", "headers": {"Authorization": "Bearer <secret:MINE>"}}
+    settings = {"environment": {"tools": ["auth:log_in", {"mcp": command, "env": {"EMPTY": ""}}, own_mask]}}
+    assert masked(settings) == settings
+
+
+def test_one_servers_key_is_never_given_to_another():
+    servers = [{"env": {"KEY": value}} for value in ("a", "<secret:CERO_TOOLS_KEY>", "c")]
+    assert len(set(MASK.findall(repr(masked({"tools": servers}))))) == 3
+
+
+def test_a_saved_config_has_masks_and_runs_only_with_their_values(tmp_path, monkeypatch):
+    config = configured(API_KEY=SECRET)
+    own_rule = ["allocator.name=mine:Rule", f"allocator.options={{api_key: {SECRET}, depth: 2}}"]
+    config = build_config(config.model_dump(), own_rule)
+    identity = described(config)
+    assert SECRET not in json.dumps(identity) + config.model_dump_json() and identity[PRINTS] == {}
+    (tmp_path / "config.yaml").write_text(dump_yaml(identity["config"]))
+    again = load_config(tmp_path / "config.yaml")
+    monkeypatch.setenv("API_KEY", "meant for something else")
+    with pytest.raises(UserError, match="CERO_TOOLS_API_KEY"):
+        again.environment.revealed()
+    monkeypatch.setenv("CERO_TOOLS_API_KEY", SECRET)
+    monkeypatch.setenv("CERO_OPTIONS_API_KEY", SECRET)
+    assert (again.environment.revealed(), again.allocator.revealed()) == (
+        config.environment,
+        config.allocator,
+    )
+
+
+@pytest.mark.parametrize("saved_in_clear", [False, True])
+def test_a_resume_names_a_change_and_quotes_no_secret(tmp_path, caplog, saved_in_clear):
+    folder, first = RunFolder(tmp_path), configured(API_KEY=SECRET, LEVEL="easy")
+    before = described(first)
+    if saved_in_clear:  # as earlier releases did
+        before["config"] = first.model_dump()
+        del before[PRINTS]
+    folder.write_json(IDENTITY, before)
+    folder.write_json(SUMMARY, {})
+
+    def said(config):
+        caplog.clear()
+        going_on = reconcile(folder, described(config))
+        assert going_on["id"] == before["id"] and SECRET not in json.dumps(going_on) + caplog.text
+        return caplog.text
+
+    assert said(first) == said(configured(API_KEY="a new one", LEVEL="easy")) == ""
+    assert said(build_config(described(first)["config"])) == ""
+    assert "<secret:CERO_TOOLS_LEVEL> has changed" in said(configured(API_KEY=SECRET, LEVEL="hard"))
+    assert "environment.tools was" in said(configured("--fast", API_KEY=SECRET, LEVEL="easy"))
+
+
+def test_a_mistake_beside_a_secret_is_reported_without_it():
+    with pytest.raises(UserError, match=r"environment\.tools") as refusal:
+        load_config("tiny.yaml", as_overrides({"environment.tools": [{"env": {"A": SECRET}, "mcp": "x"}]}))
+    assert SECRET not in "".join(traceback.format_exception(refusal.value))
+
+
+def test_credentials_are_taken_out_of_what_others_say_and_plain_settings_are_not(monkeypatch, caplog, capfd):
+    monkeypatch.setenv("JUDGE_API_KEY", "from-the-shell")
+    configured(f"https://tools.test/?q={RANDOM}", TOKEN=f"Bearer {SECRET}", LEVEL="moderate").revealed()
+    assert scrubbed(f"{SECRET} {RANDOM} from-the-shell moderate") == "<secret> <secret> <secret> moderate"
+    logging.getLogger("a.client").error("GET %s", SECRET, exc_info=ValueError(RANDOM))
+    assert "GET <secret>\nValueError: <secret>" in caplog.text
+    with scrubbing_stderr() as stream:
+        subprocess.run([sys.executable, "-c", f"exit('bad key {SECRET}')"], stderr=stream, check=False)
+    said, deadline = "", time.monotonic() + 120
+    while "bad key" not in said and time.monotonic() < deadline:
+        said += capfd.readouterr().err
+        time.sleep(0.01)
+    assert "bad key <secret>" in said
