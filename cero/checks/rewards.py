@@ -1,19 +1,31 @@
-"""What is said about a run's own rewards when it starts."""
+"""What is said about a run's own rewards, tools and environment when it starts."""
 
 import logging
+import os
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from pathlib import Path
 from typing import Any
 
 from cero.config import Config
+from cero.config.environment import EnvironmentConfig
+from cero.config.reward import FROM_PYTHON
 from cero.reward import Grader
+from cero.reward.code_print import code_print
+from cero.runtime.plugins import import_object
 
+SCRIPTS = (".py", ".js", ".mjs", ".ts", ".sh")
 logger = logging.getLogger("cero")
 
 
-def introduce_rewards(config: Config, grader: Grader, before: Mapping[str, Any] | None) -> dict[str, Any]:
-    """`before` is the identity of the run that goes on. Returns what the next start needs in it."""
-    reward, python = config.reward, sys.implementation.cache_tag
+def introduce_rewards(
+    config: Config, grader: Grader, before: Mapping[str, Any] | None, objects: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """`before` is the identity of the run that goes on. Returns what the next start needs in it.
+
+    `objects` holds the tools and the environment that were handed over from Python.
+    """
+    reward = config.reward
     if reward.uses_own:
         logger.info(
             f"Success is decided by {reward.decider.label}, at {reward.success_threshold:g} or more."
@@ -28,9 +40,30 @@ def introduce_rewards(config: Config, grader: Grader, before: Mapping[str, Any] 
         logger.info(
             "A reward takes the episodes' environments, so it runs in this process, without the workers' caps."
         )
-    # Another Python compiles the same code differently.
-    earlier = (before or {}).get("reward_code", {}).get(python, {})
-    for label, now in grader.code_prints.items():
+    of_environment = {name: code_print(code) for name, code in _code_of(config.environment, objects or {})}
+    return {
+        **_compared("reward_code", "the reward ", grader.code_prints, before or {}),
+        **_compared("environment_code", "the ", of_environment, before or {}),
+    }
+
+
+def _compared(key: str, kind: str, prints: dict[str, str], before: Mapping[str, Any]) -> dict[str, Any]:
+    python = sys.implementation.cache_tag  # another one compiles the same code differently
+    earlier = before.get(key, {}).get(python, {})
+    for label, now in prints.items():
         if earlier.get(label, now) != now:
-            logger.warning(f"Since this run last started, the code of the reward {label} has changed.")
-    return {"reward_code": {python: grader.code_prints}} if reward.uses_own else {}
+            logger.warning(f"Since this run last started, the code of {kind}{label} has changed.")
+    return {key: {python: prints}} if prints else {}
+
+
+def _code_of(config: EnvironmentConfig, objects: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    """The user's own: functions, a class, and the scripts that servers' commands name."""
+    for kind, name in [("environment", config.factory), *(("tool", tool) for tool in config.tools)]:
+        if not isinstance(name, str):
+            for word in getattr(name, "mcp", None) or ():
+                if word.endswith(SCRIPTS) and os.path.isfile(word):  # noqa: PTH113 (Path.is_file can raise)
+                    yield f"MCP server {word}", Path(word).read_bytes()
+        elif name in objects:
+            yield f"{kind} {name.removeprefix(FROM_PYTHON)}", objects[name]
+        elif ":" in name and not name.startswith(FROM_PYTHON):
+            yield f"{kind} {name}", import_object(name, "environment")
