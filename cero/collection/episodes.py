@@ -56,8 +56,8 @@ class Episodes:
         self._context, self._keep = context, keep
         self._most_open = config.environment.concurrency or 2 * config.rollout.max_concurrent
         self._together, self._batch_thread = together, OwnThread() if together and batch_wide else None
-        counts_ended = bool(config.environment.concurrency) and stage.environment.has_state
-        self._seats = Seats(self._most_open, counts_ended and not (keep and batch_wide))
+        is_strict = bool(config.environment.concurrency) and stage.environment.has_state
+        self._seats = Seats(self._most_open, is_strict and not (keep and batch_wide))
         # By their group's seed. Their tools go on during the update.
         self._put_off: dict[int, list[Play]] = {}
         self.waited_seconds = 0.0  # so far, with nothing to decode
@@ -134,7 +134,7 @@ class Episodes:
             raise BlockedLoopError(
                 "an async tool or reward has blocked all others. Define it with a plain `def`."
             )
-        self._seats.forget_kept()
+        self._seats.begin_a_round()
         groups = {place: self._plays(place, order, new_tokens) for place, order in enumerate(orders)}
         if enough is not None:
             self._drop_moved()
@@ -148,13 +148,9 @@ class Episodes:
             return orders[place].due or not any(play.rollout.unfinished for play in groups[place])
 
         while groups and (wanted > 0 or any(map(must_wait, groups))):
-            while unopened and self._seats.are_free(
-                playing := len(replies) + len(speaking), unopened[0].group
-            ):
+            while unopened and self._seats.are_free(len(replies) + len(speaking), unopened[0].group):
                 play = unopened.popleft()
-                replies.await_one(
-                    play, [] if play.reply or play.session.is_open else self._seats.take(playing)
-                )
+                replies.await_one(play, self._seats.take(play.group))
             began, rows = time.perf_counter(), []
             ready = replies.take(idle=not speaking)
             self.waited_seconds += 0 if speaking else time.perf_counter() - began
@@ -163,16 +159,14 @@ class Episodes:
                     rows.append(row := self._next_turn(play))
                     speaking[id(row)] = play, row
                     continue
-                if self._keep:
-                    self._seats.keep(play.group)
-                else:
+                if not self._keep:
                     play.session.finish()
-                    self._seats.leave(play.session, play.group)
+                    self._seats.leave(play.group, play.session.closed)
                 left[play.group] -= 1
                 if not left[play.group]:
                     wanted -= len(plays := groups.pop(play.group))
                     for kept in plays if self._keep else ():
-                        self._seats.leave(kept.session, play.group)
+                        self._seats.leave(kept.group, kept.session.closed)
                     yield play.group, [p.rollout for p in plays], [p.session for p in plays if self._keep]
             for row in _advance(decoding, self._replica.from_leader(rows)) if speaking else ():
                 play, _ = speaking.pop(id(row))

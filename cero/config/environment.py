@@ -8,6 +8,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, ValidationError, field_validator, model_validator
 
 from cero.config.section import Section
+from cero.runtime.secrets import MASK
 
 ROW_VALUE = re.compile(r"\{row\.([^{}]+)\}")
 SHELLS = ("sh", "bash", "dash", "zsh", "ksh", "fish", "ash")
@@ -36,7 +37,9 @@ class McpServer(Section):
     def _is_started_or_reached(self) -> Self:
         if (self.mcp is None) == (self.url is None):
             raise ValueError("it needs either `mcp` or `url`")
-        if self.url is not None and not re.match(r"https?://[^/\s?#]+\S*\Z", self.url):
+        if self.url is not None and not (
+            MASK.match(self.url) or re.fullmatch(r"https?://[^/\s?#]\S*", self.url)
+        ):
             raise ValueError("its `url` must begin with http:// or https://, and hold no space")
         if self.env if self.url else self.headers:
             raise ValueError("`env` goes with `mcp`, and `headers` with `url`")
@@ -53,7 +56,7 @@ class McpServer(Section):
             raise ValueError(
                 f"it is started once to list its tools, and for that needs `example_row: {{{missing[0]}: ...}}`"
             )
-        if self.example_row and not self.columns:
+        if self.example_row and not (self.columns or MASK.search(repr(self.mcp))):
             raise ValueError("`example_row` does nothing without a {row.COLUMN} in the command")
         if any(map(ROW_VALUE.search, _code_in(self.mcp or []))):
             raise ValueError(

@@ -6,7 +6,6 @@ from functools import lru_cache
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from pydantic import PydanticUserError, TypeAdapter, ValidationError
-from typing_extensions import is_typeddict
 
 from cero.errors import UserError
 
@@ -64,7 +63,7 @@ def _adapters(function: Callable[..., Any]) -> dict[str, TypeAdapter[Any]]:
         name: TypeAdapter(hint)
         for name, hint in _hints(function).items()
         if not all(map(_is_plain, leaves := list(_leaves(hint))))
-        or (int in leaves and not any(map(is_typeddict, leaves)))
+        or (int in leaves and not any(map(_is_typed_dict, leaves)))
     }
 
 
@@ -81,8 +80,13 @@ def _leaves(hint: Any) -> Iterator[Any]:
         yield get_origin(hint) or hint
 
 
+def _is_typed_dict(kind: Any) -> bool:
+    """Of `typing` or of `typing_extensions`."""
+    return isinstance(kind, type) and issubclass(kind, dict) and hasattr(kind, "__total__")
+
+
 def _is_plain(kind: Any) -> bool:
-    return kind in AS_IN_JSON or is_typeddict(kind)
+    return kind in AS_IN_JSON or _is_typed_dict(kind)
 
 
 def _inlined(shape: Any, definitions: Mapping[str, Any]) -> Any:

@@ -7,6 +7,8 @@ from collections.abc import Callable, Mapping
 from contextlib import AsyncExitStack, ExitStack
 from typing import Any, Self
 
+from pydantic import ValidationError
+
 from cero.config.environment import EnvironmentConfig, McpServer
 from cero.config.reward import FROM_PYTHON
 from cero.environment.calculator import calc
@@ -31,7 +33,12 @@ class Environment:
 
     def __init__(self, config: EnvironmentConfig, objects: Mapping[str, Any] | None = None) -> None:
         """`objects` holds what was handed over from Python, under the names that the config gives it."""
-        self.config, self._objects = config, objects or {}
+        try:
+            self.config, self._objects = config.revealed(), objects or {}
+        except ValidationError as error:  # its own text would quote the secrets
+            raise UserError(
+                f"environment.tools, with its secrets filled in: {error.errors()[0]['msg']}."
+            ) from None
         self.schemas: list[dict[str, Any]] = []
         self.is_game = self.gives_reward = False
         self._shared: list[Tool] = []
@@ -44,14 +51,12 @@ class Environment:
         self._headers_seen: set[tuple[str, ...]] = set()
         self._near_misses: set[tuple[str, str]] = set()
         self._main_thread: ThisThread | None = None
-        self.code: dict[str, Any] = {}  # the user's functions and factory, by their names in the config
 
     def __enter__(self) -> Self:
         # Imports come first and on this thread, where a module may set a signal's handler.
         self._factory = self.config.factory and self._find(self.config.factory, "environment.factory")
         names = [tool for tool in self.config.tools if isinstance(tool, str) and tool not in BUILT_IN]
         functions = {name: self._find(name, "environment.tools") for name in names}
-        self.code = functions | ({self.config.factory: self._factory} if self.config.factory else {})
         self._loop = shared_loop()
         with ExitStack() as stack:
             stack.enter_context(generators_by_episode())

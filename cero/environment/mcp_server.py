@@ -13,6 +13,7 @@ from cero.environment.tools import BadCallError, Tool
 from cero.errors import ToolUnavailableError, UserError
 from cero.runtime.caller import Caller, OverdueError
 from cero.runtime.clocks import Line
+from cero.runtime.scrubbing import scrubbed
 
 START_SECONDS, END_SECONDS = 120, 30
 INTERNAL_ERROR = -32603
@@ -26,9 +27,12 @@ class Server:
     def __init__(self, config: McpServer, seconds: float, row: Mapping[str, Any] | None = None) -> None:
         self._config, self._seconds, self._line = config, seconds, Line()
         self._address = Address(config, config.example_row if row is None else row)
-        self._name = f"the MCP server `{self._address.name}`"
         self._client: asyncio.Future[Any] | None = None
         self._keepers: dict[asyncio.Task[None], asyncio.Event] = {}
+
+    @property
+    def _name(self) -> str:
+        return f"the MCP server `{self._address.name}`"
 
     async def schemas(self) -> list[dict[str, Any]]:
         """Of the tools that the config chooses."""
@@ -85,10 +89,10 @@ class Server:
                 raise self._lost(connection, "has died", error) from None
             if error.code == INTERNAL_ERROR:
                 raise self._failure("has failed", error) from None
-            raise BadCallError(self._address.without_keys(error.message)) from None
+            raise BadCallError(error.message) from None
         except Exception as error:  # noqa: BLE001 - as a result that breaks the tool's own schema
             raise self._failure("has failed", error) from None
-        text = self._address.without_keys(_text_of(result))
+        text = _text_of(result)
         if result.is_error:
             raise BadCallError(text)
         return text
@@ -108,7 +112,7 @@ class Server:
         cause = (
             f"{self._address.refusal}: {type(error).__name__}: {error}".removesuffix(": ") if error else ""
         )
-        return ToolUnavailableError(f"{self._name} {how}{self._address.without_values(cause)}")
+        return ToolUnavailableError(f"{self._name} {how}{scrubbed(cause)}")
 
     def _lost(self, connection: object, how: str, error: Exception | None = None) -> ToolUnavailableError:
         if self._client is connection:  # another call may have started it anew already

@@ -25,6 +25,7 @@ from cero.runtime.caller import SpentError, doubling_pauses, with_retries
 from cero.runtime.clocks import Allowance
 from cero.runtime.event_loop import in_background
 from cero.runtime.python_types import with_types_restored
+from cero.runtime.scrubbing import scrubbed
 from cero.runtime.threads import OwnThread
 
 SEED_RANGE = 2**31  # which every library accepts
@@ -59,10 +60,6 @@ class Session:
     @property
     def environment(self) -> Any:
         return self._made and self._made.instance
-
-    @property
-    def is_open(self) -> bool:
-        return self._ending is not None
 
     @property
     def thread(self) -> OwnThread | None:
@@ -128,7 +125,7 @@ class Session:
             return (
                 f"the episode's calls took over {seconds:g} seconds in all (environment.max_episode_seconds)"
             )
-        return f"{type(error).__name__}: {error}"
+        return scrubbed(f"{type(error).__name__}: {error}")
 
     async def _restored(self, rollout: Rollout) -> Rollout:
         """A new environment is played the turns so far. If it answers otherwise this time, the episode starts over."""
@@ -245,11 +242,11 @@ class Session:
         return answers
 
     def _outcome(self, name: str, error: str) -> list[str]:
-        return [name if name in self._tools else "", shortened(error, LONGEST_OUTCOME)]
+        return [name if name in self._tools else "", shortened(scrubbed(error), LONGEST_OUTCOME)]
 
     def _results(self, answers: Sequence[tuple[str, str]]) -> list[Chat]:
         most = self._config.max_output_characters
-        return self._stage.results([(name, shortened(text, most)) for name, text in answers])
+        return self._stage.results([(name, shortened(scrubbed(text), most)) for name, text in answers])
 
     def _as_message(self, text: str, reading: Reading) -> Chat:
         if not reading.calls:

@@ -94,6 +94,18 @@ class Acting:
         return self.script.tokenizer.decode(before + self.rollout.token_ids.tolist())
 
 
+def at_once(episodes, name, arguments):
+    """Every episode makes this call before any has its reply."""
+    for acting in episodes:
+        acting.proceed = lambda: None
+        acting.call(name, arguments)
+        del acting.proceed
+    replies = [in_background(acting.session.proceed(acting.rollout)) for acting in episodes]
+    for acting, reply in zip(episodes, replies, strict=True):
+        acting.rollout = reply.result()
+    return episodes
+
+
 @contextmanager
 def staged(*overrides, template="qwen2_5", tools=None, factory=None):
     keys, objects = named_environment(tools, factory)

@@ -9,6 +9,7 @@ from random import random as imported_random
 
 import numpy as np
 import pytest
+from scipy import stats
 
 from cero import ToolUnavailableError
 from cero.errors import UserError
@@ -69,6 +70,25 @@ def test_each_episode_has_the_global_generators_to_itself(game):
             )
     assert (random.getstate(), np.random.get_state()[1].tolist()) == before and random.randrange is original
     assert episodes[1].episode.opening[0]["content"].endswith("Roll.\nSay anything.")
+
+
+def test_scipy_draws_from_the_episodes_generator_too():
+    def draws():
+        return str([stats.norm.rvs(), frozen.rvs(), stats.poisson(99).rvs(), stats.dirichlet.rvs([1, 1])])
+
+    class Noisy(Parrot):
+        def step(self, text):
+            return draws(), 0, False, False, {}
+
+        def reset(self, seed):
+            np.random.seed(7)
+            return "Go.", {}
+
+    frozen = stats.expon(2)
+    with staged(factory=Noisy) as script:
+        heard = {acting.say("x").heard for acting in [script.episode(seed=1), script.episode(seed=2)]}
+    np.random.seed(7)
+    assert heard == {draws()}
 
 
 def test_a_group_starts_from_one_state_and_shares_neither_state_nor_history():
@@ -164,6 +184,7 @@ def test_a_failure_that_lasts_is_recorded_and_is_no_reward(step, cause):
         acting = script.episode().say("a")
     assert cause in acting.episode.failure and not acting.rollout.unfinished
     assert (acting.episode.reward, acting.episode.retries) == (None, 2)
+    assert (acting.episode.messages, acting.episode.turns) == ([{"role": "assistant", "content": "a"}], 1)
 
 
 @pytest.mark.parametrize("error", [ToolUnavailableError, ConnectionRefusedError])
@@ -175,7 +196,8 @@ def test_a_tools_outage_is_not_held_against_the_model(error):
             raise RuntimeError("the client gave up") from cause
 
     with staged(tools=[returning(wrapped)]) as script:
-        assert "gave up" in script.episode().call("fetch", "{}").episode.failure
+        episode = script.episode().call("fetch", "{}").episode
+    assert "gave up" in episode.failure and episode.tool_outcomes == [["fetch", episode.failure]]
 
 
 def test_a_tool_that_hangs_is_left_behind_and_a_game_that_hangs_has_failed():
@@ -188,6 +210,42 @@ def test_a_tool_that_hangs_is_left_behind_and_a_game_that_hangs_has_failed():
         assert acting.call("add", '{"a": 1}').heard == "1"
         assert "longer than" in acting.say("move").episode.failure
     never.set()
+
+
+def test_a_tool_that_hangs_does_not_cost_the_environment_its_thread():
+    never = threading.Event()
+    with staged("environment.timeout_seconds=1", tools=[returning(never.wait)], factory=Tally) as script:
+        acting = script.episode(notes=[])
+        assert "took longer" in acting.call("fetch", "{}").heard
+        assert acting.call("step", '{"by": 2}').heard == "2"
+    never.set()
+
+
+@pytest.mark.parametrize(("thread", "heard"), [("own", "Error: ProgrammingError"), ("main", "7")])
+def test_a_tool_can_have_the_thread_that_made_its_connection(thread, heard):
+    base = sqlite3.connect(":memory:")
+    tool = returning(lambda: base.execute("select 7").fetchone()[0])
+    with staged(f"environment.thread={thread}", tools=[tool]) as script:
+        assert script.episode().call("fetch", "{}").heard.startswith(heard)
+
+
+def test_an_episode_that_takes_too_long_in_all_has_failed_and_is_closed():
+    closed = []
+
+    class Slow(Parrot):
+        async def step(self, text):
+            await asyncio.sleep(0.1)
+            return super().step(text)
+
+        async def close(self):
+            closed.append(await asyncio.sleep(0.1))
+
+    with staged("environment.max_episode_seconds=0.3", "environment.max_turns=50", factory=Slow) as script:
+        acting = script.episode(limit=10**5)
+        while acting.rollout.unfinished:
+            acting.say("a")
+        assert "environment.max_episode_seconds" in acting.episode.failure and not acting.episode.retries
+    assert len(closed) == 2 or not acting.episode.turns  # one is the example that a run looks at first
 
 
 def test_after_their_common_start_episodes_draw_their_own_numbers():
