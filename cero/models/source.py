@@ -24,7 +24,7 @@ from cero.models.builtin import BUILTIN as BUILTIN
 from cero.models.builtin import builtin_folder
 from cero.models.fingerprint import fingerprint
 from cero.models.saving import Weights, save_in_shards
-from cero.models.tokenizer import end_of_turn, load_tokenizer
+from cero.models.tokenizer import content_tags, end_of_turn, load_tokenizer
 
 # The learner packs these into a prefix tree, which is exact for them. Each is let in by a test.
 ARCHITECTURES = ("llama", "qwen2", "qwen3")
@@ -122,12 +122,12 @@ class ModelSource:
 
     @cached_property
     def _hidden_ids(self) -> set[int]:
-        """Special tokens, but for those that mark thinking or an answer: the grader must see those."""
+        """Special tokens, but for those that mark thinking or a part of the reply: rewards must see those."""
         added = self.tokenizer.added_tokens_decoder.items()
-        special = {
-            index for index, token in added if token.special and not SHOWN_TOKENS.search(token.content)
-        }
-        return special | set(self.stop_ids)
+        special = {token.content: index for index, token in added if token.special}
+        tags = content_tags(self.tokenizer, special)
+        hidden = {index for text, index in special.items() if not (text in tags or SHOWN_TOKENS.search(text))}
+        return hidden | (set(self.stop_ids) - {special[tag] for tag in tags})
 
 
 def outline_of(config: Any) -> Any:

@@ -1,6 +1,8 @@
-"""Loading a tokenizer as its own file describes it, and finding the token that ends a turn."""
+"""Loading a tokenizer as its own file describes it, and telling its special tokens apart."""
 
 import json
+import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,15 @@ def load_tokenizer(path: str) -> Any:
     if file and "ByteLevel" in str(json.loads(Path(file).read_bytes()).get("decoder")):
         return PreTrainedTokenizerFast.from_pretrained(path)
     return tokenizer
+
+
+def content_tags(tokenizer: Any, special: Collection[str]) -> set[str]:
+    """`<answer>` and `</answer>`, and any such pair that is no part of how the model frames a conversation."""
+    framing = f"{tokenizer.chat_template} {tokenizer.bos_token} {tokenizer.eos_token} <s> <tool_call>"
+    pairs = [(tag, tag.replace("<", "</")) for tag in special if re.fullmatch(r"<\w+>", tag)]
+    return {tag for tag in special if re.fullmatch("</?answer>", tag, re.IGNORECASE)} | {
+        tag for pair in pairs if pair[1] in special and pair[0] not in framing for tag in pair
+    }
 
 
 def end_of_turn(tokenizer: Any) -> int | None:
