@@ -3,7 +3,8 @@
     export OPENAI_BASE_URL=http://127.0.0.1:8000/v1 JUDGE_MODEL=Qwen/Qwen3-8B
     cero-train --config my.yaml reward.function=examples.judge:helpfulness reward.success_threshold=0.8
 
-It catches no error. CERO retries a call that fails, where a 0 in its place would be trained on.
+It catches no error, since a 0 in its place would be trained on. CERO retries a call that fails, and first waits for
+as long as the server's `Retry-After` asks.
 """
 
 import json

@@ -40,7 +40,9 @@ def introduce_rewards(
         logger.info(
             "A reward takes the episodes' environments, so it runs in this process, without the workers' caps."
         )
-    of_environment = {name: code_print(code) for name, code in _code_of(config.environment, objects or {})}
+    of_environment = {
+        name: code_print(code, far=True) for name, code in _code_of(config.environment, objects or {})
+    }
     return {
         **_compared("reward_code", "the reward ", grader.code_prints, before or {}),
         **_compared("environment_code", "the ", of_environment, before or {}),

@@ -5,6 +5,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from cero.config.section import Section
+from cero.runtime.caller import doubling_pauses
 
 AnswerFormat = Literal["boxed", "answer_line", "tags", "any"]
 MATH, ENVIRONMENT = "math", "environment"
@@ -47,7 +48,8 @@ class RewardConfig(Section):
     concurrency: int = Field(default=64, ge=1, le=65_536)
     """The most calls of each async function that a device has in flight."""
     timeout_seconds: float = Field(default=120.0, gt=0)
-    """How long one call of an async function may take. Past it, the call has failed."""
+    """How long one call of an async function, or of one that reads its environment, may take. Past it, the
+    call has failed."""
     retries: int = Field(default=3, ge=0, le=16)
     """How often a call of your own function is made again if it fails. Then the run saves and stops."""
     retry_seconds: float = Field(default=0.5, ge=0)
@@ -76,7 +78,7 @@ class RewardConfig(Section):
 
     @property
     def pauses(self) -> list[float]:
-        return [self.retry_seconds * 2**attempt for attempt in range(self.retries)]
+        return doubling_pauses(self.retries, self.retry_seconds)
 
     @property
     def uses_math(self) -> bool:

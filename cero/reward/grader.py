@@ -9,9 +9,12 @@ from typing import Any, Self
 from cero.config.environment import EnvironmentConfig
 from cero.config.reward import ENVIRONMENT, MATH, RewardConfig
 from cero.records import Verdict
+from cero.reward.in_flight import InFlight
 from cero.reward.math_term import MathTerm
 from cero.reward.own_term import OwnTerm
 from cero.reward.scores import Score, Submission, settled, when_all
+from cero.runtime.forks import let_forks_be_terminated
+from cero.runtime.secrets import note_credentials_in_variables
 
 CACHED_PAIRS = 20_000
 THRESHOLD_TOLERANCE = 1e-6  # 0.7 + 0.2 + 0.1 is just under 1, and in float32 further under
@@ -45,6 +48,10 @@ class Grader:
         self._config, self._settings = config, config.terms
         self._deciders = [self._settings.index(config.decider), *range(len(self._settings))]  # in turn
         self._terms: list[Term] = []
+        # Plain functions that read environments take turns, as they would on one thread.
+        readers = InFlight(1)
+        note_credentials_in_variables()  # a judge's error may quote its key
+        let_forks_be_terminated()  # for functions and tools that run in this process
         with ExitStack() as stack:
             for term in self._settings:
                 if term.function == MATH:
@@ -52,7 +59,7 @@ class Grader:
                 elif term.function == ENVIRONMENT:
                     self._terms.append(EnvironmentTerm())
                 else:
-                    self._terms.append(OwnTerm(config, term.function, functions or {}, environment))
+                    self._terms.append(OwnTerm(config, term.function, functions or {}, environment, readers))
                 stack.callback(self._terms[-1].close)
             self._open = stack.pop_all()
 
@@ -82,6 +89,11 @@ class Grader:
     @property
     def needs_environments(self) -> bool:
         return any(term.needs_environments for term in self._own().values())
+
+    @property
+    def reads_environments_together(self) -> bool:
+        """Whether a plain function gets several in one call, which must then have been made on one thread."""
+        return any(term.batched and term.on_their_thread for term in self._own().values())
 
     @property
     def batch_wide(self) -> bool:

@@ -19,7 +19,8 @@ class MathTerm:
     scores_cut_offs = False
 
     def __init__(self, config: RewardConfig, cached_pairs: int) -> None:
-        self._format, self._pool = config.answer_format, WorkerPool(config)
+        self._format = config.answer_format
+        self._pool = WorkerPool(config.model_copy(update={"function": None}))  # `math` is no import path
         # Futures are cached, so a pair that is still being judged is not sent a second time either.
         self._judge_once = lru_cache(cached_pairs)(self._judge)
         self._judge_long_once = lru_cache(cached_pairs // 100)(self._judge)

@@ -1,16 +1,18 @@
-"""Calling a user's own reward function: once a response, or in TRL's style once for several."""
+"""One call of a user's own reward function: for a response, or in TRL's style for several."""
 
-import asyncio
+import copy
+import dis
 import inspect
 import math
-import time
-from collections.abc import Awaitable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from types import SimpleNamespace
+from types import FunctionType, SimpleNamespace
 from typing import Any
 
 from cero.errors import UserError
-from cero.reward.code_print import code_print
+from cero.reward.code_print import code_print, mentions
+from cero.reward.verl_style import VERL_ARGUMENTS, VERL_BATCH_ARGUMENTS, in_verls_style, verls_score
+from cero.runtime.caller import Caller, OverdueError, with_blocking_retries
 from cero.runtime.event_loop import in_background
 from cero.runtime.plugins import import_object
 from cero.runtime.python_types import with_types_restored
@@ -27,16 +29,22 @@ class OwnFunction:
     def __init__(self, function: Any, name: str) -> None:
         if not callable(function) or inspect.isclass(function):
             raise UserError(f"reward.function: {name!r} is not a plain function. Name one made with `def`.")
-        self._function = function
+        self._function, self._name = function, name
         parameters = inspect.signature(function).parameters.values()
         named = [each for each in parameters if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)]
         self._names = [each.name for each in named]
         self._takes_all = any(each.kind is each.VAR_KEYWORD for each in parameters)
-        self.batched = bool(set(self._names) & set(TRL_ARGUMENTS[:3]))
-        self.offered = TRL_ARGUMENTS if self.batched else (*ARGUMENTS, "row")
-        self.columns = [
-            each.name for each in named if each.default is each.empty and each.name not in self.offered
-        ]
+        self._style = _style(self._names)
+        self.batched = self._style in (TRL_ARGUMENTS, VERL_BATCH_ARGUMENTS)
+        self.offered = (
+            self._style if self.batched else tuple(dict.fromkeys((*self._style, *ARGUMENTS, "row")))
+        )
+        required = [each.name for each in named if each.default is each.empty]
+        self.columns = [name for name in required if name not in self.offered]
+        # verl passes it to every function, but most never look at it, and so need no such column.
+        if self._for_verl and self._style[0] in required and _reads(function, self._style[0]):
+            self.columns.append("data_source")
+        self._defaults = {each.name: each.default for each in named if each.name not in required}
         unnamed = [
             each.name
             for each in parameters
@@ -54,87 +62,125 @@ class OwnFunction:
             "batched": self.batched,
             "columns": self.columns,
             "offered": self.offered,
-            "asks_for": [*self._names, *(ARGUMENTS if self._takes_all and not self.batched else ())],
+            "asks_for": [*self._names, *(self._style if self._takes_all else ())],
             "names": self._names,
             "takes_all": self._takes_all,
             "is_async": any(
                 map(inspect.iscoroutinefunction, (inner, inspect.unwrap(inner), type(inner).__call__))
             ),
+            "mentions_environments": self._takes_all and mentions(self._function, "environments"),
             "code_print": code_print(self._function),
         }
 
     def __call__(
         self, calls: Sequence[Call], pauses: Sequence[float] = (), seconds: float | None = None
     ) -> Values:
-        """A call that raises is made again after each of the `pauses`. `seconds` limits an async one."""
+        """On this thread. A failed call is made again after each of the `pauses`. `seconds` limits an async one."""
         if not self.batched and len(calls) != 1:
             return [value for call in calls for value in self([call], pauses, seconds)]
-        waits = iter(pauses)
-        while True:
+
+        def attempt() -> Any:
             try:
                 result = self._invoke(calls)
-                if inspect.isawaitable(result):
-                    result = in_background(_within(seconds, result)).result()
-            except Exception:
-                if (pause := next(waits, None)) is None:
-                    raise
-                time.sleep(pause)
-            else:
-                return self._checked(result, len(calls))
+            except SystemExit as error:  # it would end the run unsaved, and perhaps as a success
+                raise RuntimeError(f"it called exit({error.code!r})") from error
+            if not inspect.isawaitable(result):
+                return result
+            return in_background(
+                _in_time(Caller(seconds or math.inf), self._as_async(lambda: result))
+            ).result()
 
-    async def on_the_loop(self, calls: Sequence[Call], pauses: Sequence[float], seconds: float) -> Values:
-        """The same for one call of an async function, which holds up no other."""
-        waits = iter(pauses)
-        while True:
-            try:
-                result = await _within(seconds, self._invoke(calls))
-            except Exception:
-                if (pause := next(waits, None)) is None:
-                    raise
-                await asyncio.sleep(pause)
-            else:
-                return self._checked(result, len(calls))
+        return self.checked(with_blocking_retries(attempt, pauses), len(calls))
 
-    def _invoke(self, calls: Sequence[Call]) -> Any:
-        calls = [_as_handed_over(call) for call in calls]
-        if self.batched:
-            offered = _in_trls_style(calls)
-            for_kwargs, missing = list(offered), [None] * len(calls)
-        else:
-            offered = (
-                calls[0]["row"]
-                | {name: calls[0][name] for name in self.offered}
-                | calls[0].get("offered", {})
-            )
-            for_kwargs, missing = list(ARGUMENTS), None
-        names = [*self._names, *(for_kwargs if self._takes_all else ())]
-        # A row of another source, or a ragged one, may lack a column.
-        arguments = dict.fromkeys(self.columns, missing) | {
-            name: offered[name] for name in names if name in offered
-        }
-        return self._function(**arguments)
+    async def attempt(self, calls: Sequence[Call], caller: Caller, *, is_async: bool) -> Any:
+        """One call, on the shared loop or on the caller's thread. Its result is yet to be `checked`."""
+        invoke = partial(self._invoke, calls)
+        return await _in_time(caller, self._as_async(invoke) if is_async else invoke)
 
-    def _checked(self, result: Any, count: int) -> Values:
+    def checked(self, result: Any, count: int) -> Values:
+        score = verls_score if self._for_verl else lambda value: value
         if not self.batched:
-            return [_finite(result)]
+            return [_finite(score(result))]
         if isinstance(result, str | Mapping) or not hasattr(result, "__len__") or len(result) != count:
             raise UserError(f"it returned {result!r:.80} for {count} completions. Return a number for each.")
         # To TRL, NaN is the same as None.
-        return [None if value is None or value != value else _finite(value) for value in result]
+        return [None if value is None or value != value else _finite(value) for value in map(score, result)]
+
+    @property
+    def _for_verl(self) -> bool:
+        return self._style in (VERL_ARGUMENTS, VERL_BATCH_ARGUMENTS)
+
+    def _as_async(self, start: Callable[[], Any]) -> Callable[[], Any]:
+        """The caller knows only `async def` for async, and blames a function by its name."""
+
+        async def awaited() -> Any:
+            return await start()
+
+        awaited.__name__ = self._name.rpartition(":")[2]
+        return awaited
+
+    def _invoke(self, calls: Sequence[Call]) -> Any:
+        calls = [_as_handed_over(call) for call in calls]
+        offered = _in_trls_style(calls) if self.batched else _for_one(calls[0])
+        if self._for_verl:
+            offered |= self._for_verls_names(calls)
+        for_kwargs = list(offered) if self._style == TRL_ARGUMENTS else self._style
+        names = [*self._names, *(for_kwargs if self._takes_all else ())]
+        # A row of another source, or a ragged one, may lack a column.
+        lacking = (name for name in self.columns if name in self._names)
+        arguments: dict[str, Any] = {name: [None] * len(calls) if self.batched else None for name in lacking}
+        for name in filter(offered.__contains__, names):
+            is_lent = name in ("environment", "environments") and name in calls[0].get("offered", ())
+            arguments[name] = offered[name] if is_lent else _own_copy(name, offered[name], self.batched)
+        return self._function(**arguments)
+
+    def _for_verls_names(self, calls: Sequence[Call]) -> dict[str, Any]:
+        each = [in_verls_style(call) for call in calls]
+        if self.batched:
+            return {f"{name}s": [values[name] for values in each] for name in VERL_ARGUMENTS}
+        # Where the row has no such column, a default of the function's own stands.
+        absent = {"data_source", "extra_info"} - calls[0]["row"].keys()
+        return each[0] | {name: self._defaults[name] for name in absent & self._defaults.keys()}
 
 
 def load_reward(path: str) -> OwnFunction:
     return OwnFunction(import_object(path, "reward.function"), path)
 
 
-async def _within(seconds: float | None, result: Awaitable[Any]) -> Any:
+def _style(names: Sequence[str]) -> tuple[str, ...]:
+    """The arguments of the trainer that a function was written for. Beside `response`, the last three are columns."""
+    if set(names) & set(TRL_ARGUMENTS[:3]):
+        return TRL_ARGUMENTS
+    signs = {
+        "environments": TRL_ARGUMENTS,
+        "solution_str": VERL_ARGUMENTS,
+        "solution_strs": VERL_BATCH_ARGUMENTS,
+    }
+    return next((signs[name] for name in names if name in signs and "response" not in names), ARGUMENTS)
+
+
+def _reads(function: Any, parameter: str) -> bool:
+    if not isinstance(inner := inspect.unwrap(function), FunctionType):
+        return True
+    # Newer Pythons load two variables in one step.
+    named = (step.argval for step in dis.get_instructions(inner))
+    return any(
+        parameter in (each if isinstance(each, tuple) else [each]) or each == "locals" for each in named
+    )
+
+
+async def _in_time(caller: Caller, function: Callable[[], Any]) -> Any:
     try:
-        async with asyncio.timeout(seconds) as limit:
-            return await result
-    except TimeoutError:
-        if not limit.expired():
-            raise
-        raise TimeoutError(f"it took longer than reward.timeout_seconds={seconds:g}") from None
+        return await caller(function)
+    except OverdueError:
+        raise TimeoutError(f"it took longer than reward.timeout_seconds={caller.seconds:g}") from None
+
+
+def _own_copy(name: str, value: Any, batched: bool) -> Any:
+    """So that no call changes what another gets. Completions of one prompt each get their own, too."""
+    if batched and isinstance(value, list):
+        return [list(each) if name == "completion_ids" else copy.deepcopy(each) for each in value]
+    return copy.deepcopy(value)
 
 
 def _as_handed_over(call: Call) -> Call:
@@ -142,6 +188,10 @@ def _as_handed_over(call: Call) -> Call:
     nested = isinstance(call["gold"], list | dict)
     cells = (row[name] for name in row if nested and call["row"][name] == call["gold"])
     return {**call, "row": row, "gold": next(cells, call["gold"])}
+
+
+def _for_one(call: Call) -> dict[str, Any]:
+    return call["row"] | {name: call[name] for name in (*ARGUMENTS, "row")} | call.get("offered", {})
 
 
 def _in_trls_style(calls: Sequence[Call]) -> dict[str, Any]:

@@ -1,9 +1,10 @@
 """A user's own function as one of the rewards."""
 
+import asyncio
 import logging
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import partial
 from typing import Any
 
@@ -14,7 +15,17 @@ from cero.grading.extraction import final_answer, written_answer
 from cero.reward.in_flight import InFlight
 from cero.reward.own_function import Call, OwnFunction, Values, load_reward
 from cero.reward.pool import WorkerPool
+from cero.reward.retry_after import asked_pause
 from cero.reward.scores import KILLED, Score, Submission, settled, when_all
+from cero.runtime.caller import Caller, with_retries
+from cero.runtime.scrubbing import scrubbed
+from cero.runtime.threads import OwnThread
+
+TELLS_OF_THE_RESPONSE = {
+    *("response", "answer", "truncated", "messages", "environment"),
+    *("completions", "completion_ids", "environments", "solution_str", "solution_strs"),
+}
+logger = logging.getLogger("cero")
 
 
 class OwnTerm:
@@ -29,9 +40,11 @@ class OwnTerm:
         path: str,
         given: Mapping[str, Callable[..., Any]],
         environment: EnvironmentConfig | None = None,
+        readers: InFlight | None = None,
     ) -> None:
+        """`readers` bounds the calls of plain functions that read environments."""
         self._config, self._format, self._path = config, config.answer_format, path
-        self._name, self._in_flight = path.removeprefix(FROM_PYTHON), InFlight(config.concurrency)
+        self._name = path.removeprefix(FROM_PYTHON)
         self._pool = WorkerPool(config.model_copy(update={"function": path}))
         self._local = OwnFunction(given[path], path) if path in given else None
         if path.startswith(FROM_PYTHON) and self._local is None:
@@ -42,7 +55,7 @@ class OwnTerm:
         try:
             self._about = self._local.describe() if self._local else self._pool.submit("describe").result()
         except TrainingError as error:
-            self.close()
+            self._pool.close()
             raise UserError(str(error)) from error
         self.batched: bool = self._about["batched"]
         # Without episodes, these names are free for columns.
@@ -52,6 +65,10 @@ class OwnTerm:
             name in self._about["names"] or (self.batched and self._about["takes_all"])
         )
         self._of_episodes += [name] * self.needs_environments
+        # Most functions in TRL's style have `**kwargs`, and never look at the environments in it.
+        reads = name in self._about["names"] or self._about["mentions_environments"]
+        self.on_their_thread: bool = self.needs_environments and reads and not self._about["is_async"]
+        self._in_flight = (readers or InFlight(1)) if self.on_their_thread else InFlight(config.concurrency)
         self.columns = [column for column in self._about["columns"] if column not in self._of_episodes]
         self.code_print: str = self._about["code_print"]
         self._warned = False
@@ -65,40 +82,67 @@ class OwnTerm:
 
     def require_columns(self, columns: Collection[str], where: str) -> None:
         if missing := [name for name in self.columns if name not in columns]:
+            offered = [name for name in self._about["offered"] if name not in missing]
+            of_a_factory = missing[0] in ("environment", "environments")
             raise UserError(
                 f"the reward {self._name!r} asks for {missing[0]!r}, which is no column of "
-                f"{where} ({', '.join(columns) or 'it has none'}) and none of {', '.join(self._about['offered'])}. "
-                "Rename the parameter, or give it a default."
+                f"{where} ({', '.join(columns) or 'it has none'}) and none of {', '.join(offered)}. "
+                + (
+                    "Set environment.factory."
+                    if of_a_factory
+                    else "Rename the parameter, or give it a default."
+                )
             )
         names = set(self._about["names"])
+        unfilled = names - {*columns, *self._about["offered"], *self._of_episodes}
+        if unfilled and not (TELLS_OF_THE_RESPONSE & set(self._about["asks_for"]) or self._warned):
+            self._warned = True
+            logger.warning(
+                f"The reward {self._name!r} never sees the response, and nothing is passed for its "
+                f"{', '.join(sorted(unfilled))}. Name the response's parameter `response`."
+            )
         if "answer" in names & set(columns) and not (self.batched or names & {"gold", "row"} or self._warned):
             self._warned = True
-            logging.getLogger("cero").warning(
+            logger.warning(
                 f"The reward {self._name!r} asks for `answer`, which is the response's own final answer and not the "
                 f"column of that name in {where}. For the column, ask for `gold`, or for `row`."
             )
 
     def score(self, submissions: Sequence[Submission]) -> list[Future[Score]]:
-        calls = [self._call(submission) for submission in submissions]
         scores = []
-        for batch in [calls] if self.batched and calls else [[call] for call in calls]:
+        for batch in [submissions] if self.batched and submissions else [[each] for each in submissions]:
             values = self._run(batch)
             scores += [when_all([values], partial(_score_at, place)) for place in range(len(batch))]
         return scores
 
-    def _run(self, calls: Sequence[Call]) -> Future[Any]:
-        pauses, seconds = self._config.pauses, self._config.timeout_seconds
+    def _run(self, submissions: Sequence[Submission]) -> Future[Any]:
+        calls, config = [self._call(submission) for submission in submissions], self._config
         if (local := self._local) is None:
-            return self._pool.submit("reward", calls=calls, pauses=pauses, seconds=seconds)
-
-        async def awaited() -> Values:
-            with self._blamed():
-                return await local.on_the_loop(calls, pauses, seconds)
-
-        if self._about["is_async"]:
-            return self._in_flight.submit(awaited)
+            return self._pool.submit(
+                "reward", calls=calls, pauses=config.pauses, seconds=config.timeout_seconds
+            )
+        if self._about["is_async"] or self.on_their_thread:
+            return self._in_flight.submit(partial(self._in_background, local, calls, submissions[0].thread))
         with self._blamed():
-            return settled(local(calls, pauses, seconds))
+            return settled(local(calls, config.pauses, config.timeout_seconds))
+
+    async def _in_background(
+        self, local: OwnFunction, calls: Sequence[Call], thread: OwnThread | None
+    ) -> Values:
+        caller, asked = Caller(self._config.timeout_seconds, thread), 0.0
+
+        async def attempt() -> Any:
+            nonlocal asked
+            if asked:  # outside the call's time limit
+                await asyncio.sleep(asked)
+            try:
+                return await local.attempt(calls, caller, is_async=self._about["is_async"])
+            except Exception as error:
+                asked = asked_pause(error)
+                raise
+
+        with self._blamed(), closing(caller):
+            return local.checked(await with_retries(attempt, self._config.pauses), len(calls))
 
     @contextmanager
     def _blamed(self) -> Iterator[None]:
@@ -106,7 +150,7 @@ class OwnTerm:
             yield
         except Exception as error:
             raise TrainingError(
-                f"the reward {self._name!r} failed: {type(error).__name__}: {error}"
+                f"the reward {self._name!r} failed: {type(error).__name__}: {scrubbed(str(error))}"
             ) from error
 
     def _answer(self, submission: Submission) -> str | None:

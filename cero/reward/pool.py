@@ -15,12 +15,15 @@ import psutil
 
 from cero.config.reward import RewardConfig
 from cero.errors import TrainingError
+from cero.runtime.scrubbing import scrubbed
 
 POLL_SECONDS = 0.02
 START_SECONDS = 600.0
 WALL_CLOCK_FACTOR = 30  # times the CPU cap: the backstop for a worker that waits and uses no CPU
 # Slurm and terminals send these to the whole job, while the trainer still has a step to finish.
 JOB_SIGNALS = {signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2}
+DISTURBED = 117  # a worker's exit status when one of those may have reached the processes that it started
+MOST_DISTURBANCES = 4  # of one task, which then is signalling its own worker
 # A fixed hash seed fixes the order of sympy's sets, and so the road it takes to a verdict.
 WORKER_ENVIRONMENT = {"PYTHONHASHSEED": "0", "OMP_NUM_THREADS": "1", "PYTHONUNBUFFERED": "1"}
 
@@ -31,6 +34,10 @@ class OverCap(Exception):
 
 class Crashed(Exception):
     """A worker ended for a reason other than a cap."""
+
+
+class Disturbed(Crashed):
+    """A worker gave up its task on a signal."""
 
 
 class WorkerPool:
@@ -55,20 +62,26 @@ class WorkerPool:
         while self._workers:
             self._workers.popitem()[1].kill()
 
-    def _run(self, request: bytes, responses: int, retry: bool = True) -> Any:
+    def _run(self, request: bytes, responses: int, retry: bool = True, disturbed: int = 0) -> Any:
         thread = threading.get_ident()
-        if thread not in self._workers:
-            self._workers[thread] = _Worker(self._config, self._closing)
-        worker = self._workers[thread]
         try:
+            if thread not in self._workers:
+                self._workers[thread] = _Worker(self._config, self._closing)
+            worker = self._workers[thread]
             value = worker.ask(request, responses)
         except OverCap:
             self._workers.pop(thread).kill()
             return None
+        except Disturbed:
+            if thread in self._workers:  # it may not have got as far as starting
+                self._workers.pop(thread).kill()
+            return (
+                self._run(request, responses, retry, disturbed + 1) if disturbed < MOST_DISTURBANCES else None
+            )
         except Crashed as crash:
             self._workers.pop(thread).kill()
             if retry:  # the cause may lie outside, as with the kernel's out-of-memory killer
-                return self._run(request, responses, retry=False)
+                return self._run(request, responses, False, disturbed)
             if self._config.function is None:
                 return None  # the same expression brought down two workers that had started well
             raise TrainingError(f"reward.function {self._config.function!r} crashed: {crash}") from None
@@ -94,12 +107,15 @@ class _Worker:
         self._replies.register(self._process.stdout, selectors.EVENT_READ)
         try:
             greeting = self._receive(START_SECONDS, most_bytes=sys.maxsize)
+        except Disturbed:
+            self.kill()
+            raise
         except (OverCap, Crashed, CancelledError) as failure:
             greeting = {"error": str(failure)}
         if "error" in greeting:
             self.kill()
             cause = greeting["error"].removeprefix("reward.function: ")
-            raise TrainingError(f"{self._name} could not start: {cause}")
+            raise TrainingError(f"{self._name} could not start: {scrubbed(cause)}")
         self._bytes_at_start = self._bytes()
 
     def ask(self, request: bytes, responses: int) -> Any:
@@ -112,7 +128,7 @@ class _Worker:
             WALL_CLOCK_FACTOR * self._config.time_cap_seconds * responses + pauses, most_bytes
         )
         if "error" in reply:
-            raise TrainingError(f"{self._name} failed: {reply['error']}")
+            raise TrainingError(f"{self._name} failed: {scrubbed(reply['error'])}")
         return reply["value"]
 
     def bloated(self) -> bool:
@@ -137,7 +153,9 @@ class _Worker:
                 status = self._process.wait()
                 if status == -signal.SIGPROF:
                     raise OverCap("it used up its CPU time")
-                raise Crashed(f"its process ended with status {int(status)}")
+                raise (Disturbed if status == DISTURBED else Crashed)(
+                    f"its process ended with status {int(status)}"
+                )
             if self._closing.is_set():
                 raise CancelledError("the grader was closed")
             if self._bytes() > most_bytes:

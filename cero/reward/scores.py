@@ -7,6 +7,8 @@ from threading import Lock
 from typing import Any, NamedTuple, TypeVar
 
 from cero.records import Episode, SourceRow
+from cero.runtime.event_loop import Outcome
+from cero.runtime.threads import OwnThread
 
 T = TypeVar("T")
 
@@ -27,6 +29,7 @@ class Submission:
     max_steps: int = 0  # that the run is expected to take
     episode: Episode | None = None
     environment: Any = None  # the episode's own, as it ended
+    thread: OwnThread | None = None  # on which that was made
 
 
 class Score(NamedTuple):
@@ -46,7 +49,7 @@ def settled(value: T) -> Future[T]:
 
 def when_all(futures: Sequence[Future[Any]], combine: Callable[[list[Any]], T]) -> Future[T]:
     """`combine` of the results, or the first error."""
-    combined: Future[T] = Future()
+    combined: Future[T] = Outcome()
     combined.set_running_or_notify_cancel()
     once = Lock()
 

@@ -6,14 +6,19 @@ It writes one JSON line when it is ready, then one for each line that it reads.
 import ctypes
 import json
 import os
+import resource
 import signal
 import sys
 import traceback
 from collections.abc import Callable
 from typing import Any, TextIO
 
+import psutil
+
 from cero.errors import UserError
 from cero.reward.own_function import load_reward
+from cero.reward.pool import DISTURBED, JOB_SIGNALS
+from cero.runtime.forks import let_forks_be_terminated
 
 PR_SET_PDEATHSIG = 1
 
@@ -22,6 +27,8 @@ def main(cpu_seconds: str, function: str | None = None) -> None:
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
     requests, replies = _take_pipes()
+    if function is not None:
+        _outlast_signals_alone()
     try:
         tasks = _load_tasks(function)
     except Exception as error:  # noqa: BLE001 - the parent raises it
@@ -46,7 +53,25 @@ def _take_pipes() -> tuple[TextIO, TextIO]:
     requests, replies = os.fdopen(os.dup(0)), os.fdopen(os.dup(1), "w")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
+    # A forked child that held them open would hide this process's end from the parent.
+    pipes = requests.fileno(), replies.fileno()
+    os.register_at_fork(after_in_child=lambda: [os.dup2(0, pipe, inheritable=False) for pipe in pipes])
     return requests, replies
+
+
+def _outlast_signals_alone() -> None:
+    """The job's signals come blocked, which children would inherit. A handler is not passed on like that."""
+    worker = psutil.Process()
+
+    def on_signal(_number: int, _frame: object) -> None:
+        has_had_children = worker.children() or resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss
+        if os.getpid() == worker.pid and has_had_children:  # it may have ended them, and so spoilt the reward
+            os._exit(DISTURBED)
+
+    for number in JOB_SIGNALS:
+        signal.signal(number, on_signal)
+    let_forks_be_terminated()
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, JOB_SIGNALS)
 
 
 def _load_tasks(function: str | None) -> dict[str, Callable[..., Any]]:

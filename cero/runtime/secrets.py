@@ -53,8 +53,12 @@ def revealed(settings: Any) -> Any:
     _masked(whole, hidden := {})
     hidden |= {variable: os.environ[variable] for variable in MASK.findall(repr(settings))}
     scrub_from_now_on(value for name, value in hidden.items() if _is_credential(name, value))
-    scrub_from_now_on(value for name, value in os.environ.items() if _is_telling(name))
+    note_credentials_in_variables()
     return whole
+
+
+def note_credentials_in_variables() -> None:
+    scrub_from_now_on(value for name, value in os.environ.items() if _is_telling(name))
 
 
 def _revealed(value: Any) -> Any:

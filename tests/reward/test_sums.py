@@ -86,3 +86,7 @@ def test_the_overlong_penalty_grows_to_the_limit_and_leaves_success_alone():
 def test_settings_that_do_not_fit(settings, message):
     with pytest.raises(ValidationError, match=message):
         RewardConfig(**settings)
+
+
+def test_math_may_be_named_as_the_one_function():
+    assert verdicts([Submission("2x", r"\boxed{x + x}")], function="math")[0].success
