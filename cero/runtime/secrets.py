@@ -38,7 +38,7 @@ def masked(settings: Any) -> Any:
 
 def value_prints(settings: Any) -> dict[str, str]:
     """By which a resume sees that a masked setting has changed. What is plainly a credential gets none."""
-    _masked(settings, hidden := {})
+    _masked(settings, hidden := dict[str, str]())
     return {
         # Slow, and too short to single out a value.
         variable: hashlib.scrypt(os.fsencode(value), salt=variable.encode(), n=2**13, r=8, p=1, dklen=2).hex()
@@ -50,7 +50,7 @@ def value_prints(settings: Any) -> dict[str, str]:
 def revealed(settings: Any) -> Any:
     """Plain settings as they are to be used. From now on their credentials are `scrubbed`, as are the process's."""
     whole = _revealed(settings)
-    _masked(whole, hidden := {})
+    _masked(whole, hidden := dict[str, str]())
     hidden |= {variable: os.environ[variable] for variable in MASK.findall(repr(settings))}
     scrub_from_now_on(value for name, value in hidden.items() if _is_credential(name, value))
     note_credentials_in_variables()

@@ -47,7 +47,7 @@ def named_environment(tools: Sequence[Any] | None, factory: Any) -> tuple[list[s
         return path
 
     if tools is not None and not isinstance(tools, list | tuple):
-        raise UserError(f"tools is {tools!r:.60}. Give a list.")
+        raise UserError(f"tools is a {type(tools).__name__}. Give a list.")
     keys = {} if tools is None else {"environment.tools": [named(tool, "tools") for tool in tools]}
     return as_overrides(
         keys | ({} if factory is None else {"environment.factory": named(factory, "environment")})
