@@ -6,7 +6,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain, zip_longest
-from typing import Any
 
 from cero.collection.episodes import Episodes
 from cero.collection.grading import Grading
@@ -55,7 +54,7 @@ class Collector:
 
         def submissions(index: int) -> list[Submission]:
             whole = [] if any(rollout.unfinished for rollout in drawn[index]) else drawn[index]
-            pairs = zip_longest(whole, (session.environment for session in sessions.get(index, ())))
+            pairs = zip_longest(whole, sessions.get(index, ()))
             return [self._submission(orders[index].prompt, r, own, sampling, step) for r, own in pairs]
 
         for position, rollouts, own in self._generate([orders[index] for index in mine], sampling, enough):
@@ -118,7 +117,7 @@ class Collector:
         return ((place, rollouts, []) for place, rollouts in self.engine.generate(requests, sampling, enough))
 
     def _submission(
-        self, prompt: Prompt, rollout: Rollout, environment: Any, sampling: Sampling, step: int
+        self, prompt: Prompt, rollout: Rollout, session: Session | None, sampling: Sampling, step: int
     ) -> Submission:
         return Submission(
             gold=prompt.problem.gold,
@@ -132,7 +131,8 @@ class Collector:
             max_steps=self.max_steps,
             tokens_to_spare=sampling.max_new_tokens - rollout.sampled_tokens,
             episode=rollout.episode,
-            environment=environment,
+            environment=session and session.environment,
+            thread=session.thread if session else None,
         )
 
 

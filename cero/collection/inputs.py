@@ -120,7 +120,16 @@ def collector_on(engine: Engine, config: Config, inputs: Inputs, world: World, g
     split, episodes = config.rollout.tensor_parallel, None
     if inputs.stage:
         replica = Replica.of(world, split, config.trainer.timeout_minutes)
-        episodes = Episodes(config, inputs.stage, engine, replica, inputs.context, grader.needs_environments)
+        episodes = Episodes(
+            config,
+            inputs.stage,
+            engine,
+            replica,
+            inputs.context,
+            grader.needs_environments,
+            grader.reads_environments_together,
+            grader.batch_wide,
+        )
     return Collector(engine, grader, inputs.source, world, split, episodes=episodes)
 
 

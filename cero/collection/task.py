@@ -33,6 +33,11 @@ def open_task(
     ):
         config = _with_its_reward(config, environment) if environment else config
         with Grader(config.reward, rewards, config.environment) as grader:
+            if config.environment.concurrency and grader.batch_wide and grader.needs_environments:
+                logging.getLogger("cero").warning(
+                    "Under reward.per=batch, a reward that gets the environments keeps a whole batch's open, beyond "
+                    "environment.concurrency. To keep to that limit, set reward.per=group."
+                )
             yield config, grader, environment
 
 

@@ -21,7 +21,7 @@ class Address:
     def __init__(self, config: McpServer, row: Mapping[str, Any]) -> None:
         self._config = config
         self._command = [ROW_VALUE.sub(lambda found: _cell(row, found[1]), part) for part in config.mcp or ()]
-        self.refusal = ""  # the latest HTTP status, if it was an error. The library does not pass it on
+        self.refusal = 0  # the latest HTTP status, if it was an error. The library does not pass it on
 
     @property
     def name(self) -> str:
@@ -50,7 +50,7 @@ class Address:
 
         async def note(response: Any) -> None:
             if response.request.method == "POST":
-                self.refusal = f" (HTTP {response.status_code})" if response.is_error else ""
+                self.refusal = response.status_code if response.is_error else 0
 
         async with (
             # The caller keeps the time, and environment.concurrency bounds the connections.

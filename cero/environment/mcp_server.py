@@ -17,6 +17,7 @@ from cero.runtime.scrubbing import scrubbed
 
 START_SECONDS, END_SECONDS = 120, 30
 INTERNAL_ERROR = -32603
+NO_SUCH_SESSION = 400  # the protocol says 404, but the reference server answers so after a restart
 # A closed or timed-out connection, a lost session, and messages that one side cannot read.
 CONNECTION_ERRORS = (-32000, -32001, -32020, -32021, -32022, -32600, -32601, -32700)
 
@@ -87,6 +88,8 @@ class Server:
         except MCPError as error:
             if error.code in CONNECTION_ERRORS:
                 raise self._lost(connection, "has died", error) from None
+            if error.code == INTERNAL_ERROR and self._address.refusal == NO_SUCH_SESSION:
+                raise self._lost(connection, "has forgotten its session", error) from None
             if error.code == INTERNAL_ERROR:
                 raise self._failure("has failed", error) from None
             raise BadCallError(error.message) from None
@@ -109,9 +112,8 @@ class Server:
     def _failure(self, how: str, error: BaseException | None = None) -> ToolUnavailableError:
         while isinstance(error, BaseExceptionGroup):
             error = error.exceptions[0]
-        cause = (
-            f"{self._address.refusal}: {type(error).__name__}: {error}".removesuffix(": ") if error else ""
-        )
+        status = f" (HTTP {self._address.refusal})" if self._address.refusal else ""
+        cause = f"{status}: {type(error).__name__}: {error}".removesuffix(": ") if error else ""
         return ToolUnavailableError(f"{self._name} {how}{scrubbed(cause)}")
 
     def _lost(self, connection: object, how: str, error: Exception | None = None) -> ToolUnavailableError:

@@ -53,7 +53,7 @@ def generators_by_episode() -> Iterator[None]:
     # SciPy and others draw from the generator behind those functions.
     behind = np.random.mtrand._rand
     stand_ins[id(behind)] = _generator_in_use(behind, "numpy", np.random.RandomState)
-    stand_ins[id(random._inst)] = _generator_in_use(random._inst, "python", random.Random)  # type: ignore[attr-defined]
+    stand_ins[id(random._inst)] = _generator_in_use(random._inst, "python", random.Random)
     namespaces = [vars(module) for module in list(sys.modules.values()) if type(module) is ModuleType]
     found = [
         (space, name, value)
@@ -97,8 +97,9 @@ def _generator_in_use(original: Any, kind: str, base: type) -> Any:
             own.were_seeded = True
         return getattr(original if own is None else getattr(own, kind), name)
 
-    stand_in: Any = type(base.__name__, (base,), {})()
-    type(stand_in).__getattribute__ = attribute  # only now, or making it would seed the original
+    own_class: Any = type(base.__name__, (base,), {})
+    stand_in = own_class()
+    own_class.__getattribute__ = attribute  # only now, or making it would seed the original
     return stand_in
 
 

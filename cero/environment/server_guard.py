@@ -8,27 +8,25 @@ import os
 import signal
 import sys
 import time
-from threading import Event, Thread
+from threading import Thread
 
 POLL_SECONDS, GRACE_SECONDS = 0.5, 2.0
 
 
-def guard(parent: int, command: list[str]) -> int:
+def guard(parent: int, command: list[str]) -> None:
     signal.signal(signal.SIGTERM, signal.SIG_IGN)  # it goes to the whole group, and is for the server
     server = os.posix_spawnp(
         command[0], command, os.environ, setsigmask=(), setsigdef=(signal.SIGTERM, signal.SIGPIPE)
     )
     os.closerange(0, 2)  # so that the pipes close when the server's ends do
-    ended = Event()
-    Thread(target=lambda: (os.waitpid(server, 0), ended.set()), daemon=True).start()
-    while os.getppid() == parent and not ended.wait(POLL_SECONDS):
-        pass
+    (waiting := Thread(target=os.waitpid, args=(server, 0), daemon=True)).start()
+    while os.getppid() == parent and waiting.is_alive():
+        waiting.join(POLL_SECONDS)
     if os.getppid() != parent:
         os.killpg(os.getpid(), signal.SIGTERM)
         time.sleep(GRACE_SECONDS)
         os.killpg(os.getpid(), signal.SIGKILL)
-    return 0
 
 
 if __name__ == "__main__":
-    sys.exit(guard(int(sys.argv[1]), sys.argv[2:]))
+    guard(int(sys.argv[1]), sys.argv[2:])

@@ -104,8 +104,9 @@ class Caller:
             raise RuntimeError(f"it {cause}") from error
         finally:
             RUNNING.pop(clock, None)
-            if clock.late_for is None and clock.began < line.oldest_answered:
-                line.oldest_answered = clock.began
+            if clock.late_for is None:
+                line.oldest_answered = min(line.oldest_answered, clock.began)
+                line.newest_answered = max(line.newest_answered, clock.began)
 
     def close(self) -> None:
         if self._owns_thread:

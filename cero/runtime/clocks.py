@@ -29,6 +29,7 @@ class Line:
     given_up: int = 0
     left_behind: set[Job] = field(default_factory=set)
     oldest_answered: float = math.inf  # since the last tick: when that call began
+    newest_answered: float = -math.inf  # ever
 
 
 @dataclass(eq=False)
@@ -137,6 +138,8 @@ def _gets_another_turn(clock: Clock, older: list[Clock]) -> bool:
     if clock.spare_turns is None:
         ahead = sum(other.line is clock.line and other.late_for is None for other in older)
         clock.spare_turns = (ahead + clock.line.given_up - clock.given_up_before).bit_length()
+        if clock.line.newest_answered > clock.began:  # it was overtaken, so this is hardly a queue
+            clock.spare_turns = min(1, clock.spare_turns)
     if not (clock.patient and clock.spare_turns):
         return False
     clock.used, clock.spare_turns = 0.0, clock.spare_turns - 1

@@ -64,13 +64,16 @@ def serve_http():
     import uvicorn
     from starlette.responses import Response
 
-    app = server.streamable_http_app()
+    app, met = server.streamable_http_app(), set()
 
     async def guarded(scope, receive, send):
         allowed = (
             scope["type"] != "http" or (b"authorization", f"Bearer {TOKEN}".encode()) in scope["headers"]
         )
-        await (app if allowed else Response(status_code=401))(scope, receive, send)
+        # Like the reference server, it answers 400 to a client that it has not met.
+        met.update(value for name, value in scope.get("headers", ()) if name == b"mcp-method")
+        status = 401 if not allowed else 400 if met == {b"tools/call"} else 0
+        await (Response(status_code=status) if status else app)(scope, receive, send)
 
     listening = socket.create_server(("127.0.0.1", int(os.environ.get("PORT", "0"))))
     print(listening.getsockname()[1], flush=True)

@@ -66,10 +66,10 @@ def test_over_http_with_headers_and_a_choice_of_tools_and_again_after_a_restart(
             assert acting.call("label", "{}").heard == "14 jars" and "Counts the jars" not in acting.text
             assert "there is no tool 'count'" in acting.call("count", "{}").heard
             first_server.close()
+            with http_server(port):
+                assert acting.call("label", "{}").heard == "14 jars" and acting.episode.retries
             failure = script.episode().call("label", "{}").episode.failure
             assert "cannot be reached" in failure and KEY not in failure
-            with http_server(port):
-                assert acting.call("label", "{}").heard == "14 jars"
 
 
 def test_a_rows_values_reach_a_server_of_its_own_as_they_are():

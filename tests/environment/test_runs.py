@@ -6,7 +6,10 @@ import json
 import os
 import re
 import signal
+import sqlite3
 import subprocess
+import threading
+import time
 from dataclasses import replace
 
 import psutil
@@ -22,6 +25,7 @@ from cero.config import load_config
 from cero.errors import TrainingError, UserError
 from cero.models.guess import Guess
 from cero.records import Sampling
+from cero.runtime import clocks
 from cero.runtime.event_loop import shared_loop
 from cero.training.signals import Stopped
 from cero.training.start import train
@@ -189,6 +193,7 @@ def test_copies_of_a_prompt_are_problems_and_a_graded_groups_environments_are_cl
             return "", {}
 
         def close(self):
+            time.sleep(0.02)
             self.closed = True
 
     overrides = {
@@ -206,7 +211,65 @@ def test_copies_of_a_prompt_are_problems_and_a_graded_groups_environments_are_cl
         overrides=overrides,
     )
     assert len({sample["prompt_index"] for sample in rows(tmp_path, "samples.jsonl")}) == 16
-    assert rows(tmp_path)[0]["reward_mean"] == 0 and max(unclosed) < 16 and all(each.closed for each in made)
+    assert rows(tmp_path)[0]["reward_mean"] == 0 and max(unclosed) <= 2 and all(each.closed for each in made)
+
+
+@pytest.mark.parametrize(
+    ("overrides", "most_open"),
+    [
+        ({}, 4),
+        ({"environment.thread": "main"}, 4),
+        ({"reward.per": "batch"}, 16),
+        ({"environment.exact": True}, 4),
+    ],
+    ids=["own", "main", "batch", "exact"],
+)
+def test_a_reward_in_trls_style_reads_its_environments_on_their_thread_and_few_are_open(
+    agent, world, tmp_path, capfd, overrides, most_open
+):
+    unclosed, counts = set(), []
+
+    class Stored(Parrot):
+        def reset(self):
+            self.base = sqlite3.connect(":memory:")
+            unclosed.add(self)
+            counts.append(len(unclosed))
+            return "", {}
+
+        def close(self):
+            unclosed.discard(self)
+
+    def stored(environments, **_):
+        time.sleep(0.05)
+        return [each.base.execute("select 0.25").fetchone()[0] for each in environments]
+
+    limits = {"allocator.group_size": 4, "allocator.budget": 16, "environment.concurrency": 3}
+    overrides = limits | {"output_dir": tmp_path, "reward.score_truncated": True} | overrides
+    cero.train(agent, data=[{"prompt": "Go 1"}] * 4, environment=Stored, reward=stored, overrides=overrides)
+    assert rows(tmp_path)[0]["reward_mean"] == 0.25 and max(counts) == most_open
+    assert ("beyond environment.concurrency" in capfd.readouterr().err) == (most_open == 16)
+
+
+def test_an_async_tool_that_blocks_stops_the_run_with_a_checkpoint(agent, world, tmp_path, monkeypatch):
+    gate = threading.Event()
+    gate.set()
+
+    async def roll(sides: int) -> int:
+        """Rolls a die.
+
+        Args:
+            sides: How many it has.
+        """
+        if not gate.is_set():
+            monkeypatch.setattr(clocks, "GRACE_SECONDS", 0.2)
+        return int(gate.wait())
+
+    overrides = {"output_dir": tmp_path, "environment.timeout_seconds": 0.5}
+    try:
+        with pytest.raises(TrainingError, match=r"(?s)'roll' has run for.*plain `def`.*saved at step 1"):
+            cero.train(agent, tools=[roll], overrides=overrides, on_step=lambda _: gate.clear())
+    finally:
+        gate.set()
 
 
 def test_a_carried_group_is_graded_only_once_it_has_all_its_environments_back(agent, world):

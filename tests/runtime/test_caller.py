@@ -71,6 +71,17 @@ def test_of_calls_that_take_turns_only_the_one_that_hangs_is_late():
     assert isinstance(hung, OverdueError) and [first, *rest] == ["done"] * 9
 
 
+@pytest.mark.parametrize(("overtaken", "rounds"), [(False, [1, 1, 2, 4]), (True, [1, 7])])
+def test_calls_that_are_late_together_are_ended_in_few_rounds(overtaken, rounds):
+    line = Line(newest_answered=1.0 if overtaken else 0.0)
+    late, ended = [clocks.Clock(None, 1, line, Allowance(), None, None, 0.0, 0, True) for _ in range(8)], []
+    while late:
+        spared = [clock for place, clock in enumerate(late) if clocks._gets_another_turn(clock, late[:place])]
+        ended.append(len(late) - len(spared))
+        late = spared
+    assert ended == rounds
+
+
 def test_threads_left_behind_have_a_cap_and_calls_go_on_once_they_end(never, monkeypatch):
     monkeypatch.setattr(caller, "MOST_LEFT_BEHIND", 2)
     line, began = Line(), []
