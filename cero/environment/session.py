@@ -106,8 +106,10 @@ class Session:
             self._allowance.seconds = left
 
     def finish(self) -> None:
-        """Closes it for good, from any thread. Call it once."""
-        in_background(self.close()).add_done_callback(lambda _: self.closed.set_result(None))
+        """Closes it for good, from any thread."""
+        if not (self.closed.running() or self.closed.done()):
+            self.closed.set_running_or_notify_cancel()
+            in_background(self.close()).add_done_callback(lambda _: self.closed.set_result(None))
 
     def _failed(self, rollout: Rollout, cause: str, outcomes: list[list[str]]) -> Rollout:
         """The turn that the environment could not answer stays on record."""
