@@ -14,7 +14,8 @@ from cero.runtime.scrubbing import scrub_from_now_on
 
 HOLDERS = ("tools", "options")  # the config keys whose values are handed on to other programs
 MASK = re.compile(r"<secret:(\w+)>")
-ALREADY_MASKED = re.compile(rf"(?:(?i:bearer|basic|token) )?{MASK.pattern}|\{{\w+\}}|")  # or a row's column
+# A mask, a row's column, or nothing.
+ALREADY_MASKED = re.compile(rf"(?:(?i:bearer|basic|token) )?{MASK.pattern}|\{{row\.[^{{}}]+\}}|")
 TELLING_WORD = re.compile(
     r"(?:key|token|secret|passw(?:or)?d|passphrase|credentials?|cookie|signature)(?![a-z])"
     r"|(?<![a-z])(?:auth|authorization|bearer|pass|pat)(?![a-z])"

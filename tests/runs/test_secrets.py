@@ -9,6 +9,9 @@ import traceback
 
 import pytest
 
+import cero
+from cero.checks.dry_run import dry_run
+from cero.cli.main import main
 from cero.config import load_config
 from cero.config.loading import as_overrides, build_config
 from cero.config.yaml_text import dump_yaml
@@ -74,7 +77,7 @@ def test_what_is_no_secret_stays_readable():
         "--max-tokens",
         "9",
         "--token",
-        "{token}",
+        "{row.token}",
         "/data/a1b2c3d4e5f6a7b8",
     ]
     own_mask = {"url": "http://127.0.0.1:80/mcp", "headers": {"Authorization": "Bearer <secret:MINE>"}}
@@ -147,3 +150,44 @@ def test_credentials_are_taken_out_of_what_others_say_and_plain_settings_are_not
         said += capfd.readouterr().err
         time.sleep(0.01)
     assert "bad key <secret>" in said
+
+
+INDISCREET = """
+import os, sys
+from mcp.server.mcpserver import MCPServer
+
+print("started with", os.environ["API_KEY"], file=sys.stderr, flush=True)
+server = MCPServer("indiscreet")
+
+@server.tool()
+def look() -> str:
+    "Looks."
+    return "nothing"
+
+server.run()
+"""
+
+
+@pytest.mark.engines
+def test_no_file_of_a_whole_run_holds_its_servers_key(tmp_path, capfd, monkeypatch):
+    (script := tmp_path / "server.py").write_text(INDISCREET)
+    folder, server = tmp_path / "run", {"mcp": [sys.executable, str(script)], "env": {"API_KEY": SECRET}}
+    overrides = {
+        "output_dir": folder,
+        "environment": {"tools": [server], "calls": "plain"},
+        "rollout.engine": "transformers",
+        "data.max_prompts": 4,
+        "eval.sets": [],
+        "trainer": {"batch_rollouts": 16, "max_steps": 1},
+    }
+    cero.train("tiny.yaml", overrides=overrides)
+    assert main(["report", str(folder), "--output", str(folder / "report.html")]) == 0
+    written = b"".join(path.read_bytes() for path in folder.rglob("*") if path.is_file())
+    assert b"started with <secret>" in written and SECRET.encode() not in written
+
+    saved = load_config(folder / "config.yaml", ["trainer.max_steps=2"])
+    with pytest.raises(UserError, match="Set the environment variable CERO_TOOLS_API_KEY"):
+        list(dry_run(saved, 1))
+    monkeypatch.setenv("CERO_TOOLS_API_KEY", SECRET)
+    shown = "\n".join([*dry_run(saved, 1), *capfd.readouterr()])
+    assert "would resume at step 1" in shown and SECRET not in shown
