@@ -53,6 +53,10 @@ class Buffer:
                     tool_errors=episode.tool_errors,
                     failures=bool(episode.failure),
                 )
+                for tool, error in episode.tool_outcomes:
+                    if tool:  # a name that the model made up gets no metric
+                        self.tally[f"tool/{tool}/calls"] += 1
+                        self._note_mean(f"tool/{tool}/error_ratio", bool(error), 1)
             if self._recent:
                 self._recent = [
                     self._recent[0] + len(group.rollouts) * bool(kept),
@@ -98,7 +102,7 @@ class Buffer:
         groups, tally = self.groups, self.tally
         self.groups, self.tally = [], Sums()
         self._recent = self._recent and [KEEP_RATE_FADE * count for count in self._recent]
-        by_name = [name for name in sorted(tally) if name.startswith(("reward/", "source/"))]
+        by_name = [name for name in sorted(tally) if name.startswith(("reward/", "source/", "tool/"))]
         can_mix = tally["groups"] > tally["lone_groups"]  # one rollout cannot be a success and a failure
         return groups, {
             "batch_rollouts": sum(len(group.rollouts) for group in groups),

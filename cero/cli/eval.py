@@ -46,7 +46,9 @@ def run(args: argparse.Namespace) -> int:
         from cero.evaluation.scores import format_scores
         from cero.evaluation.standalone import evaluate_model
 
-        scores = evaluate_model(job.config, world, args.output or job.parent, weights=job.weights)
+        scores = evaluate_model(
+            job.config, world, args.output or job.parent, weights=job.weights, steps=job.steps
+        )
         if world.is_main:
             print(json.dumps(scores, indent=2) if args.json else format_scores(scores))
         return 0

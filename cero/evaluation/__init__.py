@@ -1,1 +1,1 @@
-"""avg@k and pass@k on held-out sets."""
+"""avg@k, pass@k and the mean reward on held-out sets."""

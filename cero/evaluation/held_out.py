@@ -7,15 +7,16 @@ from typing import Any
 from cero.collection.collector import Collector, Order
 from cero.config import Config
 from cero.errors import BrokenEnvironmentError, RewardError
-from cero.evaluation.scores import Scores, score_sets
-from cero.records import Prompt, Sampling
+from cero.evaluation.rewards import headline_of, with_rewards
+from cero.evaluation.scores import Counts, Scores, score_sets
+from cero.records import Group, Prompt, Sampling
 from cero.rollout.seeds import derive_seed
 
 
 def evaluate(
-    collector: Collector, sets: Mapping[str, Sequence[Prompt]], config: Config
+    collector: Collector, sets: Mapping[str, Sequence[Prompt]], config: Config, step: int = 0
 ) -> tuple[Scores, list[dict[str, Any]]]:
-    """The scores, and a row for each problem with its samples.
+    """The scores, and a row for each problem with its samples. `step` is the weights', for rewards that ask.
 
     The seeds are evaluation's own and the same at every step, so that a change in score is the model's.
     """
@@ -25,40 +26,72 @@ def evaluate(
         Order(prompt, samples, derive_seed(config.seed, "eval", prompt.problem.id)) for _, prompt in named
     ]
     groups, _ = collector.collect(
-        orders, Sampling(config.eval_new_tokens, config.eval.temperature, config.eval.top_p)
+        orders, Sampling(config.eval_new_tokens, config.eval.temperature, config.eval.top_p), step=step
     )
-    successes: dict[str, list[int]] = {name: [] for name in sets}
-    trials: dict[str, list[int]] = {name: [] for name in sets}
-    rows: list[dict[str, Any]] = []
+    by_set: dict[str, list[Group]] = {name: [] for name in sets}
+    rows = []
     for (name, prompt), group in zip(named, groups, strict=True):
-        successes[name].append(group.successes)
-        trials[name].append(group.trials)
-        rows.append(
-            {
-                "set": name,
-                "id": prompt.problem.id,
-                "problem": prompt.problem.text,
-                "gold": prompt.problem.gold,
-                "responses": [collector.text(rollout) for rollout in group.rollouts],
-                "correct": [verdict.success if verdict.scored else None for verdict in group.verdicts],
-                "truncated": [rollout.truncated for rollout in group.rollouts],
-                "grader_killed": [verdict.killed for verdict in group.verdicts],
-            }
-        )
-        if episodes := [rollout.episode for rollout in group.rollouts if rollout.episode]:
-            rows[-1]["conversations"] = [episode.conversation for episode in episodes]
-            rows[-1]["failures"] = [episode.failure or None for episode in episodes]
+        by_set[name].append(group)
+        rows.append({"set": name, **_row(collector, prompt, group)})
+    return score_groups(by_set, config), rows
+
+
+def score_groups(sets: Mapping[str, Sequence[Group]], config: Config) -> Scores:
+    counts = {name: _counts(groups) for name, groups in sets.items()}
+    _require_scored_samples(counts)
+    successes = {name: [group.successes for group in groups] for name, groups in sets.items()}
+    trials = {name: [group.trials for group in groups] for name, groups in sets.items()}
+    verdicts = (verdict for groups in sets.values() for group in groups for verdict in group.verdicts)
+    return {
+        **with_rewards(score_sets(successes, config.eval.samples, trials), sets),
+        "headline": headline_of(config.reward, verdicts),
+        "counts": counts,
+    }
+
+
+def _row(collector: Collector, prompt: Prompt, group: Group) -> dict[str, Any]:
+    row: dict[str, Any] = {
+        "id": prompt.problem.id,
+        "problem": prompt.problem.text,
+        "gold": prompt.problem.gold,
+        "responses": [collector.text(rollout) for rollout in group.rollouts],
+        "correct": [verdict.success if verdict.scored else None for verdict in group.verdicts],
+        "rewards": [verdict.reward if verdict.scored else None for verdict in group.verdicts],
+        "truncated": [rollout.truncated for rollout in group.rollouts],
+        "grader_killed": [verdict.killed for verdict in group.verdicts],
+    }
+    if any(verdict.parts for verdict in group.verdicts):
+        row["reward_parts"] = [verdict.parts for verdict in group.verdicts]
+    if episodes := [rollout.episode for rollout in group.rollouts if rollout.episode]:
+        row["conversations"] = [episode.conversation for episode in episodes]
+        row["failures"] = [episode.failure or None for episode in episodes]
+    return row
+
+
+def _counts(groups: Sequence[Group]) -> Counts:
     failures = [rollout.failure for group in groups for rollout in group.rollouts if rollout.failure]
-    if failures and not all(map(any, trials.values())):
-        raise BrokenEnvironmentError(
-            f"the environment failed in every episode of an evaluation set: {failures[0]}"
-        )
-    if failures:
-        logging.getLogger("cero").warning(
-            f"The environment failed in {len(failures):,} held-out episodes, which are left out: {failures[0]}"
-        )
-    if unscored := [name for name in sets if not any(trials[name])]:
+    samples = sum(len(group.rollouts) for group in groups)
+    return {
+        "samples": samples,
+        "failed": len(failures),
+        "unscored": samples - len(failures) - sum(group.trials for group in groups),
+        "first_failure": next(iter(failures), None),
+    }
+
+
+def _require_scored_samples(counts: Mapping[str, Counts]) -> None:
+    for name, each in counts.items():
+        if each["failed"] + each["unscored"] < each["samples"]:
+            continue
+        if each["failed"]:
+            raise BrokenEnvironmentError(
+                f"the environment failed in every episode of an evaluation set: {each['first_failure']}"
+            )
         raise RewardError(
-            f"every reward returned None on the evaluation set {unscored[0]}. Take it out of eval.sets."
+            f"every reward returned None on the evaluation set {name}. Take it out of eval.sets."
         )
-    return score_sets(successes, samples, trials), rows
+    if failed := [each for each in counts.values() if each["failed"]]:
+        logging.getLogger("cero").warning(
+            f"The environment failed in {sum(each['failed'] for each in failed):,} held-out episodes, "
+            f"which are left out: {failed[0]['first_failure']}"
+        )

@@ -1,8 +1,8 @@
-"""avg@k and pass@k, with 95% intervals."""
+"""What an evaluation gives, and its avg@k and pass@k with 95% intervals."""
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import TypedDict
+from collections.abc import Mapping, Sequence, Sized
+from typing import Any, Literal, NotRequired, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,13 +11,26 @@ from cero.records import Estimate
 from cero.records import accuracy as accuracy
 
 Z_95 = 1.959964
+REWARD, PART = "reward", "reward/"  # the mean reward's measure, and how those of its parts begin
+Headline = Literal["accuracy", "reward"]
+
+
+class Counts(TypedDict):
+    """A set's samples, and those of them that are left out of its scores."""
+
+    samples: int
+    failed: int  # episodes that the environment could not see through
+    unscored: int  # the others to which no reward applied
+    first_failure: str | None
 
 
 class Scores(TypedDict):
-    """Each maps a measure, such as `avg@16` or `pass@4`, to its estimate."""
+    """`sets` and `average` map a measure, such as `avg@16`, `pass@4` or `reward`, to its estimate."""
 
     sets: dict[str, dict[str, Estimate]]
     average: dict[str, Estimate]
+    headline: NotRequired[Headline]
+    counts: NotRequired[dict[str, Counts]]
 
 
 def pass_at_k(samples: int, successes: int, k: int) -> float:
@@ -73,13 +86,43 @@ def estimate(sets: Sequence[NDArray[np.float64]]) -> Estimate:
     }
 
 
+def repeats_accuracy(reward: Any, share: Any, parts: Sized | None) -> bool:
+    """Then the reward is not worth a figure of its own, as with a lone reward of 0 or 1."""
+    return math.isclose(reward, share, abs_tol=1e-9) and len(parts or ()) < 2
+
+
 def format_scores(scores: Scores) -> str:
-    measures = list(scores["average"])
-    shown = (measures[0], measures[-1])
     rows = [*scores["sets"].items(), *([("average", scores["average"])] if len(scores["sets"]) > 1 else [])]
-    width = max(len(name) for name, _ in rows)
-    return "\n".join(
-        f"  {name:<{width}}"
-        + "".join(f"  {m} {row[m]['value']:6.1%} [{row[m]['low']:.1%}, {row[m]['high']:.1%}]" for m in shown)
-        for name, row in rows
+    width, shown, lines = max(len(name) for name, _ in rows), _worth_showing(scores), []
+    for name, row in rows:
+        lines.append(f"  {name:<{width}}" + "".join(_formatted(m, row[m]) for m in shown))
+        if len(parts := _parts(row)) > 1:
+            lines.append(" " * (width + 4) + ", ".join(f"{m} {row[m]['value']:.3f}" for m in parts))
+    for name, counts in scores.get("counts", {}).items():
+        causes = {"failed in the environment": counts["failed"], "got no reward": counts["unscored"]}
+        lines += [
+            f"  Left out of {name}: {count:,} of {counts['samples']:,} samples, which {cause}."
+            for cause, count in causes.items()
+            if count
+        ]
+    return "\n".join(lines)
+
+
+def _worth_showing(scores: Scores) -> list[str]:
+    average = scores["average"]
+    shares = [measure for measure in average if not measure.startswith(REWARD)]
+    if scores.get("headline") == "reward":
+        return [REWARD, shares[0]] if accuracy(average)["value"] else [REWARD]
+    says_more = REWARD in average and not repeats_accuracy(
+        average[REWARD]["value"], accuracy(average)["value"], _parts(average)
     )
+    return [shares[0], shares[-1], *[REWARD] * says_more]
+
+
+def _parts(measures: Mapping[str, Estimate]) -> list[str]:
+    return [measure for measure in measures if measure.startswith(PART)]
+
+
+def _formatted(measure: str, score: Estimate) -> str:
+    form = ".3f" if measure == REWARD else ".1%"
+    return f"  {measure} {score['value']:6{form}} [{score['low']:{form}}, {score['high']:{form}}]"

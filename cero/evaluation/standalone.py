@@ -4,6 +4,7 @@ import logging
 import time
 import uuid
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -27,18 +28,22 @@ def evaluate_model(
     weights: Callable[[ModelSource], Mapping[str, Any]] | None = None,
     rewards: Mapping[str, Callable[..., Any]] | None = None,
     objects: Mapping[str, Any] | None = None,
+    steps: tuple[int, int] = (0, 0),
 ) -> Scores:
-    """Saves the scores and samples in a new folder under `parent`, so that no earlier result is lost."""
+    """Saves the scores and samples in a new folder under `parent`, so that no earlier result is lost.
+
+    `steps` are the step of a run's weights and the steps that the run expected, for rewards that ask.
+    """
     with open_screen(world.is_main), open_task(config, rewards, objects) as (config, grader, environment):
         inputs = read_inputs(config, world, grader, eval_only=True, environment=environment)
         folder = RunFolder(world.on_main(lambda: _new_folder(parent)))
         with divert_output(folder / LOGS / f"rank{world.rank}.log"):
-            collector = start_collector(config, inputs, world, grader)
+            collector = replace(start_collector(config, inputs, world, grader), max_steps=steps[1])
             try:
                 named = weights(inputs.source) if weights else inputs.source.load().state_dict()
                 collector.engine.wake((name, weight.to(world.device)) for name, weight in named.items())
                 del named
-                scores, rows = evaluate(collector, inputs.data.evals, config)
+                scores, rows = evaluate(collector, inputs.data.evals, config, steps[0])
             finally:
                 collector.engine.close()
         if world.is_main:

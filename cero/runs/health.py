@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator, Sequence
 from cero.config import Config
 from cero.records import Group, Rollout
 from cero.runs.reward_health import doubts_about_the_parts, unjudged_wins
+from cero.runs.tool_health import NEARLY_ALL, ToolHealth
 
 ENOUGH_STEPS, FEWEST_ROLLOUTS, ENOUGH_ROLLOUTS = 3, 64, 256
-NEARLY_ALL = 0.9
 
 
 class HealthCheck:
@@ -17,8 +17,10 @@ class HealthCheck:
         self._config, self._show, self._called_by_group = config, show, called_by_group
         self._unjudged_win: list[str] | None = None  # a list once one was seen, and empty once that was said
         self._groups: list[Group] | None = []  # None once judged
+        self._tools = ToolHealth()
 
     def add(self, groups: Sequence[Group]) -> None:
+        self._tools.add(groups)
         if self._groups is not None:
             self._groups += groups
         if self._unjudged_win is None and (warning := unjudged_wins(self._config, groups)):
@@ -27,6 +29,7 @@ class HealthCheck:
     def warnings(self, steps: int, *, last_chance: bool = False) -> list[str]:
         """Each comes once, when there is enough to judge by."""
         said, self._unjudged_win = self._unjudged_win or [], self._unjudged_win and []
+        said = [*self._tools.warnings(last_chance=last_chance), *said]
         groups = self._groups or []
         rollouts = sum(len(group.rollouts) for group in groups)
         enough = rollouts >= (FEWEST_ROLLOUTS if steps >= ENOUGH_STEPS else ENOUGH_ROLLOUTS)

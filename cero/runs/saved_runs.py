@@ -85,6 +85,7 @@ class EvaluationJob:
     config: Config
     parent: Path  # of the folder for its results
     weights: Callable[[ModelSource], Mapping[str, Any]] | None  # None for those at `model.path`
+    steps: tuple[int, int] = (0, 0)  # as `evaluate_model` takes them
 
 
 def _weights_of(checkpoint: Path, config: Config, source: ModelSource) -> Mapping[str, Any]:
@@ -98,6 +99,7 @@ def evaluation_job(
     path = Path(model).expanduser()
     run = path if (path / files.IDENTITY).is_file() else None
     weights: Callable[[ModelSource], Mapping[str, Any]] | None = None
+    at_step = 0
     # A run that has gone on since its `final/` was written has no summary.
     has_gone_on = not (path / files.SUMMARY).exists() and list_checkpoints(path / files.CHECKPOINTS)
     if (
@@ -107,9 +109,10 @@ def evaluation_job(
     ):
         checkpoint, trained = find_checkpoint(path, step)
         run, model = run or checkpoint.resolve().parents[1], trained.model.path
-        weights = partial(_weights_of, checkpoint, trained)
+        weights, at_step = partial(_weights_of, checkpoint, trained), step_of(checkpoint.resolve())
     elif run:
         model = str(run / files.FINAL)
+        at_step = (RunFolder(run).read_json(files.SUMMARY) or {}).get("steps", 0)
     overrides = [f"model.path={model}", *overrides]
     file = file or (run and run / files.CONFIG)
     config = load_config(file, overrides) if file else build_config({"output_dir": "runs"}, overrides)
@@ -118,4 +121,8 @@ def evaluation_job(
         weights = partial(adapted_weights, config)
     if not config.eval.sets:
         config = build_config(config.model_dump(), [f"eval.sets={','.join(BENCHMARKS)}"])
-    return EvaluationJob(config, run / "evaluations" if run else Path("runs/evaluations"), weights)
+    if run is None:
+        return EvaluationJob(config, Path("runs/evaluations"), weights)
+    identity = RunFolder(run).read_json(files.IDENTITY)
+    expected = build_config(identity["config"]).expected_steps(identity["facts"]["budget"])
+    return EvaluationJob(config, run / "evaluations", weights, (at_step, expected))

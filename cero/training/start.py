@@ -16,6 +16,7 @@ from cero.collection.task import open_task
 from cero.config import Config
 from cero.config.yaml_text import dump_yaml
 from cero.errors import BrokenEnvironmentError, RewardError
+from cero.evaluation.progress import describe_progress
 from cero.learner.grpo import Learner
 from cero.models.adapter_folder import with_adapter_resolved
 from cero.runs.base_model import require_same_base
@@ -62,7 +63,7 @@ def train(
             )
             _announce(prepared.finished, folder)
             return prepared.finished
-        identity |= world.on_main(lambda: introduce_rewards(config, grader, saved_identity(folder)))
+        identity |= world.on_main(lambda: introduce_rewards(config, grader, saved_identity(folder), objects))
         require_memory(config, inputs, world.size, world.device)
         world.on_main(lambda: require_disk(config, inputs.source, folder, prepared.allocator.budget))
         state = RunState(prepared.allocator, len(prompts), config.trainer.batch_rollouts)
@@ -140,8 +141,6 @@ def _announce(summary: dict[str, Any], folder: RunFolder) -> None:
             limited, **summary
         )
     )
-    if None not in (summary["accuracy_before"], summary["accuracy_after"]):
-        logger.info(
-            "Held-out accuracy: {accuracy_before:.1%} before, {accuracy_after:.1%} after.".format(**summary)
-        )
+    for line in describe_progress(summary):
+        logger.info("%s", line)
     logger.info("The model is in %s.", folder / files.FINAL)

@@ -1,0 +1,93 @@
+"""Comparing a run's evaluations, which are the rows of eval.jsonl. Earlier releases kept no rewards in them."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from cero.evaluation.scores import PART, REWARD, Headline, accuracy, repeats_accuracy
+from cero.records import Estimate
+
+Row = Mapping[str, Any]
+
+
+def run_headline(rows: Sequence[Row]) -> Headline:
+    return "reward" if any(row.get("headline") == "reward" for row in rows) else "accuracy"
+
+
+def best_of(rows: Sequence[Row], name: str) -> int | None:
+    """The first of the best steps on a set, or on `average`.
+
+    Each evaluation is compared only with the best before it, since a step that once lost has no checkpoint left.
+    """
+    step, best = None, None
+    for count, row in enumerate(rows, 1):
+        measures, headline = (
+            row["sets"].get(name, row["average"] if name == "average" else None),
+            run_headline(rows[:count]),
+        )
+        if measures and (best is None or _merit(measures, headline) > _merit(best, headline)):
+            step, best = row["step"], measures
+    return step
+
+
+def before_and_after(rows: Sequence[Row], last_step: int) -> dict[str, Any]:
+    """The summary's entries. One that was not measured is None."""
+    by_step = {row["step"]: _figures(row) for row in rows}
+    ends = {"before": by_step.get(0, {}), "after": by_step.get(last_step, {})}
+    names = ("accuracy", "reward", "reward_parts", "eval_samples", "eval_failures")
+    return {"headline": run_headline(rows)} | {
+        f"{name}_{end}": figures.get(name) for name in names for end, figures in ends.items()
+    }
+
+
+def describe_progress(summary: Row) -> Iterator[str]:
+    """The closing lines of a run, with the figure that says most first."""
+    shares, rewards, parts, samples, failures = (
+        (summary.get(f"{name}_before"), summary.get(f"{name}_after"))
+        for name in ("accuracy", "reward", "reward_parts", "eval_samples", "eval_failures")
+    )
+    of_accuracy, of_reward = [], []
+    if None not in shares:
+        of_accuracy = ["Held-out accuracy: {:.1%} before, {:.1%} after.".format(*shares)]
+    if None not in rewards:
+        of_reward = ["Held-out reward: {:.3f} before, {:.3f} after.".format(*rewards)]
+        first, last = (each or {} for each in parts)
+        of_reward += [
+            f"  {n}: {first[n]:.3f} before, {last[n]:.3f} after."
+            for n in first
+            if n in last and len(first) > 1
+        ]
+    if of_reward and summary["headline"] == "reward":
+        yield from of_reward + of_accuracy * any(shares)
+    else:
+        yield from of_accuracy
+        if of_reward and not all(map(repeats_accuracy, rewards, shares, parts)):
+            yield from of_reward
+    if any(failures):
+        counts = [
+            f"{failed:,} of {total:,} {end}"
+            for failed, total, end in zip(failures, samples, ("before", "after"), strict=True)
+            if total
+        ]
+        yield f"Held-out episodes that the environment failed in, which are left out: {', '.join(counts)}."
+
+
+def _merit(measures: Mapping[str, Estimate], headline: Headline) -> tuple[float, float]:
+    """The other measure breaks a tie, which rounding errors must not."""
+    share = accuracy(measures)["value"]
+    reward = round(measures[REWARD]["value"], 9) if REWARD in measures else -math.inf
+    return (reward, share) if headline == "reward" else (share, reward)
+
+
+def _figures(row: Row) -> dict[str, Any]:
+    if REWARD not in row["average"]:
+        return {"accuracy": row["accuracy"]}
+    return {
+        "accuracy": row["accuracy"],
+        "reward": row["average"][REWARD]["value"],
+        "reward_parts": {
+            m.removeprefix(PART): e["value"] for m, e in row["average"].items() if m.startswith(PART)
+        },
+        "eval_samples": sum(counts["samples"] for counts in row["counts"].values()),
+        "eval_failures": sum(counts["failed"] for counts in row["counts"].values()),
+    }
