@@ -1,9 +1,11 @@
 """Putting the page together, and saving it."""
 
+import math
 import uuid
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
@@ -15,20 +17,28 @@ from cero.report.curves import (
     metric_curve,
     spending_curve,
 )
+from cero.report.faults import faults_of, names_in_metrics
 from cero.report.plots import Scale, plot
 from cero.report.prompts import extreme_prompts, spoken
 from cero.report.runs import read_runs
+from cero.report.samples import is_error
 from cero.report.series import Series, group_runs
 from cero.report.tables import score_tables, seconds_by_phase
+from cero.report.transcripts import GROUPS, Selection, select_groups
 
 # How every report begins, by which an earlier one is known.
 SIGNATURE = b'<!doctype html>\n<html lang="en" data-generator="cero report">\n'
 SPENT = Scale("Rollouts spent", "count", from_zero=True)
+MOST_TOOL_PLOTS = 12
 
 
-def write_report(folders: Sequence[Path], output: Path) -> None:
-    """Replaces an earlier report, and no other file."""
-    page = SIGNATURE + _render(group_runs(read_runs(folders))).encode(errors="backslashreplace")
+def write_report(
+    folders: Sequence[Path], output: Path, groups: int = GROUPS, steps: range | None = None
+) -> None:
+    """Replaces an earlier report, and no other file. It holds the transcripts of about `groups` groups of `steps`."""
+    series = group_runs(read_runs(folders))
+    selections = [select_groups(one.runs[0], math.ceil(groups / len(series)), steps) for one in series]
+    page = SIGNATURE + _render(series, selections).encode(errors="backslashreplace")
     try:
         if output.exists() and not _is_report(output):
             raise UserError(f"{output} exists and is no earlier report. Choose another --output.")
@@ -37,7 +47,7 @@ def write_report(folders: Sequence[Path], output: Path) -> None:
         raise UserError(f"cannot write {output}: {error.strerror}. Choose another --output.") from error
 
 
-def _render(series: Sequence[Series]) -> str:
+def _render(series: Sequence[Series], selections: Sequence[Selection]) -> str:
     environment = Environment(
         loader=PackageLoader("cero.report", "."),
         autoescape=True,
@@ -45,29 +55,28 @@ def _render(series: Sequence[Series]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    environment.globals |= {"spoken": spoken, "is_error": is_error}
     ratio, reward, price, advantage, skill = (
         partial(metric_curve, metric=metric)
         for metric in ("effective_prompt_ratio", "reward_mean", "price", "advantage_abs_mean", "prior_skill")
     )
     return environment.get_template("page.html.jinja").render(
         series=series,
-        spoken=spoken,
+        **_held_out_rewards(series),
+        **_episodes(series, selections),
         accuracy_plot=plot(series, accuracy_curve, SPENT, Scale("Held-out accuracy", "share"), "wide"),
         passing_plot=plot(
             series, partial(accuracy_curve, measure="passing"), SPENT, Scale("pass@k", "share"), "wide"
         ),
-        entropy_plot=plot(
-            series,
-            partial(metric_curve, metric="entropy"),
-            SPENT,
-            Scale("Nats a token", "plain", from_zero=True),
-        ),
-        length_plot=plot(
-            series,
-            partial(metric_curve, metric="response_tokens_mean"),
-            SPENT,
-            Scale("Tokens", "plain", from_zero=True),
-        ),
+        entropy_plot=_metric_plot(series, "entropy", "Nats a token"),
+        length_plot=_metric_plot(series, "response_tokens_mean", "Tokens"),
+        cut_off_plot=_metric_plot(series, "truncated_ratio", "Cut off", "share"),
+        part_plots={
+            name: plot(
+                series, partial(metric_curve, metric=f"reward/{name}"), SPENT, Scale("Mean", "plain"), "small"
+            )
+            for name in names_in_metrics((run for one in series for run in one.runs), "reward/")
+        },
         score_tables=score_tables(series),
         ratio_plot=plot(series, ratio, SPENT, Scale("Effective prompt ratio", "share")),
         reward_plot=plot(series, reward, SPENT, Scale("Mean reward", "plain")),
@@ -100,6 +109,62 @@ def _render(series: Sequence[Series]) -> str:
         times=[(one, seconds_by_phase(one)) for one in series],
         examples=[(one, extreme_prompts(one.runs[0])) for one in series],
     )
+
+
+def _held_out_rewards(series: Sequence[Series]) -> dict[str, Any]:
+    """Left out where they only repeat the accuracy, which in turn is left out where it is 0 and means nothing."""
+    evaluations = [each for one in series for run in one.runs for each in run.evaluations]
+    leads = any(each.reward_leads for each in evaluations)
+    parts = sorted({measure for each in evaluations for measure in each.rewards} - {"reward"})
+    differs = any(
+        not math.isclose(each.rewards["reward"][1]["value"], each.average["value"], abs_tol=1e-9)
+        for each in evaluations
+        if each.rewards
+    )
+
+    def curves(measure: str, size: str) -> str | None:
+        return plot(
+            [one.measuring(measure) for one in series],
+            accuracy_curve,
+            SPENT,
+            Scale("Held-out mean", "plain"),
+            size,
+        )
+
+    return {
+        "reward_leads": leads,
+        "shows_accuracy": not leads or any(each.average["value"] for each in evaluations),
+        "held_out_reward_plot": curves("reward", "wide") if leads or differs or len(parts) > 1 else None,
+        "held_out_part_plots": {
+            m.removeprefix("reward/"): curves(m, "small") for m in parts if len(parts) > 1
+        },
+        "reward_tables": score_tables([one.measuring("reward") for one in series]),
+    }
+
+
+def _episodes(series: Sequence[Series], selections: Sequence[Selection]) -> dict[str, Any]:
+    faults = [faults_of(one) for one in series]
+    failing = sorted(
+        (t for each in faults for t in each.tools if t.error_ratio), key=lambda t: -t.calls * t.error_ratio
+    )
+    has_calls = any((run.metric("tool_calls_mean") > 0).any() for one in series for run in one.runs)
+    return {
+        "debugging": list(zip(series, faults, selections, strict=True)),
+        "turns_plot": _metric_plot(series, "turns_mean", "Turns an episode"),
+        "failures_plot": _metric_plot(series, "environment_failures", "Episodes a step"),
+        "calls_plot": has_calls and _metric_plot(series, "tool_calls_mean", "Calls an episode"),
+        "errors_plot": has_calls and _metric_plot(series, "tool_error_ratio", "Calls with an error", "share"),
+        "tool_plots": {
+            name: _metric_plot(series, f"tool/{name}/error_ratio", "Calls with an error", "share", "small")
+            for name in list(dict.fromkeys(tool.name for tool in failing))[:MOST_TOOL_PLOTS]
+        },
+    }
+
+
+def _metric_plot(
+    series: Sequence[Series], metric: str, label: str, unit: str = "plain", size: str = "half"
+) -> str | None:
+    return plot(series, partial(metric_curve, metric=metric), SPENT, Scale(label, unit, from_zero=True), size)
 
 
 def _is_report(path: Path) -> bool:

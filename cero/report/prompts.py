@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 
 from cero.errors import UserError
 from cero.report.runs import Run
+from cero.report.samples import sampled_groups
 from cero.runtime import run_folder as files
 
 PROMPTS_AT_EACH_END = 5
@@ -38,17 +39,19 @@ def extreme_prompts(run: Run) -> dict[str, list[Example]]:
         raise UserError(
             f"cannot read {run.folder / files.PROMPTS} ({error}). Restore it, or leave this run out."
         ) from error
-    journal = run.folder.read_rows(files.SAMPLES)
+    ends: dict[int, list[dict[str, Any]]] = {index: [] for index in most + least}
+    for group in sampled_groups(run.folder):
+        if group.prompt_index in ends:
+            ends[group.prompt_index][1:] = [group.row]
     examples = []
     for index, problem in zip(most + least, problems, strict=True):
-        samples = [row for row in journal if row["prompt_index"] == index]
         examples.append(
             Example(
                 text=problem["text"],
                 gold=problem["gold"],
                 rollouts=int(run.rollouts[index]),
                 pass_rate=run.successes[index] / run.rollouts[index],
-                samples=samples[:1] + samples[1:][-1:],
+                samples=ends[index],
             )
         )
     return {"Most sampled": examples[: len(most)], "Least sampled": examples[len(most) :]}

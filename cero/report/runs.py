@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from cero.errors import UserError
 from cero.records import Estimate, accuracy
 from cero.runtime import run_folder as files
 from cero.runtime.run_folder import RunFolder, require_known_format
+from cero.runtime.secrets import masked
 
 Floats = NDArray[np.float64]
 
@@ -26,6 +27,10 @@ class Evaluation:
     sets: dict[str, Estimate]
     average: Estimate
     passing: Estimate | None = None  # pass@k, at the largest k
+    # For `reward` and each `reward/NAME`, the sets' estimates and their average. Earlier releases kept none.
+    rewards: dict[str, tuple[dict[str, Estimate], Estimate]] = field(default_factory=dict)
+    reward_leads: bool = False  # since accuracy means nothing
+    counts: dict[str, dict[str, Any]] = field(default_factory=dict)  # each set's samples, and those left out
 
 
 @dataclass(frozen=True)
@@ -44,6 +49,15 @@ class Run:
     @property
     def spent(self) -> int:
         return int(self.rollouts.sum())
+
+    def measuring(self, reward: str) -> "Run":
+        """With `reward`, or a `reward/NAME`, in the place of its evaluations' accuracy."""
+        evaluations = [
+            replace(each, measure=reward, sets=each.rewards[reward][0], average=each.rewards[reward][1])
+            for each in self.evaluations
+            if reward in each.rewards
+        ]
+        return replace(self, evaluations=evaluations)
 
     def metric(self, name: str) -> Floats:
         """A value a step, NaN where the step has none."""
@@ -88,7 +102,7 @@ def _read_run(folder: RunFolder, name: str) -> Run:
     return Run(
         name=name,
         folder=folder,
-        settings=_flatten(identity["config"]),
+        settings=_flatten(masked(identity["config"])),
         budget=identity["facts"]["budget"],
         summary=folder.read_json(files.SUMMARY),
         steps=[dict(row) for row in folder.read_rows(files.METRICS)],
@@ -120,10 +134,17 @@ def _evaluation(row: Mapping[str, Any]) -> Evaluation:
         step=row["step"],
         rollouts_used=row["rollouts_used"],
         seconds=row["seconds"],
-        measure=min(row["average"]),  # avg@k sorts before every pass@k
+        measure=min(row["average"]),  # avg@k sorts before every other measure
         sets={name: accuracy(measures) for name, measures in row["sets"].items()},
         average=accuracy(row["average"]),
         passing=row["average"].get(min(row["average"]).replace("avg", "pass")),
+        rewards={
+            measure: ({name: each[measure] for name, each in row["sets"].items() if measure in each}, average)
+            for measure, average in row["average"].items()
+            if measure.startswith("reward")
+        },
+        reward_leads=row.get("headline") == "reward",
+        counts=row.get("counts", {}),
     )
 
 

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from cero.report.runs import Run
@@ -36,6 +36,9 @@ class Series:
             "unfinished": not self.finished,
         }
         return [remark for remark, true in applies.items() if true]
+
+    def measuring(self, reward: str) -> "Series":
+        return replace(self, runs=[run.measuring(reward) for run in self.runs])
 
 
 def group_runs(runs: Sequence[Run]) -> list[Series]:

@@ -1,13 +1,14 @@
-"""The numbers behind the tables of accuracy and of time."""
+"""The numbers behind the tables of held-out scores and of time."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from statistics import fmean, stdev
 
 import numpy as np
 
 from cero.records import Estimate
-from cero.report.runs import Run
+from cero.report.runs import Evaluation, Run
 from cero.report.series import Series
 
 STEP_PHASES = {
@@ -16,17 +17,19 @@ STEP_PHASES = {
     "Learning": "learner_seconds",
     "Weight sync": "sync_seconds",
 }
+WHAT_REWARDS = ("reward.function", "reward.functions", "environment.factory")
 
 
 @dataclass(frozen=True)
 class Cell:
-    """In percent. Over several seeds, the value and the interval's ends are means."""
+    """An accuracy is in percent. Over several seeds, the value and the interval's ends are means."""
 
     value: float
     low: float
     high: float
     deviation: float | None
     best: bool = False
+    digits: int = 1
 
 
 @dataclass(frozen=True)
@@ -46,14 +49,19 @@ class ScoreTable:
 
 
 def score_tables(series: Sequence[Series]) -> list[ScoreTable]:
-    """The latest scores. Rows share a table, and compete for bold, if they have the same model and sets."""
-    rivals: dict[tuple[str, frozenset[str]], list[Series]] = {}
+    """The latest scores. Rows share a table, and compete for bold, if they have the same model and sets.
+
+    Rewards must come from the same functions too.
+    """
+    rivals: dict[tuple[str, frozenset[str], str], list[Series]] = {}
     for one in series:
         if runs := _evaluated(one):
-            key = runs[0].settings["model.path"], frozenset(runs[0].evaluations[-1].sets)
+            settings, latest = runs[0].settings, runs[0].evaluations[-1]
+            functions = [settings.get(key) for key in WHAT_REWARDS if _is_reward(latest)]
+            key = settings["model.path"], frozenset(latest.sets), repr(functions)
             rivals.setdefault(key, []).append(one)
     tables = []
-    for (model, _), members in rivals.items():
+    for (model, *_), members in rivals.items():
         sets = list(_evaluated(members[0])[0].evaluations[-1].sets)
         rows = [_score_row(one, sets) for one in members]
         for column in range(len(sets) + 1):
@@ -66,33 +74,41 @@ def _evaluated(series: Series) -> list[Run]:
     return [run for run in series.runs if run.evaluations]
 
 
+def _is_reward(evaluation: Evaluation) -> bool:
+    return evaluation.measure in evaluation.rewards
+
+
 def _score_row(series: Series, sets: Sequence[str]) -> ScoreRow:
     first, last = ([run.evaluations[index] for run in _evaluated(series)] for index in (0, -1))
-    by_set = [_cell([scores.sets[name] for scores in last if name in scores.sets]) for name in sets]
+    cell = partial(_cell, scale=1, digits=3) if _is_reward(last[0]) else partial(_cell, scale=100, digits=1)
+    by_set = [cell([scores.sets[name] for scores in last if name in scores.sets]) for name in sets]
     return ScoreRow(
         series=series,
         measure=last[0].measure,
         rollouts=fmean(scores.rollouts_used for scores in last),
         # A resumed run may have changed its sets.
-        before=_cell(
+        before=cell(
             [scores.average for scores in first if scores.step == 0 and set(scores.sets) == set(sets)]
         ),
-        cells=[*by_set, _cell([scores.average for scores in last])],
+        cells=[*by_set, cell([scores.average for scores in last])],
     )
 
 
-def _cell(estimates: Sequence[Estimate]) -> Cell | None:
+def _cell(estimates: Sequence[Estimate], scale: int, digits: int) -> Cell | None:
     if not estimates:
         return None
-    values, lows, highs = 100 * np.array([(e["value"], e["low"], e["high"]) for e in estimates]).T
-    return Cell(fmean(values), fmean(lows), fmean(highs), stdev(values.tolist()) if len(values) > 1 else None)
+    values, lows, highs = scale * np.array([(e["value"], e["low"], e["high"]) for e in estimates]).T
+    deviation = stdev(values.tolist()) if len(values) > 1 else None
+    return Cell(fmean(values), fmean(lows), fmean(highs), deviation, digits=digits)
 
 
 def _mark_best(rows: Sequence[ScoreRow], column: int) -> None:
     """Compared as printed, so that equal figures are equally bold."""
     cells = [(row, cell) for row in rows if (cell := row.cells[column])]
     for row, cell in cells:
-        if len(cells) > 1 and all(round(cell.value, 1) >= round(other.value, 1) for _, other in cells):
+        if len(cells) > 1 and all(
+            round(cell.value, cell.digits) >= round(other.value, cell.digits) for _, other in cells
+        ):
             row.cells[column] = replace(cell, best=True)
 
 

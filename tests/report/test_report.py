@@ -2,90 +2,23 @@ import json
 import re
 import subprocess
 import sys
+import tracemalloc
 from html.parser import HTMLParser
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 
 from cero.cli.main import main
-from cero.config import Config
-from cero.evaluation.scores import score_sets
 from cero.report.curves import accuracy_curve, allocation_curve, metric_curve, spending_curve
 from cero.report.prompts import extreme_prompts
 from cero.report.runs import read_runs
 from cero.report.series import group_runs
 from cero.report.tables import score_tables, seconds_by_phase
+from cero.report.transcripts import BYTES_A_GROUP, select_groups
 from cero.runtime import run_folder as files
 from cero.runtime.run_folder import RunFolder, json_lines
-
-MARKUP = '</pre></svg><script>alert(1)</script><img src="x">{{ 7 * 7 }}'
-
-
-def write_run(
-    path, *, seed=0, allocator=None, steps=4, prompts=20, solved=None, finished=True, text="", model="m"
-):
-    """Each step spends 100 rollouts. Each set has 10 problems: 1 is solved at first, and `solved` at the end."""
-    allocator, solved = allocator or {"name": "cero"}, {"aime": 5} if solved is None else solved
-    folder = RunFolder(path)
-    config = Config.model_validate(
-        {"output_dir": str(path), "seed": seed, "model": {"path": model}, "allocator": allocator}
-    )
-    facts = {"prompts": prompts, "budget": 100 * max(steps, 4)}
-    folder.write_json(
-        files.IDENTITY, {"format": 1, "id": "x", "facts": facts, "config": config.model_dump(mode="json")}
-    )
-    columns = {
-        "text": [f"problem {i}{text}" for i in range(prompts)],
-        "gold": [f"{i}{text}" for i in range(prompts)],
-    }
-    pq.write_table(pa.table({**columns, "rollouts": [0] * prompts}), folder / files.PROMPTS)
-    seconds = {
-        "generate_seconds": 4,
-        "reward_seconds": 1,
-        "learner_seconds": 2,
-        "sync_seconds": 0.5,
-        "step_seconds": 8,
-    }
-    price = {"price": 0.5} if allocator["name"] == "cero" else {}
-    metrics = [
-        {
-            "step": step,
-            "rollouts_used": 100 * step,
-            "reward_mean": step / steps,
-            "effective_prompt_ratio": 0.5 + seed / 10,
-            **seconds,
-            **price,
-        }
-        for step in range(1, steps + 1)
-    ]
-    folder.write(files.METRICS, json_lines(metrics))
-    # Prompt 0 gets 50 rollouts at every step, half of them right. Five others get 10 each, all wrong.
-    groups = [
-        (step + 1, *group)
-        for step in range(steps)
-        for group in [(0, 50, 25), *((1 + (5 * step + i) % (prompts - 1), 10, 0) for i in range(5))]
-    ]
-    folder.write(
-        files.HISTORY,
-        "prompt_index,samples,successes,epoch\n" + "".join(f"{i},{n},{s},0\n" for _, i, n, s in groups),
-    )
-    samples = [
-        {"step": step, "prompt_index": i, "response": f"reply {step}{text}", "reward": 0.0}
-        for step, i, _, _ in groups
-    ]
-    folder.write(files.SAMPLES, json_lines(samples))
-    evaluations = [
-        {"step": step, "rollouts_used": 100 * step, "seconds": 3}
-        | score_sets({name: [4] * wins + [0] * (10 - wins) for name, wins in by_set.items()}, 4)
-        for step, by_set in {steps: solved, 0: dict.fromkeys(solved, 1)}.items()
-        if by_set
-    ]
-    folder.write(files.EVALS, json_lines(reversed(evaluations)))
-    if finished:
-        folder.write_json(files.SUMMARY, {"stopped_by": "allocator", "unspent_reason": None})
-    return path
+from tests.commands import ROOT
+from tests.report.folders import MARKUP, episode, group_of, sample_of, write_agent_run, write_run
 
 
 def series_of(*paths):
@@ -108,8 +41,8 @@ class Page(HTMLParser):
 
 @pytest.fixture
 def report(tmp_path):
-    def write(*paths):
-        assert main(["report", *map(str, paths), "--output", str(tmp_path / "out.html")]) == 0
+    def write(*arguments):
+        assert main(["report", *map(str, arguments), "--output", str(tmp_path / "out.html")]) == 0
         return Page((tmp_path / "out.html").read_text(encoding="utf-8"))
 
     return write
@@ -241,7 +174,7 @@ def test_a_run_with_no_step_and_no_evaluation(tmp_path, report, journals):
 
 
 def test_the_page_does_not_grow_with_the_run(tmp_path, report):
-    small = report(write_run(tmp_path / "small"))
+    small = report(write_run(tmp_path / "small", steps=40))
     large = report(write_run(tmp_path / "large", steps=500, prompts=17_000))
     assert "50,000 of 50,000" in large.text
     assert len(large.html) < 1.5 * len(small.html)
@@ -270,6 +203,8 @@ def test_only_an_earlier_report_is_replaced(tmp_path, report, capsys):
         (files.EVALS, "{}\n", "damaged"),
         (files.HISTORY, "header\n999,1,1,0\n", "history.csv has a damaged line"),
         (files.PROMPTS, "not parquet", "prompts.parquet"),
+        (files.SAMPLES, "{oops\n", "samples.jsonl has a damaged line"),
+        (files.SAMPLES, '{"step": 1}\n', "samples.jsonl has a damaged line"),
     ],
 )
 def test_a_bad_folder_gets_a_message_and_no_report(tmp_path, capsys, name, content, message):
@@ -289,3 +224,101 @@ def test_a_report_needs_neither_torch_nor_the_trainer(tmp_path):
     assert (tmp_path / "report.html").exists()
     assert "matplotlib" in loaded
     assert not loaded & {"torch", "cero.training"}
+
+
+def test_an_agents_faults_are_stated_and_plotted_and_its_reward_leads(tmp_path, report):
+    page = report(write_agent_run(tmp_path / "agent"))
+    for words in (
+        "56% of tool calls got an error. The tool search failed in 100% of its calls.",
+        "The environment failed in 1 of 12 training episodes. OSError: no lamp",
+        "leave out 3 of 6 episodes",
+        "search4100%KeyError: 'url'",
+        "clock40%",
+    ):
+        assert words in page.text
+    plotted = re.findall(r"<figcaption>(?:<h3>|<code>)(.*?)<.*?</figcaption>\s*<svg", page.html)
+    assert plotted[:3] == ["Held-out reward against rollouts spent", "form", "judge"]
+    assert {"Turns", "Environment failures", "Tool errors", "search", "Responses that were cut off"} < {
+        *plotted
+    }
+    assert plotted.count("judge") == 2 and "made_up" not in plotted
+    assert (
+        re.search(r"0\.400\s+\[0\.350, 0\.450\]\s+0\.870", page.text) and "Held-out accuracy" not in page.text
+    )
+
+
+def test_a_run_that_kept_no_rewards_stands_beside_one_that_did(tmp_path, report):
+    text = report(write_run(tmp_path / "old"), write_agent_run(tmp_path / "new")).text
+    assert text.index("Latest reward of") < text.index("Latest accuracy of")
+
+
+@pytest.mark.parametrize("run", ["format_1/run", "first_reading/run", "second_reading/games"])
+def test_the_folders_of_earlier_releases_open_with_their_transcripts(report, run):
+    folder = RunFolder(ROOT / "tests/training" / run)
+    groups = len(folder.read_rows(files.SAMPLES))
+    page = report(folder.path)
+    assert (
+        page.html.count('<details class="group') == groups > 0 and f"{groups} of {groups} groups" in page.text
+    )
+
+
+def test_an_earlier_releases_tool_errors_are_found_in_the_replies(tmp_path):
+    row = sample_of(1, group_of(episode(0.5, ("search", "KeyError"))))
+    del row["tool_errors"]
+    RunFolder(write_run(tmp_path)).write(files.SAMPLES, json_lines([row]))
+    assert select_groups(read_runs([tmp_path])[0]).latest_error("search") == "KeyError"
+
+
+def test_a_key_that_an_earlier_release_saved_is_not_shown(tmp_path, report):
+    folder = RunFolder(write_run(tmp_path / "served"))
+    identity = folder.read_json(files.IDENTITY)
+    identity["config"]["environment"]["tools"] = [{"mcp": ["serve"], "env": {"KEY": "open-sesame"}}]
+    folder.write_json(files.IDENTITY, identity)
+    text = report(folder.path, write_run(tmp_path / "plain")).text
+    assert '"mcp": ["serve"]' in text and "open-sesame" not in text
+
+
+def test_a_long_runs_transcripts_cover_its_steps_and_miss_no_rare_fault(tmp_path, report):
+    rare = {
+        17: episode(None, failure="OSError"),
+        33: episode(0.5, ("clock", "stopped")),
+        51: episode(0.5, truncated=True),
+        70: episode(-9.0),
+        71: episode(9.0),
+    }
+    usual = group_of(episode(0.5, ("search", "KeyError")))
+    rows = [sample_of(step, usual) for step in range(1, 81) for _ in range(10)]
+    rows += [sample_of(step, group_of(each)) for step, each in rare.items()]
+    RunFolder(write_run(tmp_path / "run", steps=80)).write(files.SAMPLES, json_lines(rows))
+    selection = select_groups(read_runs([tmp_path / "run"])[0], 40)
+    assert (len(selection.groups), selection.total) == (40, 805)
+    assert [group.step for group in selection.groups[-5:]] == list(rare)
+    assert {(step - 1) // 10 for step in selection.steps} == set(range(8))
+    page = report(tmp_path / "run", "--steps", "17-18", "--groups", "30")
+    assert "21 of 21 groups" in page.text and re.findall('<option value="step(.*?)"', page.html) == [
+        "17",
+        "18",
+    ]
+
+
+@pytest.mark.parametrize("flag", ["--steps=9-3", "--steps=last", "--groups=-1"])
+def test_a_bad_choice_of_transcripts_is_refused(tmp_path, capsys, flag):
+    with pytest.raises(SystemExit, match="2"):
+        main(["report", str(tmp_path), flag])
+    assert "such as" in capsys.readouterr().err
+
+
+def test_the_samples_are_read_in_bounded_memory_and_long_transcripts_stay_whole(tmp_path):
+    folder, words = RunFolder(write_run(tmp_path)), "word " * 40_000
+    folder.write(files.SAMPLES, json_lines([sample_of(1, group_of(episode(0.5, words=words)))]) * 100)
+    (run,) = read_runs([tmp_path])
+    extreme_prompts(run)  # so that what pyarrow imports is not counted
+    tracemalloc.start()
+    try:
+        selection, _ = select_groups(run, 20), extreme_prompts(run)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < (folder / files.SAMPLES).stat().st_size / 5
+    assert sum(group.size for group in selection.groups[1:]) <= 20 * BYTES_A_GROUP
+    assert selection.groups[0].kept[0].messages[-1]["content"] == words
