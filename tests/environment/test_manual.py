@@ -21,7 +21,7 @@ def test_the_examples_run_as_typed(example, world, tmp_path, monkeypatch):
     assert step["environment_failures"] == 0 and (step["turns_mean"] > 1) == ("environment=" in example)
 
 
-def test_the_config_is_valid():
-    [text] = re.findall(r"```yaml\n(.*?)```", PAGE, re.DOTALL)
+@pytest.mark.parametrize("text", re.findall(r"```yaml\n(.*?)```", PAGE, re.DOTALL), ids=["tools", "servers"])
+def test_the_config_is_valid(text):
     config = build_config(yaml.safe_load(text), ["output_dir=unused", "model.path=unused"])
     assert config.environment.tools[2].per_episode
