@@ -5,7 +5,6 @@ from typing import Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from cero.config.section import Section
-from cero.runtime.caller import doubling_pauses
 
 AnswerFormat = Literal["boxed", "answer_line", "tags", "any"]
 MATH, ENVIRONMENT = "math", "environment"
@@ -78,7 +77,7 @@ class RewardConfig(Section):
 
     @property
     def pauses(self) -> list[float]:
-        return doubling_pauses(self.retries, self.retry_seconds)
+        return [self.retry_seconds * 2**attempt for attempt in range(self.retries)]
 
     @property
     def uses_math(self) -> bool:

@@ -11,7 +11,8 @@ from typing import Any, Self
 
 from cero.errors import ToolUnavailableError
 
-INTERRUPT = signal.SIGRTMIN + 4  # which neither the libraries nor a scheduler use
+# One that neither the libraries nor a scheduler use. macOS has no real-time signals.
+INTERRUPT = signal.SIGRTMIN + 4 if hasattr(signal, "SIGRTMIN") else signal.SIGURG
 POLL_SECONDS = 0.002
 LOST = "another call never came back from the thread that this one shares with it"
 _here = threading.local()
@@ -23,7 +24,7 @@ class Job:
         self._cpu_clock: int | None = None
         self._cpu_seconds: float | None = None
 
-    def run(self, cpu_clock: int) -> None:
+    def run(self, cpu_clock: int | None) -> None:
         if not self.outcome.set_running_or_notify_cancel():
             return
         self._cpu_clock = cpu_clock
@@ -140,5 +141,7 @@ def _serve(jobs: SimpleQueue[Job | None]) -> None:
         job.run(cpu_clock)
 
 
-def _cpu_clock() -> int:
-    return time.pthread_getcpuclockid(threading.get_ident())
+def _cpu_clock() -> int | None:
+    return (
+        time.pthread_getcpuclockid(threading.get_ident()) if hasattr(time, "pthread_getcpuclockid") else None
+    )

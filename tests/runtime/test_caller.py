@@ -1,6 +1,7 @@
 """One rule for threads, time, retries and failure."""
 
 import asyncio
+import subprocess
 import sys
 import threading
 import time
@@ -170,3 +171,16 @@ def test_attempts_are_made_again_until_the_pauses_or_the_allowance_run_out():
     assert (
         isinstance(outcomes(with_retries(lambda: spending(dawdle), [0, 0]))[0], SpentError) and len(made) == 6
     )
+
+
+def test_the_allocators_need_none_of_this_and_it_needs_nothing_that_only_linux_has():
+    script = """
+import signal, sys, time
+del signal.SIGRTMIN, time.pthread_getcpuclockid
+import cero.allocation
+assert "cero.runtime.threads" not in sys.modules
+from cero.runtime.caller import Caller
+from cero.runtime.event_loop import in_background
+print(in_background(Caller(60)(abs, -7)).result())
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], timeout=PATIENCE_SECONDS) == b"7\n"
