@@ -13,7 +13,6 @@ from cero.reward.in_flight import InFlight
 from cero.reward.math_term import MathTerm
 from cero.reward.own_term import OwnTerm
 from cero.reward.scores import Score, Submission, settled, when_all
-from cero.runtime.forks import let_forks_be_terminated
 from cero.runtime.secrets import note_credentials_in_variables
 
 CACHED_PAIRS = 20_000
@@ -51,7 +50,6 @@ class Grader:
         # Plain functions that read environments take turns, as they would on one thread.
         readers = InFlight(1)
         note_credentials_in_variables()  # a judge's error may quote its key
-        let_forks_be_terminated()  # for functions and tools that run in this process
         with ExitStack() as stack:
             for term in self._settings:
                 if term.function == MATH:

@@ -5,6 +5,7 @@ import signal
 import threading
 from typing import Self
 
+from cero.runtime.forks import let_forks_be_killed
 from cero.runtime.launch import STOP_SIGNALS
 
 ON_CTRL_C = b"\nSaving once this step is done. Press Ctrl-C again to quit at once.\n"
@@ -28,6 +29,7 @@ class StopRequest:
                 number: signal.signal(number, self._note) for number in (*STOP_SIGNALS, signal.SIGINT)
             }
             signal.pthread_sigmask(signal.SIG_UNBLOCK, self._handlers)
+            let_forks_be_killed()
 
     def __call__(self) -> bool:
         self._training = True

@@ -15,23 +15,31 @@ from cero.records import Verdict
 from cero.reward import Grader, Submission
 
 REWARDS = """
-import multiprocessing, subprocess, time
+import multiprocessing, os, subprocess, time
 from pathlib import Path
 
-def terminates(response):
+def terminates(response, by=15):
     ends = []
     for _ in range(10):  # the signal races with the child's start
         (child := multiprocessing.Process(target=time.sleep, args=[60])).start()
         child.terminate()
         child.join()
         ends.append(child.exitcode)
-        if ends[-1] != -15:
+        if ends[-1] != -by:
             return 0
     with multiprocessing.Pool(2) as pool:
         pool.apply_async(time.sleep, [600])
     with subprocess.Popen(["sleep", "60"]) as program:
         program.terminate()
     return program.returncode == -15
+
+def outlasts(response):
+    ours, theirs = multiprocessing.Pipe()
+    (child := multiprocessing.Process(target=theirs.recv)).start()
+    os.killpg(0, 15)
+    ours.send("go on")
+    child.join()
+    return child.exitcode == 0 and terminates(response, by=9)
 
 def checks(gold):
     slow = not Path(gold).exists()
@@ -54,14 +62,15 @@ def test_a_workers_children_end_on_sigterm():
         assert grader.submit(Submission("", "")).result(timeout=300) == Verdict(1.0, success=True)
 
 
-def test_so_do_those_of_a_function_in_the_trainers_process():
+def test_those_of_a_function_in_the_trainers_process_outlast_a_signal_to_the_job_and_can_be_ended():
     script = (
         "import forking; from cero.config.reward import RewardConfig; from cero.reward import *\n"
         "from cero.training.signals import StopRequest\n"
-        "with StopRequest(), Grader(RewardConfig(function='t:f'), {'t:f': forking.terminates}) as grader:\n"
+        "with StopRequest(), Grader(RewardConfig(function='t:f'), {'t:f': forking.outlasts}) as grader:\n"
         "    print(grader.grade([Submission('', '')])[0].reward)"
     )
-    assert subprocess.check_output([sys.executable, "-c", script], text=True, timeout=300) == "1.0\n"
+    said = subprocess.check_output([sys.executable, "-c", script], timeout=300, start_new_session=True)
+    assert said == b"1.0\n"
 
 
 def test_a_check_that_a_signal_to_the_whole_job_has_ended_is_made_again():
