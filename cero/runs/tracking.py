@@ -55,6 +55,7 @@ class Tracker:
         self._screen, self._wandb = screen, wandb
         self._bar: tqdm[Any] | None = None
         self._samples: list[dict[str, Any]] = []
+        self._last_samples: list[dict[str, Any]] = []
         self._rewind()
         self._write_prompts()
 
@@ -65,15 +66,18 @@ class Tracker:
             if group.trials:
                 history.append(f"{index},{group.trials},{group.successes},{plan.epoch}{predicted}\n")
             problem = self._prompts[index].problem
-            where = {"step": self._state.step + 1, "prompt_index": index}
-            texts = {"prompt": shorten(problem.text), "gold": shorten(problem.gold)}
-            samples.append(where | texts | group_sample(group, self._shown))
+            samples.append(self._sample(index, group))
             self._samples.append({"problem": problem.text} | {name: samples[-1][name] for name in IN_WANDB})
         if self._health:
             self._health.add(groups)
             self._warn_if_idle()  # under dapo, a step may never come
         self._folder.append(files.HISTORY, "".join(history))
         self._folder.append(files.SAMPLES, json_lines(samples))
+
+    def last_groups(self, prompts: Sequence[int], groups: Sequence[Group]) -> None:
+        """Those that stop the run. They are written after its checkpoint, so a resume drops them."""
+        pairs = zip(prompts, groups, strict=True)
+        self._last_samples = [self._sample(index, group) for index, group in pairs if group.verdicts]
 
     def show_progress(self) -> None:
         allocator = self._state.allocator
@@ -165,6 +169,15 @@ class Tracker:
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
+        if self._last_samples:
+            self._folder.append(files.SAMPLES, json_lines(self._last_samples))
+            self._last_samples = []
+
+    def _sample(self, index: int, group: Group) -> dict[str, Any]:
+        problem = self._prompts[index].problem
+        where = {"step": self._state.step + 1, "prompt_index": index}
+        texts = {"prompt": shorten(problem.text), "gold": shorten(problem.gold)}
+        return where | texts | group_sample(group, self._shown)
 
     def _shown(self, rollout: Rollout) -> str:
         return shorten(rollout.text(self._source.decode))

@@ -166,8 +166,12 @@ def test_failed_episodes_count_for_nothing_and_many_in_a_row_stop_the_run_with_a
     with pytest.raises(TrainingError, match=r"(?s)64 episodes in a row.*server is down.*saved at step 1"):
         cero.train("guess.yaml", environment=Sometimes, overrides=overrides, on_step=breaks)
     assert "are left out: OSError" in capfd.readouterr().err
+    last = [sample for sample in rows(tmp_path, "samples.jsonl") if sample["step"] == 2]
+    assert len(last) >= 64 and all("server is down" in sample["failure"] for sample in last)
+    assert main(["report", str(tmp_path), "--output", str(tmp_path / "report.html")]) == 0
     broken = False
     cero.train("guess.yaml", environment=Sometimes, overrides=overrides)
+    assert len(rows(tmp_path, "samples.jsonl")) == 320
     first = rows(tmp_path)[0]
     assert (first["reward_mean"], first["observed_pass_rate"], first["batch_rollouts"]) == (1, 1, 64)
     assert (
