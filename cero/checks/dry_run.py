@@ -8,7 +8,7 @@ import torch
 from cero.allocation import Allocator
 from cero.checks.memory import GIB, estimate_memory
 from cero.checks.preparation import new_allocator, prepare, require_known_best
-from cero.checks.rewards import introduce_rewards
+from cero.checks.rewards import introduce_rewards, offer_tools_as_begun
 from cero.checks.room import describe_passes, require_disk, require_memory, warn_of_memory
 from cero.collection.inputs import Inputs, fit_to_reward, needed_context, show_findings
 from cero.collection.task import open_task, set_stage, tool_offer
@@ -39,6 +39,7 @@ def dry_run(config: Config, gpus: int | None, gpu_gib: float | None = None) -> I
     # Without GPUs this may be a login node, so the job is as large as its own settings need.
     ranks = gpus or found or config.rollout.tensor_parallel
     with open_task(config) as (config, grader, environment):
+        offer_tools_as_begun(environment, saved_identity(folder))
         try:
             prepared = prepare(config, World.alone(), grader, folder, ranks, environment)
         except (UnreachableModelError, HubUnreachableError):

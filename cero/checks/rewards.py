@@ -10,12 +10,20 @@ from typing import Any
 from cero.config import Config
 from cero.config.environment import EnvironmentConfig
 from cero.config.reward import FROM_PYTHON
+from cero.environment.environment import Environment
 from cero.reward import Grader
 from cero.reward.code_print import code_print
+from cero.runs.identity import TYPED
 from cero.runtime.plugins import import_object
 
 SCRIPTS = (".py", ".js", ".mjs", ".ts", ".sh")
 logger = logging.getLogger("cero")
+
+
+def offer_tools_as_begun(environment: Environment | None, before: Mapping[str, Any] | None) -> None:
+    """The tools' descriptions are a part of the prompts, which a run that goes on must keep."""
+    if environment and before and not before.get(TYPED):
+        environment.offer_untyped()
 
 
 def introduce_rewards(

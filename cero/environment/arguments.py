@@ -1,5 +1,6 @@
 """A tool's parameters: how types beyond JSON's are described, and how a call's values become them."""
 
+import inspect
 import json
 from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
@@ -18,13 +19,11 @@ def with_own_types(function: Any, schema: dict[str, Any]) -> dict[str, Any]:
     for name, hint in _hints(function).items():
         if all(map(_is_plain, _leaves(hint))):
             continue
-        try:
-            whole = TypeAdapter(hint).json_schema()
-        except PydanticUserError:
+        if (whole := _json_schema(hint)) is None:
             raise UserError(
                 f"the model cannot write a {hint!r} for {name!r} of the tool {schema['name']!r}. Take text, numbers, "
                 "lists, dicts, an Enum, a Path, a dataclass or a pydantic model."
-            ) from None
+            )
         own = _inlined(whole, whole.pop("$defs", {}))
         if len(kinds := [kind for kind in own.get("anyOf", ()) if kind != {"type": "null"}]) == 1:
             own = kinds[0]  # `nullable` says the rest
@@ -68,7 +67,22 @@ def _adapters(function: Callable[..., Any]) -> dict[str, TypeAdapter[Any]]:
 
 
 def _hints(function: Any) -> dict[str, Any]:
-    return {name: hint for name, hint in get_type_hints(function).items() if name not in ("return", "self")}
+    """Without those that no model can write and none has to, such as a connection with a default."""
+    parameters = inspect.signature(function).parameters
+    return {
+        name: hint
+        for name, hint in get_type_hints(function).items()
+        if name in parameters
+        and name != "self"
+        and (parameters[name].default is inspect.Parameter.empty or _json_schema(hint) is not None)
+    }
+
+
+def _json_schema(hint: Any) -> dict[str, Any] | None:
+    try:
+        return TypeAdapter(hint).json_schema()
+    except PydanticUserError:
+        return None
 
 
 def _leaves(hint: Any) -> Iterator[Any]:

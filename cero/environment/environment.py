@@ -43,6 +43,7 @@ class Environment:
         self.is_game = self.gives_reward = False
         self._shared: list[Tool] = []
         self._methods: list[dict[str, Any]] = []
+        self._untyped: list[dict[str, Any]] = []  # as earlier releases described the functions and methods
         self._own_servers: list[tuple[McpServer, list[dict[str, Any]]]] = []
         self._running, self._open = AsyncExitStack(), ExitStack()
         self._unclosed: set[AsyncExitStack] = set()
@@ -78,6 +79,11 @@ class Environment:
     def has_lost_its_loop(self) -> bool:
         """Its servers and workers are bound to a loop that a call has blocked."""
         return self._loop is not shared_loop()
+
+    def offer_untyped(self) -> None:
+        """For a run whose prompts describe an Enum, a Path or a model as any object. Valid calls work all the same."""
+        earlier = {schema["name"]: schema for schema in self._untyped}
+        self.schemas = [earlier.get(schema["name"], schema) for schema in self.schemas]
 
     def callers(
         self, ending: AsyncExitStack, thread: OwnThread | None = None, allowance: Allowance | None = None
@@ -142,6 +148,7 @@ class Environment:
             else:
                 function = calc if tool == "calc" else functions[tool]
                 self._shared.append(Tool(schema_of(function), function))
+                self._untyped.append(schema_of(function, typed=False))
             self.schemas.append(self._shared[-1].schema)
         if self._factory:
             first = await self._inspect(self._factory)
@@ -179,6 +186,7 @@ class Environment:
             ending.push_async_callback(Game(example, caller).close)
         else:
             self._methods = method_schemas(example)
+            self._untyped += method_schemas(example, typed=False)
         await self.release(ending)
         return example
 

@@ -60,13 +60,14 @@ class Tool:
         return validator_for(shape)(with_null_allowed(shape) | {"required": required})
 
 
-def schema_of(function: Any) -> dict[str, Any]:
+def schema_of(function: Any, *, typed: bool = True) -> dict[str, Any]:
     inner = function.func if isinstance(function, partial) else function
     name = getattr(inner, "__name__", type(inner).__name__)
     if not inspect.isroutine(function):
         raise UserError(f"the tool {name!r} is no function. Wrap it in one made with `def`.")
     try:
-        return with_own_types(function, chat_template_utils.get_json_schema(function)["function"])
+        schema = chat_template_utils.get_json_schema(function)["function"]
+        return with_own_types(function, schema) if typed else schema
     except (
         chat_template_utils.DocstringParsingException,
         chat_template_utils.TypeHintParsingException,

@@ -13,7 +13,7 @@ from cero.errors import UserError
 from cero.records import Estimate, accuracy
 from cero.runtime import run_folder as files
 from cero.runtime.run_folder import RunFolder, require_known_format
-from cero.runtime.secrets import masked
+from cero.runtime.secrets import masked, saved_prints
 
 Floats = NDArray[np.float64]
 
@@ -37,7 +37,7 @@ class Evaluation:
 class Run:
     name: str
     folder: RunFolder
-    settings: dict[str, Any]  # the config, by dotted key
+    settings: dict[str, Any]  # the config by dotted key, and what tells its masked values apart
     budget: int
     summary: dict[str, Any] | None
     steps: list[dict[str, Any]]
@@ -102,7 +102,7 @@ def _read_run(folder: RunFolder, name: str) -> Run:
     return Run(
         name=name,
         folder=folder,
-        settings=_flatten(masked(identity["config"])),
+        settings=_flatten(masked(identity["config"]) | {"fingerprint": saved_prints(identity)}),
         budget=identity["facts"]["budget"],
         summary=folder.read_json(files.SUMMARY),
         steps=[dict(row) for row in folder.read_rows(files.METRICS)],

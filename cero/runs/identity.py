@@ -28,7 +28,7 @@ from cero.runtime.run_folder import (
     RunFolder,
     require_known_format,
 )
-from cero.runtime.secrets import masked, value_prints
+from cero.runtime.secrets import MASK, PRINTS, masked, saved_prints, value_prints
 
 # A checkpoint means something else under another value of these.
 FIXED = (
@@ -46,7 +46,7 @@ LENGTH = ("allocator.epochs", "allocator.budget")
 FREE = ("output_dir", "data.train", "trainer.max_steps", "checkpoint.", "wandb.")
 # Raise it when a source yields other prompts or golds. A run of a lower one then keeps those that it recorded.
 READING = 3
-PRINTS = "masked_values"
+TYPED = "typed_tools"  # whether the prompts describe a tool's Enum, Path or model by its own type
 logger = logging.getLogger("cero")
 
 
@@ -121,6 +121,7 @@ def describe_run(
         "format": FORMAT_VERSION,
         "reading": READING,
         SHIPPED: True,
+        TYPED: True,
         "id": uuid.uuid4().hex[:16],
         "facts": {
             "prompts": len(prompts),
@@ -154,7 +155,7 @@ def reconcile(folder: RunFolder, now: dict[str, Any]) -> dict[str, Any]:
     # Through the schema, so that keys which the earlier release lacked get their defaults.
     # That release may also have saved secrets as they were.
     old, new = (Config.model_validate(masked(identity["config"])) for identity in (before, now))
-    prints = before.get(PRINTS) or value_prints(before["config"])
+    prints = saved_prints(before)
     allowed = [
         f"the value behind <secret:{variable}> has changed"
         for variable, value in now[PRINTS].items()
@@ -172,6 +173,11 @@ def reconcile(folder: RunFolder, now: dict[str, Any]) -> dict[str, Any]:
         )
     for change in allowed:
         logger.warning("Since this run last started, %s.", change)
+    if PRINTS not in before and (variables := MASK.findall(repr(now["config"]))):
+        logger.warning(
+            "Once this run goes on, its config.yaml has masks for values that may be secret. To use that file or to "
+            f"evaluate the run, then set these environment variables: {', '.join(variables)}."
+        )
     if grown and new.optimizer.schedule != "constant":
         logger.warning(
             "The learning rate follows the share of the budget spent, so the larger budget raises it again."
@@ -180,4 +186,5 @@ def reconcile(folder: RunFolder, now: dict[str, Any]) -> dict[str, Any]:
         "id": before["id"],
         "reading": before.get("reading", 1),
         SHIPPED: before.get(SHIPPED, False),
+        TYPED: before.get(TYPED, False),
     }

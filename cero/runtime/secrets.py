@@ -13,6 +13,7 @@ from cero.errors import UserError
 from cero.runtime.scrubbing import scrub_from_now_on
 
 HOLDERS = ("tools", "options")  # the config keys whose values are handed on to other programs
+PRINTS = "masked_values"  # where run.json keeps the `value_prints`
 MASK = re.compile(r"<secret:(\w+)>")
 # A mask, a row's column, or nothing.
 ALREADY_MASKED = re.compile(rf"(?:(?i:bearer|basic|token) )?{MASK.pattern}|\{{row\.[^{{}}]+\}}|")
@@ -40,6 +41,8 @@ def masked(settings: Any) -> Any:
 def value_prints(settings: Any) -> dict[str, str]:
     """By which a resume sees that a masked setting has changed. What is plainly a credential gets none."""
     _masked(settings, hidden := dict[str, str]())
+    of_a_saved_config = (name for name in MASK.findall(repr(settings)) if name.startswith("CERO_"))
+    hidden |= {name: os.environ[name] for name in of_a_saved_config if name in os.environ}
     return {
         # Slow, and too short to single out a value.
         variable: hashlib.scrypt(os.fsencode(value), salt=variable.encode(), n=2**13, r=8, p=1, dklen=2).hex()
@@ -48,11 +51,22 @@ def value_prints(settings: Any) -> dict[str, str]:
     }
 
 
+def saved_prints(identity: Mapping[str, Any]) -> dict[str, str]:
+    """Earlier releases saved the values themselves."""
+    return identity[PRINTS] if PRINTS in identity else value_prints(identity["config"])
+
+
 def revealed(settings: Any) -> Any:
     """Plain settings as they are to be used. From now on their credentials are `scrubbed`, as are the process's."""
+    variables = dict.fromkeys(MASK.findall(repr(settings)))
+    if unset := [name for name in variables if not os.environ.get(name)]:
+        raise UserError(
+            "the config has masks such as <secret:NAME>, since a run saves no value that may be secret. Set the "
+            f"environment variable {' and '.join(unset)} to what the mask stands for, or use a config that holds it."
+        )
     whole = _revealed(settings)
     _masked(whole, hidden := dict[str, str]())
-    hidden |= {variable: os.environ[variable] for variable in MASK.findall(repr(settings))}
+    hidden |= {variable: os.environ[variable] for variable in variables}
     scrub_from_now_on(value for name, value in hidden.items() if _is_credential(name, value))
     note_credentials_in_variables()
     return whole
@@ -63,19 +77,11 @@ def note_credentials_in_variables() -> None:
 
 
 def _revealed(value: Any) -> Any:
-    def look_up(mask: re.Match[str]) -> str:
-        if not os.environ.get(mask[1]):
-            raise UserError(
-                f"the config has {mask[0]} in place of a value that a run does not save. Set the environment "
-                f"variable {mask[1]} to that value, or use the config that the run began with."
-            )
-        return os.environ[mask[1]]
-
     if isinstance(value, Mapping):
         return {name: _revealed(inner) for name, inner in value.items()}
     if isinstance(value, list):
         return [_revealed(inner) for inner in value]
-    return MASK.sub(look_up, value) if isinstance(value, str) else value
+    return MASK.sub(lambda mask: os.environ[mask[1]], value) if isinstance(value, str) else value
 
 
 def _masked(settings: Any, hidden: dict[str, str]) -> Any:

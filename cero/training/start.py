@@ -9,7 +9,7 @@ from typing import Any
 
 from cero.checks.preparation import new_allocator as new_allocator
 from cero.checks.preparation import prepare
-from cero.checks.rewards import introduce_rewards
+from cero.checks.rewards import introduce_rewards, offer_tools_as_begun
 from cero.checks.room import describe_passes, require_disk, require_memory
 from cero.collection.inputs import start_collector
 from cero.collection.task import open_task
@@ -53,6 +53,7 @@ def train(
         world.on_main(lambda: stack.enter_context(lock_folder(folder)))
         aloud = stack.enter_context(divert_output(folder / files.LOGS / f"rank{world.rank}.log"))
         config, grader, environment = stack.enter_context(open_task(config, rewards, objects))
+        offer_tools_as_begun(environment, world.on_main(lambda: saved_identity(folder)))
 
         prepared = prepare(config, world, grader, folder, world.size, environment)
         inputs, identity, prompts = prepared.inputs, prepared.identity, prepared.inputs.data.train

@@ -10,8 +10,17 @@ import numpy as np
 import pytest
 from pydantic import BaseModel, field_validator
 
+from cero.checks.dry_run import dry_run
+from cero.checks.preparation import prepare
+from cero.collection.task import open_task
+from cero.config import load_config
 from cero.errors import UserError
-from tests.environment.staging import Parrot, add, staged
+from cero.models.warm_up import new_model
+from cero.runs.identity import TYPED, reconcile
+from cero.runtime.run_folder import IDENTITY, SUMMARY, RunFolder
+from cero.runtime.world import World
+from tests.environment.agent import TEMPLATE
+from tests.environment.staging import QWEN, Parrot, add, byte_tokenizer, staged
 
 
 class Size(enum.Enum):
@@ -96,6 +105,39 @@ def test_a_type_that_no_model_can_write_is_refused():
         staged(tools=[taking(np.ndarray)]),
     ):
         pass
+
+
+def test_such_a_parameter_may_have_a_default():
+    note = taking(np.ndarray)
+    note.__defaults__ = (7,)
+    with staged(tools=[note]) as script:
+        assert script.episode().call("note", "{}").heard == "7"
+
+
+note_a_size = taking(Size)
+
+
+def test_a_run_that_described_an_enum_as_any_object_keeps_its_prompts(tmp_path, monkeypatch):
+    template = (
+        "{% for t in tools or [] %}{{ t.function.parameters.properties.value.type }}{% endfor %}" + TEMPLATE
+    )
+    with new_model(byte_tokenizer(template, *QWEN), model := tmp_path / "model", rope_theta=10_000.0):
+        pass
+    tools = ["environment.tools=[tests.environment.test_arguments:note_a_size]", f"model.path={model}"]
+    small = ["data.max_prompts=4", "data.max_prompt_tokens=64", "eval.sets=[]", "rollout.engine=transformers"]
+    folder = RunFolder(tmp_path / "run")
+    config = load_config("tiny.yaml", [f"output_dir={folder.path}", *tools, *small])
+    with monkeypatch.context() as earlier:
+        earlier.setattr("cero.environment.tools.with_own_types", lambda _, schema: schema)
+        with open_task(config) as (_, grader, environment):
+            now = prepare(config, World.alone(), grader, folder, 1, environment).identity
+    folder.write_json(SUMMARY, {"stopped_by": "allocator", "budget": now["facts"]["budget"], "steps": 1})
+    folder.write_json(IDENTITY, now)
+    with pytest.raises(UserError, match="the training data"):
+        list(dry_run(config, 1))
+    folder.write_json(IDENTITY, {key: value for key, value in now.items() if key != TYPED})
+    folder.write_json(IDENTITY, reconcile(folder, now))  # and at every later start
+    assert "finished" in "\n".join(dry_run(config, 1))
 
 
 def test_each_call_has_its_own_name_on_its_reply_and_its_outcome_on_record():

@@ -17,10 +17,13 @@ from cero.config.loading import as_overrides, build_config
 from cero.config.yaml_text import dump_yaml
 from cero.errors import UserError
 from cero.records import Problem, Prompt
+from cero.report.runs import read_runs
+from cero.report.series import group_runs
 from cero.runs.identity import PRINTS, describe_run, reconcile
 from cero.runtime.run_folder import IDENTITY, SUMMARY, RunFolder
 from cero.runtime.scrubbing import scrubbed, scrubbing_stderr
 from cero.runtime.secrets import MASK, masked, revealed
+from tests.report.folders import write_run
 
 SECRET, RANDOM = "open-sesame", "sk-a1B2c3D4e5F6g7H8i9"
 
@@ -110,7 +113,7 @@ def test_a_saved_config_has_masks_and_runs_only_with_their_values(tmp_path, monk
 
 
 @pytest.mark.parametrize("saved_in_clear", [False, True])
-def test_a_resume_names_a_change_and_quotes_no_secret(tmp_path, caplog, saved_in_clear):
+def test_a_resume_names_a_change_and_quotes_no_secret(tmp_path, caplog, monkeypatch, saved_in_clear):
     folder, first = RunFolder(tmp_path), configured(API_KEY=SECRET, LEVEL="easy")
     before = described(first)
     if saved_in_clear:  # as earlier releases did
@@ -125,10 +128,32 @@ def test_a_resume_names_a_change_and_quotes_no_secret(tmp_path, caplog, saved_in
         assert going_on["id"] == before["id"] and SECRET not in json.dumps(going_on) + caplog.text
         return caplog.text
 
+    assert ("CERO_TOOLS_API_KEY, CERO_TOOLS_LEVEL" in said(first)) == saved_in_clear
+    assert "last started" not in said(first)
+    folder.write_json(IDENTITY, reconcile(folder, described(first)))
     assert said(first) == said(configured(API_KEY="a new one", LEVEL="easy")) == ""
     assert said(build_config(described(first)["config"])) == ""
     assert "<secret:CERO_TOOLS_LEVEL> has changed" in said(configured(API_KEY=SECRET, LEVEL="hard"))
+    monkeypatch.setenv("CERO_TOOLS_LEVEL", "hard")
+    assert "<secret:CERO_TOOLS_LEVEL> has changed" in said(build_config(described(first)["config"]))
     assert "environment.tools was" in said(configured("--fast", API_KEY=SECRET, LEVEL="easy"))
+
+
+def test_every_variable_that_is_unset_is_named_at_once():
+    with pytest.raises(UserError, match="CERO_TOOLS_API_KEY and CERO_TOOLS_LEVEL to"):
+        revealed(configured(API_KEY=SECRET, LEVEL="easy").model_dump(mode="json"))
+
+
+def test_runs_that_differ_in_a_masked_value_are_not_seeds_of_one_recipe(tmp_path):
+    for seed, (level, saved_in_clear) in enumerate([("easy", False), ("easy", True), ("hard", False)]):
+        write_run(tmp_path / str(seed))
+        folder, config = (
+            RunFolder(tmp_path / str(seed)),
+            configured(LEVEL=level).model_copy(update={"seed": seed}),
+        )
+        identity = {"format": 1, "config": config.model_dump()} if saved_in_clear else described(config)
+        folder.write_json(IDENTITY, identity | {"facts": folder.read_json(IDENTITY)["facts"]})
+    assert [len(series.runs) for series in group_runs(read_runs(sorted(tmp_path.iterdir())))] == [2, 1]
 
 
 def test_a_mistake_beside_a_secret_is_reported_without_it():
