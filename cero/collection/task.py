@@ -33,6 +33,11 @@ def open_task(
     ):
         config = _with_its_reward(config, environment) if environment else config
         with Grader(config.reward, rewards, config.environment) as grader:
+            if config.environment.concurrency and grader.batch_wide and grader.needs_environments:
+                logging.getLogger("cero").warning(
+                    "Under reward.per=batch, a reward that gets the environments keeps a whole batch's open, beyond "
+                    "environment.concurrency. To keep to that limit, set reward.per=group."
+                )
             yield config, grader, environment
 
 
@@ -44,7 +49,9 @@ def set_stage(config: Config, source: ModelSource, environment: Environment) -> 
     templater = Templater(source.tokenizer, config.data, offer=tool_offer(environment))
     without_tools = Templater(source.tokenizer, config.data).render
     template = Template(templater.render, templater.with_bos, templater.chat, without_tools)
-    return Stage(environment, source, template, config.reward.score_truncated)
+    # So that no episode keeps the other ranks waiting until they give up.
+    seconds = config.environment.max_episode_seconds or config.trainer.timeout_minutes * 60 / 2
+    return Stage(environment, source, template, config.reward.score_truncated, seconds)
 
 
 def first_opening(stage: Stage, prompts: Sequence[Prompt], limits: tuple[int, int]) -> tuple[Prompt, Rollout]:

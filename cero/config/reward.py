@@ -47,7 +47,8 @@ class RewardConfig(Section):
     concurrency: int = Field(default=64, ge=1, le=65_536)
     """The most calls of each async function that a device has in flight."""
     timeout_seconds: float = Field(default=120.0, gt=0)
-    """How long one call of an async function may take. Past it, the call has failed."""
+    """How long one call of an async function, or of one that reads its environment, may take. Past it, the
+    call has failed."""
     retries: int = Field(default=3, ge=0, le=16)
     """How often a call of your own function is made again if it fails. Then the run saves and stops."""
     retry_seconds: float = Field(default=0.5, ge=0)

@@ -7,18 +7,23 @@ from collections.abc import Callable, Mapping
 from contextlib import AsyncExitStack, ExitStack
 from typing import Any, Self
 
+from pydantic import ValidationError
+
 from cero.config.environment import EnvironmentConfig, McpServer
 from cero.config.reward import FROM_PYTHON
 from cero.environment.calculator import calc
-from cero.environment.calling import Caller
+from cero.environment.columns import near_misses
 from cero.environment.kinds import Game, ToolHolder, is_game, method_schemas
 from cero.environment.mcp_server import Server
 from cero.environment.python_tool import python_tool
 from cero.environment.randomness import IN_USE, Generators, generators_by_episode
-from cero.environment.tools import Tool, schema_of
+from cero.environment.tools import Callers, Tool, schema_of
 from cero.errors import UserError
-from cero.runtime.event_loop import in_background
+from cero.runtime.caller import Caller
+from cero.runtime.clocks import Allowance, Line
+from cero.runtime.event_loop import in_background, shared_loop
 from cero.runtime.plugins import import_object
+from cero.runtime.threads import OwnThread, ThisThread
 
 BUILT_IN = ("python", "calc")
 
@@ -28,24 +33,37 @@ class Environment:
 
     def __init__(self, config: EnvironmentConfig, objects: Mapping[str, Any] | None = None) -> None:
         """`objects` holds what was handed over from Python, under the names that the config gives it."""
-        self.config, self._objects = config, objects or {}
+        try:
+            self.config, self._objects = config.revealed(), objects or {}
+        except ValidationError as error:  # its own text would quote the secrets
+            raise UserError(
+                f"environment.tools, with its secrets filled in: {error.errors()[0]['msg']}."
+            ) from None
         self.schemas: list[dict[str, Any]] = []
         self.is_game = self.gives_reward = False
         self._shared: list[Tool] = []
         self._methods: list[dict[str, Any]] = []
+        self._untyped: list[dict[str, Any]] = []  # as earlier releases described the functions and methods
         self._own_servers: list[tuple[McpServer, list[dict[str, Any]]]] = []
         self._running, self._open = AsyncExitStack(), ExitStack()
         self._unclosed: set[AsyncExitStack] = set()
         self._under_way: set[asyncio.Task[Any]] = set()
+        self._tools_line, self._objects_line = Line(), Line()
+        self._headers_seen: set[tuple[str, ...]] = set()
+        self._near_misses: set[tuple[str, str]] = set()
+        self._main_thread: ThisThread | None = None
 
     def __enter__(self) -> Self:
         # Imports come first and on this thread, where a module may set a signal's handler.
         self._factory = self.config.factory and self._find(self.config.factory, "environment.factory")
         names = [tool for tool in self.config.tools if isinstance(tool, str) and tool not in BUILT_IN]
         functions = {name: self._find(name, "environment.tools") for name in names}
+        self._loop = shared_loop()
         with ExitStack() as stack:
             stack.enter_context(generators_by_episode())
-            stack.callback(lambda: in_background(self._stop()).result())
+            if self.config.thread == "main":
+                self._main_thread = stack.enter_context(ThisThread())
+            stack.callback(lambda: self.has_lost_its_loop or in_background(self._stop()).result())
             in_background(self._start(functions)).result()
             self._open = stack.pop_all()
         return self
@@ -57,6 +75,30 @@ class Environment:
     def has_state(self) -> bool:
         return bool(self.config.factory or self._own_servers)
 
+    @property
+    def has_lost_its_loop(self) -> bool:
+        """Its servers and workers are bound to a loop that a call has blocked."""
+        return self._loop is not shared_loop()
+
+    def offer_untyped(self) -> None:
+        """For a run whose prompts describe an Enum, a Path or a model as any object. Valid calls work all the same."""
+        earlier = {schema["name"]: schema for schema in self._untyped}
+        self.schemas = [earlier.get(schema["name"], schema) for schema in self.schemas]
+
+    def callers(
+        self, ending: AsyncExitStack, thread: OwnThread | None = None, allowance: Allowance | None = None
+    ) -> Callers:
+        """One episode's. They have a thread each, so that a tool which hangs does not cost the object its own."""
+        self._unclosed.add(ending)
+        own, other = (
+            ending.enter_context(self._main_thread or each or OwnThread()) for each in (thread, None)
+        )
+        seconds = self.config.timeout_seconds
+        return Callers(
+            Caller(seconds, own, self._objects_line, allowance),
+            Caller(seconds, other, self._tools_line, allowance, patient=True),
+        )
+
     def own_this_task(self) -> None:
         """So that it ends with the environment, and starts nothing anew afterwards."""
         if task := asyncio.current_task():
@@ -64,18 +106,17 @@ class Environment:
             task.add_done_callback(self._under_way.discard)
 
     async def make(
-        self, caller: Caller, ending: AsyncExitStack
+        self, caller: Caller, ending: AsyncExitStack, row: Mapping[str, Any]
     ) -> tuple[Game | ToolHolder | None, dict[str, Tool]]:
         """One episode's own environment, if there is a factory, and all its tools. `release` ends them."""
-        self._unclosed.add(ending)
-        ending.callback(caller.close)
         tools, made = list(self._shared), None
         for config, schemas in self._own_servers:
-            ending.push_async_callback((server := Server(config, self.config.timeout_seconds)).close)
+            ending.push_async_callback((server := Server(config, self.config.timeout_seconds, row)).close)
             tools += map(server.tool, schemas)
         if self._factory:
             made = (Game if self.is_game else ToolHolder)(await caller(self._factory), caller)
             ending.push_async_callback(made.close)
+            self._warn_of_near_misses(made.instance.reset, row)
             tools += (Tool(m, getattr(made.instance, m["name"]), has_state=True) for m in self._methods)
         return made, {tool.name: tool for tool in tools}
 
@@ -85,6 +126,17 @@ class Environment:
         except Exception as error:  # noqa: BLE001 - its episode is over, and loses nothing
             logging.getLogger("cero").warning("An environment could not be closed: %r", error)
         self._unclosed.discard(ending)
+
+    def _warn_of_near_misses(self, reset: Callable[..., Any], row: Mapping[str, Any]) -> None:
+        if (columns := tuple(row)) in self._headers_seen:
+            return
+        self._headers_seen.add(columns)
+        for name, column in set(near_misses(reset, columns)) - self._near_misses:
+            self._near_misses.add((name, column))
+            logging.getLogger("cero").warning(
+                f"The environment's `reset` takes {name!r}, and the data has no such column, but one named "
+                f"{column!r}. If they are meant to be the same, rename one."
+            )
 
     async def _start(self, functions: Mapping[str, Any]) -> None:
         for tool in self.config.tools:
@@ -96,6 +148,7 @@ class Environment:
             else:
                 function = calc if tool == "calc" else functions[tool]
                 self._shared.append(Tool(schema_of(function), function))
+                self._untyped.append(schema_of(function, typed=False))
             self.schemas.append(self._shared[-1].schema)
         if self._factory:
             first = await self._inspect(self._factory)
@@ -110,9 +163,7 @@ class Environment:
 
     async def _start_server(self, config: McpServer) -> None:
         self._running.push_async_callback((server := Server(config, self.config.timeout_seconds)).close)
-        if not (schemas := await server.schemas()):
-            raise UserError(f"the MCP server {config.mcp} has no tools. Remove it from environment.tools.")
-        self.schemas += schemas
+        self.schemas += (schemas := await server.schemas())
         if config.per_episode:
             self._own_servers.append((config, schemas))
             await server.close()
@@ -121,9 +172,7 @@ class Environment:
 
     async def _inspect(self, factory: Callable[[], Any]) -> Any:
         IN_USE.set(Generators(0))
-        caller, ending = Caller(self.config.timeout_seconds), AsyncExitStack()
-        self._unclosed.add(ending)
-        ending.callback(caller.close)
+        caller = self.callers(ending := AsyncExitStack()).of_object
         try:
             example = await caller(factory)
         except Exception as error:
@@ -137,6 +186,7 @@ class Environment:
             ending.push_async_callback(Game(example, caller).close)
         else:
             self._methods = method_schemas(example)
+            self._untyped += method_schemas(example, typed=False)
         await self.release(ending)
         return example
 

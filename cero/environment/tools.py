@@ -1,6 +1,7 @@
 """A tool, and what the model is told when it calls one."""
 
 import inspect
+import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -10,8 +11,10 @@ from jsonschema.exceptions import best_match
 from jsonschema.validators import validator_for
 from transformers.utils import chat_template_utils
 
-from cero.environment.calling import Caller, OverdueError
+from cero.environment.arguments import converted, with_null_allowed, with_own_types
 from cero.errors import ToolUnavailableError, UserError
+from cero.runtime.caller import Caller, OverdueError, SpentError
+from cero.runtime.clocks import Line
 
 
 class BadCallError(Exception):
@@ -21,6 +24,11 @@ class BadCallError(Exception):
 class Call(NamedTuple):
     name: str
     arguments: dict[str, Any]
+
+
+class Callers(NamedTuple):
+    of_object: Caller  # for an environment's methods
+    of_tools: Caller
 
 
 @dataclass(frozen=True)
@@ -39,11 +47,7 @@ class Tool:
         return self.schema["parameters"].get("properties", {})
 
     def check(self, arguments: Mapping[str, Any]) -> None:
-        # `nullable` is how transformers marks an Optional. JSON Schema does not know it.
-        stated = {
-            name: value for name, value in arguments.items() if not (value is None and self._nullable(name))
-        }
-        if fault := best_match(self._validator.iter_errors(stated)):
+        if fault := best_match(self._validator.iter_errors(arguments)):
             raise BadCallError(f"{'.'.join(map(str, [self.name, *fault.absolute_path]))}: {fault.message}")
 
     def _nullable(self, name: str) -> bool:
@@ -53,16 +57,17 @@ class Tool:
     def _validator(self) -> Any:
         shape = self.schema["parameters"]
         required = [name for name in shape.get("required", ()) if not self._nullable(name)]
-        return validator_for(shape)(shape | {"required": required})
+        return validator_for(shape)(with_null_allowed(shape) | {"required": required})
 
 
-def schema_of(function: Any) -> dict[str, Any]:
+def schema_of(function: Any, *, typed: bool = True) -> dict[str, Any]:
     inner = function.func if isinstance(function, partial) else function
     name = getattr(inner, "__name__", type(inner).__name__)
     if not inspect.isroutine(function):
         raise UserError(f"the tool {name!r} is no function. Wrap it in one made with `def`.")
     try:
-        return chat_template_utils.get_json_schema(function)["function"]
+        schema = chat_template_utils.get_json_schema(function)["function"]
+        return with_own_types(function, schema) if typed else schema
     except (
         chat_template_utils.DocstringParsingException,
         chat_template_utils.TypeHintParsingException,
@@ -74,20 +79,25 @@ def schema_of(function: Any) -> dict[str, Any]:
         ) from error
 
 
-async def answer(call: Call, tools: Mapping[str, Tool], caller: Caller) -> str:
+async def answer(call: Call, tools: Mapping[str, Tool], callers: Callers) -> str:
     """Raises BadCallError for what the model should hear of. Any other error is the environment's."""
     if (tool := tools.get(call.name)) is None:
         raise BadCallError(f"there is no tool {call.name!r}. The tools are: {', '.join(tools)}")
     tool.check(call.arguments)
+    caller = callers.of_object if tool.has_state else callers.of_tools
     if tool.limits_itself:
-        return await tool.function(**call.arguments)
+        return await caller.call(partial(tool.function, **call.arguments), Line(), math.inf)
     try:
-        return str(await caller(tool.function, **call.arguments))
+        arguments = converted(tool.function, call.arguments)
+    except ValueError as error:
+        raise BadCallError(f"{tool.name}.{error}") from error
+    try:
+        return str(await caller(tool.function, **arguments))
     except OverdueError as error:
         if tool.has_state:
             raise
         raise BadCallError(str(error)) from error
-    except BadCallError:
+    except (BadCallError, SpentError):
         raise
     except Exception as error:
         if any(isinstance(cause, ToolUnavailableError | ConnectionError) for cause in _causes(error)):

@@ -9,13 +9,14 @@ from typing import Any
 
 from cero.checks.preparation import new_allocator as new_allocator
 from cero.checks.preparation import prepare
-from cero.checks.rewards import introduce_rewards
+from cero.checks.rewards import introduce_rewards, offer_tools_as_begun
 from cero.checks.room import describe_passes, require_disk, require_memory
 from cero.collection.inputs import start_collector
 from cero.collection.task import open_task
 from cero.config import Config
 from cero.config.yaml_text import dump_yaml
 from cero.errors import BrokenEnvironmentError, RewardError
+from cero.evaluation.progress import describe_progress
 from cero.learner.grpo import Learner
 from cero.models.adapter_folder import with_adapter_resolved
 from cero.runs.base_model import require_same_base
@@ -52,6 +53,7 @@ def train(
         world.on_main(lambda: stack.enter_context(lock_folder(folder)))
         aloud = stack.enter_context(divert_output(folder / files.LOGS / f"rank{world.rank}.log"))
         config, grader, environment = stack.enter_context(open_task(config, rewards, objects))
+        offer_tools_as_begun(environment, world.on_main(lambda: saved_identity(folder)))
 
         prepared = prepare(config, world, grader, folder, world.size, environment)
         inputs, identity, prompts = prepared.inputs, prepared.identity, prepared.inputs.data.train
@@ -62,7 +64,7 @@ def train(
             )
             _announce(prepared.finished, folder)
             return prepared.finished
-        identity |= world.on_main(lambda: introduce_rewards(config, grader, saved_identity(folder)))
+        identity |= world.on_main(lambda: introduce_rewards(config, grader, saved_identity(folder), objects))
         require_memory(config, inputs, world.size, world.device)
         world.on_main(lambda: require_disk(config, inputs.source, folder, prepared.allocator.budget))
         state = RunState(prepared.allocator, len(prompts), config.trainer.batch_rollouts)
@@ -140,8 +142,6 @@ def _announce(summary: dict[str, Any], folder: RunFolder) -> None:
             limited, **summary
         )
     )
-    if None not in (summary["accuracy_before"], summary["accuracy_after"]):
-        logger.info(
-            "Held-out accuracy: {accuracy_before:.1%} before, {accuracy_after:.1%} after.".format(**summary)
-        )
+    for line in describe_progress(summary):
+        logger.info("%s", line)
     logger.info("The model is in %s.", folder / files.FINAL)
