@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import shutil
 from functools import cache
 from pathlib import Path
 
@@ -13,14 +14,15 @@ from benchmarks.study.figure import draw
 from benchmarks.study.ledger import Outcome, read_ledger, record
 from benchmarks.study.plan import Trial
 from benchmarks.study.quick import QuickRunner
-from benchmarks.study.results import finished_arms
 from benchmarks.study.search import Run
+from benchmarks.study.summary import summary_table
 from benchmarks.study.tables import all_tables
+
+PUBLISHED = Path(__file__).parents[2] / "docs/study.csv"
 
 
 def remembering(root: Path) -> Run:
     """The ledger is read anew each time, so that a process a task can share it."""
-    root.mkdir(parents=True, exist_ok=True)
     quick = cache(lambda: QuickRunner(root))
 
     def run(trial: Trial) -> Outcome:
@@ -37,13 +39,16 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=list(plan.TASKS), default=list(plan.TASKS))
     parser.add_argument("--output", type=Path, default=Path("runs/study"))
     parser.add_argument("--no-training", action="store_true", help="only show what the ledger has")
+    parser.add_argument("--afresh", action="store_true", help="begin a new ledger without the published runs")
     args = parser.parse_args()
+    args.output.mkdir(parents=True, exist_ok=True)
+    if not (args.afresh or (args.output / "study.csv").exists()):
+        shutil.copy(PUBLISHED, args.output / "study.csv")
     if not args.no_training:
         all_tables(args.only, remembering(args.output))
     known = read_ledger(args.output / "study.csv").get
-    print(all_tables(args.only, known))
-    if tasks := {task: arms for task in args.only if (arms := finished_arms(task, known))}:
-        draw(tasks, args.output / "study.png")
+    print(summary_table(known, args.only), all_tables(args.only, known), sep="\n")
+    if plan.CONFIRMED_TASK in args.only and draw(plan.CONFIRMED_TASK, known, args.output / "study.png"):
         print(f"The plot is {args.output / 'study.png'}.")
 
 

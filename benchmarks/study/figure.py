@@ -1,42 +1,44 @@
-"""The study's plot: held-out accuracy and pass@16 against the budget, a column a task."""
+"""The study's picture: held-out accuracy against the budget, with reuse and under the rules of allocation."""
 
-from collections.abc import Mapping
 from pathlib import Path
 
 from matplotlib import style
 from matplotlib.figure import Figure
 
-from benchmarks.study.plan import GRPO, RECIPE
-from benchmarks.study.results import Arm
+from benchmarks.study.plan import AUTO, EPOCHS, GRPO, SMALL_POOLS
+from benchmarks.study.results import finished_arms
+from benchmarks.study.search import Lookup
 from cero.report.plots import STYLE
 from cero.report.series import COLOURS
 
-# More lines than these could not be told apart. The recipe gets the strongest colour.
-DRAWN_ROWS = (RECIPE, GRPO, "cero_learned", "grpo_scaled", "grpo_scaled_reuse", "winners_reuse")
-DRAWN = dict(zip(DRAWN_ROWS, COLOURS, strict=False))
-MEASURES = {"accuracy": "Held-out accuracy, %", "pass_at_16": "pass@16, %"}
+GREY = "#666666"
+REUSE = {AUTO: ("CERO with reuse.auto=true", COLOURS[0]), GRPO: ("Tuned GRPO", GREY)}
+RULES = {
+    "cero" + EPOCHS: ("CERO's default rule", COLOURS[0]),
+    GRPO + EPOCHS: ("Tuned GRPO", GREY),
+    "cero_static" + EPOCHS: ("The paper's rule", COLOURS[1]),
+}
 
 
-def draw(tasks: Mapping[str, Mapping[str, Arm]], path: Path) -> None:
-    """A point is the mean of runs trained to that budget, and its bar one standard error."""
-    legend = {}
+def draw(task: str, lookup: Lookup, path: Path) -> bool:
+    """A point is the mean of runs trained to that budget, and its bar one standard error. False if it has none."""
+    panels = {"Reusing rollouts": REUSE, f"Choosing among {SMALL_POOLS[task]} prompts": RULES}
+    found = [finished_arms(task, lookup, list(lines)) for lines in panels.values()]
+    if not all(found):
+        return False
     with style.context(["default", STYLE]):
-        figure = Figure(figsize=(3.6 * len(tasks) + 0.5, 5.2), layout="constrained")
-        grid = figure.subplots(len(MEASURES), len(tasks), squeeze=False, sharex="col", height_ratios=(3, 2))
-        for column, (task, arms) in zip(grid.T, tasks.items(), strict=True):
-            for axes, measure in zip(column, MEASURES, strict=True):
-                for row, arm in ((row, arms[row]) for row in DRAWN if row in arms):
-                    values, line = arm.measure(measure), "--" if row.startswith("grpo") else "-"
-                    error = values.std(1, ddof=1) / values.shape[1] ** 0.5
-                    legend[row] = axes.errorbar(
-                        arm.budgets, values.mean(1), error, fmt=f"{line}o", color=DRAWN[row], ms=3
-                    )
+        figure = Figure(figsize=(8.4, 2.9), layout="constrained")
+        grid = figure.subplots(1, len(panels), sharey=True, width_ratios=(3, 2))
+        for axes, (title, lines), arms in zip(grid, panels.items(), found, strict=True):
+            for row, arm in arms.items():
+                values, (label, colour) = arm.measure("accuracy"), lines[row]
+                error = values.std(1, ddof=1) / values.shape[1] ** 0.5
+                axes.errorbar(arm.budgets, values.mean(1), error, fmt="-o", color=colour, ms=4, label=label)
             budgets = sorted({budget for arm in arms.values() for budget in arm.budgets})
-            column[0].set(title=task)
-            column[-1].set(xscale="log", xlabel="Budget, in rollouts")
-            column[-1].set_xticks(budgets, [f"{budget:,}" for budget in budgets])
-            column[-1].minorticks_off()
-        for axes, label in zip(grid[:, 0], MEASURES.values(), strict=True):
-            axes.set_ylabel(label)
-        figure.legend(legend.values(), legend.keys(), loc="outside lower center", ncols=4, frameon=False)
+            axes.set(title=title, xscale="log", xlabel=f"Rollouts on the {task}")
+            axes.set_xticks(budgets, [f"{budget:,}" for budget in budgets])
+            axes.minorticks_off()
+            axes.legend(loc="lower right", frameon=False)
+        grid[0].set_ylabel("Held-out accuracy, %")
         figure.savefig(path, dpi=100)
+    return True

@@ -57,14 +57,14 @@ def with_error(values: np.ndarray) -> str:
     return f"{values.mean():.1f}{error}"
 
 
-def saving_text(baseline: Arm, arm: Arm) -> str:
+def bounded(ratio: float, baseline: Arm, arm: Arm) -> str:
     """A ratio at the edge of the budgets' range is only a bound."""
     most, least = baseline.budgets[-1] / arm.budgets[0], baseline.budgets[0] / arm.budgets[-1]
+    return ("≥" if ratio > 0.999 * most else "≤" if ratio < 1.001 * least else "") + f"{ratio:.1f}"
 
-    def shown(ratio: float) -> str:
-        return ("≥" if ratio > 0.999 * most else "≤" if ratio < 1.001 * least else "") + f"{ratio:.1f}"
 
-    value, low, high = map(shown, saving(baseline, arm))
+def saving_text(baseline: Arm, arm: Arm) -> str:
+    value, low, high = (bounded(ratio, baseline, arm) for ratio in saving(baseline, arm))
     return f"{value}× [{low}, {high}]"
 
 
@@ -162,7 +162,7 @@ def _guarded(by_task: ByTask) -> Iterator[Trial]:
             rate = plan.STEADY if task == "coins" else arms[RECIPE].trial.lr
             yield Trial(task, RECIPE, rate, 4000, plan.CONFIRMED_SEEDS[0])
     if "coins" in by_task:
-        for arm in (RECIPE, "grpo_2_scaled_reuse", "grpo_16_auto"):
+        for arm in (RECIPE, "grpo_16_auto"):
             yield from (Trial("coins", arm, plan.TOO_HIGH, 4000, seed) for seed in plan.CONFIRMED_SEEDS)
 
 

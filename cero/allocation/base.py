@@ -58,6 +58,7 @@ class Allocator(ABC):
         self.slope: Floats = np.full(self.size, np.nan)
         self.order: Ints = np.arange(self.size)  # this epoch's shuffle
         self.counts = np.zeros(self.size, np.int64)  # this epoch's group sizes, by prompt
+        self._unjudged = np.zeros(self.size, np.int64)  # rollouts since the prompt's latest outcome
         self._rule = zlib.crc32(config.name.encode())
         self._seed = seed
         self._largest_group = config.max_rollouts
@@ -91,7 +92,12 @@ class Allocator(ABC):
 
     @property
     def informativeness(self) -> Floats:
-        return informativeness(self.posterior_a, self.posterior_b)
+        return informativeness(self.posterior_a, self.posterior_b) * self._chance_of_an_outcome
+
+    @property
+    def _chance_of_an_outcome(self) -> Floats:
+        """A prompt that no reward applies to stays uncertain for ever, and yet teaches nothing."""
+        return self.config.rollouts_per_prompt / (self.config.rollouts_per_prompt + self._unjudged)
 
     def plan(self, room: int) -> Plan:
         """The next groups, up to the first that reaches `room` or the epoch's end. They are charged now."""
@@ -116,6 +122,7 @@ class Allocator(ABC):
         pending = plan if plan.late else self._pending
         if pending is None or not np.array_equal(plan.prompts, pending.prompts):
             raise ValueError("observe() takes the latest plan, once")
+        generated = pending.counts
         if trials is not None:
             tried = np.asarray(trials)
             if tried.shape != pending.counts.shape or not _whole_and_between(tried, 0, pending.counts).all():
@@ -125,6 +132,9 @@ class Allocator(ABC):
         if wins.shape != pending.counts.shape or not _whole_and_between(wins, 0, pending.counts).all():
             raise ValueError("observe() takes a whole number for each group, from 0 to the group's size")
         wins = wins.astype(np.int64)
+        self._unjudged[pending.prompts] = np.where(
+            pending.counts, 0, self._unjudged[pending.prompts] + generated
+        )
         self.rollouts[pending.prompts] += pending.counts
         self.successes[pending.prompts] += wins
         self.posterior_a[pending.prompts] += wins
@@ -163,6 +173,7 @@ class Allocator(ABC):
 
     def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
         own = self.state_dict()
+        state = {"_unjudged": np.zeros_like(self._unjudged), **state}  # which an older state lacks
         if own.keys() - state.keys() or any(state[key] != own[key] for key in ("_rule", "size", "budget")):
             raise UserError(
                 "the saved allocator has another rule, number of prompts or budget. "

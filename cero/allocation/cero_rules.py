@@ -67,7 +67,10 @@ class Cero(Allocator):
     def end_epoch(self) -> None:
         eta, largest, q = self.config.eta, self.config.max_rollouts, self.informativeness
         if self._kept < 1:  # a model that learns has soon used up the easy prompts, and gets to the hard ones
-            q = leaning_to_hard(self.posterior_a, self.posterior_b, 2 - self._kept)
+            q = (
+                leaning_to_hard(self.posterior_a, self.posterior_b, 2 - self._kept)
+                * self._chance_of_an_outcome
+            )
         supported = np.minimum(supported_rollouts(self.slope * eta / 4, eta * q), self.epochs * largest)
         gradient = self.counts - supported / self.epochs
         self.slope = np.clip(

@@ -15,12 +15,20 @@ from cero.records import Group
 
 NEW, OLD = 2.0, 4.0  # rollouts a prompt, between which reuse fades out
 EVEN_RULES = ("uniform", "dapo")
+logger = logging.getLogger("cero")
 
 
 class StepReuse(NamedTuple):
     groups: list[Group]
     settings: ReuseConfig
-    rate_share: float  # of the scheduled learning rate
+    rate_share: float = 1.0  # of the scheduled learning rate
+    mending: bool = False
+
+    def trained(self, batch: list[Group]) -> list[Group]:
+        """A broken model only fails, and pushing failures down scatters it further. Its old successes restore it."""
+        if not self.mending:
+            return batch
+        return [replace(group, advantages=[max(0.0, a) for a in group.advantages or []]) for group in batch]
 
 
 class ReuseControl:
@@ -35,18 +43,23 @@ class ReuseControl:
         if not reuse.auto:
             if reuse.updates:
                 self._watch(groups, config)
-            return StepReuse(groups, reuse, 1.0)
+            return StepReuse(groups, reuse)
         share = min(1.0, max(0.0, (OLD - rollouts_a_prompt) / (OLD - NEW)))
         further = math.ceil(reuse.updates * share)
         self._updates += 1 + further
         if share:
             self._watch(groups, config)
         else:
+            if not self._since_fading:
+                logger.info(
+                    "Reuse has faded out, since the prompts have had %g rollouts each on average.", OLD
+                )
             self._since_fading += 1
             if not config.allocator.has_groups_of_one:
                 groups = [replace(group, advantages=None) for group in groups]
         rate_share = 0.5**self._guard.alarms * self._adams_readiness(config)
-        return StepReuse(groups, reuse.model_copy(update={"updates": further}), rate_share)
+        settings = reuse.model_copy(update={"updates": further})
+        return StepReuse(groups, settings, rate_share, mending=bool(share and self._guard.alarms))
 
     def metrics(self) -> dict[str, int]:
         return {"reuse_alarms": self._guard.alarms}
@@ -61,11 +74,12 @@ class ReuseControl:
     def _watch(self, groups: Sequence[Group], config: Config) -> None:
         if finding := self._guard.watch(groups, chosen=config.allocator.name not in EVEN_RULES):
             mend = (
-                f"The learning rate is now {0.5**self._guard.alarms:g} times optimizer.lr. Begin a new run there."
+                f"The learning rate is now {0.5**self._guard.alarms:g} times optimizer.lr, and failures are left out "
+                "until reuse ends. A new run at that rate will do better."
                 if config.reuse.auto
                 else "Halve optimizer.lr, or set reuse.auto=true, which does that by itself."
             )
-            logging.getLogger("cero").warning("Reuse seems to be breaking this run: %s. %s", finding, mend)
+            logger.warning("Reuse seems to be breaking this run: %s. %s", finding, mend)
 
     def _adams_readiness(self, config: Config) -> float:
         """Adam divides by the size of past gradients, and those of reuse are far smaller than GRPO's.

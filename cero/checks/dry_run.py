@@ -6,6 +6,7 @@ from pathlib import Path
 import torch
 
 from cero.allocation import Allocator
+from cero.batch.reuse_control import NEW, OLD
 from cero.checks.memory import GIB, estimate_memory
 from cero.checks.preparation import new_allocator, prepare, require_known_best
 from cero.checks.rewards import introduce_rewards, offer_tools_as_begun
@@ -111,6 +112,9 @@ def _work(
     yield f"Prompts: {len(data.train):,}"
     yield f"Budget: {allocator.budget:,} rollouts, spent by {config.allocator.name}"
     yield f"Expected steps: about {config.expected_steps(allocator.budget):,}{caveat}"
+    if config.reuse.auto:
+        first, last = (round(share * allocator.size) for share in (NEW, OLD))
+        yield f"Reuse: in full for {first:,} rollouts, and faded out after {last:,}"
     if source:
         yield describe_passes(source)
         first = data.train[0].token_ids

@@ -72,8 +72,9 @@ def new_allocator(config: Config, prompts: Sequence[Prompt], *, warm: bool = Tru
     rates = (
         [prompt.problem.pass_rate for prompt in prompts] if warm and config.data.pass_rate_column else None
     )
+    settings = config.allocator.revealed()
     return create_allocator(
-        config.allocator if warm else config.allocator.model_copy(update={"warm_start": None}),
+        settings if warm else settings.model_copy(update={"warm_start": None}),
         [prompt.problem.id for prompt in prompts],
         seed=config.seed,
         batch_rollouts=config.trainer.batch_rollouts,

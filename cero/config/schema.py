@@ -63,7 +63,8 @@ class CheckpointConfig(Section):
     keep: int = Field(default=2, ge=1)
     """How many of the newest checkpoints stay. With 1, a damaged one has nothing to fall back on."""
     keep_best: str | None = Field(default=None, min_length=1)
-    """Also keep the checkpoint that scored best on the evaluation set of this name, or on `average`."""
+    """Also keep the checkpoint that scored best on the evaluation set of this name, or on `average`. That goes by
+    accuracy, or by the mean reward where accuracy means nothing."""
 
 
 class WandbConfig(Section):
@@ -155,7 +156,7 @@ class Config(Section):
     @property
     def environment_poses_problems(self) -> bool:
         """Then two rows with one prompt are two problems."""
-        return bool(self.environment.factory) and not self.reward.uses_math
+        return self.environment.reads_rows and not self.reward.uses_math
 
     @property
     def needs_a_reference(self) -> bool:

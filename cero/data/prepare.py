@@ -143,7 +143,7 @@ def read_entries(
         source,
         usable,
         for_math=config.reward.uses_math,
-        keep_rows=config.reward.uses_own or bool(config.environment.factory),
+        keep_rows=config.reward.uses_own or config.environment.reads_rows,
         near_misses=near_misses,
         keep_copies=config.environment_poses_problems,
     )

@@ -59,12 +59,14 @@ class Tracker:
         self._rewind()
         self._write_prompts()
 
-    def groups(self, plan: Plan, groups: Sequence[Group]) -> None:
+    def groups(self, plan: Plan, groups: Sequence[Group], observed: Sequence[Group] = ()) -> None:
+        """`observed` are the same groups as the allocator sees them, where it finds its own successes."""
         history, samples = [], []
         for place, (index, group) in enumerate(zip(plan.prompts.tolist(), groups, strict=True)):
             predicted = "" if plan.predicted is None else f",{plan.predicted[place]:.4f}"
             if group.trials:
-                history.append(f"{index},{group.trials},{group.successes},{plan.epoch}{predicted}\n")
+                successes = (observed or groups)[place].successes
+                history.append(f"{index},{group.trials},{successes},{plan.epoch}{predicted}\n")
             problem = self._prompts[index].problem
             samples.append(self._sample(index, group))
             self._samples.append({"problem": problem.text} | {name: samples[-1][name] for name in IN_WANDB})

@@ -12,6 +12,7 @@ from typing import Any, TextIO
 from tqdm import tqdm
 
 from cero.errors import TrainingError, UserError
+from cero.runtime.scrubbing import scrubbed
 
 logger = logging.getLogger("cero")
 
@@ -68,11 +69,11 @@ def divert_output(log_path: Path) -> Iterator[Callable[[], Any]]:
         except UserError:
             raise
         except Exception as error:
-            traceback.print_exc(file=log)
+            log.write(scrubbed(traceback.format_exc()))
             if isinstance(error, TrainingError):
                 raise
             raise TrainingError(
-                f"{type(error).__name__}: {error}\nThe traceback is in {log_path}."
+                f"{type(error).__name__}: {scrubbed(str(error))}\nThe traceback is in {log_path}."
             ) from error
         finally:
             logger.removeHandler(copy)

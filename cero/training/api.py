@@ -116,7 +116,13 @@ def evaluate(
         settings = build_config(job.config.model_dump(), as_overrides(sets))
         world = join_world(settings.trainer.timeout_minutes)
         return evaluate_model(
-            settings, world, job.parent, weights=job.weights, rewards=functions, objects=objects
+            settings,
+            world,
+            job.parent,
+            weights=job.weights,
+            rewards=functions,
+            objects=objects,
+            steps=job.steps,
         )
 
 

@@ -98,7 +98,12 @@ class Rollouts:
         ]
         sampling = Sampling(settings.max_new_tokens, settings.temperature)
         groups, costs = self.collector.collect(orders, sampling, step=state.step, enough=enough)
-        self._require_a_working_environment([group for group in groups if group.verdicts])
+        try:
+            self._require_a_working_environment([group for group in groups if group.verdicts])
+        except BrokenEnvironmentError:
+            if self.tracker:
+                self.tracker.last_groups([flight.prompt for flight in flights], groups)
+            raise
         state.buffer.tally.add(**costs)
         return groups
 
@@ -126,11 +131,11 @@ class Rollouts:
             group.response_tokens / len(group.rollouts) for group in groups
         ]
         state.epoch = plan.epoch if groups else state.epoch
-        state.buffer.note_sources([self.prompts[index].problem.source for index in plan.prompts], groups)
-        if self.tracker:
-            self.tracker.groups(plan, groups)
         if self.config.finds_own_threshold:
             groups = state.outcomes.relabel(groups)
+        state.buffer.note_sources([self.prompts[index].problem.source for index in plan.prompts], groups)
+        if self.tracker:
+            self.tracker.groups(plan, finished, groups)
         if plan.predicted is not None:
             state.buffer.note_predictions(plan.predicted.tolist(), groups)
         if loss.baseline == "posterior":

@@ -128,7 +128,7 @@ class Trainer:
         if not self.data.evals or self.state.evaluated_step == self.state.step:
             return
         began = time.perf_counter()
-        scores, rows = evaluate(self.collector, self.data.evals, self.config)
+        scores, rows = evaluate(self.collector, self.data.evals, self.config, self.state.step)
         self.state.evaluated_step = self.state.step
         if self.tracker:
             self.tracker.evaluation(scores, rows, time.perf_counter() - began)
@@ -175,13 +175,14 @@ class Trainer:
             state.allocator.advantage_limit,
             state.allocator.spent / state.allocator.size,
         )
-        fresh, reuse, rate_share = state.reuse.step(fresh, self.config, rollouts_a_prompt)
+        reuse = state.reuse.step(fresh, self.config, rollouts_a_prompt)
+        fresh = reuse.groups
         fresh = against_the_batch(fresh, loss.divides_by_std) if loss.baseline == "batch" else fresh
         fresh = [with_advantages(group, normalize_std=loss.divides_by_std, limit=limit) for group in fresh]
         random = np.random.default_rng(derive_seed(self.config.seed, "batch", state.step))
         groups = state.replay.extend(fresh, state.step, self.config.trainer.replay, random)
         metrics["advantage_abs_mean"] = fmean(abs(a) for group in fresh for a in group.advantages or [])
-        further = state.memory.batches(fresh, state.step, reuse, random)
+        further = state.memory.batches(fresh, state.step, reuse.settings, random)
         metrics["replayed_rollouts"] = len(groups) - len(fresh) + sum(map(len, further))
         metrics["entropy_left"] = state.entropy.share
         if self.config.reuse.updates:
@@ -192,9 +193,9 @@ class Trainer:
             metrics["carried_rollouts"] = state.carried.rollouts
             stale = sum(int(r.sampled[: r.stale_tokens].sum()) for group in fresh for r in group.rollouts)
             metrics["stale_token_ratio"] = stale / sum(group.response_tokens for group in fresh)
-        batches = [groups, *further]
+        batches = [reuse.trained(batch) for batch in (groups, *further)]
         batches = [thin(b, loss.thin_below, random) for b in batches] if loss.thin_below else batches
-        return batches, rate_share, metrics
+        return batches, reuse.rate_share, metrics
 
     def _stop_if_asked(self) -> None:
         if any(self.world.gather(self.stop_requested())):

@@ -7,7 +7,7 @@ from cero.allocation.utility import informativeness
 from cero.simulation.pools import synthetic_pool
 from tests.allocation.driving import as_lists, finish, make, step
 
-ADDED = ("_ages", "_kept", "_fits", "_earlier", "_last_visit")
+ADDED = ("_ages", "_kept", "_fits", "_earlier", "_last_visit", "_unjudged")
 
 
 def through(allocator, pool, until=1.0):

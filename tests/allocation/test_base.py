@@ -111,3 +111,15 @@ def test_impossible_successes_are_refused_and_change_nothing(successes):
         allocator.observe(plan, successes)
     allocator.observe(plan, [3])
     assert (allocator.posterior_a[0], allocator.posterior_b[0]) == (4, 6)
+
+
+@pytest.mark.parametrize("name", ["cero", "cero_learned", "cero_rounds"])
+def test_prompts_that_never_get_a_verdict_draw_less_than_their_share(name):
+    allocator, random = make(100, name=name, batch=256), np.random.default_rng(0)
+    rates, generated = random.beta(0.5, 0.5, 100), np.zeros(100)
+    while not allocator.finished:
+        plan = allocator.plan(256)
+        trials = np.where(plan.prompts < 20, 0, plan.counts)
+        allocator.observe(plan, random.binomial(trials, rates[plan.prompts]), trials)
+        generated[plan.prompts] += plan.counts
+    assert 0 < generated[:20].mean() < 0.8 * generated.mean()

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from tests.allocation.driving import finish, make
 
@@ -30,3 +31,10 @@ def test_dapo_gives_up_only_after_an_unbroken_run_of_empty_batches():
         allocator.observe(allocator.plan(8), [successes])
     assert allocator.finished
     assert "gave up after 24 rollouts in a row" in allocator.unspent_reason()
+
+
+@pytest.mark.parametrize(("budget", "sizes"), [(30, [2, 2]), (40, [2, 2]), (130, [2, 2, 6, 6])])
+def test_the_first_passes_can_be_in_pairs(budget, sizes):
+    allocator = make(10, name="uniform", group_size=6, passes_in_pairs=2, budget=budget)
+    plans = finish(allocator, [0.5] * 10, room=1000)
+    assert [set(plan.counts) for plan in plans] == [{size} for size in sizes] and allocator.left == 0

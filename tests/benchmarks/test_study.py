@@ -1,3 +1,4 @@
+import csv
 import json
 from dataclasses import replace
 
@@ -5,10 +6,11 @@ import numpy as np
 import pytest
 
 from benchmarks.study import plan
-from benchmarks.study.ledger import Outcome, read_ledger
+from benchmarks.study.ledger import Outcome, read_ledger, record
 from benchmarks.study.plan import Trial
 from benchmarks.study.results import Arm, break_even, finished_arms, saving
 from benchmarks.study.search import climb, tune
+from benchmarks.study.summary import summary_table
 from benchmarks.study.tables import all_tables, saving_text, savings_table
 from benchmarks.study.task import HARD, carries
 from cero.config import load_config
@@ -36,8 +38,11 @@ def test_carries(operands, count):
 
 @pytest.mark.parametrize("task", plan.TASKS)
 def test_the_arms_differ_only_in_their_allocator_baseline_and_reuse(task, tmp_path):
-    trials = [replace(TRIAL, task=task, arm=arm) for arm in plan.ARMS]
-    configs = [load_config(trial.config, trial.overrides(tmp_path)) for trial in trials]
+    arms = [arm for arm in plan.ARMS if task in plan.SMALL_POOLS or not arm.endswith(plan.EPOCHS)]
+    configs = [
+        load_config(t.config, t._overrides(tmp_path))
+        for t in (replace(TRIAL, task=task, arm=a) for a in arms)
+    ]
     own = {"data": {"max_prompts"}, "allocator": True, "loss": {"baseline", "posterior_scale"}, "reuse": True}
     assert len({config.model_dump_json(exclude=own) for config in configs}) == 1
     assert {(config.allocator.budget, config.trainer.batch_rollouts) for config in configs} == {(128, 64)}
@@ -94,18 +99,58 @@ def test_the_break_even_share():
     ]
 
 
-def test_the_published_tables_follow_from_the_published_runs():
-    text = all_tables(plan.TASKS, PUBLISHED)
-    assert "`recipe`" in text and text in (ROOT / "docs/study.md").read_text()
+def test_the_published_table_follows_from_the_published_runs():
+    text = summary_table(PUBLISHED)
+    assert "`reuse.auto=true`" in text and text in (ROOT / "docs/study.md").read_text()
+    assert "`recipe`" in all_tables(["guess"], PUBLISHED)
 
 
-@pytest.mark.parametrize("task", ["maze", "countdown"])
-@pytest.mark.parametrize(("name", "row"), [("grpo", plan.GRPO), ("learned", plan.RECIPE)])
+def test_every_published_run_had_the_prompts_and_settings_that_it_names():
+    with (ROOT / "docs/study.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert len(rows) == len(read_ledger(ROOT / "docs/study.csv"))
+    pools = {
+        (row["task"], row["arm"].endswith(plan.EPOCHS), int(row["prompts"]), row["data"]) for row in rows
+    }
+    assert len(pools) == len(plan.TASKS) + len(plan.SMALL_POOLS)
+    assert {task: prompts for task, small, prompts, _ in pools if small} == plan.SMALL_POOLS
+
+
+def test_the_ledger_neither_takes_nor_gives_a_run_under_other_settings(tmp_path):
+    path, outcome = tmp_path / "study.csv", Outcome(*range(7), settings=TRIAL.settings)
+    record(path, [(TRIAL, outcome)])
+    assert read_ledger(path) == {TRIAL: outcome}
+    with pytest.raises(RuntimeError, match="other settings"):
+        record(path, [(replace(TRIAL, arm="grpo_8_epochs"), outcome)])
+    path.write_text(path.read_text().replace(TRIAL.settings, "outdated"))
+    assert read_ledger(path) == {}
+
+
+@pytest.mark.parametrize(
+    ("task", "name", "row"),
+    [
+        *((task, "grpo", plan.GRPO) for task in ("maze", "countdown")),
+        *((task, "learned", plan.RECIPE) for task in ("maze", "countdown")),
+        ("maze", "reuse", plan.AUTO),
+    ],
+)
 def test_the_shipped_configs_are_the_tuned_arms(task, name, row, tmp_path):
-    shipped, trial = load_config(f"{task}_{name}.yaml"), finished_arms(task, PUBLISHED)[row].trial
+    shipped, trial = load_config(f"{task}_{name}.yaml"), finished_arms(task, PUBLISHED, [row])[row].trial
     tuned = load_config(trial.config, replace(trial, budget=shipped.allocator.budget).overrides(tmp_path))
     apart = {"output_dir": True, "checkpoint": True, "rollout": {"engine"}, "eval": {"every_steps"}}
     assert shipped.model_dump(exclude=apart) == tuned.model_dump(exclude=apart)
+
+
+@pytest.mark.engines
+def test_a_trial_gives_the_same_result_alone_and_after_others(tmp_path, world, monkeypatch):
+    from benchmarks.study.quick import QuickRunner
+
+    monkeypatch.setattr("benchmarks.study.scoring.SAMPLES", 1)
+    small, run = replace(TRIAL, arm="grpo_8_epochs"), QuickRunner(tmp_path)
+    whole, after = run(TRIAL), run(small)
+    assert after == QuickRunner(tmp_path)(small)
+    assert (whole.prompts, after.prompts) == (4000, 500) and whole.generated_tokens != after.generated_tokens
+    assert (whole.settings, after.settings) == (TRIAL.settings, small.settings)
 
 
 @pytest.mark.engines

@@ -11,15 +11,17 @@ import pytest
 
 import cero
 from cero.checks.dry_run import dry_run
+from cero.checks.preparation import new_allocator
 from cero.cli.main import main
 from cero.config import load_config
 from cero.config.loading import as_overrides, build_config
 from cero.config.yaml_text import dump_yaml
-from cero.errors import UserError
+from cero.errors import TrainingError, UserError
 from cero.records import Problem, Prompt
 from cero.report.runs import read_runs
 from cero.report.series import group_runs
 from cero.runs.identity import PRINTS, describe_run, reconcile
+from cero.runtime.console import divert_output
 from cero.runtime.run_folder import IDENTITY, SUMMARY, RunFolder
 from cero.runtime.scrubbing import scrubbed, scrubbing_stderr
 from cero.runtime.secrets import MASK, masked, revealed
@@ -216,3 +218,16 @@ def test_no_file_of_a_whole_run_holds_its_servers_key(tmp_path, capfd, monkeypat
     monkeypatch.setenv("CERO_TOOLS_API_KEY", SECRET)
     shown = "\n".join([*dry_run(saved, 1), *capfd.readouterr()])
     assert "would resume at step 1" in shown and SECRET not in shown
+
+
+def test_an_own_rule_is_never_handed_a_mask():
+    config = load_config("tiny.yaml", ["allocator.name=mine:Rule", "allocator.options={key: <secret:UNSET>}"])
+    with pytest.raises(UserError, match="UNSET"):
+        new_allocator(config, [])
+
+
+def test_a_traceback_in_the_log_quotes_no_key(tmp_path):
+    configured(API_KEY=SECRET).revealed()
+    with pytest.raises(TrainingError), divert_output(tmp_path / "log"):
+        raise PermissionError(SECRET)
+    assert "PermissionError: <secret>" in (tmp_path / "log").read_text()

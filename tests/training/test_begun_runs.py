@@ -11,6 +11,7 @@ from cero.config import load_config
 from cero.errors import UserError
 from cero.runs import identity
 from cero.training.start import train
+from tests.commands import rows
 
 pytestmark = pytest.mark.engines
 HERE = Path(__file__).parent
@@ -42,6 +43,18 @@ def test_a_run_keeps_its_prompts_ids_and_golds(world, run):
     before = recorded(run)
     assert [go_on(world, run, steps=steps) for steps in (2, 3)] == [2, 3]
     assert recorded(run) == before
+
+
+def test_a_run_keeps_the_rule_that_it_began_with(world, capfd):
+    for name in ("maths/config.yaml", "maths/run.json"):
+        assert "ageing" not in Path(name).read_text()
+    shutil.copy("maths/config.yaml", "command.yaml")  # the run rewrites its own
+    for folder, steps in (("maths", 2), ("maths", 3), ("new", 1)):
+        config = load_config("command.yaml", [f"trainer.max_steps={steps}", f"output_dir={folder}"])
+        assert (config.allocator.name, config.allocator.ageing) == ("cero", True)
+        assert train(config, world)["steps"] == steps
+        assert ("evidence_kept" in rows(Path(folder))[-1]) == (folder == "new")
+    assert capfd.readouterr().err.count("began with allocator.ageing=false") == 2
 
 
 def test_a_new_run_reads_anew_and_outlives_the_next_change(world, monkeypatch):

@@ -10,6 +10,7 @@ import cero
 from cero.errors import RewardError, UserError
 from cero.models.builtin import WEIGHTS
 from cero.models.tiny import tiny_tokenizer
+from cero.simulation.trace import read_visits
 from scripts.kill_test import differences
 from tests.commands import ROOT, needs_two_devices, rows, run, train_command
 from tests.reference import flatten, load_plain
@@ -104,6 +105,8 @@ def test_cero_learned_learns_from_a_judges_score(tmp_path):
     steps = rows(tmp_path)
     assert sum(step["reward_mean"] for step in steps[-4:]) / 4 > 9, "it starts at 8"
     assert 0.2 < sum(step["observed_pass_rate"] for step in steps[:4]) / 4 < 0.8
+    observed = sum(step["observed_pass_rate"] * step["batch_rollouts"] for step in steps)
+    assert read_visits(tmp_path / "history.csv")[:, 2].sum() == round(observed)
 
 
 def adapted():

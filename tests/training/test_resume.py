@@ -59,6 +59,7 @@ def contents(folder):
             "loss.thin_below=0.4",
             "allocator.epochs=5",
         ],
+        ["reuse.auto=true", "allocator.budget=96", "trainer.batch_rollouts=16", "eval.sets=[]"],
     ],
     ids=[
         "cero",
@@ -68,6 +69,7 @@ def contents(folder):
         "lora under zero 3",
         "carry-over",
         "reuse with a full memory",
+        "reuse that fades out",
     ],
 )
 def test_stopping_again_and_again_changes_nothing(quick_train, tmp_path, overrides):

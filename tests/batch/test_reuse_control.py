@@ -1,0 +1,97 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from cero.batch.reuse_control import ReuseControl
+from cero.batch.reuse_guard import ReuseGuard
+from cero.config import load_config
+from cero.errors import UserError
+from cero.records import Group, Rollout, Verdict
+
+AUTO = load_config("maze_reuse.yaml")
+
+
+def batch(rate, entropy=0.5, worth=(0.0, 1.0)):
+    """64 groups of one, of which exactly this share succeeds."""
+    rollout = Rollout(np.zeros(4, np.int32), np.full(4, -entropy, np.float32), False)
+    wins = np.arange(64) < round(64 * rate)
+    return [Group([1], [rollout], [Verdict(worth[int(won)], bool(won))], [0.5]) for won in wins]
+
+
+def alarms(before, after, chosen=False, **options):
+    guard = ReuseGuard()
+    for step in [before] * 12 + [after] * 12:
+        guard.watch(batch(*step, **options), chosen=chosen)
+    return guard.alarms
+
+
+@pytest.mark.parametrize("worth", [(0.0, 1.0), (-30.0, -20.0)])
+@pytest.mark.parametrize(
+    ("after", "count"), [((0.1, 0.7), 1), ((0.1, 0.5), 0), ((0.4, 2.0), 0), ((0.33, 0.7), 0), ((0.8, 0.2), 0)]
+)
+def test_only_a_large_fall_in_reward_with_a_rise_in_entropy_is_a_break(after, count, worth):
+    assert alarms((0.4, 0.5), after, worth=worth) == count
+
+
+def test_a_fall_within_the_noise_is_no_break():
+    assert alarms((2 / 64, 0.5), (1 / 64, 0.7)) == 0
+
+
+def test_an_allocator_that_turns_to_uncertain_prompts_is_no_break():
+    assert [alarms((0.9, 0.2), (0.4, 0.5), chosen) for chosen in (False, True)] == [1, 0]
+    assert alarms((0.9, 0.2), (0.05, 0.5), chosen=True) == 1
+
+
+@pytest.mark.parametrize(
+    ("config", "rate_share", "mend"),
+    [(AUTO, 0.5, "now 0.5 times"), (load_config("maze_learned.yaml"), 1, "Halve optimizer.lr")],
+)
+def test_a_break_is_named_and_under_auto_halves_the_rate_also_across_a_resume(
+    config, rate_share, mend, monkeypatch
+):
+    said, control = [], ReuseControl()
+    monkeypatch.setattr(
+        "cero.batch.reuse_control.logger.warning", lambda text, *parts: said.append(text % parts)
+    )
+    for step in [(0.4, 0.5)] * 12 + [(0.05, 0.7)] * 12:
+        saved, control = control.state_dict(), ReuseControl()
+        control.load_state_dict(saved)
+        last = control.step(batch(*step), config, 1.0)
+    assert last.rate_share == rate_share and control.metrics() == {"reuse_alarms": 1}
+    failure = replace(batch(0)[0], advantages=[-0.1])
+    assert last.trained([failure])[0].advantages == [0 if config.reuse.auto else -0.1]
+    assert len(said) == 1 and "reward fell from 0.4" in said[0] and mend in said[0]
+
+
+def test_reuse_fades_into_grpo_whose_rate_rises_as_adam_catches_up():
+    control = ReuseControl()
+    steps = [control.step(batch(0.5), AUTO, seen) for seen in (1, 2, 2.5, 3, 3.9, 4, 5)]
+    assert [step.settings.updates for step in steps] == [4, 4, 3, 2, 1, 0, 0]
+    assert [step.groups[0].advantages for step in steps] == [[0.5]] * 5 + [None] * 2
+    assert [step.rate_share for step in steps] == pytest.approx(
+        [1] * 5 + [(1 / 20) ** 0.5, (2 / 21) ** 0.5], rel=0.01
+    )
+    assert [control.step([], AUTO, 9).rate_share for _ in range(500)][-1] > 0.98
+
+
+def test_reuse_that_was_set_by_hand_never_fades_and_groups_of_one_keep_their_baseline():
+    by_hand, auto = (load_config("maze_learned.yaml", [f"reuse.auto={on}"]) for on in ("false", "true"))
+    steps = [ReuseControl().step(batch(0.5), config, 100) for config in (by_hand, auto)]
+    assert [(step.settings.updates, step.groups[0].advantages) for step in steps] == [(4, [0.5]), (0, [0.5])]
+
+
+@pytest.mark.parametrize("name", ["tiny.yaml", "demo.yaml", "guess.yaml", "qwen3_4b.yaml"])
+def test_the_one_setting_means_the_same_on_any_task_and_yields_to_what_is_set(name):
+    config = load_config(name, ["reuse.auto=true"])
+    assert (config.allocator.name, config.allocator.passes_in_pairs, config.reuse.updates) == (
+        "uniform",
+        2,
+        4,
+    )
+    assert (config.loss.baseline, config.loss.posterior_scale) == ("posterior", 0.25)
+    own = load_config(name, ["reuse.auto=true", "allocator.name=cero", "reuse.updates=2"])
+    assert (own.allocator.name, own.reuse.updates) == ("cero", 2)
+    assert load_config(name, ['reuse.auto="false"']) == load_config(name)
+    with pytest.raises(UserError, match=r"reuse\.auto"):
+        load_config(name, ["reuse.auto=perhaps"])
