@@ -4,12 +4,12 @@ import hashlib
 import json
 import re
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 from pathlib import Path
-from typing import Any
 
 from benchmarks.study.task import HARD
 from cero.config import Config, load_config
+from cero.config.loading import config_keys
 
 SEEDS, SEARCH_SEEDS, CONFIRMED_SEEDS = (0, 1, 2, 3, 4), (100, 101), (5, 6, 7)
 # Each task's config, and the rate at which every arm's search begins.
@@ -77,13 +77,7 @@ CONFIRMED_TASK, TIMED_TASK = "maze", "guess"
 SLOW_TASKS = ("coins", "guess")  # on their small pools, every search has wider steps
 TOO_HIGH, STEADY = 2.8e-3, 1.4e-3  # rates at which reuse breaks many runs on coins, and none
 # Outside a digest: what a row of the ledger has in columns of its own, and where the run's files lie.
-APART: Any = {
-    "output_dir": True,
-    "seed": True,
-    "optimizer": {"lr"},
-    "allocator": {"budget"},
-    "rollout": {"engine"},
-}
+APART = ("output_dir", "seed", "optimizer.lr", "allocator.budget", "rollout.engine")
 
 
 def budgets(task: str, arm: str) -> tuple[int, ...]:
@@ -107,7 +101,9 @@ def epoch_rows(task: str) -> tuple[str, ...]:
 
 def settings_digest(config: Config) -> str:
     """Of all that the config sets, with a file under its bare name."""
-    text = json.dumps(config.model_dump(mode="json", exclude=APART, exclude_defaults=True), sort_keys=True)
+    values = {key: (reduce(getattr, key.split("."), config), field.default) for key, field in config_keys()}
+    own = {key: value for key, (value, default) in values.items() if value != default and key not in APART}
+    text = json.dumps(own, sort_keys=True, default=repr)
     return hashlib.sha256(re.sub(r'"[^"]*/(\w+\.jsonl)"', r'"\1"', text).encode()).hexdigest()[:8]
 
 

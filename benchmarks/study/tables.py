@@ -147,12 +147,13 @@ def _rivals(arms: Mapping[str, Arm]) -> list[Arm]:
 def _confirmed(by_task: ByTask, by_epochs: ByTask) -> Iterator[list[Trial]]:
     """GRPO's largest budget, and the two of the recipe's between which it reaches that accuracy."""
     arms = by_task.get(plan.CONFIRMED_TASK, {})
-    for row, places in ((GRPO, slice(2, 3)), (RECIPE, slice(0, 2)), (AUTO, slice(1, 2))):
+    for row, places in ((GRPO, slice(2, 3)), (RECIPE, slice(0, 2))):
         for budget in arms[row].budgets[places] if row in arms else ():
             trial = replace(arms[row].trial, budget=budget, engine=plan.COMMAND)
             yield [replace(trial, seed=seed) for seed in plan.CONFIRMED_SEEDS]
-    if default := by_epochs.get(plan.CONFIRMED_TASK, {}).get("cero" + plan.EPOCHS):
-        yield [replace(default.trial, seed=plan.CONFIRMED_SEEDS[0], engine=plan.COMMAND)]
+    for arm in (arms.get(AUTO), by_epochs.get(plan.CONFIRMED_TASK, {}).get("cero" + plan.EPOCHS)):
+        if arm:
+            yield [replace(arm.trial, seed=plan.CONFIRMED_SEEDS[0], engine=plan.COMMAND)]
 
 
 def _guarded(by_task: ByTask) -> Iterator[Trial]:
