@@ -113,8 +113,8 @@ def _work(
     yield f"Budget: {allocator.budget:,} rollouts, spent by {config.allocator.name}"
     yield f"Expected steps: about {config.expected_steps(allocator.budget):,}{caveat}"
     if config.reuse.auto:
-        first, last = (round(share * allocator.size) for share in (NEW, OLD))
-        yield f"Reuse: in full for {first:,} rollouts, and faded out after {last:,}"
+        full, faded = (round(share * allocator.size) for share in (NEW, OLD))
+        yield f"Reuse: in full for {full:,} rollouts, and faded out after {faded:,}"
     if source:
         yield describe_passes(source)
         first = data.train[0].token_ids
