@@ -95,8 +95,7 @@ def search_budget(task: str, arm: str) -> int:
 
 
 def epoch_rows(task: str) -> tuple[str, ...]:
-    rules = (name for name in RULES if name != "cero_8" or task == CONFIRMED_TASK)
-    return tuple(name + EPOCHS for name in (GRPO, *rules)) if task in SMALL_POOLS else ()
+    return tuple(name + EPOCHS for name in (GRPO, *RULES)) if task in SMALL_POOLS else ()
 
 
 def settings_digest(config: Config) -> str:

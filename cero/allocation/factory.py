@@ -56,6 +56,8 @@ def create_allocator(
             "Set data.pass_rate_column to null."
         )
     for key in UNREAD.get(config.name, ()):
+        if key == "prior" and config.passes_in_pairs:  # reuse.auto sets both, for the baseline
+            continue
         if getattr(config, key) != AllocatorConfig.model_fields[key].default:
             logger.info("allocator.%s does not affect how %s allocates.", key, config.name)
     rule = _import_rule(config) if config.is_custom else RULES[config.name]

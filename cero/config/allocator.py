@@ -83,7 +83,7 @@ class AllocatorConfig(Section):
     eta: float = Field(default=0.001, ge=1e-9, le=1e6)
     """η in the utility 1 − exp(−η·q·n) of `cero` and `cero_printed`. Higher values spread rollouts wider."""
     prior: tuple[PseudoCount, PseudoCount] = (1.0, 1.0)
-    """The CERO rules' Beta prior on a pass rate, as (successes, failures)."""
+    """The Beta prior on a pass rate, as (successes, failures), for the CERO rules and the `posterior` baseline."""
     ageing: bool = True
     """`cero` fades its evidence by as much as the pass rates are seen to move, and comes back to every prompt. `false`
     is the paper's rule, whose counts never fade."""

@@ -73,7 +73,7 @@ class LossConfig(Section):
 class ReuseConfig(Section):
     auto: bool = False
     """Save rollouts with nothing else to set: reuse them under a scaled baseline while the prompts are new, then go on
-    as plain GRPO, and halve the learning rate if the run starts to break. It changes the defaults of five keys, which
+    as plain GRPO, and halve the learning rate if the run starts to break. It changes the defaults of six keys, which
     [training.md](training.md#saving-rollouts) lists."""
     updates: int = Field(default=0, ge=0, le=16)
     """Further updates a step, each on a batch of earlier rollouts. They cost no budget, only the learner's time.

@@ -119,7 +119,9 @@ class Config(Section):
         }
         if _is_true(given("reuse", "auto")):
             even = given("allocator", "name") in (None, "uniform")
-            defaults["allocator"] = {"name": "uniform", "passes_in_pairs": 2} if even else {}
+            # Under an even prior, every pair on a hopeless prompt would be pushed down, which scatters the policy.
+            pairs = {"name": "uniform", "passes_in_pairs": 2, "prior": (0.1, 0.1)}
+            defaults["allocator"] = pairs if even else {}
             defaults["loss"] = {"baseline": "posterior", "posterior_scale": 0.25}
             defaults["reuse"] = {"updates": 4}
         return values | {

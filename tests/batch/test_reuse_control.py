@@ -90,6 +90,7 @@ def test_the_one_setting_means_the_same_on_any_task_and_yields_to_what_is_set(na
         4,
     )
     assert (config.loss.baseline, config.loss.posterior_scale) == ("posterior", 0.25)
+    assert config.allocator.prior == (0.1, 0.1)
     own = load_config(name, ["reuse.auto=true", "allocator.name=cero", "reuse.updates=2"])
     assert (own.allocator.name, own.reuse.updates) == ("cero", 2)
     assert load_config(name, ['reuse.auto="false"']) == load_config(name)
