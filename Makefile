@@ -45,7 +45,7 @@ bench: $(BENCH_INSTALLED)
 	$(BIN)/python -m benchmarks.speed
 
 study: setup
-	$(BIN)/python -m benchmarks.study --afresh
+	$(BIN)/python -m benchmarks.study --afresh --output runs/study-afresh
 
 kill-test: setup
 	$(BIN)/python -m scripts.kill_test

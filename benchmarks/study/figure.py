@@ -39,6 +39,9 @@ def draw(task: str, lookup: Lookup, path: Path) -> bool:
             axes.set_xticks(budgets, [f"{budget:,}" for budget in budgets])
             axes.minorticks_off()
             axes.legend(loc="lower right", frameon=False)
-        grid[0].set_ylabel("Held-out accuracy, %")
+        low, high = grid[0].get_ylim()
+        grid[0].set(
+            ylabel="Held-out accuracy, %", ylim=(low - (high - low) / 3, high)
+        )  # room for the legends
         figure.savefig(path, dpi=100)
     return True

@@ -59,7 +59,12 @@ def read_ledger(path: Path) -> dict[Trial, Outcome]:
     if not path.exists():
         return {}
     with path.open(newline="") as file:
-        rows = [(_parse(Trial, row), _parse(Outcome, row)) for row in csv.DictReader(file)]
+        reader = csv.DictReader(file)
+        if "settings" not in (reader.fieldnames or ["settings"]):
+            raise ValueError(
+                f"{path} does not say what its runs ran on. Move it away, or give another --output."
+            )
+        rows = [(_parse(Trial, row), _parse(Outcome, row)) for row in reader]
     return {trial: outcome for trial, outcome in rows if outcome.settings == trial.settings}
 
 
