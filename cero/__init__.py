@@ -3,8 +3,8 @@
 import sys
 from typing import TYPE_CHECKING, Any
 
+from cero.compat.moved import MovedModules
 from cero.errors import ToolUnavailableError
-from cero.runtime.moved import MovedModules
 
 if TYPE_CHECKING:
     from cero.training.api import TrainResult, evaluate, train

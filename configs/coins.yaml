@@ -4,5 +4,5 @@ output_dir: runs/coins
 model: {path: "builtin:coins"}
 data: {train: "builtin:coins"}
 rollout: {max_new_tokens: 81}
-reward: {function: "cero.models.coins:solved"}
+reward: {function: "cero.builtin_tasks.coins:solved"}
 eval: {sets: ["held_out=builtin:coins"]}

@@ -4,5 +4,5 @@ output_dir: runs/countdown
 model: {path: "builtin:countdown"}
 data: {train: "builtin:countdown"}
 rollout: {max_new_tokens: 14}
-reward: {function: "cero.models.countdown:solved"}
+reward: {function: "cero.builtin_tasks.countdown:solved"}
 eval: {sets: ["held_out=builtin:countdown"]}

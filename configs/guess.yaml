@@ -3,7 +3,7 @@ extends: maze.yaml
 output_dir: runs/guess
 model: {path: "builtin:guess"}
 data: {train: "builtin:guess", max_prompt_tokens: 16}
-environment: {factory: "cero.models.guess:Guess", max_turns: 5, exact: true}
+environment: {factory: "cero.builtin_tasks.guess:Guess", max_turns: 5, exact: true}
 rollout: {max_new_tokens: 16}
 reward: {function: null}
 eval: {sets: ["held_out=builtin:guess"]}

@@ -9,14 +9,16 @@ import pytest
 
 from tests.commands import ROOT
 
-# A module may import from the layers before its own, and from its own package.
+# A module may import from the layers before its own, and from its own package. `compat` stands beside them.
 LAYERS = [
     {"errors", "records"},
     {"runtime"},
     {"config"},
+    {"builtin_tasks"},
     {"models", "grading"},
     {"allocation", "data", "rollout", "environment", "reward", "learner"},
     {"collection"},
+    {"demonstrations"},
     {"simulation"},
     {"report"},
     {"evaluation"},
@@ -47,7 +49,7 @@ def test_imports_point_one_way():
         wrong += [
             (path.name, other)
             for other in (name.split(".")[1] for name in imported_names(path))
-            if other != own and DEPTH[other] >= DEPTH[own]
+            if other != own and "compat" not in (own, other) and DEPTH[other] >= DEPTH[own]
         ]
     assert wrong == []
 

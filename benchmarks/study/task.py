@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-from cero.models.arithmetic import additions
+from cero.builtin_tasks.arithmetic import additions
 from cero.records import Problem
 from cero.runtime.run_folder import RunFolder, json_lines
 

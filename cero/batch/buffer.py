@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from cero.batch.format_1 import buffer_arrays
 from cero.batch.storage import OUTLINE, Arrays, load_groups, load_json, store_groups, store_json
+from cero.compat.format_1 import buffer_arrays
 from cero.records import Group
 from cero.runtime.sums import Sums
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cero.allocation import Plan
-from cero.batch.format_1 import carried_arrays
 from cero.batch.storage import OUTLINE, Arrays, load_groups, store_groups
+from cero.compat.format_1 import carried_arrays
 from cero.records import Group, Rollout
 
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from cero.batch.format_1 import replay_arrays
 from cero.batch.storage import OUTLINE, Arrays, load_groups, store_groups
+from cero.compat.format_1 import replay_arrays
 from cero.records import Group, Rollout
 
 KEPT_STEPS = 8

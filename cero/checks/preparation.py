@@ -5,26 +5,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import pyarrow as pa
-import pyarrow.parquet as pq
-from transformers import AutoTokenizer
-
 from cero.allocation import Allocator, create_allocator
 from cero.collection.inputs import Inputs, read_inputs
+from cero.compat.begun_rule import with_begun_rule
+from cero.compat.readings import prompts_of_an_older_run
 from cero.config import Config
-from cero.data.begun import prompts_as_begun
-from cero.data.first_reading import prompts_as_first_read
 from cero.data.sources import eval_sources
 from cero.environment.environment import Environment
 from cero.errors import UserError
 from cero.learner.lora import target_layers
-from cero.models.source import open_model
-from cero.records import Problem, Prompt
+from cero.records import Prompt
 from cero.reward import Grader
 from cero.runs.base_model import with_own_copy, with_packed_smollm2
-from cero.runs.begun_rule import with_begun_rule
 from cero.runs.checkpoints import list_checkpoints
-from cero.runs.identity import READING, data_digest, describe_run, reconcile, saved_identity
+from cero.runs.identity import describe_run, reconcile, saved_identity
 from cero.runtime import run_folder as files
 from cero.runtime.run_folder import RunFolder
 from cero.runtime.world import World
@@ -98,35 +92,13 @@ def _read(
     ranks: int,
     environment: Environment | None,
 ) -> Inputs:
-    prompts = world.on_main(lambda: _prompts_of_an_older_run(config, folder))
+    prompts = world.on_main(lambda: prompts_of_an_older_run(config, folder, saved_identity(folder)))
     if prompts:
         logger.info(
             "An earlier release began this run, so it goes on with its %s prompts as they were read then.",
             f"{len(prompts):,}",
         )
     return read_inputs(config, world, grader, ranks=ranks, begun=prompts or (), environment=environment)
-
-
-def _prompts_of_an_older_run(config: Config, folder: RunFolder) -> list[Prompt] | None:
-    """None for any other run, and if the data has changed, which `reconcile` then reports."""
-    before = saved_identity(folder)
-    if before is None or before.get("reading", 1) == READING:
-        return None
-    try:
-        rows = pq.read_table(folder / files.PROMPTS, columns=["id", "text", "gold"]).to_pylist()
-    except (OSError, pa.ArrowException) as error:
-        logger.warning(
-            "Cannot read %s (%s), so the data is read by today's rules.", folder / files.PROMPTS, error
-        )
-        return None
-    tokenizer = AutoTokenizer.from_pretrained(open_model(config.model).path)
-    if before.get("reading", 1) == 1:  # its templates differed too
-        prompts = prompts_as_first_read(config, tokenizer, [row["id"] for row in rows])
-    elif config.data.max_prompts != before["config"]["data"]["max_prompts"]:
-        return None
-    else:
-        prompts = prompts_as_begun(config, tokenizer, [Problem(**row) for row in rows])
-    return prompts if prompts and data_digest(prompts) == before["facts"]["data_digest"] else None
 
 
 def _finished(config: Config, folder: RunFolder, budget: int) -> dict[str, Any] | None:

@@ -169,4 +169,6 @@ def _suggest(key: str, value: Any) -> str:
     if isinstance(value, dict) and value:
         key = f"{key}.{next(iter(value))}"
     misplaced = [name for name in known if name.rpartition(".")[2] == key.rpartition(".")[2]]
+    if "." not in key:  # a bare `lr` or `epochs` is the whole run's, and no single stage's
+        misplaced = [name for name in misplaced if not name.startswith(("sft.", "teacher."))] or misplaced
     return f"Did you mean {difflib.get_close_matches(key, misplaced or known, n=1, cutoff=0)[0]!r}?"

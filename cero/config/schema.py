@@ -18,6 +18,7 @@ from cero.config.learner import (
 from cero.config.reward import ENVIRONMENT, MATH, RewardConfig
 from cero.config.rollout import RolloutConfig
 from cero.config.section import Section
+from cero.config.stages import SftConfig, TeacherConfig
 
 
 def _is_true(value: Any) -> bool:
@@ -84,6 +85,8 @@ class Config(Section):
     model: ModelConfig
     lora: LoraConfig = LoraConfig()
     data: DataConfig = DataConfig()
+    sft: SftConfig = SftConfig()
+    teacher: TeacherConfig = TeacherConfig()
     allocator: AllocatorConfig = AllocatorConfig()
     rollout: RolloutConfig = RolloutConfig()
     environment: EnvironmentConfig = EnvironmentConfig()

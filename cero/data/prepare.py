@@ -4,6 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from cero.builtin_tasks.arithmetic import arithmetic_split
+from cero.builtin_tasks.catalogue import TASKS
 from cero.config import Config
 from cero.config.data import SEEDS, DataConfig, SourceOptions
 from cero.data.bare_rows import bare_entries, labelled
@@ -17,8 +19,6 @@ from cero.data.sources import ARITHMETIC, Source, eval_sources, refuse_options, 
 from cero.data.templating import Templater
 from cero.data.wording import word_prompts
 from cero.errors import UserError
-from cero.models.arithmetic import arithmetic_split
-from cero.models.tasks import TASKS
 from cero.records import Problem, Prompt, ToolOffer
 
 TOKENIZER_BATCH = 512

@@ -76,6 +76,12 @@ class ZeroModel:
             raise TrainingError("the gradient is not finite. Lower optimizer.lr and run again to resume.")
         return float(norm)
 
+    def forget_gradients(self) -> None:
+        """Makes Adam as good as new. Its averages would size one loss's steps by the gradients of another."""
+        for state in self.engine.optimizer.state.values():
+            for moment in state.values():
+                moment.zero_()
+
     def named_weights(self) -> Iterator[tuple[str, torch.Tensor]]:
         """Every weight in full, a tied one under both names. All ranks must read the stream together."""
         from deepspeed.runtime.zero import GatheredParameters

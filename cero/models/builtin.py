@@ -8,9 +8,9 @@ from pathlib import Path
 
 from filelock import FileLock
 
+from cero.builtin_tasks.catalogue import TASKS
 from cero.errors import UserError
 from cero.models.smollm2 import PACKED, build_smollm2
-from cero.models.tasks import TASKS
 from cero.models.tiny import build_tiny
 from cero.models.warm_up import build_for
 

@@ -11,7 +11,7 @@ import torch
 from tokenizers import Tokenizer, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast, Qwen3Config, Qwen3ForCausalLM
 
-from cero.models.task import END, Task
+from cero.builtin_tasks.task import END, Task
 
 WARM_UP_BATCH = 64
 PEAK_LR = 6e-3

@@ -12,6 +12,7 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from cero.compat.moved import todays_names
 from cero.config import Config
 from cero.config.loading import config_keys
 from cero.errors import UserError
@@ -36,6 +37,12 @@ FIXED = (
     "model.path",
     "allocator.",
     "lora.",
+    "sft.epochs",
+    "sft.batch_examples",
+    "teacher.path",
+    "teacher.share",
+    "teacher.top_tokens",
+    "teacher.loss",
     "trainer.batch_rollouts",
     "learner.zero_stage",
     "learner.offload_",
@@ -43,7 +50,7 @@ FIXED = (
 # These may rise, which extends the run.
 LENGTH = ("allocator.epochs", "allocator.budget")
 # These change nothing that is worth a warning. The prompts' digest stands in for the data's path.
-FREE = ("output_dir", "data.train", "trainer.max_steps", "checkpoint.", "wandb.")
+FREE = ("output_dir", "data.train", "sft.data", "trainer.max_steps", "checkpoint.", "wandb.")
 # Raise it when a source yields other prompts or golds. A run of a lower one then keeps those that it recorded.
 READING = 3
 TYPED = "typed_tools"  # whether the prompts describe a tool's Enum, Path or model by its own type
@@ -107,11 +114,12 @@ def saved_identity(folder: RunFolder) -> dict[str, Any] | None:
     require_known_format(before["format"], folder / IDENTITY)
     allocator = before["config"]["allocator"]
     allocator.setdefault("ageing", allocator["name"] != "cero")  # a release without the key did not age
+    before["facts"].setdefault("sft_digest", "none")
     return before
 
 
 def describe_run(
-    config: Config, prompts: Sequence[Prompt], budget: int, ranks: int, dtype: str
+    config: Config, prompts: Sequence[Prompt], budget: int, ranks: int, dtype: str, sft_digest: str = "none"
 ) -> dict[str, Any]:
     rows = hashlib.sha256()
     for row in filter(None, (prompt.problem.row for prompt in prompts)):
@@ -128,7 +136,8 @@ def describe_run(
         "facts": {
             "prompts": len(prompts),
             "data_digest": data_digest(prompts),
-            **({"rows_digest": rows.hexdigest()[:16]} if prompts[0].problem.row else {}),
+            **({"rows_digest": rows.hexdigest()[:16]} if prompts and prompts[0].problem.row else {}),
+            "sft_digest": sft_digest,
             "budget": budget,
             "ranks": ranks,
             "dtype": dtype,
@@ -147,6 +156,7 @@ def reconcile(folder: RunFolder, now: dict[str, Any]) -> dict[str, Any]:
     labels = {
         "data_digest": "the training data (prompts, golds, order or template)",
         "rows_digest": "the training data (the columns that the reward reads)",
+        "sft_digest": "the demonstrations (their tokens, order or held-out part)",
         "prompts": "the number of prompts",
     }
     refused = [
@@ -156,7 +166,7 @@ def reconcile(folder: RunFolder, now: dict[str, Any]) -> dict[str, Any]:
     ]
     # Through the schema, so that keys which the earlier release lacked get their defaults.
     # That release may also have saved secrets as they were.
-    old, new = (Config.model_validate(masked(identity["config"])) for identity in (before, now))
+    old, new = (Config.model_validate(todays_names(masked(identity["config"]))) for identity in (before, now))
     prints = saved_prints(before)
     allowed = [
         f"the value behind <secret:{variable}> has changed"

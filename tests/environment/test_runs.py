@@ -16,6 +16,7 @@ import psutil
 import pytest
 
 import cero
+from cero.builtin_tasks.guess import Guess
 from cero.checks.dry_run import dry_run
 from cero.cli.main import main
 from cero.collection.collector import Order
@@ -23,7 +24,6 @@ from cero.collection.inputs import read_inputs, start_collector
 from cero.collection.task import open_task
 from cero.config import load_config
 from cero.errors import TrainingError, UserError
-from cero.models.guess import Guess
 from cero.records import Sampling
 from cero.runtime import clocks
 from cero.runtime.event_loop import shared_loop

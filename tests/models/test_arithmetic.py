@@ -3,9 +3,9 @@ from itertools import islice
 
 import pytest
 
+from cero.builtin_tasks.arithmetic import additions, arithmetic_split
 from cero.config.arithmetic import ArithmeticConfig
 from cero.errors import UserError
-from cero.models.arithmetic import additions, arithmetic_split
 
 
 def operands(problem):

@@ -3,14 +3,14 @@ import random
 
 import pytest
 
+from cero.builtin_tasks import coins, countdown, guess, maze
+from cero.builtin_tasks.task import END
 from cero.config import load_config
 from cero.data import prepare_data
 from cero.errors import UserError
-from cero.models import coins, countdown, guess, maze
 from cero.models.builtin import builtin_folder
 from cero.models.fingerprint import fingerprint
 from cero.models.source import open_model
-from cero.models.task import END
 
 MODULES = {"maze": maze, "countdown": countdown, "coins": coins}
 SHIPPED = {"maze": "1157d5b3590d4200", "countdown": "397c804ed37b2890", "coins": "a6ac17d2a76d65de"}

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from cero.builtin_tasks.arithmetic import arithmetic_split
 from cero.config import Config
 from cero.data import schemas
 from cero.data.cells import PLAIN_NUMBER, gold_key
@@ -19,7 +20,6 @@ from cero.data.table import cell_text
 from cero.data.templating import Templater
 from cero.data.wording import word_prompts
 from cero.grading.marks import THOUSANDS, closing_brace
-from cero.models.arithmetic import arithmetic_split
 from cero.records import Problem, Prompt, problem_id
 
 

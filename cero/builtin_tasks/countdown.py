@@ -7,7 +7,7 @@ target, so the model can calculate but has hardly learned to aim.
 import operator
 import random
 
-from cero.models.task import END, Task, one_in
+from cero.builtin_tasks.task import END, Task, one_in
 
 OPERATIONS = {"+": operator.add, "-": operator.sub, "*": operator.mul}
 TARGETS, RESULTS = range(50), range(100)

@@ -8,7 +8,7 @@ the ending. The payer has never used a foreign coin, so amounts that need one ar
 import math
 import random
 
-from cero.models.task import END, Task, one_in
+from cero.builtin_tasks.task import END, Task, one_in
 
 FAMILIAR, FOREIGN = range(2, 10), (11, 13, 17, 19, 23, 29, 31, 37)
 MOST_COINS = 40

@@ -6,7 +6,7 @@ walker who heads for the goal as the crow flies, so RL has to find the ways roun
 
 import random
 
-from cero.models.task import END, Task, one_in
+from cero.builtin_tasks.task import END, Task, one_in
 
 SIDE, MOST_STEPS = 10, 24
 OPENED = 0.25  # of the walls that a spanning tree leaves

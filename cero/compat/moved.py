@@ -4,6 +4,7 @@ import importlib
 import sys
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import Any
 
 MOVED = {
     "cero.allocation.comparison": "cero.simulation.comparison",
@@ -11,12 +12,23 @@ MOVED = {
     "cero.allocation.pools": "cero.simulation.pools",
     "cero.allocation.simulation": "cero.simulation.runs",
     "cero.allocation.trace": "cero.simulation.trace",
-    "cero.arithmetic": "cero.models.arithmetic",
+    "cero.arithmetic": "cero.builtin_tasks.arithmetic",
+    "cero.batch.format_1": "cero.compat.format_1",
     "cero.collector": "cero.collection.collector",
     "cero.console": "cero.runtime.console",
+    "cero.data.begun": "cero.compat.second_reading",
+    "cero.data.first_reading": "cero.compat.first_reading",
     "cero.distributed": "cero.runtime",
+    "cero.environment.calling": "cero.runtime.caller",
     "cero.evaluation.report": "cero.report",
     "cero.inputs": "cero.collection.inputs",
+    "cero.models.arithmetic": "cero.builtin_tasks.arithmetic",
+    "cero.models.coins": "cero.builtin_tasks.coins",
+    "cero.models.countdown": "cero.builtin_tasks.countdown",
+    "cero.models.guess": "cero.builtin_tasks.guess",
+    "cero.models.maze": "cero.builtin_tasks.maze",
+    "cero.models.task": "cero.builtin_tasks.task",
+    "cero.models.tasks": "cero.builtin_tasks.catalogue",
     "cero.plugins": "cero.runtime.plugins",
     "cero.problem_ids": "cero.records",
     "cero.reward.commitment": "cero.grading.commitment",
@@ -27,6 +39,7 @@ MOVED = {
     "cero.reward.units": "cero.grading.units",
     "cero.run_folder": "cero.runtime.run_folder",
     "cero.runtime.answer_marks": "cero.grading.marks",
+    "cero.runtime.moved": "cero.compat.moved",
     "cero.sums": "cero.runtime.sums",
     "cero.text_files": "cero.runtime.text_files",
     "cero.training.agreement": "cero.checks.agreement",
@@ -51,6 +64,18 @@ SPLIT = {
     "cero.reward.spelling": ("cero.grading.spelling", "cero.grading.rules"),
     "cero.reward.terms": ("cero.reward.scores", "cero.reward.math_term", "cero.reward.own_term"),
 }
+
+
+def todays_names(value: Any) -> Any:
+    """A saved config or a part of one, with each `module:name` of a moved module under its present path."""
+    if isinstance(value, dict):
+        return {key: todays_names(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [todays_names(each) for each in value]
+    if not isinstance(value, str):
+        return value
+    module, colon, name = value.partition(":")
+    return f"{MOVED[module]}:{name}" if colon and module in MOVED else value
 
 
 class MovedModules:

@@ -1,6 +1,6 @@
 """The built-in tasks with many steps. Each name is a source of data, and the model that is warmed up for it."""
 
-from cero.models import coins, countdown, guess, maze
+from cero.builtin_tasks import coins, countdown, guess, maze
 
 TASKS = {
     "builtin:maze": maze.TASK,

@@ -7,7 +7,7 @@ sometimes forgets the hints, so RL has to find the halving.
 import random
 from typing import Any
 
-from cero.models.task import END, Task, one_in
+from cero.builtin_tasks.task import END, Task, one_in
 
 NUMBERS, WIDTHS, TURNS = range(80), range(8, 49), 5
 FORGETFUL = 0.25

@@ -1,0 +1,1 @@
+"""The problems that need no download, each with its reward or its game."""
