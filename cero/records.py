@@ -4,7 +4,7 @@ import hashlib
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, TypedDict
+from typing import Any, Literal, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
@@ -107,6 +107,14 @@ class Episode:
 
 
 @dataclass(frozen=True, slots=True)
+class Advice:
+    """A teacher's view at each sampled token. The first column is that token, and the rest are its likeliest."""
+
+    token_ids: NDArray[np.int32]  # [sampled tokens, kept]
+    logprobs: NDArray[np.float32]  # [sampled tokens, kept]
+
+
+@dataclass(frozen=True, slots=True)
 class Rollout:
     """One sampled response or a whole episode, with the sampler's log-prob of each token."""
 
@@ -117,6 +125,7 @@ class Rollout:
     unfinished: bool = False  # it was put off, and goes on later
     given: tuple[tuple[int, int], ...] = ()  # the spans that an environment wrote. Their log-probs are 0
     episode: Episode | None = None
+    advice: Advice | None = None
 
     @property
     def sampled(self) -> NDArray[np.bool_]:
@@ -129,6 +138,12 @@ class Rollout:
     @property
     def sampled_tokens(self) -> int:
         return len(self.token_ids) - sum(end - start for start, end in self.given)
+
+    @property
+    def teachers_lead(self) -> NDArray[np.float32]:
+        """For each sampled token, the teacher's log-prob less the sampler's."""
+        assert self.advice is not None
+        return self.advice.logprobs[:, 0] - self.logprobs[self.sampled]
 
     @property
     def failure(self) -> str:
@@ -201,6 +216,39 @@ class Group:
         """Takes a value for each scored rollout. The others get none."""
         remaining = iter(values)
         return replace(self, advantages=[float(next(remaining)) if v.scored else 0.0 for v in self.verdicts])
+
+
+ByToken = float | NDArray[np.float32]  # a value for each sampled token, or one for them all
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """A rollout or a demonstration, as the learner takes it."""
+
+    prompt_ids: list[int]
+    rollout: Rollout
+    advantage: ByToken
+    token_weight: ByToken  # 1 over the mini-batch's global denominator; 0 for padding
+
+    @property
+    def length(self) -> int:
+        return len(self.prompt_ids) + len(self.rollout.token_ids)
+
+    @property
+    def fresh(self) -> bool:
+        return self.rollout.stale_tokens < len(self.rollout.token_ids)
+
+
+Objective = Literal["rewards", "teacher", "imitation"]
+
+
+@dataclass(frozen=True, slots=True)
+class Update:
+    """An optimizer step for each mini-batch. Every rank holds all of it."""
+
+    objective: Objective
+    mini_batches: list[list[Sample]]
+    lr: float
 
 
 class Estimate(TypedDict):

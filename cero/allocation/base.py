@@ -50,7 +50,7 @@ class Allocator(ABC):
         self.batch_rollouts = batch_rollouts
         self.spent = 0
         self.epoch = 0
-        self.epochs = math.ceil(self.budget / (self.size * config.rollouts_per_prompt))
+        self.epochs = math.ceil(self.budget / max(1, self.size * config.rollouts_per_prompt))
         self.rollouts = np.zeros(self.size, np.int64)
         self.successes = np.zeros(self.size, np.int64)
         self.posterior_a = config.prior[0] + evidence[:, 0]

@@ -6,6 +6,7 @@ import numpy as np
 
 from cero.allocation.arrays import Flags, Ints
 from cero.allocation.base import Allocator, Plan
+from cero.config.allocator import AllocatorConfig
 
 
 class Uniform(Allocator):
@@ -48,3 +49,13 @@ class Dapo(Uniform):
         mixed = (successes > 0) & (successes < plan.counts)
         self._fruitless_rollouts = 0 if mixed.any() else self._fruitless_rollouts + int(plan.counts.sum())
         return mixed
+
+
+class Idle(Allocator):
+    """For a run that has no prompts, since it only imitates."""
+
+    def __init__(self) -> None:
+        super().__init__(AllocatorConfig(), np.zeros((0, 2)), seed=0, batch_rollouts=1)
+
+    def group_sizes(self) -> Ints:
+        return np.zeros(0, np.int64)

@@ -1,6 +1,7 @@
 """The one way in which rollouts are stored: tokens and log-probs end to end, and the rest as a JSON outline."""
 
 import json
+import math
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import asdict, fields
 from functools import cache
@@ -8,28 +9,37 @@ from typing import Any
 
 import numpy as np
 
-from cero.records import Episode, Group, Rollout, Verdict
+from cero.records import Advice, Episode, Group, Rollout, Verdict
 
 Arrays = dict[str, np.ndarray]
 OUTLINE = "outline"
+# The fields that are stored as arrays. Any other must be something that JSON can hold.
+IN_ARRAYS = {
+    Rollout: ("token_ids", "logprobs", "advice"),
+    Group: ("prompt_ids", "rollouts", "verdicts"),
+    Verdict: (),
+}
 
 
 def store_groups(groups: Sequence[Group]) -> Arrays:
     outline = [
         {
             "prompt": len(group.prompt_ids),
-            "rollouts": [[len(rollout.token_ids), _small_fields(rollout)] for rollout in group.rollouts],
+            "rollouts": [[len(r.token_ids), _small_fields(r) | _advice_shape(r)] for r in group.rollouts],
             "verdicts": [_small_fields(verdict) for verdict in group.verdicts],
-            "advantages": group.advantages,
+            **_small_fields(group),
         }
         for group in groups
     ]
     rollouts = [rollout for group in groups for rollout in group.rollouts]
+    advice = [rollout.advice for rollout in rollouts if rollout.advice]
     return {
         OUTLINE: store_json(outline),
         "prompts": _joined((group.prompt_ids for group in groups), np.int32),
         "tokens": _joined((rollout.token_ids for rollout in rollouts), np.int32),
         "logprobs": _joined((rollout.logprobs for rollout in rollouts), np.float32),
+        "advice_tokens": _joined((each.token_ids.ravel() for each in advice), np.int32),
+        "advice_logprobs": _joined((each.logprobs.ravel() for each in advice), np.float32),
     }
 
 
@@ -42,19 +52,25 @@ def load_groups(arrays: Mapping[str, np.ndarray]) -> list[Group]:
     prompts = pieces(arrays["prompts"], [group["prompt"] for group in outline], np.int32)
     tokens = pieces(arrays["tokens"], lengths, np.int32)
     logprobs = pieces(arrays["logprobs"], lengths, np.float32)
+    advice = _advice(arrays, [rest.pop("advice", None) for group in outline for _, rest in group["rollouts"]])
     return [
         Group(
             as_list(next(prompts).tobytes()),
-            [_rollout(next(tokens), next(logprobs), **rest) for _, rest in group["rollouts"]],
+            [
+                _rollout(next(tokens), next(logprobs), advice=next(advice), **rest)
+                for _, rest in group["rollouts"]
+            ],
             [Verdict(**verdict) for verdict in group["verdicts"]],
-            group["advantages"],
+            **{
+                name: value for name, value in group.items() if name not in ("prompt", "rollouts", "verdicts")
+            },
         )
         for group in outline
     ]
 
 
 def store_json(value: Any) -> np.ndarray:
-    return np.frombuffer(json.dumps(value, default=np.generic.item).encode(), np.uint8)
+    return np.frombuffer(json.dumps(value, default=_plain_number).encode(), np.uint8)
 
 
 def load_json(array: np.ndarray) -> Any:
@@ -73,13 +89,32 @@ def _joined(parts: Iterable[Any], dtype: type) -> np.ndarray:
     return np.concatenate([np.zeros(0, dtype), *(np.asarray(part, dtype) for part in parts)])
 
 
-def _small_fields(record: Rollout | Verdict) -> dict[str, Any]:
-    values = {field.name: getattr(record, field.name) for field in fields(record)}
-    return {
-        name: asdict(value) if isinstance(value, Episode) else value
-        for name, value in values.items()
-        if not isinstance(value, np.ndarray)
+def _plain_number(value: Any) -> Any:
+    if not isinstance(value, np.generic):
+        raise TypeError(
+            f"cannot store a {type(value).__name__}: give its field arrays of its own in {__name__}"
+        )
+    return value.item()
+
+
+def _small_fields(record: Rollout | Verdict | Group) -> dict[str, Any]:
+    in_arrays = next(names for kind, names in IN_ARRAYS.items() if isinstance(record, kind))
+    values = {
+        field.name: getattr(record, field.name) for field in fields(record) if field.name not in in_arrays
     }
+    return {name: asdict(value) if isinstance(value, Episode) else value for name, value in values.items()}
+
+
+def _advice_shape(rollout: Rollout) -> dict[str, tuple[int, ...]]:
+    return {"advice": rollout.advice.token_ids.shape} if rollout.advice else {}
+
+
+def _advice(arrays: Mapping[str, np.ndarray], shapes: Sequence[list[int] | None]) -> Iterator[Advice | None]:
+    sizes = [math.prod(shape) for shape in shapes if shape]
+    tokens = pieces(arrays["advice_tokens"], sizes, np.int32) if sizes else iter(())
+    logprobs = pieces(arrays["advice_logprobs"], sizes, np.float32) if sizes else iter(())
+    for shape in shapes:
+        yield Advice(next(tokens).reshape(shape), next(logprobs).reshape(shape)) if shape else None
 
 
 def _rollout(

@@ -1,7 +1,8 @@
 """Checking a config and its data without loading weights or writing a run folder."""
 
+import math
 from collections.abc import Iterator, Sequence
-from pathlib import Path
+from dataclasses import replace
 
 import torch
 
@@ -11,19 +12,21 @@ from cero.checks.memory import GIB, estimate_memory
 from cero.checks.preparation import new_allocator, prepare, require_known_best
 from cero.checks.rewards import introduce_rewards, offer_tools_as_begun
 from cero.checks.room import describe_passes, require_disk, require_memory, warn_of_memory
-from cero.collection.inputs import Inputs, fit_to_reward, needed_context, show_findings
+from cero.checks.stages import require_same_models, teacher_if_it_leads
+from cero.collection.inputs import Inputs, engine_for, fit_to_reward, needed_context, show_findings
 from cero.collection.task import open_task, set_stage, tool_offer
 from cero.config import Config
 from cero.data import PreparedData, prepare_data
 from cero.data.hub import HubUnreachableError
+from cero.demonstrations import Demonstrations, marked
 from cero.environment.environment import Environment
 from cero.models.adapter_folder import with_adapter_resolved
 from cero.models.source import ModelSource, UnreachableModelError, open_model
 from cero.reward import Grader
-from cero.rollout.engine import choose_engine
 from cero.runs.base_model import require_same_base
-from cero.runs.checkpoints import Checkpoints, step_of
+from cero.runs.checkpoints import Checkpoints
 from cero.runs.identity import check_folder, saved_identity
+from cero.runs.state import RunState
 from cero.runtime.console import printable
 from cero.runtime.run_folder import CHECKPOINTS, RunFolder
 from cero.runtime.world import World, require_usable_gpus
@@ -34,7 +37,7 @@ ASSUMED_GPUS, ASSUMED_GIB = 4, 80.0
 def dry_run(config: Config, gpus: int | None, gpu_gib: float | None = None) -> Iterator[str]:
     """The lines of the report. It raises whatever the real run would, here, before it loads weights."""
     config = with_adapter_resolved(config)
-    folder, found = RunFolder(Path(config.output_dir).expanduser()), torch.cuda.device_count()
+    folder, found = RunFolder.of(config.output_dir), torch.cuda.device_count()
     require_usable_gpus()
     check_folder(folder)
     # Without GPUs this may be a login node, so the job is as large as its own settings need.
@@ -53,36 +56,50 @@ def dry_run(config: Config, gpus: int | None, gpu_gib: float | None = None) -> I
         checkpoint = Checkpoints(folder / CHECKPOINTS, config.checkpoint.keep, World.alone()).newest_whole(
             set_aside=False
         )
-        require_disk(config, inputs.source, folder, prepared.allocator.budget)
+        require_disk(config, inputs.source, folder, prepared.allocator.budget, prepared.sft_steps)
+    state = RunState(prepared.allocator, len(inputs.data.train), config.trainer.batch_rollouts, config)
     if checkpoint:
         require_same_base(checkpoint, config, inputs.source)
+        state.load_scalars(checkpoint)
+    teacher = None if prepared.finished else teacher_if_it_leads(config, state, inputs.source, inputs.context)
+    if checkpoint:
+        require_same_models(config, state, teacher, folder)
     yield f"Model: {config.model.path}, sampled with {inputs.engine_name}"
-    yield from _work(config, inputs.data, prepared.allocator, inputs.source, _episode(inputs))
+    if prepared.demonstrations:
+        yield from _imitation(prepared.demonstrations, prepared.sft_steps, inputs.source)
+    if inputs.data.train:
+        yield from _work(config, inputs.data, prepared.allocator, inputs.source, _episode(inputs))
     if prepared.finished or checkpoint:
         yield f"The run in {folder.path} " + (
-            f"would resume at step {step_of(checkpoint)}" if checkpoint else "is finished"
+            f"would resume at {state.place}" if checkpoint else "is finished"
         )
     if found and not gpu_gib:
-        require_memory(config, inputs, ranks, torch.device("cuda", 0))
-    yield from _memory(config, inputs.source, gpus or found or ASSUMED_GPUS, gpu_gib, inputs.context)
+        require_memory(
+            config, replace(inputs, context=prepared.longest), ranks, torch.device("cuda", 0), teacher
+        )
+    yield from _memory(
+        config, inputs.source, gpus or found or ASSUMED_GPUS, gpu_gib, prepared.longest, teacher
+    )
 
 
 def _without_the_hub(
     config: Config, grader: Grader, environment: Environment | None, gpus: int, gpu_gib: float | None
 ) -> Iterator[str]:
     source, skipped = None, ["whether a run in output_dir can go on, and the free disk"]
+    skipped += ["the demonstrations"] * bool(config.sft.data) + ["the teacher"] * bool(config.teacher.path)
     try:
         source = open_model(config.model)
     except UnreachableModelError as error:
         skipped.append(f"the model's architecture, context and memory estimate: {error}")
     require_known_best(config)
-    engine = choose_engine(config.rollout, source, gpus)
+    engine = engine_for(config, source, gpus)
     if source and environment:
         set_stage(config, source, environment)
     data = prepare_data(
         config,
         source and source.tokenizer,
         grader.usable_golds,
+        eval_only=config.only_imitates,
         skip_unreachable=True,
         near_misses=grader.near_misses,
         offer=tool_offer(environment),
@@ -112,6 +129,9 @@ def _work(
     yield f"Prompts: {len(data.train):,}"
     yield f"Budget: {allocator.budget:,} rollouts, spent by {config.allocator.name}"
     yield f"Expected steps: about {config.expected_steps(allocator.budget):,}{caveat}"
+    if config.teacher.path:
+        led = math.ceil(config.teacher.share * allocator.budget)
+        yield f"Teacher: {config.teacher.path}, which leads for {led:,} rollouts"
     if config.reuse.auto:
         full, faded = (round(share * allocator.size) for share in (NEW, OLD))
         yield f"Reuse: in full for {full:,} rollouts, and faded out after {faded:,}"
@@ -122,6 +142,17 @@ def _work(
         yield from episode or [heading, *_quoted(source.tokenizer.decode(first))]
         ends = [*source.tokenizer.convert_ids_to_tokens(source.stop_ids), *config.rollout.stop]
         yield f"A response ends at: {', '.join(map(repr, ends))}"
+
+
+def _imitation(demonstrations: Demonstrations, steps: int, source: ModelSource) -> Iterator[str]:
+    train = demonstrations.train
+    tokens = sum(example.rollout.sampled_tokens for example in train)
+    yield (
+        f"Demonstrations: {len(train):,} with {tokens:,} trained tokens, in {steps:,} updates, "
+        f"and {len(demonstrations.held_out):,} held out"
+    )
+    yield "The first, with the trained part between ⟦ and ⟧:"
+    yield from _quoted(marked(train[0], source.tokenizer))
 
 
 def _episode(inputs: Inputs) -> list[str]:
@@ -147,11 +178,16 @@ def _quoted(text: str) -> list[str]:
 
 
 def _memory(
-    config: Config, source: ModelSource, gpus: int, size: float | None, context: int
+    config: Config,
+    source: ModelSource,
+    gpus: int,
+    size: float | None,
+    context: int,
+    teacher: ModelSource | None = None,
 ) -> Iterator[str]:
     checked = size is None and torch.cuda.is_available()  # as the real run checks it
     size = size or (torch.cuda.get_device_properties(0).total_memory / GIB if checked else ASSUMED_GIB)
-    memory = estimate_memory(config, source.config, gpus, size, context)
+    memory = estimate_memory(config, source.config, gpus, size, context, teacher and teacher.config)
 
     def total(parts: dict[str, float]) -> str:
         return " + ".join(f"{name} {gib:.1f}" for name, gib in parts.items())
@@ -159,10 +195,11 @@ def _memory(
     yield f"Estimated memory per GPU, on {gpus} of {size:.0f} GiB (set those with --nproc and --gpu-gib):"
     yield f"  always: {total(memory.resident)}"
     yield f"  update: {memory.update_peak:.1f} GiB, with {total(memory.update)}"
-    yield f"  generation: {memory.generation_peak:.1f} GiB, with {total(memory.generation)}"
-    yield (
-        f"  vLLM's share: weights {memory.sampler_weights:.1f} + activation reserve {memory.sampler_reserve:.1f} + "
-        f"a KV cache for {memory.kv_cache_tokens // context:,} full sequences of {context:,} tokens"
-    )
+    if memory.generation:
+        yield f"  generation: {memory.generation_peak:.1f} GiB, with {total(memory.generation)}"
+        yield (
+            f"  vLLM's share: weights {memory.sampler_weights:.1f} + activation reserve {memory.sampler_reserve:.1f} + "
+            f"a KV cache for {memory.kv_cache_tokens // context:,} full sequences of {context:,} tokens"
+        )
     if not checked:
         warn_of_memory(memory, size, context)

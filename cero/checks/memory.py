@@ -1,6 +1,7 @@
 """An estimate of the memory that each GPU needs. It is a sum over tensors, not a measurement."""
 
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 from cero.config import Config
@@ -45,8 +46,10 @@ def count_parameters(config: Config, model: Any) -> tuple[int, int]:
     return outline.num_parameters(), sum(config.lora.rank * sum(layer.weight.shape) for layer in layers)
 
 
-def estimate_memory(config: Config, model: Any, gpus: int, gpu_gib: float, context: int) -> MemoryEstimate:
-    """`model` is the transformers config, and `context` the longest sequence."""
+def estimate_memory(
+    config: Config, model: Any, gpus: int, gpu_gib: float, context: int, teacher: Any = None
+) -> MemoryEstimate:
+    """`model` and `teacher` are transformers configs, and `context` the longest sequence."""
     parameters, trained = count_parameters(config, model)
     learner, stage, lora = config.learner, config.learner.zero_stage, bool(config.lora.rank)
     width = 4 if config.model.dtype == "float32" else 2
@@ -54,9 +57,19 @@ def estimate_memory(config: Config, model: Any, gpus: int, gpu_gib: float, conte
 
     weights = width * (parameters + trained * lora) / (gpus if stage == 3 else 1)
     gradients = 4 * trained / (1 if stage == 1 else gpus)
+    teachers = width * outline_of(teacher).num_parameters() / (gpus if stage == 3 else 1) if teacher else 0
     resident = {
         "weights": weights,
-        "reference model": weights if config.needs_a_reference else 0,
+        # The teacher is freed before the reference is loaded.
+        **dict(
+            [
+                max(
+                    ("teacher", teachers),
+                    ("reference model", weights * config.needs_a_reference),
+                    key=itemgetter(1),
+                )
+            ]
+        ),
         "gradients": gradients if stage == 3 else 0,  # the other stages free them after each step
         "master weights and Adam": 0 if learner.offload_optimizer else 12 * trained / gpus,
         "runtime": RUNTIME_GIB * GIB,
@@ -79,16 +92,20 @@ def estimate_memory(config: Config, model: Any, gpus: int, gpu_gib: float, conte
         width * (parameters + (head_matrix if getattr(model, "tie_word_embeddings", 0) else 0)) / split
     )
     reserve = _sampler_reserve(config, model, gpu_gib, width)
-    kv_token = sum(2 * width * max(layer.keys / split, layer.head_size) for layer in layers)
+    kv_token = kv_bytes_a_token(model, width, split)
     return MemoryEstimate(
         parameters,
         {name: size / GIB for name, size in resident.items() if size},
         {name: size / GIB for name, size in update.items() if size},
-        {"vLLM": share / GIB},
+        {} if config.only_imitates else {"vLLM": share / GIB},
         max(0, int((share - sampler_weights - reserve) / kv_token)),
         sampler_weights / GIB,
         reserve / GIB,
     )
+
+
+def kv_bytes_a_token(model: Any, width: int, split: int = 1) -> float:
+    return sum(2 * width * max(layer.keys / split, layer.head_size) for layer in _layers(model))
 
 
 class _Layer(NamedTuple):

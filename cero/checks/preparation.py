@@ -6,11 +6,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from cero.allocation import Allocator, create_allocator
-from cero.collection.inputs import Inputs, read_inputs
+from cero.allocation.baselines import Idle
+from cero.batch.imitation import Lessons
+from cero.collection.inputs import Inputs, read_inputs, show_findings
 from cero.compat.begun_rule import with_begun_rule
 from cero.compat.readings import prompts_of_an_older_run
 from cero.config import Config
 from cero.data.sources import eval_sources
+from cero.demonstrations import Demonstrations, read_demonstrations
 from cero.environment.environment import Environment
 from cero.errors import UserError
 from cero.learner.lora import target_layers
@@ -32,6 +35,14 @@ class Prepared:
     allocator: Allocator
     identity: dict[str, Any]
     finished: dict[str, Any] | None  # the summary, if there is nothing left to do
+    demonstrations: Demonstrations | None = None
+    sft_steps: int = 0
+
+    @property
+    def longest(self) -> int:
+        """The most tokens in a sequence that the learner may meet."""
+        examples = [*self.demonstrations.train, *self.demonstrations.held_out] if self.demonstrations else []
+        return max([self.inputs.context, *(len(e.prompt_ids) + len(e.rollout.token_ids) for e in examples)])
 
 
 def prepare(
@@ -52,14 +63,16 @@ def prepare(
         target_layers(inputs.source.outline(), config.lora)
     prompts, dtype = inputs.data.train, str(inputs.source.dtype).removeprefix("torch.")
     # A checkpoint holds what the warm start gave, and its source may be gone by now.
-    resuming = world.on_main(lambda: bool(list_checkpoints(folder / files.CHECKPOINTS)))
-    allocator = new_allocator(config, prompts, warm=not resuming)
+    resuming = world.on_main(lambda: _has_had_prompts(folder))
+    allocator = new_allocator(config, prompts, warm=not resuming) if prompts else Idle()
+    demonstrations = world.on_main(lambda: _demonstrations(config, inputs))
+    sft_digest = demonstrations.digest if demonstrations else "none"
     identity = world.on_main(
-        lambda: reconcile(folder, describe_run(config, prompts, allocator.budget, ranks, dtype))
+        lambda: reconcile(folder, describe_run(config, prompts, allocator.budget, ranks, dtype, sft_digest))
     )
-    return Prepared(
-        inputs, allocator, identity, world.on_main(lambda: _finished(config, folder, allocator.budget))
-    )
+    finished = world.on_main(lambda: _finished(config, folder, allocator.budget))
+    sft_steps = Lessons(demonstrations.train, config).steps if demonstrations else 0
+    return Prepared(inputs, allocator, identity, finished, demonstrations, sft_steps)
 
 
 def new_allocator(config: Config, prompts: Sequence[Prompt], *, warm: bool = True) -> Allocator:
@@ -99,6 +112,19 @@ def _read(
             f"{len(prompts):,}",
         )
     return read_inputs(config, world, grader, ranks=ranks, begun=prompts or (), environment=environment)
+
+
+def _has_had_prompts(folder: RunFolder) -> bool:
+    before = saved_identity(folder)
+    return bool(before and before["facts"]["prompts"] and list_checkpoints(folder / files.CHECKPOINTS))
+
+
+def _demonstrations(config: Config, inputs: Inputs) -> Demonstrations | None:
+    if not config.sft.data:
+        return None
+    found = read_demonstrations(config, inputs.source, inputs.stage)
+    show_findings(found)
+    return found
 
 
 def _finished(config: Config, folder: RunFolder, budget: int) -> dict[str, Any] | None:

@@ -10,7 +10,7 @@ import shutil
 import psutil
 import torch
 
-from cero.batch.reuse import RESPONSE_TOKEN_BYTES
+from cero.batch.store import RESPONSE_TOKEN_BYTES
 from cero.checks.memory import GIB, RUNTIME_GIB, MemoryEstimate, count_parameters, estimate_memory
 from cero.collection.inputs import Inputs
 from cero.config import Config
@@ -22,10 +22,14 @@ SMALLER = "Set lora.rank, learner.zero_stage=3 or learner.offload_optimizer=true
 logger = logging.getLogger("cero")
 
 
-def require_memory(config: Config, inputs: Inputs, ranks: int, device: torch.device) -> None:
+def require_memory(
+    config: Config, inputs: Inputs, ranks: int, device: torch.device, teacher: ModelSource | None = None
+) -> None:
     if device.type == "cuda":
         size = torch.cuda.get_device_properties(device).total_memory / GIB
-        memory = estimate_memory(config, inputs.source.config, ranks, size, inputs.context)
+        memory = estimate_memory(
+            config, inputs.source.config, ranks, size, inputs.context, teacher and teacher.config
+        )
         if (fixed := sum(memory.resident.values()) - RUNTIME_GIB) > size:
             raise UserError(
                 f"the weights and optimizer alone take {fixed:.1f} GiB on each of {ranks} GPU(s) of "
@@ -38,6 +42,9 @@ def require_memory(config: Config, inputs: Inputs, ranks: int, device: torch.dev
         2 * inputs.source.dtype.itemsize * parameters + 12 * trained / ranks,
         psutil.virtual_memory().total,
     )
+    if teacher:
+        shards = ranks if config.learner.zero_stage == 3 else 1
+        needed += teacher.dtype.itemsize * teacher.outline().num_parameters() / shards
     if needed > size + psutil.swap_memory().total:
         raise UserError(
             f"there is no GPU, and the weights and optimizer alone take {needed / GIB:.0f} of this machine's "
@@ -56,23 +63,24 @@ def warn_of_memory(memory: MemoryEstimate, size: float, context: int) -> None:
             f"Generation may not fit: an estimated {memory.generation_peak:.1f} of {size:.1f} GiB. "
             "Lower rollout.gpu_memory_utilization, or raise learner.zero_stage."
         )
-    if memory.kv_cache_tokens < context:
+    if memory.generation and memory.kv_cache_tokens < context:
         logger.warning(
             "vLLM's share is too small. Raise rollout.gpu_memory_utilization or rollout.tensor_parallel."
         )
 
 
-def require_disk(config: Config, source: ModelSource, folder: RunFolder, budget: int) -> None:
+def require_disk(
+    config: Config, source: ModelSource, folder: RunFolder, budget: int, sft_steps: int = 0
+) -> None:
     parameters, trained = count_parameters(config, source.config)
     one, final = trained * (14 if source.dtype == torch.bfloat16 else 12), parameters * source.dtype.itemsize
-    if config.reuse.updates:
-        one += int(
-            min(
-                config.reuse.memory_mib * 2**20, budget * RESPONSE_TOKEN_BYTES * config.rollout.max_new_tokens
-            )
-        )
+    final *= 1 + config.refers_to_its_own_model
+    advised = config.teacher.top_tokens if config.teacher.path and config.updates_under_the_teacher else 0
+    if config.reuse.updates or advised:
+        rollout_bytes = RESPONSE_TOKEN_BYTES * (1 + advised) * config.rollout.max_new_tokens
+        one += int(min(config.reuse.memory_mib * 2**20, budget * rollout_bytes))
     settings = config.checkpoint
-    steps = config.expected_steps(budget)
+    steps = config.expected_steps(budget) + sft_steps
     saves = math.ceil(steps / (settings.every_steps or steps))
     # A new checkpoint is whole before the oldest goes.
     at_once = min(saves, settings.keep + 1) + bool(settings.keep_best)

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 from cero.collection.collector import Collector
 from cero.collection.episodes import Episodes
@@ -17,9 +18,18 @@ from cero.models.source import ModelSource, open_model
 from cero.records import Prompt, Rollout
 from cero.reward import Grader
 from cero.rollout.engine import Engine, choose_engine, start_engine
+from cero.rollout.no_engine import NoEngine
 from cero.runtime.world import Replica, World
 
 logger = logging.getLogger("cero")
+
+
+class Findings(Protocol):
+    @property
+    def notes(self) -> list[str]: ...
+
+    @property
+    def warnings(self) -> list[str]: ...
 
 
 @dataclass(frozen=True)
@@ -44,14 +54,14 @@ def read_inputs(
 ) -> Inputs:
     """`begun` are the training prompts of a run that keeps those it began with."""
     source = open_model(config.model)
-    engine_name = choose_engine(config.rollout, source, ranks or world.size)
+    engine_name = engine_for(config, source, ranks or world.size, training=not eval_only)
     stage = set_stage(config, source, environment) if environment else None
     data = world.on_main(
         lambda: prepare_data(
             config,
             source.tokenizer,
             grader.usable_golds,
-            eval_only=eval_only or bool(begun),
+            eval_only=eval_only or config.only_imitates or bool(begun),
             near_misses=grader.near_misses,
             offer=tool_offer(environment),
         )
@@ -68,10 +78,19 @@ def read_inputs(
         for prompt in data.train
     ]
     new_tokens = config.rollout.max_new_tokens if data.train else config.eval_new_tokens
-    prompts, limits = data.train or next(iter(data.evals.values())), (inputs.context - new_tokens, new_tokens)
-    return replace(
-        inputs, stage=stage, first_episode=world.on_main(lambda: first_opening(stage, prompts, limits))
+    prompts, limits = (
+        data.train or next(iter(data.evals.values()), []),
+        (inputs.context - new_tokens, new_tokens),
     )
+    first = world.on_main(lambda: first_opening(stage, prompts, limits)) if prompts else None
+    return replace(inputs, stage=stage, first_episode=first)
+
+
+def engine_for(config: Config, source: ModelSource | None, ranks: int, *, training: bool = True) -> str:
+    """A run that only imitates starts vLLM only if it is named, and there is something to evaluate."""
+    if training and config.only_imitates and not (config.eval.sets and config.rollout.engine == "vllm"):
+        return "transformers" if config.eval.sets else NoEngine.name
+    return choose_engine(config.rollout, source, ranks)
 
 
 def fitted_inputs(config: Config, source: ModelSource, data: PreparedData, engine_name: str) -> Inputs:
@@ -112,6 +131,14 @@ def _columns(prompts: Sequence[Prompt]) -> list[str]:
 
 
 def start_collector(config: Config, inputs: Inputs, world: World, grader: Grader) -> Collector:
+    if inputs.engine_name == NoEngine.name:
+        return Collector(NoEngine(), grader, inputs.source, world, 1)
+    if (
+        inputs.engine_name == "transformers"
+    ):  # which an evaluation after imitating gets, whatever vLLM's settings
+        config = config.model_copy(
+            update={"rollout": config.rollout.model_copy(update={"tensor_parallel": 1})}
+        )
     engine = start_engine(inputs.engine_name, config.rollout, inputs.source, world.device, inputs.context)
     return collector_on(engine, config, inputs, world, grader)
 
@@ -133,7 +160,7 @@ def collector_on(engine: Engine, config: Config, inputs: Inputs, world: World, g
     return Collector(engine, grader, inputs.source, world, split, episodes=episodes)
 
 
-def show_findings(data: PreparedData) -> None:
+def show_findings(data: Findings) -> None:
     for note in data.notes:
         logger.info("%s", note)
     for warning in data.warnings:

@@ -22,6 +22,7 @@ MOVED = {
     "cero.environment.calling": "cero.runtime.caller",
     "cero.evaluation.report": "cero.report",
     "cero.inputs": "cero.collection.inputs",
+    "cero.learner.advantages": "cero.batch.advantages",
     "cero.models.arithmetic": "cero.builtin_tasks.arithmetic",
     "cero.models.coins": "cero.builtin_tasks.coins",
     "cero.models.countdown": "cero.builtin_tasks.countdown",
@@ -52,7 +53,6 @@ MOVED = {
     "cero.training.identity": "cero.runs.identity",
     "cero.training.memory": "cero.checks.memory",
     "cero.training.preparation": "cero.checks.preparation",
-    "cero.training.replay": "cero.batch.replay",
     "cero.training.room": "cero.checks.room",
     "cero.training.saved_runs": "cero.runs.saved_runs",
     "cero.training.state": "cero.runs.state",
@@ -61,8 +61,12 @@ MOVED = {
 }
 # Modules whose names went to several.
 SPLIT = {
+    "cero.batch.replay": ("cero.batch.store", "cero.compat.format_2"),
+    "cero.batch.reuse": ("cero.batch.store", "cero.compat.format_2"),
+    "cero.learner.batching": ("cero.batch.weighing", "cero.learner.sharing"),
     "cero.reward.spelling": ("cero.grading.spelling", "cero.grading.rules"),
     "cero.reward.terms": ("cero.reward.scores", "cero.reward.math_term", "cero.reward.own_term"),
+    "cero.training.replay": ("cero.batch.store", "cero.compat.format_2"),
 }
 
 

@@ -34,8 +34,9 @@ class TrainerConfig(Section):
     """The policy is updated once the buffer holds this many rollouts, over all ranks."""
     replay: float = Field(default=0.0, ge=0, le=8)
     """Rollouts of the last 8 steps that an update reuses for each fresh one. They cost no budget."""
-    max_steps: int | None = Field(default=None, ge=1)
-    """Stop after this many steps, with budget left. Raise it and run again to go on."""
+    max_steps: int | None = Field(default=None, ge=0)
+    """Stop after this many steps with rollouts, with budget left. Raise it and run again to go on. 0 stops after
+    `sft.data`, and is the default where that is the only data."""
     max_logprob_gap: float | None = Field(default=None, gt=0)
     """The run stops past this `logprob_gap`. `null` is 0.001 in float32 and 0.15 in bfloat16, and
     more where there are few tokens to judge by."""
@@ -120,6 +121,10 @@ class Config(Section):
             # With no optimizer state to speak of, activations are most of what is left to save.
             "learner": {"gradient_checkpointing": True} if given("lora", "rank") else {},
         }
+        if given("sft", "data") and not (given("data", "train") or given("environment", "factory")):
+            defaults["trainer"] = {"max_steps": 0}
+            if isinstance(values.get("data"), dict):  # where `train: null` has undone an inherited one
+                values = values | {"data": {k: v for k, v in values["data"].items() if k != "train"}}
         if _is_true(given("reuse", "auto")):
             even = given("allocator", "name") in (None, "uniform")
             # Under an even prior, every pair on a hopeless prompt would be pushed down, which scatters the policy.
@@ -135,7 +140,19 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:
-        if self.allocator.has_groups_of_one and self.loss.baseline == "group":
+        for name, key in (("sft", "data"), ("teacher", "path")):
+            section = getattr(self, name)
+            if getattr(section, key) is None and section != type(section)():
+                raise ValueError(f"the other keys of `{name}` need {name}.{key}. Set it, or reset them")
+        if self.trainer.max_steps == 0 and not self.sft.data:
+            raise ValueError(
+                "trainer.max_steps=0 leaves nothing to do without sft.data. Raise it, or set that"
+            )
+        if (
+            self.allocator.has_groups_of_one
+            and self.loss.baseline == "group"
+            and not self.teacher_leads_throughout
+        ):
             raise ValueError(
                 "under loss.baseline=group a group of one has no advantage, so nothing would be learned. "
                 "Set loss.baseline=posterior, or allocator.group_size to at least 2"
@@ -164,9 +181,32 @@ class Config(Section):
         return self.environment.reads_rows and not self.reward.uses_math
 
     @property
+    def only_imitates(self) -> bool:
+        return self.trainer.max_steps == 0
+
+    @property
+    def has_earlier_stages(self) -> bool:
+        """Before the rewards."""
+        return bool(self.sft.data or self.teacher.path)
+
+    @property
+    def teacher_leads_throughout(self) -> bool:
+        return bool(self.teacher.path) and self.teacher.share == 1
+
+    @property
+    def updates_under_the_teacher(self) -> int:
+        return self.reuse.updates if self.teacher.updates is None else self.teacher.updates
+
+    @property
+    def refers_to_its_own_model(self) -> bool:
+        """Whether the KL term's reference is what the earlier stages have made."""
+        return self.needs_a_reference and self.has_earlier_stages
+
+    @property
     def needs_a_reference(self) -> bool:
         """A second model for the KL term. New adapters need only be switched off."""
-        return bool(self.loss.kl_coefficient and (not self.lora.rank or self.lora.start_from))
+        starts_unadapted = self.lora.rank and not (self.lora.start_from or self.has_earlier_stages)
+        return bool(self.loss.kl_coefficient) and not starts_unadapted
 
     def expected_steps(self, budget: int) -> int:
         return min(-(-budget // self.trainer.batch_rollouts), self.trainer.max_steps or budget)

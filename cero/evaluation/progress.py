@@ -30,14 +30,19 @@ def best_of(rows: Sequence[Row], name: str) -> int | None:
     return step
 
 
-def before_and_after(rows: Sequence[Row], last_step: int) -> dict[str, Any]:
-    """The summary's entries. One that was not measured is None."""
+def before_and_after(rows: Sequence[Row], last_step: int, start: Row | None = None) -> dict[str, Any]:
+    """The summary's entries. One that was not measured is None. `start` is the model before it imitated."""
     by_step = {row["step"]: _figures(row) for row in rows}
-    ends = {"before": by_step.get(0, {}), "after": by_step.get(last_step, {})}
+    ends = {"before": _figures(start) if start else by_step.get(0, {}), "after": by_step.get(last_step, {})}
     names = ("accuracy", "reward", "reward_parts", "eval_samples", "eval_failures")
     return {"headline": run_headline(rows)} | {
         f"{name}_{end}": figures.get(name) for name in names for end, figures in ends.items()
     }
+
+
+def after_a_stage(rows: Sequence[Row], step: int, stage: str) -> dict[str, float | None]:
+    figures = next((_figures(row) for row in rows if row["step"] == step), {})
+    return {f"{name}_after_{stage}": figures.get(name) for name in ("accuracy", "reward")}
 
 
 def describe_progress(summary: Row) -> Iterator[str]:
@@ -46,11 +51,15 @@ def describe_progress(summary: Row) -> Iterator[str]:
         (summary.get(f"{name}_before"), summary.get(f"{name}_after"))
         for name in ("accuracy", "reward", "reward_parts", "eval_samples", "eval_failures")
     )
+    if summary.get("sft_loss_after") is not None:
+        yield "Loss on held-out demonstrations: {sft_loss_before:.3f} before, {sft_loss_after:.3f} after.".format(
+            **summary
+        )
     of_accuracy, of_reward = [], []
     if None not in shares:
-        of_accuracy = ["Held-out accuracy: {:.1%} before, {:.1%} after.".format(*shares)]
+        of_accuracy = [f"Held-out accuracy: {_course(summary, 'accuracy', '.1%')}."]
     if None not in rewards:
-        of_reward = ["Held-out reward: {:.3f} before, {:.3f} after.".format(*rewards)]
+        of_reward = [f"Held-out reward: {_course(summary, 'reward', '.3f')}."]
         first, last = (each or {} for each in parts)
         of_reward += [
             f"  {n}: {first[n]:.3f} before, {last[n]:.3f} after."
@@ -70,6 +79,17 @@ def describe_progress(summary: Row) -> Iterator[str]:
             if total
         ]
         yield f"Held-out episodes that the environment failed in, which are left out: {', '.join(counts)}."
+
+
+def _course(summary: Row, name: str, form: str) -> str:
+    between = (
+        {"after_sft": "after the imitation", "after_teacher": "after the teacher"}
+        if summary.get("steps")
+        else {}
+    )
+    points = {"before": "before", **between, "after": "after"}
+    values = {label: summary.get(f"{name}_{key}") for key, label in points.items()}
+    return ", ".join(f"{value:{form}} {label}" for label, value in values.items() if value is not None)
 
 
 def _merit(measures: Mapping[str, Estimate], headline: Headline) -> tuple[float, float]:

@@ -9,9 +9,8 @@ import torch
 from numpy.typing import NDArray
 
 from cero.config.allocator import LearnedConfig
-from cero.learner.batching import Sample
 from cero.learner.packing import Packed
-from cero.records import Rollout
+from cero.records import Rollout, Sample
 from cero.runtime.world import World
 
 # The pass needs a token to predict. Its log-prob is not used.

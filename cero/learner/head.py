@@ -1,5 +1,7 @@
 """Log-probs of chosen tokens, without ever holding tokens × vocabulary logits."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -47,33 +49,90 @@ class ChunkedHead(torch.nn.Module):
         self.weight, self.bias = weight, bias
         self.shaping = Shaping(temperature)
         self.chunk_tokens = chunk_tokens
-        self.entropies = torch.zeros(0)  # of the latest call, one a target. 0 without gradients
+        self.entropies = torch.zeros(0)  # of the latest call, one a predictor. 0 without gradients
+        self.likeliest: tuple[int, int] | None = (
+            None  # a teacher's: how many tokens to name, among which first
+        )
 
     def forward(
         self,
         hidden: torch.Tensor,
         predictors: torch.Tensor | None = None,
         targets: torch.Tensor | None = None,
-    ) -> torch.Tensor:
-        """From [nodes, hidden] states, the log-prob of each target at its predictor node: [targets].
+    ) -> Any:
+        """From [nodes, hidden] states, the log-prob of each target at its predictor node, in the targets' shape.
 
-        Without those two it is the plain linear layer.
+        Without those two it is the plain linear layer. A teacher's head gives what `_likeliest` does.
         """
-        if predictors is None:
+        if predictors is None or targets is None:
             return torch.nn.functional.linear(hidden, self.weight, self.bias)
         nodes, rows = predictors.unique(return_inverse=True)
         states = hidden.index_select(0, nodes)
-        logprobs, self.entropies = _ChunkedLogprobs.apply(
+        if self.likeliest:
+            return self._advice(states, rows, targets, *self.likeliest)
+        each = targets.numel() // len(predictors)
+        logprobs, entropies = _ChunkedLogprobs.apply(
             states,
             self.weight,
             self.bias,
-            rows,
-            targets,
+            rows.repeat_interleave(each),
+            targets.flatten(),
             self.shaping,
             self.chunk_tokens,
             torch.is_grad_enabled(),
         )
-        return logprobs
+        self.entropies = entropies[::each]
+        return logprobs.view_as(targets)
+
+    @contextmanager
+    def untempered(self) -> Iterator[None]:
+        """A demonstration was not drawn at the sampler's temperature."""
+        temperature, self.shaping = self.shaping.temperature, replace(self.shaping, temperature=1.0)
+        try:
+            yield
+        finally:
+            self.shaping = replace(self.shaping, temperature=temperature)
+
+    def from_logits(self, logits: torch.Tensor, targets: torch.Tensor) -> Any:
+        """The same, from the model's own [predictors, vocabulary] logits."""
+        logits = logits.float() / self.shaping.temperature
+        if self.likeliest:
+            return _likeliest(
+                logits, torch.arange(len(logits), device=logits.device), targets, *self.likeliest
+            )
+        logprobs = logits.log_softmax(-1)
+        self.entropies = torch.special.entr(logprobs.detach().exp()).sum(-1)
+        return logprobs.gather(-1, targets.view(len(logits), -1)).view_as(targets)
+
+    def _advice(
+        self, states: torch.Tensor, rows: torch.Tensor, targets: torch.Tensor, count: int, among: int
+    ) -> tuple[torch.Tensor, torch.Tensor]:
+        token_ids = targets.new_empty(len(targets), count)
+        logprobs = torch.empty_like(token_ids, dtype=torch.float32)
+        for span, members in _chunks(len(states), rows, self.chunk_tokens):
+            token_ids[members], logprobs[members] = _likeliest(
+                _logits(states[span], self.weight, self.bias, self.shaping),
+                rows[members] - span.start,
+                targets[members],
+                count,
+                among,
+            )
+        return token_ids, logprobs
+
+
+def head_of(policy: torch.nn.Module) -> ChunkedHead:
+    return next(child for child in policy.children() if isinstance(child, ChunkedHead))
+
+
+def _likeliest(
+    logits: torch.Tensor, rows: torch.Tensor, targets: torch.Tensor, count: int, among: int
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """[targets, count] tokens and their log-probs: each target, and then the likeliest others in its row."""
+    top = logits[:, :among].topk(count).indices[rows]
+    target_last = (top == targets[:, None]).int().argsort(stable=True)
+    token_ids = torch.cat([targets[:, None], top.gather(1, target_last[:, :-1])], dim=1)
+    normalisers = torch.cat([_normalise(part, False)[0] for part in logits.chunk(SLICES)])
+    return token_ids, logits[rows[:, None], token_ids] - normalisers[rows, None]
 
 
 class _ChunkedLogprobs(torch.autograd.Function):

@@ -9,6 +9,7 @@ import torch
 from cero.config.learner import LossConfig
 
 UNCAPPED_BOUND = 3.0  # stands in for an importance_cap of null
+LEAST_REST = 1e-6  # below it, 1 less a sum of probabilities is rounding
 STALE_DRIFT = 0.2  # nats a token, which no rounding reaches. Past it, GSPO stops an old response's pull
 
 
@@ -60,6 +61,20 @@ def token_loss(
         difference = reference_logprobs - logprobs
         kl = difference.expm1() - difference
     return TokenLoss(loss + config.kl_coefficient * kl, clipped, kl)
+
+
+def teacher_loss(logprobs: torch.Tensor, teacher_logprobs: torch.Tensor) -> torch.Tensor:
+    """KL(student ‖ teacher) at each token, from their [tokens, kept] log-probs. All other tokens count as one."""
+    with torch.no_grad():
+        chances, gaps = logprobs.exp(), logprobs - teacher_logprobs
+        rest, teachers_rest = (
+            (1 - kept.sum(-1)).clamp(min=LEAST_REST) for kept in (chances, teacher_logprobs.exp())
+        )
+        rest_gap = (rest / teachers_rest).log()
+        kl = (chances * gaps).sum(-1) + rest * rest_gap
+        # Written out, since the floor would cut off the gradient of the rest, which cancels a part of the others'.
+        slopes = chances * (gaps - rest_gap[:, None])
+    return kl + (slopes * (logprobs - logprobs.detach())).sum(-1)
 
 
 def _response_means(values: torch.Tensor, lengths: Sequence[int]) -> torch.Tensor:

@@ -6,14 +6,14 @@ whole sequences, through an index.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 
 from cero.learner.attention import Layout, lay_out
-from cero.learner.batching import Sample
+from cero.records import ByToken, Sample
 
 
 @dataclass(frozen=True)
@@ -22,13 +22,14 @@ class Packed:
     positions: torch.Tensor  # [nodes]
     layout: Layout | None  # None for a row a sequence
     predictors: torch.Tensor  # [response tokens] the node whose logits predict each one
-    targets: torch.Tensor  # [response tokens]
+    targets: torch.Tensor  # [response tokens], or [response tokens, kept] with a teacher's tokens
     sampler_logprobs: torch.Tensor  # [response tokens]
     advantages: torch.Tensor  # [response tokens]
     weights: torch.Tensor  # [response tokens]
     fresh: torch.Tensor  # [response tokens] whether the learner's current weights sampled it
     paths: list[NDArray[np.int64]]  # for each sample, the node of each of its input tokens
     lengths: list[int]  # for each sample, its response tokens
+    teacher_logprobs: torch.Tensor | None = None  # of the targets
 
 
 def pack(samples: Sequence[Sample], device: torch.device, *, varlen: bool, share: bool = True) -> Packed:
@@ -65,11 +66,27 @@ def pack(samples: Sequence[Sample], device: torch.device, *, varlen: bool, share
         sampler_logprobs=tensor(
             np.concatenate([rollout.logprobs[places] for rollout, places in drawn]), torch.float32
         ),
-        advantages=tensor(np.repeat([sample.advantage for sample in samples], lengths), torch.float32),
-        weights=tensor(np.repeat([sample.token_weight for sample in samples], lengths), torch.float32),
+        advantages=tensor(_by_token([sample.advantage for sample in samples], lengths), torch.float32),
+        weights=tensor(_by_token([sample.token_weight for sample in samples], lengths), torch.float32),
         fresh=tensor(np.concatenate(fresh), torch.bool),
         paths=paths,
         lengths=lengths,
+    )
+
+
+def with_advice(packed: Packed, samples: Sequence[Sample]) -> Packed:
+    """With all the tokens that the teacher named as targets."""
+    advice = [sample.rollout.advice for sample in samples if sample.rollout.advice]
+    token_ids, logprobs = (
+        torch.as_tensor(np.concatenate(parts), device=packed.targets.device)
+        for parts in ([each.token_ids for each in advice], [each.logprobs for each in advice])
+    )
+    return replace(packed, targets=token_ids.long(), teacher_logprobs=logprobs)
+
+
+def _by_token(values: Sequence[ByToken], lengths: Sequence[int]) -> NDArray[np.float64]:
+    return np.concatenate(
+        [np.full(length, value, np.float64) for value, length in zip(values, lengths, strict=True)]
     )
 
 

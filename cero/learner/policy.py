@@ -61,10 +61,7 @@ class OwnForwardPolicy(torch.nn.Module):
             if self._chunked:
                 return head(tap.hidden.flatten(0, 1), batch.predictors, batch.targets)
         # The model does more to its logits than scale and cap them, so they have to exist in full.
-        logits = self._run_with_head(head, batch)[batch.predictors].float() / head.shaping.temperature
-        logprobs = logits.log_softmax(-1)
-        head.entropies = torch.special.entr(logprobs.detach().exp()).sum(-1)
-        return logprobs.gather(-1, batch.targets[:, None])[:, 0]
+        return head.from_logits(self._run_with_head(head, batch)[batch.predictors], batch.targets)
 
     def _run_with_head(self, head: torch.nn.Module, batch: Packed) -> torch.Tensor:
         """[nodes, vocabulary] logits, with `head` in the place of the model's own."""

@@ -15,14 +15,14 @@ from cero.runtime.world import World
 
 MANIFEST = "manifest.json"
 SCRATCH = "scratch"
-NAME = re.compile(r"step-(\d+)-rollouts-(\d+)")
+NAME = re.compile(r"step-(\d+)-rollouts-(\d+)(?:-sft-(\d+))?")
 logger = logging.getLogger("cero")
 
 
 def list_checkpoints(root: Path) -> list[Path]:
     """Oldest first."""
     found = [(match, path) for path in root.glob("step-*") if (match := NAME.fullmatch(path.name))]
-    return [path for _, path in sorted(found, key=lambda pair: (int(pair[0][1]), int(pair[0][2])))]
+    return [path for _, path in sorted(found, key=lambda pair: list(map(int, pair[0].groups("0"))))]
 
 
 def step_of(checkpoint: Path) -> int:
@@ -37,10 +37,16 @@ class Checkpoints:
         self._scratch = root / SCRATCH
 
     def save(
-        self, step: int, rollouts: int, write: Callable[[Path], None], best_step: int | None = None
+        self,
+        step: int,
+        rollouts: int,
+        write: Callable[[Path], None],
+        best_step: int | None = None,
+        sft_step: int = 0,
     ) -> None:
         """`write` fills a scratch folder, which is renamed once it is safely on disk."""
-        target = self._root / f"step-{step:06d}-rollouts-{rollouts}"
+        name = f"step-{step:06d}-rollouts-{rollouts}"
+        target = self._root / (f"{name}-sft-{sft_step}" if sft_step and not rollouts else name)
         if self._world.on_main(target.exists):
             self._world.on_main(lambda: self._prune(best_step))
             return
@@ -114,8 +120,10 @@ class Checkpoints:
         sync_to_disk(self._root)
 
     def _prune(self, best_step: int | None) -> None:
-        for old in list_checkpoints(self._root)[: -self._keep]:
-            if step_of(old) != best_step:
+        found = list_checkpoints(self._root)
+        best = [checkpoint for checkpoint in found if step_of(checkpoint) == best_step][-1:]
+        for old in found[: -self._keep]:
+            if old not in best:
                 shutil.rmtree(self._scratch, ignore_errors=True)  # what a killed save may have left
                 shutil.rmtree(
                     old.rename(self._scratch)

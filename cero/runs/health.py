@@ -19,8 +19,11 @@ class HealthCheck:
         self._groups: list[Group] | None = []  # None once judged
         self._tools = ToolHealth()
 
-    def add(self, groups: Sequence[Group]) -> None:
+    def add(self, groups: Sequence[Group], *, by_rewards: bool = True) -> None:
+        """Under a teacher, a run learns whatever its rewards are."""
         self._tools.add(groups)
+        if not by_rewards:
+            return
         if self._groups is not None:
             self._groups += groups
         if self._unjudged_win is None and (warning := unjudged_wins(self._config, groups)):

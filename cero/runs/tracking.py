@@ -2,6 +2,7 @@
 
 import io
 import logging
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from importlib import metadata
@@ -14,7 +15,7 @@ from tqdm import tqdm
 from cero.allocation import Plan
 from cero.allocation.learned import CeroLearned
 from cero.config import Config
-from cero.evaluation.progress import before_and_after, best_of
+from cero.evaluation.progress import after_a_stage, before_and_after, best_of
 from cero.evaluation.scores import REWARD, Scores, accuracy, format_scores
 from cero.models.source import ModelSource
 from cero.records import Group, Prompt, Rollout
@@ -30,6 +31,12 @@ HEALTH_CHARACTERS = 300
 IN_WANDB = ("step", "prompt_index", "gold", "response", "reward")
 COLLAPSED = 0.1  # of the first entropy
 BAR = "{percentage:3.0f}%|{bar:20}| {n:,}/{total:,} rollouts{postfix}, {remaining} left"
+SIGNALS = {  # the first that a step has is shown
+    "teacher_kl": "KL to the teacher {teacher_kl:.3f}",
+    "effective_prompt_ratio": "effective {effective_prompt_ratio:.2f}",
+    "advantage_abs_mean": "|advantage| {advantage_abs_mean:.2f}",
+}
+START, SFT_LINES = "start", 20
 logger = logging.getLogger("cero")
 
 
@@ -56,6 +63,7 @@ class Tracker:
         self._bar: tqdm[Any] | None = None
         self._samples: list[dict[str, Any]] = []
         self._last_samples: list[dict[str, Any]] = []
+        self._journals = (*files.JOURNALS, *[files.SFT] * bool(config and config.sft.data))
         self._rewind()
         self._write_prompts()
 
@@ -71,7 +79,7 @@ class Tracker:
             samples.append(self._sample(index, group))
             self._samples.append({"problem": problem.text} | {name: samples[-1][name] for name in IN_WANDB})
         if self._health:
-            self._health.add(groups)
+            self._health.add(groups, by_rewards=bool(self._state.rewards_began))
             self._warn_if_idle()  # under dapo, a step may never come
         self._folder.append(files.HISTORY, "".join(history))
         self._folder.append(files.SAMPLES, json_lines(samples))
@@ -95,11 +103,10 @@ class Tracker:
         self._wandb.log(self._state.step, metrics, self._samples)
         self._samples = []
         if self._bar is not None:
-            status = "step {step}, reward {reward_mean:.2f}, " + (
-                "|advantage| {advantage_abs_mean:.2f}"
-                if metrics["effective_prompt_ratio"] is None
-                else "effective {effective_prompt_ratio:.2f}"
+            status = "step {step}, " + (
+                "" if metrics["reward_mean"] is None else "reward {reward_mean:.2f}, "
             )
+            status += next(text for name, text in SIGNALS.items() if metrics.get(name) is not None)
             status += ", {response_tokens_mean:,.0f} tokens, {truncated_ratio:.0%} cut off"
             self._bar.set_postfix_str(status.format(**metrics), refresh=False)
             self._bar.update(self._state.allocator.spent - self._bar.n)
@@ -107,7 +114,7 @@ class Tracker:
                 logger.info("%s", self._bar)
         if metrics["grader_kills"]:
             logger.warning("Grading hit its time or memory cap on %d responses.", metrics["grader_kills"])
-        if metrics.get("entropy_left", 1) < COLLAPSED and not self._collapsed:
+        if metrics.get("entropy_left", 1) < COLLAPSED and self._state.rewards_began and not self._collapsed:
             self._collapsed = True
             logger.warning(
                 f"The policy's entropy has collapsed to {metrics['entropy_left']:.0%} of its first. Its responses have "
@@ -117,6 +124,21 @@ class Tracker:
         self._warn_if_idle()
         if self._on_step:
             self._on_step(dict(metrics))
+
+    def imitation(self, row: Mapping[str, float], steps: int) -> None:
+        done = self._state.sft_step
+        self._folder.append(files.SFT, json_lines([row]))
+        self._wandb.log_imitation(row)
+        names = {"sft_loss": "loss", "sft_held_out_loss": "held-out loss"}
+        losses = ", ".join(f"{label} {row[name]:.3f}" for name, label in names.items() if name in row)
+        if losses and ("sft_held_out_loss" in row or (steps - done) % math.ceil(steps / SFT_LINES) == 0):
+            logger.info(f"Imitation, {done:,}/{steps:,} updates: {losses}")
+
+    def first_evaluation(self, scores: Scores, rows: Sequence[Mapping[str, Any]]) -> None:
+        """Before the imitation. It is in the summary, and not in the journal, which has one a step."""
+        self._state.findings[START] = {"accuracy": accuracy(scores["average"])["value"], **scores}
+        self._folder.write(f"{files.EVAL_SAMPLES}/{START}.jsonl", json_lines(rows))
+        logger.info("Held-out before the imitation:\n%s", format_scores(scores))
 
     def best_step(self) -> int | None:
         return best_step(self._folder, self._keep_best) if self._keep_best else None
@@ -143,7 +165,7 @@ class Tracker:
     def flush(self) -> None:
         """Puts the journals on disk, and notes their lengths for the checkpoint that is about to be saved."""
         self._write_prompts()
-        for name in files.JOURNALS:
+        for name in self._journals:
             sync_to_disk(self._folder / name)
             self._state.journal_bytes[name] = (self._folder / name).stat().st_size
 
@@ -156,11 +178,14 @@ class Tracker:
             "rollouts_used": allocator.spent,
             "steps": self._state.step,
             "stopped_by": "allocator"
-            if self._state.spent_and_landed and not self._state.buffer.groups
+            if allocator.budget and self._state.spent_and_landed and not self._state.buffer.groups
             else "max_steps",
             "unspent_reason": allocator.unspent_reason(),
             "rollout_engine": engine_name,
-            **before_and_after(self._folder.read_rows(files.EVALS), self._state.step),
+            **before_and_after(
+                self._folder.read_rows(files.EVALS), self._state.step, self._state.findings.get(START)
+            ),
+            **self._of_stages(),
             **self._state.start_costs,
             **({"best_step": self.best_step()} if self._keep_best else {}),
             "versions": {name: installed[name] for name in PACKAGES if name in installed},
@@ -174,6 +199,23 @@ class Tracker:
         if self._last_samples:
             self._folder.append(files.SAMPLES, json_lines(self._last_samples))
             self._last_samples = []
+
+    def _of_stages(self) -> dict[str, Any]:
+        state, evaluations = self._state, self._folder.read_rows(files.EVALS)
+        entries = dict(state.findings.get("teacher", {}))
+        if state.sft_step:
+            rows = self._folder.read_rows(files.SFT)
+            losses = [row["sft_held_out_loss"] for row in rows if "sft_held_out_loss" in row] or [None]
+            entries |= {
+                "sft_steps": state.sft_step,
+                "sft_loss_before": losses[0],
+                "sft_loss_after": losses[-1],
+            }
+            entries |= after_a_stage(evaluations, 0, "sft")
+        if state.rewards_began and state.rewards_began[0]:
+            entries |= {"teacher_steps": state.rewards_began[0], "teacher_rollouts": state.rewards_began[1]}
+            entries |= after_a_stage(evaluations, state.rewards_began[0], "teacher")
+        return entries
 
     def _sample(self, index: int, group: Group) -> dict[str, Any]:
         problem = self._prompts[index].problem
@@ -193,7 +235,7 @@ class Tracker:
     def _rewind(self) -> None:
         """Drops what was written after the checkpoint, since those steps are about to happen again."""
         (self._folder / files.SUMMARY).unlink(missing_ok=True)
-        for name in files.JOURNALS:
+        for name in self._journals:
             path, length = self._folder / name, self._state.journal_bytes.get(name, 0)
             path.touch()
             if path.stat().st_size < length:
@@ -201,7 +243,7 @@ class Tracker:
                     "%s is shorter than it was at the checkpoint. Some of its lines are lost.", path
                 )
                 length = path.read_bytes().rfind(b"\n") + 1
-            if name == files.EVALS and self._state.journal_bytes:
+            if name == files.EVALS and self._state.journal_bytes and not self._state.imitating:
                 length += self._kept_evaluation(path.read_bytes()[length:])
             os.truncate(path, length)
         if (self._folder / files.HISTORY).stat().st_size == 0:

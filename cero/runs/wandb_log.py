@@ -39,17 +39,15 @@ class WandbLog:
         self._working = self._run is not None
 
     def log(self, step: int, values: Mapping[str, float], samples: Sequence[Mapping[str, Any]] = ()) -> None:
-        if not self._working:
-            return
-        self._working = False  # until this call has worked, so that a broken client warns only once
-        with _warn_if("wandb failed", "Training goes on without it; metrics.jsonl is complete."):
-            self._run.log({**values, "step": step})
-            self._working = True
+        self._send({**values, "step": step})
         due = self._working and samples and (step - 1) % TABLE_EVERY_STEPS == 0
         # Numbers are queued, but a table waits for the server, which in an outage would hold up training.
         if due and not (self._table and self._table.is_alive()):
             self._table = Thread(target=_log_table, args=(self._run, step, samples[:TABLE_ROWS]), daemon=True)
             self._table.start()
+
+    def log_imitation(self, row: Mapping[str, float]) -> None:
+        self._send({name if name.startswith("sft_") else f"sft_{name}": value for name, value in row.items()})
 
     def close(self, *, failed: bool) -> None:
         run, self._run, self._working = self._run, None, False
@@ -62,6 +60,14 @@ class WandbLog:
         ):
             run.finish(exit_code=int(failed))
         _stop_service()
+
+    def _send(self, values: Mapping[str, float]) -> None:
+        if not self._working:
+            return
+        self._working = False  # until this call has worked, so that a broken client warns only once
+        with _warn_if("wandb failed", "Training goes on without it; metrics.jsonl is complete."):
+            self._run.log(dict(values))
+            self._working = True
 
 
 def _start(config: Config, folder: Path, run_id: str, *, offline: bool) -> Any:
@@ -94,6 +100,8 @@ def _start(config: Config, folder: Path, run_id: str, *, offline: bool) -> Any:
     )
     # Against our own step: wandb's may not go back, and a resumed run repeats the steps since its checkpoint.
     run.define_metric("*", step_metric="step")
+    if config.sft.data:
+        run.define_metric("sft_*", step_metric="sft_step")
     return run
 
 

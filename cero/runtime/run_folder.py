@@ -9,7 +9,7 @@ from typing import Any
 
 from cero.errors import UserError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 CONFIG = "config.yaml"
 IDENTITY = "run.json"
@@ -19,19 +19,25 @@ METRICS = "metrics.jsonl"
 EVALS = "eval.jsonl"
 HISTORY = "history.csv"
 SAMPLES = "samples.jsonl"
+SFT = "sft.jsonl"
 EVAL_SAMPLES = "eval"
 CHECKPOINTS = "checkpoints"
 FINAL = "final"
 ADAPTER = "adapter"
+REFERENCE = "reference"
 INPUTS = "inputs"
 LOGS = "logs"
 JOURNALS = (METRICS, EVALS, HISTORY, SAMPLES)  # only appended to, and cut back to the checkpoint on resume
-RESULTS = (CONFIG, SUMMARY, PROMPTS, *JOURNALS, EVAL_SAMPLES, CHECKPOINTS, FINAL, ADAPTER)
+RESULTS = (CONFIG, SUMMARY, PROMPTS, *JOURNALS, SFT, EVAL_SAMPLES, CHECKPOINTS, FINAL, ADAPTER, REFERENCE)
 
 
 @dataclass(frozen=True)
 class RunFolder:
     path: Path
+
+    @staticmethod
+    def of(output_dir: str) -> "RunFolder":
+        return RunFolder(Path(output_dir).expanduser())
 
     def __truediv__(self, name: str) -> Path:
         return self.path / name

@@ -14,7 +14,7 @@ def run_epochs(trainer: Trainer) -> None:
         closes_batch = False
         for plan, groups in trainer.rollouts.take(buffer.wanted):
             keep = allocator.observe(plan, *outcomes(groups))  # posteriors and duals
-            buffer.add(groups, keep)
+            buffer.add(groups, keep | trainer.teacher_leads)  # a teacher has something to say of every group
             closes_batch = plan.closes_batch
 
         if buffer.groups and (buffer.full or closes_batch):

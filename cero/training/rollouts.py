@@ -125,20 +125,15 @@ class Rollouts:
             )
 
     def _noted(self, plan: Plan, finished: Sequence[Group]) -> list[Group]:
-        """The groups, counted and logged, and with their advantages if the posterior is the baseline."""
-        state, loss, groups = self.state, self.config.loss, list(finished)
+        """The groups as the batcher appraises them, counted and logged."""
+        state, groups = self.state, self.state.batcher.appraise(plan, finished, self.config)
         state.response_tokens[plan.prompts] = [
             group.response_tokens / len(group.rollouts) for group in groups
         ]
         state.epoch = plan.epoch if groups else state.epoch
-        if self.config.finds_own_threshold:
-            groups = state.outcomes.relabel(groups)
         state.buffer.note_sources([self.prompts[index].problem.source for index in plan.prompts], groups)
-        if self.tracker:
-            self.tracker.groups(plan, finished, groups)
         if plan.predicted is not None:
             state.buffer.note_predictions(plan.predicted.tolist(), groups)
-        if loss.baseline == "posterior":
-            groups = state.baseline.score(plan, groups, state.allocator, loss.posterior_scale)
-        state.entropy.add(groups)
+        if self.tracker:
+            self.tracker.groups(plan, finished, groups)
         return groups

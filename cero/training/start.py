@@ -4,13 +4,13 @@ import logging
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from cero.checks.preparation import new_allocator as new_allocator
 from cero.checks.preparation import prepare
 from cero.checks.rewards import introduce_rewards, offer_tools_as_begun
 from cero.checks.room import describe_passes, require_disk, require_memory
+from cero.checks.stages import TEACHER, require_same_models, teacher_if_it_leads
 from cero.collection.inputs import start_collector
 from cero.collection.task import open_task
 from cero.config import Config
@@ -30,7 +30,9 @@ from cero.runtime.console import divert_output, open_screen
 from cero.runtime.run_folder import RunFolder
 from cero.runtime.world import World
 from cero.training.features import supply_features
+from cero.training.imitation import imitate
 from cero.training.loop import run_epochs
+from cero.training.teacher_trial import compare_with_the_student
 from cero.training.trainer import Trainer
 
 logger = logging.getLogger("cero")
@@ -47,7 +49,7 @@ def train(
 ) -> dict[str, Any]:
     """Returns the run's summary, on every rank. `rewards` and `objects` are as `open_task` takes them."""
     config = with_adapter_resolved(config)
-    folder = RunFolder(Path(config.output_dir).expanduser())
+    folder = RunFolder.of(config.output_dir)
     with ExitStack() as stack:
         screen = stack.enter_context(open_screen(world.is_main))
         world.on_main(lambda: stack.enter_context(lock_folder(folder)))
@@ -65,15 +67,19 @@ def train(
             _announce(prepared.finished, folder)
             return prepared.finished
         identity |= world.on_main(lambda: introduce_rewards(config, grader, saved_identity(folder), objects))
-        require_memory(config, inputs, world.size, world.device)
-        world.on_main(lambda: require_disk(config, inputs.source, folder, prepared.allocator.budget))
-        state = RunState(prepared.allocator, len(prompts), config.trainer.batch_rollouts)
+        world.on_main(
+            lambda: require_disk(config, inputs.source, folder, prepared.allocator.budget, prepared.sft_steps)
+        )
+        state = RunState(prepared.allocator, len(prompts), config.trainer.batch_rollouts, config)
         checkpoints = Checkpoints(folder / files.CHECKPOINTS, config.checkpoint.keep, world)
         checkpoint = checkpoints.newest_whole()
         world.on_main(lambda: require_same_base(checkpoint, config, inputs.source))
         if checkpoint:
             state.load(checkpoint)
-            logger.info("Resuming at step %d from %s.", state.step, checkpoint)
+            logger.info("Resuming at %s from %s.", state.place, checkpoint)
+        teacher = teacher_if_it_leads(config, state, inputs.source, inputs.context)
+        world.on_main(lambda: require_same_models(config, state, teacher, folder))
+        require_memory(config, replace(inputs, context=prepared.longest), world.size, world.device, teacher)
         tracker = None
         if world.is_main:
             folder.write_json(files.IDENTITY, identity)
@@ -94,7 +100,7 @@ def train(
             stack.callback(tracker.close)
 
         logger.info(
-            f"Training {config.model.path} with {config.allocator.name}: {state.allocator.budget:,} rollouts, "
+            f"Training {config.model.path} {_plan(config, state.allocator.budget)}, "
             f"{inputs.engine_name} and DeepSpeed on {world.size} × {world.device.type}. Logs: {folder / files.LOGS}"
         )
         logger.info("%s", describe_passes(inputs.source))
@@ -105,14 +111,22 @@ def train(
         stack.push(_unless_a_rank_failed(learner.close, world))
         if checkpoint:
             learner.policy.load(checkpoint)
-        state.start_costs |= supply_features(
-            state.allocator, learner, prompts, world, screen, collector.episodes
-        )
         trainer = Trainer(
             config, world, inputs.data, state, collector, learner, checkpoints, tracker, stop_requested
         )
+        stack.push(_unless_a_rank_failed(trainer.stages.close, world))
         trainer.begin()
         try:
+            if prepared.demonstrations and state.imitating:
+                imitate(trainer, prepared.demonstrations)
+            state.start_costs |= supply_features(
+                state.allocator, learner, prompts, world, screen, collector.episodes
+            )
+            if teacher and TEACHER not in state.findings:
+                state.findings[TEACHER] = compare_with_the_student(
+                    config, inputs, collector, teacher, trainer.sync_weights
+                )
+            trainer.stages.open(teacher, inputs.source)
             run_epochs(trainer)
             trainer.finish(folder / files.FINAL)
         except RewardError as error:
@@ -133,15 +147,26 @@ def _unless_a_rank_failed(close: Callable[[], None], world: World) -> Callable[.
     return lambda _kind, error, _trace: None if isinstance(error, Exception) and world.size > 1 else close()
 
 
+def _plan(config: Config, budget: int) -> str:
+    parts = ["on its demonstrations"] if config.sft.data else []
+    if not config.only_imitates:
+        led = (
+            f", {config.teacher.share:.0%} of them under {config.teacher.path}" if config.teacher.path else ""
+        )
+        parts.append(f"with {config.allocator.name}: {budget:,} rollouts{led}")
+    return ", and then ".join(parts)
+
+
 def _announce(summary: dict[str, Any], folder: RunFolder) -> None:
     if summary["unspent_reason"]:
         logger.warning("%s", summary["unspent_reason"])
     limited = " (trainer.max_steps; raise it to go on)" if summary["stopped_by"] == "max_steps" else ""
-    logger.info(
-        "Finished after {steps} steps{} and {rollouts_used:,} of {budget:,} rollouts.".format(
-            limited, **summary
-        )
+    ending = (
+        "{steps} steps{} and {rollouts_used:,} of {budget:,} rollouts"
+        if summary["budget"]
+        else "{sft_steps} updates"
     )
+    logger.info("Finished after %s.", ending.format(limited, **summary))
     for line in describe_progress(summary):
         logger.info("%s", line)
     logger.info("The model is in %s.", folder / files.FINAL)

@@ -9,7 +9,7 @@ from cero.allocation import Plan
 from cero.batch.baseline import PosteriorBaseline
 from cero.batch.replay import Replay
 from cero.config.learner import OptimizerConfig
-from cero.learner.advantages import thin
+from cero.batch.advantages import thin
 from cero.learner.schedule import learning_rate
 from cero.records import Group, Rollout, Verdict
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cero.config.learner import LossConfig
-from cero.learner.advantages import group_advantages
+from cero.batch.advantages import group_advantages
 from cero.learner.batching import share_out, weigh
 from cero.records import Group, Rollout, Verdict
 

@@ -1,64 +1,17 @@
-"""From groups to weighted samples, and from those to each rank's micro-batches."""
+"""From a mini-batch's samples to each rank's micro-batches."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from cero.config.learner import LossConfig
-from cero.learner.advantages import with_advantages
-from cero.records import Group, Rollout
+import numpy as np
+
+from cero.records import Sample
 from cero.runtime.balance import balance
 
 # Pieces this much smaller than a micro-batch still balance well.
 PIECES_A_MICRO_BATCH = 2
 PADDING_ALLOWANCE = 1.25
-
-
-@dataclass(frozen=True, slots=True)
-class Sample:
-    prompt_ids: list[int]
-    rollout: Rollout
-    advantage: float
-    token_weight: float  # 1 over the mini-batch's global denominator; 0 for padding
-
-    @property
-    def length(self) -> int:
-        return len(self.prompt_ids) + len(self.rollout.token_ids)
-
-    @property
-    def fresh(self) -> bool:
-        return self.rollout.stale_tokens < len(self.rollout.token_ids)
-
-
-def split_mini_batches(groups: Sequence[Group], count: int) -> list[Sequence[Group]]:
-    return [groups[start::count] for start in range(min(count, len(groups)))]
-
-
-def weigh(
-    groups: Sequence[Group], config: LossConfig, advantage_limit: float | None, longest: int = 1
-) -> list[Sample]:
-    """One mini-batch's samples. Denominators are fixed here, before anything is skipped or shared out.
-
-    `longest` is the limit on a response's tokens, which Dr. GRPO divides by.
-    """
-    masks = config.mask_truncated_completions
-    tokens = sum(r.sampled_tokens for group in groups for r in group.rollouts if not (masks and r.truncated))
-    responses = sum(len(group.rollouts) for group in groups)
-    samples = []
-    for group in groups:
-        scored = with_advantages(group, normalize_std=config.divides_by_std, limit=advantage_limit)
-        for rollout, advantage in zip(group.rollouts, scored.advantages or [], strict=True):
-            if masks and rollout.truncated:
-                samples.append(Sample(group.prompt_ids, rollout, 0.0, 0.0))
-                continue
-            if config.type == "dr_grpo":
-                denominator = responses * longest
-            elif config.type == "gspo" or config.aggregation == "sequence_mean":
-                denominator = responses * rollout.sampled_tokens
-            else:
-                denominator = tokens
-            samples.append(Sample(group.prompt_ids, rollout, float(advantage), 1 / denominator))
-    return samples
 
 
 def share_out(
@@ -69,7 +22,7 @@ def share_out(
     Unless `keep_all`, samples without an advantage are left out: their gradient is exactly zero. A `padded`
     micro-batch costs its longest sample for each of its samples.
     """
-    needed = [sample for sample in samples if keep_all or sample.advantage != 0]
+    needed = [sample for sample in samples if keep_all or np.any(sample.advantage)]
     # Padding is a real rollout, so the log-prob guard has something to check when every fresh one is skipped.
     shortest = min(samples, key=lambda sample: (not sample.fresh, sample.length))
     padding = [replace(shortest, token_weight=0.0)]

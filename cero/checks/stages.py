@@ -1,0 +1,76 @@
+"""What can refuse a teacher or a KL reference, before any weights load."""
+
+from dataclasses import replace
+
+from cero.config import Config
+from cero.config.learner import ModelConfig
+from cero.errors import UserError
+from cero.models.fingerprint import fingerprint
+from cero.models.source import ModelSource, open_model
+from cero.runs.state import RunState
+from cero.runtime.run_folder import REFERENCE, RunFolder
+
+TEACHER = "teacher"
+
+
+def open_teacher(config: Config, student: ModelSource, context: int) -> ModelSource:
+    """It reads the student's tokens, and stops where the student does."""
+    path = str(config.teacher.path)
+    try:
+        teacher = open_model(ModelConfig(path=path, dtype=config.model.dtype))
+    except UserError as error:
+        raise type(error)(str(error).replace("model.path", "teacher.path")) from error
+    ours, theirs = (
+        {index: token for token, index in model.tokenizer.get_vocab().items()} for model in (student, teacher)
+    )
+    if differing := sorted(
+        index for index in ours.keys() | theirs.keys() if ours.get(index) != theirs.get(index)
+    ):
+        first = differing[0]
+        mine, other = (repr(tokens[first]) if first in tokens else "no token" for tokens in (ours, theirs))
+        raise UserError(
+            f"teacher.path: {path} has another vocabulary than {config.model.path}. They differ in {len(differing):,} "
+            f"token(s): number {first:,} is {other} for the teacher and {mine} for the student. Choose a teacher of "
+            "the student's family, or have this one write demonstrations for sft.data."
+        )
+    if context > teacher.context:
+        raise UserError(
+            f"teacher.path: a prompt and its response may come to {context:,} tokens, and {path} reads only "
+            f"{teacher.context:,}. Lower rollout.max_new_tokens and eval.max_new_tokens, or choose another teacher."
+        )
+    return replace(teacher.for_context(context), tokenizer=student.tokenizer, stop_ids=student.stop_ids)
+
+
+def teacher_if_it_leads(
+    config: Config, state: RunState, student: ModelSource, context: int
+) -> ModelSource | None:
+    """Once the rewards have taken over, its files may be gone."""
+    leads = config.teacher.path and not (state.rewards_began or config.only_imitates)
+    return open_teacher(config, student, context) if leads else None
+
+
+def require_same_models(
+    config: Config, state: RunState, teacher: ModelSource | None, folder: RunFolder
+) -> None:
+    """Notes the teacher's fingerprint in `state`, the first time."""
+    if (
+        teacher
+        and (before := state.fingerprints.setdefault(TEACHER, teacher.fingerprint)) != teacher.fingerprint
+    ):
+        raise UserError(
+            f"the run began under other weights than those now in {config.teacher.path}: their fingerprint was "
+            f"{before} and is {teacher.fingerprint}. Restore that teacher, or start a new run."
+        )
+    if not (state.rewards_began and config.refers_to_its_own_model):
+        return
+    path = folder / REFERENCE
+    if REFERENCE not in state.fingerprints:
+        raise UserError(
+            "the KL term needs the model as it was when the rewards took over, which a run without that term does "
+            "not keep. Set loss.kl_coefficient=0, or start a new run."
+        )
+    if not path.is_dir() or fingerprint(str(path)) != state.fingerprints[REFERENCE]:
+        raise UserError(
+            f"{path}, the model that the KL term refers to, is missing or has changed. Restore it, or set "
+            "loss.kl_coefficient=0."
+        )

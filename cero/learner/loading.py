@@ -1,0 +1,58 @@
+"""From a model's files to a module that takes packed micro-batches, and from samples to this rank's share."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from cero.config import Config
+from cero.learner.attention import PACKED_ATTENTION
+from cero.learner.cpu_products import use_fastest_products
+from cero.learner.packing import Packed, pack
+from cero.learner.policy import OwnForwardPolicy, Policy, without_dropout
+from cero.learner.sharded_loading import split_as_read
+from cero.learner.sharing import share_out
+from cero.learner.zero import ZeroModel
+from cero.models.source import ModelSource
+from cero.records import Sample
+from cero.runtime.world import World
+
+
+@dataclass(frozen=True)
+class Passes:
+    """How one model is run on this job's ranks. The student, the teacher and the KL reference each have their own."""
+
+    config: Config
+    source: ModelSource
+    world: World
+
+    def load(self, *, packed: bool = True) -> Any:
+        """Under ZeRO-3, each rank holds only its part."""
+        config, source = self.config, self.source
+        with (
+            split_as_read(config, self.world, source.dtype)
+            if config.learner.zero_stage == 3
+            else nullcontext()
+        ):
+            model = source.load(PACKED_ATTENTION if packed and source.packs else None)
+        without_dropout(model.train())
+        if self.world.device.type == "cpu":
+            use_fastest_products(model)
+        return model
+
+    def as_policy(self, causal_lm: Any) -> torch.nn.Module:
+        kind = Policy if self.source.packs else OwnForwardPolicy
+        return kind(causal_lm, self.config.rollout.temperature, self.config.learner.logit_chunk_tokens)
+
+    def frozen(self, module: torch.nn.Module) -> ZeroModel:
+        return ZeroModel(module.eval().requires_grad_(False), self.config, self.world, frozen=True)
+
+    def deal(self, samples: Sequence[Sample], keep_all: bool = True) -> list[list[Sample]]:
+        budget, padded = self.config.learner.micro_batch_tokens, not self.source.packs
+        return share_out(samples, self.world.size, budget, keep_all=keep_all, padded=padded)[self.world.rank]
+
+    def pack(self, samples: Sequence[Sample]) -> Packed:
+        varlen = self.world.device.type == "cuda" and self.source.dtype == torch.bfloat16
+        return pack(samples, self.world.device, varlen=varlen, share=self.source.packs)

@@ -1,0 +1,77 @@
+"""A frozen model that says, at each token of a rollout, what it would have written."""
+
+import time
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from cero.config import Config
+from cero.learner.head import head_of
+from cero.learner.loading import Passes
+from cero.models.source import ModelSource
+from cero.records import Advice, Group, Sample
+from cero.runtime.world import World
+
+UNKNOWN_LOGPROB = -30.0  # of a token that lies in the student's padding, beyond the teacher's
+
+
+class Teacher:
+    def __init__(self, config: Config, source: ModelSource, student: ModelSource, world: World) -> None:
+        self._passes, self._world, self._known = (
+            Passes(config, source, world),
+            world,
+            source.config.vocab_size,
+        )
+        module = self._passes.as_policy(self._passes.load())
+        shared = min(self._known, student.config.vocab_size)
+        head_of(module).likeliest = min(config.teacher.top_tokens, shared), shared
+        self._model = self._passes.frozen(module)
+        self.costs: dict[str, float] = {}  # of the latest call
+
+    @torch.no_grad()
+    def advise(self, groups: Sequence[Group]) -> list[Group]:
+        """The groups, with each rollout's advice. Every rank calls this, and does a share."""
+        began = time.perf_counter()
+        samples = [
+            Sample(group.prompt_ids, rollout, 1.0, 1.0) for group in groups for rollout in group.rollouts
+        ]
+        place_of = {
+            id(sample): place for place, sample in enumerate(samples)
+        }  # padding is a copy, and has none
+        mine, nodes = {}, 0
+        for batch in self._passes.deal(samples):
+            advice, count = self._advice(batch)
+            mine |= {
+                place_of[id(s)]: each for s, each in zip(batch, advice, strict=True) if id(s) in place_of
+            }
+            nodes += count
+        shares = self._world.gather((mine, nodes))
+        by_place = {place: advice for share, _ in shares for place, advice in share.items()}
+        advised = (replace(sample.rollout, advice=by_place[place]) for place, sample in enumerate(samples))
+        groups = [replace(group, rollouts=[next(advised) for _ in group.rollouts]) for group in groups]
+        self.costs = {
+            "teacher_tokens": sum(nodes for _, nodes in shares),
+            "teacher_seconds": time.perf_counter() - began,
+        }
+        return groups
+
+    def close(self) -> None:
+        self._model.close()
+
+    def _advice(self, batch: Sequence[Sample]) -> tuple[list[Advice], int]:
+        """For each sample, and the tokens that went through the model."""
+        packed, last = self._passes.pack(batch), self._known - 1
+        token_ids, logprobs = self._model(
+            replace(
+                packed, token_ids=packed.token_ids.clamp(max=last), targets=packed.targets.clamp(max=last)
+            )
+        )
+        token_ids[:, 0] = packed.targets
+        logprobs[:, 0].masked_fill_(packed.targets > last, UNKNOWN_LOGPROB)
+        ends = np.cumsum(packed.lengths)[:-1]
+        pairs = zip(
+            *(np.split(each.cpu().numpy(), ends) for each in (token_ids.int(), logprobs)), strict=True
+        )
+        return [Advice(ids.copy(), values.copy()) for ids, values in pairs], len(packed.token_ids)

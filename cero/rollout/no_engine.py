@@ -1,0 +1,22 @@
+"""Stands for the sampler in a run that only imitates, and has nothing to evaluate."""
+
+from collections.abc import Iterable
+from typing import Any, NoReturn
+
+from cero.errors import TrainingError
+
+
+class NoEngine:
+    name = "no sampler"
+    decode_steps = 0
+
+    def generate(self, *_: Any, **__: Any) -> NoReturn:
+        raise TrainingError("a run that only imitates has no sampler.")
+
+    decoding = generate
+
+    def sleep(self) -> None: ...
+
+    def wake(self, weights: Iterable[Any]) -> None: ...
+
+    def close(self) -> None: ...

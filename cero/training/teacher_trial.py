@@ -1,0 +1,113 @@
+"""Whether the teacher has anything to teach: both models answer some held-out problems at the start."""
+
+import gc
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from itertools import chain, islice, zip_longest
+from statistics import fmean, stdev
+
+import torch
+
+from cero.checks.memory import GIB, kv_bytes_a_token
+from cero.collection.collector import Collector, Order
+from cero.collection.inputs import Inputs, collector_on
+from cero.config import Config
+from cero.evaluation.rewards import headline_of
+from cero.learner.loading import Passes
+from cero.models.source import ModelSource
+from cero.records import Group, Sampling
+from cero.rollout.seeds import derive_seed
+from cero.rollout.transformers_engine import TransformersEngine
+
+MOST_SAMPLES, LEAST_ERRORS = 4, 2.0
+logger = logging.getLogger("cero")
+
+
+def compare_with_the_student(
+    config: Config, inputs: Inputs, student: Collector, teacher: ModelSource, resync: Callable[[], None]
+) -> dict[str, float]:
+    """Says what it finds, and returns the summary's entries. `resync` wakes the student's sampler."""
+    interleaved = filter(None, chain.from_iterable(zip_longest(*inputs.data.evals.values())))
+    prompts = list(islice(interleaved, config.teacher.check_problems))
+    if not prompts:
+        if config.teacher.check_problems:
+            logger.info("The teacher is not compared with the student, since eval.sets is empty.")
+        return {}
+    logger.info(
+        f"Trying the teacher on {len(prompts):,} held-out problems. teacher.check_problems=0 skips this."
+    )
+    samples = min(MOST_SAMPLES, config.eval.samples)
+    orders = [
+        Order(prompt, samples, derive_seed(config.seed, "eval", prompt.problem.id)) for prompt in prompts
+    ]
+    sampling = Sampling(config.eval_new_tokens, config.eval.temperature, config.eval.top_p)
+    ours, _ = student.collect(orders, sampling)
+    student.engine.sleep()
+    theirs = _teachers_groups(config, inputs, student, teacher, orders, sampling)
+    gc.collect()
+    torch.cuda.empty_cache()
+    resync()
+    return _judged(config, [pair for pair in zip(theirs, ours, strict=True) if all(g.trials for g in pair)])
+
+
+def _teachers_groups(
+    config: Config,
+    inputs: Inputs,
+    student: Collector,
+    teacher: ModelSource,
+    orders: list[Order],
+    sampling: Sampling,
+) -> list[Group]:
+    """By transformers' own code, so that the teacher may be sharded. Its cache takes the sleeping sampler's room."""
+    world, rollout = student.world, config.rollout
+    room = rollout.cpu_kv_cache_gib * GIB
+    if world.device.type == "cuda":
+        room = (
+            rollout.gpu_memory_utilization * torch.cuda.get_device_properties(world.device).total_memory / 2
+        )
+    rows = room / (inputs.context * kv_bytes_a_token(teacher.config, teacher.dtype.itemsize))
+    rollout = rollout.model_copy(
+        update={
+            "max_concurrent": max(1, min(rollout.max_concurrent, int(rows))),
+            # A sharded model's ranks must all make the same passes, as those of one sampler do.
+            "tensor_parallel": world.size if config.learner.zero_stage == 3 else 1,
+        }
+    )
+    passes = Passes(config, teacher, world)
+    model = passes.load(packed=False)
+    placed = passes.frozen(model)
+    engine = TransformersEngine(rollout, teacher, world.device, model)
+    collector = collector_on(
+        engine, config.model_copy(update={"rollout": rollout}), inputs, world, student.grader
+    )
+    groups, _ = replace(collector, max_steps=student.max_steps).collect(orders, sampling)
+    engine.close()
+    placed.close()
+    return groups
+
+
+def _judged(config: Config, pairs: list[tuple[Group, Group]]) -> dict[str, float]:
+    if not pairs:
+        logger.warning(
+            "The teacher could not be compared with the student: no held-out problem got a reward."
+        )
+        return {}
+    measure = headline_of(config.reward, (verdict for pair in pairs for g in pair for verdict in g.verdicts))
+    theirs, ours = (
+        [g.successes / g.trials if measure == "accuracy" else fmean(g.scored_rewards) for g in groups]
+        for groups in zip(*pairs, strict=True)
+    )
+    leads = [one - other for one, other in zip(theirs, ours, strict=True)]
+    noise = LEAST_ERRORS * stdev(leads) / math.sqrt(len(leads)) if len(leads) > 1 else 0.0
+    form = ".1%" if measure == "accuracy" else ".3f"
+    found = f"its {measure} is {fmean(theirs):{form}} and the student's {fmean(ours):{form}} on {len(leads):,} problems"
+    if fmean(leads) > noise:
+        logger.info("The teacher is ahead: %s.", found)
+    else:
+        logger.warning(
+            f"The teacher is no better than the student{', beyond the noise' * (fmean(leads) > 0)}: {found}. "
+            "The student can only come to match it, so choose a stronger teacher, or remove teacher.path."
+        )
+    return {f"teacher_{measure}": fmean(theirs), f"student_{measure}": fmean(ours)}
