@@ -1,0 +1,189 @@
+"""Finding the conversation in a row, whichever of the usual columns it has."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+from cero.data import schemas
+from cero.data.cells import unpacked
+from cero.data.rows import RowReader
+from cero.data.sources import Source, open_source, refuse_options
+from cero.data.table import Record, Row, Table, as_written, cell_text, fold
+from cero.demonstrations.example import Conversation, UnusableError
+from cero.demonstrations.findings import Findings
+from cero.demonstrations.messages import NOT_TEXT, THINKING_KEYS, decoded, read_messages, read_tools
+from cero.errors import UserError
+from cero.records import Chat
+
+# Each in order of preference.
+CONVERSATIONS = ("messages", "conversations", "conversation")
+PROMPTS = (*CONVERSATIONS, *(name for name in schemas.PROMPT_COLUMNS if name not in CONVERSATIONS))
+SOLUTIONS = ("solution", "answer")
+REPLIES = ("completion", "response", "output", *SOLUTIONS)
+SYSTEMS, TOOLS = ("system", "system_prompt"), ("tools", "functions")
+MEDIA = ("image", "images", "video", "videos", "audio", "audios")
+OTHERS = (*SYSTEMS, *TOOLS, *MEDIA, *THINKING_KEYS, "history", "label", "sampled")
+
+
+def open_rows(source: Source) -> Table:
+    refuse_options(source, ["several_golds", "choice_gold"], "a set of demonstrations")
+    wanted = schemas.wanted_columns(source) | {*PROMPTS, *REPLIES, *OTHERS, *schemas.STORY_COLUMNS}
+    table, options = open_source(source, wanted), source.options
+    if options.prompt_column or not schemas.present_in(table.columns, CONVERSATIONS):
+        # It refuses a table without a prompt or a stated column, and knows the columns of choices.
+        needed = schemas.find_schema(table, source, needs_gold=False).columns
+        table = table if needed <= wanted else open_source(source, wanted | needed)
+    return replace(table, rows=((number, _unpadded(row)) for number, row in table.rows))
+
+
+def conversations(table: Table, source: Source, findings: Findings) -> Iterator[Conversation]:
+    reader = FormatReader(table, source)
+    for number, row in table.rows:
+        try:
+            conversation, has_tail = reader.read(number, row)
+        except UnusableError as error:
+            findings.left_out[str(error)].append(number)
+            continue
+        if has_tail:
+            findings.doubts["the messages after the assistant's last turn are not used"].append(number)
+        yield conversation
+    findings.unit = table.unit
+    findings.summary = "; ".join([table.description, *(form for form, _ in reader.forms.most_common(3))])
+
+
+class FormatReader:
+    """Row by row, since one file may mix formats."""
+
+    def __init__(self, table: Table, source: Source) -> None:
+        self._table, self._source = table, source
+        stated = source.options.answer_column
+        self._replies = (fold(stated),) if stated else REPLIES
+        self._schemas: dict[tuple[str, ...], schemas.Schema] = {}
+        self.forms: Counter[str] = Counter()
+
+    def read(self, number: int, row: Row) -> tuple[Conversation, bool]:
+        """Also says whether anything followed the assistant's last turn."""
+        if _filled(row, MEDIA):
+            raise UnusableError(NOT_TEXT)
+        if str(row.get("label")).strip().lower() == "false":
+            raise UnusableError("the `label` is false, which marks a reply not to imitate")
+        schema, reply = self._schema(row), _filled(row, self._replies)
+        opening, rest = self._asked(row, schema), list[Chat]()
+        is_whole = schema.prompt in CONVERSATIONS or not reply
+        if is_whole and not (reply and opening[-1]["role"] == "user"):
+            roles, reply = [message["role"] for message in opening], None
+            start = roles.index("user") if "user" in roles else 0
+            start += [*roles[start:], "assistant"].index("assistant")
+            opening, rest = opening[:start], opening[start:]
+        else:
+            rest = _reply(row, reply)
+        if (system := _filled(row, SYSTEMS)) and not (opening and opening[0]["role"] == "system"):
+            opening = read_messages([{"role": "system", "content": row[system]}]) + opening
+        trained = [n for n, m in enumerate(rest) if m["role"] == "assistant" and "weight" not in m]
+        if not trained:
+            raise UnusableError(
+                f"there is no turn of the assistant's, and no reply in {' or '.join(self._replies)}. "
+                "Add one, or name its column with `answer_column`"
+            )
+        if not any(message["role"] == "user" for message in opening):
+            raise UnusableError("no turn of the user's comes before the assistant's. Add one")
+        columns = " + ".join(f"`{name}`" for name in (*schema.before, schema.prompt, *schema.choices))
+        self.forms[f"prompt in {columns}, reply in `{reply}`" if reply else f"turns in {columns}"] += 1
+        sampled = as_written(row.get("sampled"))
+        return Conversation(
+            number,
+            opening,
+            rest[: trained[-1] + 1],
+            read_tools(as_written(schemas.cell(row, _filled(row, TOOLS)))),
+            is_problem=bool(reply) and (reply in SOLUTIONS or schema.prompt == "problem"),
+            sampled=sampled if isinstance(sampled, dict) else None,
+        ), trained[-1] + 1 < len(rest)
+
+    def _schema(self, row: Row) -> schemas.Schema:
+        stated = self._source.options.prompt_column
+        if not stated and (whole := _filled(row, CONVERSATIONS)):
+            return schemas.Schema(whole, None, None)
+        columns = tuple(name for name in row if name not in PROMPTS or _filled(row, [name]))
+        if columns not in self._schemas:
+            asking = replace(
+                self._source, options=self._source.options.model_copy(update={"answer_column": None})
+            )
+            table = replace(self._table, columns=list(columns))
+            try:
+                self._schemas[columns] = schemas.find_schema(table, asking, needs_gold=False)
+            except UserError as error:
+                raise UnusableError("there is no prompt. Add one") from error
+        return self._schemas[columns]
+
+    def _asked(self, row: Row, schema: schemas.Schema) -> list[Chat]:
+        cell = schemas.cell(row, schema.prompt)
+        if turns := _turns(cell):
+            return read_messages(turns)
+        if schema.prompt in CONVERSATIONS:
+            raise UnusableError(f"`{schema.prompt}` is no whole list of messages. Mend it")
+        try:
+            text = RowReader(schema, self._source.options, for_math=False).messages(row)[-1].content
+        except (ValueError, IndexError) as error:
+            raise UnusableError("the prompt is neither text nor a whole list of messages. Mend it") from error
+        if not text.strip():
+            raise UnusableError("there is no prompt. Add one")
+        return [*_history(row.get("history")), {"role": "user", "content": text}]
+
+
+def _reply(row: Row, column: str | None) -> list[Chat]:
+    cell = schemas.cell(row, column)
+    if turns := _turns(cell):
+        return read_messages(turns)
+    if (text := cell_text(cell)) is None:
+        raise UnusableError(f"`{column}` is neither text nor a list of messages. Give one reply a row")
+    thinking = as_written(schemas.cell(row, _filled(row, THINKING_KEYS)))
+    thinking = thinking if isinstance(thinking, str) else None
+    return read_messages([{"role": "assistant", "content": text, "thinking": thinking}])
+
+
+def _turns(cell: Any) -> list[Any]:
+    """Empty unless the cell is a list of messages. A reply may well be other JSON."""
+    if not isinstance(turns := unpacked(cell), list) or not turns:
+        return []
+    first = unpacked(turns[0])
+    is_turn = isinstance(first, dict) and (
+        {"from", "value"} <= first.keys() or ("role" in first and {"content", "tool_calls"} & first.keys())
+    )
+    return as_written(turns) if is_turn else []
+
+
+def _history(cell: Any) -> list[Chat]:
+    """Alpaca's earlier exchanges, as pairs."""
+    with suppress(TypeError, ValueError):
+        pairs = decoded(cell) or []
+        turns = [({"role": "user", "content": q}, {"role": "assistant", "content": a}) for q, a in pairs]
+        return read_messages(turn for pair in turns for turn in pair)
+    raise UnusableError("`history` is no list of [question, reply] pairs. Mend or remove it")
+
+
+def _filled(row: Row, names: Sequence[str]) -> str | None:
+    """The first of these columns that holds anything."""
+    for name in names:
+        value = row.get(name) if "." not in name else schemas.cell(row, name)
+        if value is not None and (
+            text.strip() not in ("", "[]") if (text := cell_text(value)) is not None else value
+        ):
+            return name
+    return None
+
+
+def _unpadded(value: Any) -> Any:
+    """Arrow gives each record the fields of all others, as nulls. A null in JSON, read as a Record, is meant."""
+    if isinstance(value, Record):
+        value.update({name: _unpadded(item) for name, item in value.items() if _is_arrows(item)})
+        return value
+    if isinstance(value, dict):
+        return {name: _unpadded(item) for name, item in value.items() if item is not None}
+    return list(map(_unpadded, value)) if isinstance(value, list) else value
+
+
+def _is_arrows(cell: Any) -> bool:
+    first = cell[0] if isinstance(cell, list) and cell else cell
+    return type(first) is dict
