@@ -64,7 +64,7 @@ def read_ledger(path: Path) -> dict[Trial, Outcome]:
             raise ValueError(
                 f"{path} does not say what its runs ran on. Move it away, or give another --output."
             )
-        rows = [(_parse(Trial, row), _parse(Outcome, row)) for row in reader]
+        rows = [(parse_row(Trial, row), parse_row(Outcome, row)) for row in reader]
     return {trial: outcome for trial, outcome in rows if outcome.settings == trial.settings}
 
 
@@ -79,5 +79,5 @@ def record(path: Path, rows: Iterable[tuple[Trial, Outcome]]) -> None:
             writer.writerow(astuple(trial) + astuple(outcome))
 
 
-def _parse(kind: Any, row: Mapping[str, str]) -> Any:
+def parse_row(kind: Any, row: Mapping[str, str]) -> Any:
     return kind(*(field.type(row[field.name]) for field in fields(kind)))  # type: ignore[operator]

@@ -12,16 +12,20 @@ from benchmarks.study.ledger import Inputs, Outcome, outcome_of
 from benchmarks.study.plan import Trial, settings_digest
 from benchmarks.study.sampler import TinySampler
 from benchmarks.study.scoring import sampled_scores
+from cero.allocation.baselines import Idle
+from cero.checks.stages import teacher_if_it_leads
 from cero.cli.heap import keep_freed_memory
 from cero.collection.inputs import collector_on, read_inputs, start_collector
 from cero.collection.task import open_task
 from cero.config import Config
+from cero.demonstrations import read_demonstrations
 from cero.runs.identity import data_digest
 from cero.runs.state import RunState
 from cero.runtime.launch import prepare_environment
 from cero.runtime.plugins import import_object
 from cero.runtime.world import join_world
 from cero.training.features import supply_features
+from cero.training.imitation import imitate
 from cero.training.loop import run_epochs
 from cero.training.start import new_allocator
 from cero.training.trainer import Trainer
@@ -36,9 +40,17 @@ class StepList(list[Mapping[str, Any]]):
     def step(self, metrics: Mapping[str, Any]) -> None:
         self.append(metrics)
 
+    def imitation(self, metrics: Mapping[str, Any], _steps: int) -> None:
+        if "forward_tokens" in metrics:
+            self.append({**metrics, "rollouts_used": 0, "response_tokens_mean": 0})
+
     def groups(self, *_: object) -> None: ...
 
     def show_progress(self) -> None: ...
+
+
+class UnsavedTrainer(Trainer):
+    def save(self) -> None: ...
 
 
 class QuickRunner:
@@ -47,34 +59,49 @@ class QuickRunner:
     def __init__(self, root: Path) -> None:
         prepare_environment()
         keep_freed_memory()
-        self._root, self._world = root, join_world(timeout_minutes=5)
+        self._root, self.world = root, join_world(timeout_minutes=5)
         gc.freeze()  # or every collection would walk through all that the libraries hold
 
     def __call__(self, trial: Trial) -> Outcome:
         return self.train(trial.load(self._root), StepList(), own_sampler=trial.engine == TinySampler.name)
 
-    def train(self, config: Config, steps: Any, *, own_sampler: bool = True) -> Outcome:
-        # In this process, which is quicker than a worker for so small a function.
-        path, world, settings = config.reward.function, self._world, settings_digest(config)
-        functions = {path: import_object(path, "reward.function")} if path else None
-        with open_task(config, functions) as (config, grader, environment):
+    def task(self, config: Config) -> Any:
+        """With the reward in this process, which is quicker than a worker for so small a function."""
+        path = config.reward.function
+        return open_task(config, {path: import_object(path, "reward.function")} if path else None)
+
+    def train(
+        self, config: Config, steps: Any, *, own_sampler: bool = True, export: Path | None = None
+    ) -> Outcome:
+        world, settings = self.world, settings_digest(config)
+        with self.task(config) as (config, grader, environment):
             inputs = read_inputs(config, world, grader, environment=environment)
             if own_sampler:
                 collector = collector_on(TinySampler(inputs.source), config, inputs, world, grader)
             else:
                 collector = start_collector(config, inputs, world, grader)
             prompts, [held_out] = inputs.data.train, inputs.data.evals.values()
-            state = RunState(new_allocator(config, prompts), len(prompts), config.trainer.batch_rollouts)
+            allocator = new_allocator(config, prompts) if prompts else Idle()
+            state = RunState(allocator, len(prompts), config.trainer.batch_rollouts, config)
             learner = CompiledLearner(config, inputs.source, world)
             screen = io.StringIO()
             costs = supply_features(state.allocator, learner, prompts, world, screen, collector.episodes)
             no_checkpoints: Any = None
             data = replace(inputs.data, evals={})
-            trainer = Trainer(
+            trainer = UnsavedTrainer(
                 config, world, data, state, collector, learner, no_checkpoints, steps, lambda: False
             )
             trainer.sync_weights()
+            had = Inputs(len(prompts), data_digest(prompts), settings)
+            if state.imitating:
+                imitate(trainer, shown := read_demonstrations(config, inputs.source))
+                had = had if prompts else Inputs(len(shown.train), shown.digest, settings)
+            trainer.stages.open(
+                teacher_if_it_leads(config, state, inputs.source, inputs.context), inputs.source
+            )
             run_epochs(trainer)
+            if export:
+                learner.export(export)
             learner.close()
             scores = sampled_scores(collector, held_out, config.rollout.max_new_tokens, config.seed)
-        return outcome_of(scores, steps, costs, Inputs(len(prompts), data_digest(prompts), settings))
+        return outcome_of(scores, steps, costs, had)

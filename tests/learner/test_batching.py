@@ -2,12 +2,12 @@ from collections import Counter
 
 import numpy as np
 import pytest
+from cero.learner.batching import share_out, weigh
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cero.config.learner import LossConfig
 from cero.batch.advantages import group_advantages
-from cero.learner.batching import share_out, weigh
+from cero.config.learner import LossConfig
 from cero.records import Group, Rollout, Verdict
 
 
