@@ -14,14 +14,13 @@ TASKS, SEEDS = ("maze", "countdown"), (0, 1, 2)
 ROLLOUTS, GRPO_ROLLOUTS = 1600, 32_000
 TEACHER_ROLLOUTS, TEACHER_SEED = 160_000, 200
 FIRST_RATE, BATCH = 2e-3, 64
-PASSES = (9, 33)  # the times that the learner trains on a rollout, on average
-KL, IMITATION, SUCCESSES = "kl", "imitation", "imitation_of_successes"
-# Each draws prompts evenly, one rollout at a time. The imitations' rollouts are the teacher's.
+PASSES = (9, 3)  # the times that the learner trains on a rollout, on average
+KL, IMITATION = "kl", "imitation"
+# Each draws prompts evenly, one rollout at a time. The imitation's rollouts are the teacher's.
 METHODS = {
     KL: "teacher.loss=kl",
     "sampled_token": "teacher.loss=sampled_token",
-    IMITATION: "",
-    SUCCESSES: "",
+    IMITATION: "sft.held_out=0 trainer.max_steps=0",
     "rewards": SCALED,
 }
 # These take the rate of `kl`. The tasks' vocabularies are smaller than the last.
@@ -37,23 +36,13 @@ class Trial:
     seed: int
 
     def load(self, teacher: Path, demonstrations: Path) -> Config:
-        if self.method in (IMITATION, SUCCESSES):
-            keys = f"sft.epochs={self.passes} sft.lr={self.lr} sft.batch_examples={BATCH} sft.held_out=0"
-            settings = [f"sft.data={demonstrations}", "trainer.max_steps=0", *keys.split()]
-        else:
-            keys = f"{BLIND} allocator.budget={ROLLOUTS} optimizer.lr={self.lr} {(METHODS | TOP_TOKENS)[self.method]}"
-            settings = keys.split()
-            if self.method != "rewards":
-                settings += [f"teacher.path={teacher}", f"teacher.updates={self.passes - 1}"]
-        config = load_config(
-            f"{self.task}.yaml", [*settings, f"seed={self.seed}", "rollout.engine=transformers"]
-        )
-        if self.method != "rewards":
-            return config
-        # Past the schema's limit, so that it gets as many passes as the others.
-        return config.model_copy(
-            update={"reuse": config.reuse.model_copy(update={"updates": self.passes - 1})}
-        )
+        keys = f"{BLIND} allocator.budget={ROLLOUTS} optimizer.lr={self.lr} reuse.updates={self.passes - 1}"
+        files = [] if self.method == "rewards" else [f"teacher.path={teacher}"]
+        if self.method == IMITATION:
+            keys = f"sft.epochs={self.passes} sft.lr={self.lr} sft.batch_examples={BATCH}"
+            files = [f"sft.data={demonstrations}"]
+        keys += f" {(METHODS | TOP_TOKENS)[self.method]} seed={self.seed} rollout.engine=transformers"
+        return load_config(f"{self.task}.yaml", [*keys.split(), *files])
 
 
 Run = Callable[[Trial], Outcome]

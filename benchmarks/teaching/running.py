@@ -9,7 +9,7 @@ from safetensors.torch import load_file
 from benchmarks.study.ledger import Outcome
 from benchmarks.study.quick import QuickRunner, StepList
 from benchmarks.study.sampler import TinySampler
-from benchmarks.teaching.plan import IMITATION, ROLLOUTS, SUCCESSES, TEACHER_ROLLOUTS, TEACHER_SEED, Trial
+from benchmarks.teaching.plan import IMITATION, ROLLOUTS, TEACHER_ROLLOUTS, TEACHER_SEED, Trial
 from cero.collection.collector import Order
 from cero.collection.inputs import collector_on, read_inputs
 from cero.config import Config, load_config
@@ -25,9 +25,9 @@ class Runner:
         """With the tokens that went through the teacher."""
         teacher, written = (
             self.teacher(trial.task),
-            self._root / f"{trial.task}-{trial.method}-demonstrations.jsonl",
+            self._root / f"{trial.task}-demonstrations.jsonl",
         )
-        tokens = self._demonstrate(trial, teacher, written) if trial.method in (IMITATION, SUCCESSES) else 0
+        tokens = self._demonstrate(trial, teacher, written) if trial.method == IMITATION else 0
         outcome = self._quick.train(trial.load(teacher, written), steps := StepList())
         return outcome, tokens + sum(step.get("teacher_tokens", 0) for step in steps)
 
@@ -56,7 +56,7 @@ class Runner:
         rows = [
             {"prompt": order.prompt.problem.text, "completion": collector.text(group.rollouts[0])}
             for order, group in zip(orders, groups, strict=True)
-            if not group.rollouts[0].truncated and (group.successes or trial.method == IMITATION)
+            if not group.rollouts[0].truncated
         ]
         file.write_text("".join(json.dumps(row) + "\n" for row in rows))
         return sum(len(group.prompt_ids) + group.response_tokens - 1 for group in groups)

@@ -122,7 +122,7 @@ def _has_had_prompts(folder: RunFolder) -> bool:
 def _demonstrations(config: Config, inputs: Inputs) -> Demonstrations | None:
     if not config.sft.data:
         return None
-    found = read_demonstrations(config, inputs.source, inputs.stage)
+    found = read_demonstrations(config, inputs.source, inputs.stage, inputs.data.evals)
     show_findings(found)
     return found
 

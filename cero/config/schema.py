@@ -123,8 +123,6 @@ class Config(Section):
         }
         if given("sft", "data") and not (given("data", "train") or given("environment", "factory")):
             defaults["trainer"] = {"max_steps": 0}
-            if isinstance(values.get("data"), dict):  # where `train: null` has undone an inherited one
-                values = values | {"data": {k: v for k, v in values["data"].items() if k != "train"}}
         if _is_true(given("reuse", "auto")):
             even = given("allocator", "name") in (None, "uniform")
             # Under an even prior, every pair on a hopeless prompt would be pushed down, which scatters the policy.

@@ -1,7 +1,8 @@
 """The numbers behind the plots. A curve's size does not grow with the steps or the prompts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -37,17 +38,15 @@ def accuracy_curve(series: Series, measure: str = "average") -> Curve | None:
 
 
 def metric_curve(series: Series, metric: str) -> Curve | None:
-    """Against rollouts spent. Neighbouring steps are averaged where there are too many to draw."""
-    lines = []
-    for run in series.runs:
-        points = np.column_stack([run.metric("rollouts_used"), run.metric(metric)])
-        points = points[np.isfinite(points).all(axis=1)]
-        if len(points):
-            x, y = np.array(
-                [part.mean(axis=0) for part in np.array_split(points, min(len(points), MAX_POINTS))]
-            ).T
-            lines.append((x, y))
-    return _mean_curve(lines, series.finished)
+    """Against rollouts spent."""
+    lines = [_line(run.steps, "rollouts_used", metric) for run in series.runs]
+    return _mean_curve(list(filter(None, lines)), series.finished)
+
+
+def imitation_curve(series: Series, metric: str) -> Curve | None:
+    """Against the passes over the demonstrations."""
+    lines = [_line(run.imitation, "sft_epoch", metric) for run in series.runs]
+    return _mean_curve(list(filter(None, lines)), series.finished)
 
 
 def spending_curve(series: Series) -> Curve | None:
@@ -82,6 +81,16 @@ def calibration_curve(series: Series) -> Curve | None:
     x, y = np.bincount(bins, rollouts * predicted) / count, np.bincount(bins, successes) / count
     margin = 2 * np.sqrt(y * (1 - y) / count)
     return Curve(x, y, (y - margin).clip(0), (y + margin).clip(max=1))
+
+
+def _line(rows: Sequence[Mapping[str, Any]], x_name: str, y_name: str) -> tuple[Floats, Floats] | None:
+    """Neighbouring rows are averaged where there are too many to draw."""
+    points = np.array([(row.get(x_name), row.get(y_name)) for row in rows], np.float64).reshape(-1, 2)
+    points = points[np.isfinite(points).all(axis=1)]
+    if not len(points):
+        return None
+    x, y = np.array([part.mean(axis=0) for part in np.array_split(points, min(len(points), MAX_POINTS))]).T
+    return x, y
 
 
 def _mean_curve(lines: Sequence[tuple[Floats, Floats]], finished: bool) -> Curve | None:

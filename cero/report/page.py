@@ -14,6 +14,7 @@ from cero.report.curves import (
     accuracy_curve,
     allocation_curve,
     calibration_curve,
+    imitation_curve,
     metric_curve,
     spending_curve,
 )
@@ -29,6 +30,7 @@ from cero.report.transcripts import GROUPS, Selection, select_groups
 # How every report begins, by which an earlier one is known.
 SIGNATURE = b'<!doctype html>\n<html lang="en" data-generator="cero report">\n'
 SPENT = Scale("Rollouts spent", "count", from_zero=True)
+PASSES, NATS = Scale("Epochs", "plain", from_zero=True), Scale("Nats a token", "plain", from_zero=True)
 MOST_TOOL_PLOTS = 12
 
 
@@ -60,6 +62,7 @@ def _render(series: Sequence[Series], selections: Sequence[Selection]) -> str:
         partial(metric_curve, metric=metric)
         for metric in ("effective_prompt_ratio", "reward_mean", "price", "advantage_abs_mean", "prior_skill")
     )
+    stages = any(run.imitation or run.settings.get("teacher.path") for one in series for run in one.runs)
     return environment.get_template("page.html.jinja").render(
         series=series,
         **_held_out_rewards(series),
@@ -68,6 +71,11 @@ def _render(series: Sequence[Series], selections: Sequence[Selection]) -> str:
         passing_plot=plot(
             series, partial(accuracy_curve, measure="passing"), SPENT, Scale("pass@k", "share"), "wide"
         ),
+        **{
+            f"{metric}_plot": plot(series, partial(imitation_curve, metric=metric), PASSES, NATS)
+            for metric in ("sft_loss", "sft_held_out_loss")
+        },
+        teacher_plot=_metric_plot(series, "teacher_kl", "Nats a token"),
         entropy_plot=_metric_plot(series, "entropy", "Nats a token"),
         length_plot=_metric_plot(series, "response_tokens_mean", "Tokens"),
         cut_off_plot=_metric_plot(series, "truncated_ratio", "Cut off", "share"),
@@ -106,7 +114,7 @@ def _render(series: Sequence[Series], selections: Sequence[Selection]) -> str:
             for one in series
             if (svg := plot([one], price, SPENT, Scale("Price", "plain"), "small"))
         ],
-        times=[(one, seconds_by_phase(one)) for one in series],
+        times=[(one, seconds_by_phase(one, stages)) for one in series],
         examples=[(one, extreme_prompts(one.runs[0])) for one in series],
     )
 

@@ -45,6 +45,7 @@ class Run:
     rollouts: Floats  # for each prompt
     successes: Floats
     forecasts: Floats  # [group, 3] rollouts, successes and the pass rate that a learned prior predicted
+    imitation: list[dict[str, Any]] = field(default_factory=list)  # the rows of sft.jsonl
 
     @property
     def spent(self) -> int:
@@ -110,6 +111,7 @@ def _read_run(folder: RunFolder, name: str) -> Run:
         rollouts=rollouts,
         successes=successes,
         forecasts=forecasts,
+        imitation=folder.read_rows(files.SFT),
     )
 
 

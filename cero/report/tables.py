@@ -112,14 +112,19 @@ def _mark_best(rows: Sequence[ScoreRow], column: int) -> None:
             row.cells[column] = replace(cell, best=True)
 
 
-def seconds_by_phase(series: Series) -> dict[str, float]:
-    """The mean over seeds of each phase's total."""
+def seconds_by_phase(series: Series, stages: bool = False) -> dict[str, float]:
+    """The mean over seeds of each phase's total. `stages` adds those before the rewards."""
 
     def total(metric: str) -> float:
         return fmean(np.nansum(run.metric(metric)) for run in series.runs)
 
     phases = {phase: total(metric) for phase, metric in STEP_PHASES.items()}
+    earlier = {
+        "Teacher": total("teacher_seconds"),
+        "Imitation": fmean(sum(row.get("step_seconds", 0) for row in run.imitation) for run in series.runs),
+    }
     return phases | {
-        "Other": max(0.0, total("step_seconds") - sum(phases.values())),
+        "Other": max(0.0, total("step_seconds") - sum(phases.values()) - earlier["Teacher"]),
         "Evaluation": fmean(sum(scores.seconds for scores in run.evaluations) for run in series.runs),
+        **(earlier if stages else {}),
     }
