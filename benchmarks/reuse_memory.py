@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from cero.batch.reuse import Memory
+from cero.batch.store import Store
 from cero.config import load_config
 from cero.records import Group, Rollout, Verdict
 
@@ -26,15 +26,15 @@ def main() -> None:
     config = load_config("qwen3_4b_replay.yaml")
     prompts = np.random.default_rng(0).integers(150_000, size=(PROMPTS, PROMPT_TOKENS)).tolist()
 
-    def advance(memory: Memory, step: int) -> list[list[Group]]:
+    def advance(memory: Store, step: int) -> list[list[Group]]:
         random, fresh = np.random.default_rng(step), []
         for index in random.integers(PROMPTS, size=config.trainer.batch_rollouts):
             length = min(1 + int(random.gamma(4, MEAN_TOKENS / 4)), config.rollout.max_new_tokens)
             rollout = Rollout(np.full(length, index, np.int32), np.full(length, -step, np.float32), False)
             fresh.append(Group(prompts[index], [rollout], [Verdict(1.0, True)], [random.random()]))
-        return memory.batches(fresh, step, config.reuse, random)
+        return memory.batches(fresh, step, 0, config.reuse, random)[1:]
 
-    def next_draws(memory: Memory) -> list[tuple[int, int, object]]:
+    def next_draws(memory: Store) -> list[tuple[int, int, object]]:
         return [
             (zlib.crc32(rollout.token_ids.data), zlib.crc32(rollout.logprobs.data), group.advantages)
             for batch in advance(memory, STEPS + 1)
@@ -45,15 +45,15 @@ def main() -> None:
     def report(when: str) -> None:
         print(f"The peak after {when}: {mib('VmHWM') - before:,.0f} MiB.", flush=True)
 
-    memory, before = Memory(), mib("VmRSS")
+    memory, before = Store(), mib("VmRSS")
     for step in range(1, STEPS + 1):
         advance(memory, step)
     print(f"Under a bound of {config.reuse.memory_mib:,.0f} MiB it keeps {len(memory.groups):,} rollouts.")
     report("the run")
     with tempfile.TemporaryDirectory() as folder:
-        np.savez(path := Path(folder, "memory.npz"), allow_pickle=False, **memory.state_dict())
+        np.savez(path := Path(folder, "store.npz"), allow_pickle=False, **memory.state_dict())
         report(f"saving {path.stat().st_size / 2**20:,.0f} MiB")
-        unbroken, memory = next_draws(memory), Memory()
+        unbroken, memory = next_draws(memory), Store()
         with np.load(path) as arrays:
             memory.load_state_dict(dict(arrays))
     report("loading")

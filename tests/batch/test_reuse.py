@@ -6,6 +6,7 @@ import pytest
 from cero.batch.reuse import Memory
 
 from cero.batch.entropy import EntropyLeft
+from cero.batch.store import Store
 from cero.config.learner import ReuseConfig
 from cero.records import Group, Rollout, Verdict
 
@@ -68,3 +69,12 @@ def test_the_entropy_left_is_the_latest_over_the_first():
         entropy.add(fresh(1, size=4096, logprob=logprob))
         shares.append(entropy.share)
     assert shares == pytest.approx([1, 1.5, 0.25, 0], abs=0.002)
+
+
+def test_a_rollout_that_replay_and_reuse_both_want_is_kept_once_and_replay_outlasts_the_bound():
+    for memory_mib, kept in ((100, 12 * 32), (1e-9, 8 * 32)):
+        store, config = Store(), ReuseConfig(updates=1, memory_mib=memory_mib)
+        for step in range(1, 13):
+            first, *_ = store.batches(fresh(step), step, 2, config, np.random.default_rng(step))
+        assert len(store.groups) == kept and len(first) == 1 + 64
+        assert set(steps_of([first[1:]])) <= set(range(4, 12))

@@ -1,24 +1,38 @@
 import io
 import json
+from dataclasses import dataclass
 
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from cero.batch.buffer import Buffer
 from cero.batch.storage import load_groups, store_groups
-from cero.records import Group, Rollout, Verdict
+from cero.records import Advice, Group, Rollout, Verdict
+
+
+def advice(ids, kept):
+    named = np.array(ids, np.int32)[:, None] + np.arange(kept, dtype=np.int32)
+    return Advice(named, -np.sqrt(named.astype(np.float32))) if kept else None
+
 
 numbers = st.floats(allow_nan=False, allow_infinity=False, width=32)
 tokens = st.lists(st.integers(0, 200_000), max_size=5)
 rollouts = st.builds(
-    lambda ids, cut, stale, unfinished: Rollout(
-        np.array(ids, np.int32), -np.sqrt(np.array(ids, np.float32)), cut, stale, unfinished
+    lambda ids, cut, stale, unfinished, kept: Rollout(
+        np.array(ids, np.int32),
+        -np.sqrt(np.array(ids, np.float32)),
+        cut,
+        stale,
+        unfinished,
+        advice=advice(ids, kept),
     ),
     tokens,
     st.booleans(),
     st.integers(0, 5),
     st.booleans(),
+    st.integers(0, 3),
 )
 verdicts = st.builds(
     Verdict,
@@ -53,3 +67,13 @@ def test_a_buffer_comes_back_whole_from_json(groups):
     buffer.add(groups, [True] * len(groups))
     restored.restore(json.loads(json.dumps(buffer.to_json())))
     assert (repr(restored.groups), restored.tally) == (repr(groups), buffer.tally)
+
+
+def test_a_field_that_cannot_be_stored_is_an_error_and_not_dropped():
+    @dataclass(frozen=True)
+    class Richer(Rollout):
+        values: object = None
+
+    rollout = Richer(np.zeros(1, np.int32), np.zeros(1, np.float32), False, values=np.ones(1))
+    with pytest.raises(TypeError, match="cannot store"):
+        store_groups([Group([1], [rollout], [])])

@@ -2,12 +2,13 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from cero.learner.batching import share_out, weigh
 from hypothesis import given
 from hypothesis import strategies as st
 
 from cero.batch.advantages import group_advantages
+from cero.batch.weighing import weigh
 from cero.config.learner import LossConfig
+from cero.learner.sharing import share_out
 from cero.records import Group, Rollout, Verdict
 
 

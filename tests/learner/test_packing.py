@@ -5,15 +5,15 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from cero.batch.weighing import weigh
 from cero.config.learner import LossConfig
 from cero.learner import attention
-from cero.learner.batching import Sample, weigh
 from cero.learner.head import ChunkedHead
 from cero.learner.loss import token_loss
 from cero.learner.packing import pack
 from cero.learner.policy import Policy
 from cero.models.source import open_model
-from cero.records import Rollout
+from cero.records import Rollout, Sample
 from tests.factories import make_config, make_groups
 from tests.reference import load_plain
 
