@@ -1,5 +1,6 @@
 """Finding the conversation in a row, whichever of the usual columns it has."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -7,7 +8,6 @@ from dataclasses import replace
 from typing import Any
 
 from cero.data import schemas
-from cero.data.cells import unpacked
 from cero.data.rows import RowReader
 from cero.data.sources import Source, open_source, refuse_options
 from cero.data.table import Record, Row, Table, as_written, cell_text, fold
@@ -25,13 +25,14 @@ REPLIES = ("completion", "response", "output", *SOLUTIONS)
 SYSTEMS, TOOLS = ("system", "system_prompt"), ("tools", "functions")
 MEDIA = ("image", "images", "video", "videos", "audio", "audios")
 OTHERS = (*SYSTEMS, *TOOLS, *MEDIA, *THINKING_KEYS, "history", "label", "sampled")
+BEGUN_TURNS = re.compile(r"""\[\{["'](?:role|content|from)["']""")
 
 
 def open_rows(source: Source) -> Table:
     refuse_options(source, ["several_golds", "choice_gold"], "a set of demonstrations")
     wanted = schemas.wanted_columns(source) | {*PROMPTS, *REPLIES, *OTHERS, *schemas.STORY_COLUMNS}
     table, options = open_source(source, wanted), source.options
-    if options.prompt_column or not schemas.present_in(table.columns, CONVERSATIONS):
+    if options.prompt_column or options.answer_column or not schemas.present_in(table.columns, CONVERSATIONS):
         # It refuses a table without a prompt or a stated column, and knows the columns of choices.
         needed = schemas.find_schema(table, source, needs_gold=False).columns
         table = table if needed <= wanted else open_source(source, wanted | needed)
@@ -39,16 +40,12 @@ def open_rows(source: Source) -> Table:
 
 
 def conversations(table: Table, source: Source, findings: Findings) -> Iterator[Conversation]:
-    reader = FormatReader(table, source)
+    reader = FormatReader(table, source, findings)
     for number, row in table.rows:
         try:
-            conversation, has_tail = reader.read(number, row)
+            yield reader.read(number, row)
         except UnusableError as error:
             findings.left_out[str(error)].append(number)
-            continue
-        if has_tail:
-            findings.doubts["the messages after the assistant's last turn are not used"].append(number)
-        yield conversation
     findings.unit = table.unit
     findings.summary = "; ".join([table.description, *(form for form, _ in reader.forms.most_common(3))])
 
@@ -56,63 +53,68 @@ def conversations(table: Table, source: Source, findings: Findings) -> Iterator[
 class FormatReader:
     """Row by row, since one file may mix formats."""
 
-    def __init__(self, table: Table, source: Source) -> None:
-        self._table, self._source = table, source
-        stated = source.options.answer_column
-        self._replies = (fold(stated),) if stated else REPLIES
+    def __init__(self, table: Table, source: Source, findings: Findings) -> None:
+        self._table, self._findings, self._stated_reply = (
+            table,
+            findings,
+            fold(source.options.answer_column or ""),
+        )
+        self._source = replace(source, options=source.options.model_copy(update={"answer_column": None}))
         self._schemas: dict[tuple[str, ...], schemas.Schema] = {}
         self.forms: Counter[str] = Counter()
 
-    def read(self, number: int, row: Row) -> tuple[Conversation, bool]:
-        """Also says whether anything followed the assistant's last turn."""
+    def read(self, number: int, row: Row) -> Conversation:
         if _filled(row, MEDIA):
             raise UnusableError(NOT_TEXT)
-        if str(row.get("label")).strip().lower() == "false":
+        if str(row.get("label")).strip().lower() == "false" and self._stated_reply != "label":
             raise UnusableError("the `label` is false, which marks a reply not to imitate")
-        schema, reply = self._schema(row), _filled(row, self._replies)
-        opening, rest = self._asked(row, schema), list[Chat]()
-        is_whole = schema.prompt in CONVERSATIONS or not reply
-        if is_whole and not (reply and opening[-1]["role"] == "user"):
-            roles, reply = [message["role"] for message in opening], None
-            start = roles.index("user") if "user" in roles else 0
-            start += [*roles[start:], "assistant"].index("assistant")
-            opening, rest = opening[:start], opening[start:]
-        else:
-            rest = _reply(row, reply)
+        schema, reply = self._schema(row), self._reply_column(row)
+        opening = self._asked(row, schema)
+        if schema.prompt in CONVERSATIONS and opening[-1]["role"] != "user":
+            if self._stated_reply:
+                raise UnusableError(f"`{schema.prompt}` has a reply already. Leave `answer_column` unset")
+            reply = None
+        rest = _reply(row, reply) if reply else []
+        if not rest or rest[0]["role"] in ("system", "user"):  # as `chosen` is, in a set of preferences
+            opening, rest = _parted(rest or opening)
         if (system := _filled(row, SYSTEMS)) and not (opening and opening[0]["role"] == "system"):
             opening = read_messages([{"role": "system", "content": row[system]}]) + opening
         trained = [n for n, m in enumerate(rest) if m["role"] == "assistant" and "weight" not in m]
         if not trained:
             raise UnusableError(
-                f"there is no turn of the assistant's, and no reply in {' or '.join(self._replies)}. "
-                "Add one, or name its column with `answer_column`"
+                "there is no turn of the assistant's to train on. Add one, or name its column with `answer_column`"
             )
         if not any(message["role"] == "user" for message in opening):
             raise UnusableError("no turn of the user's comes before the assistant's. Add one")
+        if trained[-1] + 1 < len(rest):
+            self._findings.doubts["the messages after the last trained turn are not used"].append(number)
         columns = " + ".join(f"`{name}`" for name in (*schema.before, schema.prompt, *schema.choices))
         self.forms[f"prompt in {columns}, reply in `{reply}`" if reply else f"turns in {columns}"] += 1
+        is_problem = bool(reply) and (reply in SOLUTIONS or schema.prompt == "problem")
         sampled = as_written(row.get("sampled"))
         return Conversation(
             number,
             opening,
             rest[: trained[-1] + 1],
             read_tools(as_written(schemas.cell(row, _filled(row, TOOLS)))),
-            is_problem=bool(reply) and (reply in SOLUTIONS or schema.prompt == "problem"),
-            sampled=sampled if isinstance(sampled, dict) else None,
-        ), trained[-1] + 1 < len(rest)
+            is_problem and not any(message["role"] == "tool" for message in opening),
+            sampled if isinstance(sampled, dict) else None,
+        )
+
+    def _reply_column(self, row: Row) -> str | None:
+        """Beside another reply's column, `answer` is a bare gold, even where that column is empty."""
+        others = [name for name in REPLIES if name in row and name != "answer"]
+        return _filled(row, [self._stated_reply] if self._stated_reply else others or ["answer"])
 
     def _schema(self, row: Row) -> schemas.Schema:
-        stated = self._source.options.prompt_column
-        if not stated and (whole := _filled(row, CONVERSATIONS)):
+        whole = None if self._source.options.prompt_column else _filled(row, CONVERSATIONS)
+        if whole and not (self._stated_reply and _filled(row, PROMPTS[len(CONVERSATIONS) :])):
             return schemas.Schema(whole, None, None)
         columns = tuple(name for name in row if name not in PROMPTS or _filled(row, [name]))
         if columns not in self._schemas:
-            asking = replace(
-                self._source, options=self._source.options.model_copy(update={"answer_column": None})
-            )
             table = replace(self._table, columns=list(columns))
             try:
-                self._schemas[columns] = schemas.find_schema(table, asking, needs_gold=False)
+                self._schemas[columns] = schemas.find_schema(table, self._source, needs_gold=False)
             except UserError as error:
                 raise UnusableError("there is no prompt. Add one") from error
         return self._schemas[columns]
@@ -132,12 +134,20 @@ class FormatReader:
         return [*_history(row.get("history")), {"role": "user", "content": text}]
 
 
-def _reply(row: Row, column: str | None) -> list[Chat]:
+def _parted(messages: list[Chat]) -> tuple[list[Chat], list[Chat]]:
+    """Before the first reply to the user, and from it on. A greeting before that is part of the prompt."""
+    roles = [message["role"] for message in messages]
+    start = roles.index("user") if "user" in roles else 0
+    start += [*roles[start:], "assistant"].index("assistant")
+    return messages[:start], messages[start:]
+
+
+def _reply(row: Row, column: str) -> list[Chat]:
     cell = schemas.cell(row, column)
     if turns := _turns(cell):
         return read_messages(turns)
-    if (text := cell_text(cell)) is None:
-        raise UnusableError(f"`{column}` is neither text nor a list of messages. Give one reply a row")
+    if (text := cell_text(cell)) is None or (BEGUN_TURNS.match(text) and decoded(text) == text):
+        raise UnusableError(f"`{column}` is neither text nor a whole list of messages. Give one reply a row")
     thinking = as_written(schemas.cell(row, _filled(row, THINKING_KEYS)))
     thinking = thinking if isinstance(thinking, str) else None
     return read_messages([{"role": "assistant", "content": text, "thinking": thinking}])
@@ -145,9 +155,10 @@ def _reply(row: Row, column: str | None) -> list[Chat]:
 
 def _turns(cell: Any) -> list[Any]:
     """Empty unless the cell is a list of messages. A reply may well be other JSON."""
-    if not isinstance(turns := unpacked(cell), list) or not turns:
+    turns = decoded(cell) if isinstance(cell, str) and cell.lstrip().startswith("[") else cell
+    if not (isinstance(turns, list) and turns):
         return []
-    first = unpacked(turns[0])
+    first = decoded(turns[0])
     is_turn = isinstance(first, dict) and (
         {"from", "value"} <= first.keys() or ("role" in first and {"content", "tool_calls"} & first.keys())
     )

@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from cero.data.cells import unpacked
-from cero.data.table import cell_text
+from cero.data.table import cell_text, fold
 from cero.demonstrations.example import UnusableError
 from cero.environment.transcript import CALL_ID
 from cero.records import Chat
@@ -18,6 +18,7 @@ ROLES = {
 }
 THINKING_KEYS = ("reasoning_content", "thinking", "reasoning")
 TEXT_PARTS = ("text", "input_text", "output_text")
+IMAGE_PARTS = ("image", "image_url", "input_image")
 NOT_TEXT = "there is an image or another part that is not text, and only text is trained on"
 BAD_CALL = "a tool call lacks a name, or its arguments are no JSON object. Mend the call"
 THINKING_BEFORE_A_CALL = re.compile(r"\s*<think>.*?</think>\s*", re.DOTALL)
@@ -28,8 +29,9 @@ def read_messages(turns: Any) -> list[Chat]:
     messages: list[Chat] = []
     calls: list[Chat] = []  # of the latest turn
     results: list[Chat] = []
-    for turn in map(unpacked, turns):
-        if not isinstance(turn, dict) or not (stated := turn.get("role") or turn.get("from")):
+    for turn in map(decoded, turns):
+        turn = {fold(str(key)): value for key, value in turn.items()} if isinstance(turn, dict) else {}
+        if not (stated := turn.get("role") or turn.get("from")):
             raise UnusableError("a message has no `role`. Give each a `role` and a `content`")
         if (role := ROLES.get(stated := str(stated).strip().lower())) is None:
             raise UnusableError(f"the role {stated!r:.30} is not system, user, assistant or tool. Rename it")
@@ -102,6 +104,7 @@ def _results(results: list[Chat], calls: list[Chat]) -> list[Chat]:
     ids, names = [call["id"] for call in calls], [call["function"]["name"] for call in calls]
     if all(result.get("tool_call_id") in filter(None, ids) for result in results):
         results = sorted(results, key=lambda result: ids.index(result["tool_call_id"]))
+        names = [names[ids.index(result["tool_call_id"])] for result in results]
     return [
         {
             "role": "tool",
@@ -113,8 +116,8 @@ def _results(results: list[Chat], calls: list[Chat]) -> list[Chat]:
 
 
 def _result_text(value: Any) -> str:
-    in_parts = isinstance(value, list) and value and all(isinstance(p, dict) and "type" in p for p in value)
-    if isinstance(value, dict | list) and not in_parts:
+    parts = [part.get("type") for part in value if isinstance(part, dict)] if isinstance(value, list) else []
+    if isinstance(value, dict | list) and not any(kind in (*TEXT_PARTS, *IMAGE_PARTS) for kind in parts):
         return json.dumps(value, ensure_ascii=False, default=str)
     return _text(value)
 

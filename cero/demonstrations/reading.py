@@ -1,6 +1,7 @@
 """Everything between `sft.data` and the examples to train on and to hold out."""
 
 import hashlib
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
@@ -42,10 +43,9 @@ def read_demonstrations(
         findings = Findings()
         try:
             found = _read(entry, config, encoder, findings)
-        except UserError as error:  # the readers are those of `data.train`
-            raise type(error)(
-                f"sft.data: {str(error).replace('data.train: ', '').replace('data.train', 'it')}"
-            ) from error
+        except UserError as error:  # the readers are those of `data.train`, and may say so
+            cause = re.sub(r"^data\.train(: | )", "", str(error))
+            raise type(error)(f"sft.data{' ' if cause.startswith('has ') else ': '}{cause}") from error
         examples += [example for _, example in found]
         keys += [conversation.key for conversation, _ in found]
         read = f"{counted(len(found), 'example')} ({findings.summary})"

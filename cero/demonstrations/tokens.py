@@ -12,6 +12,7 @@ import numpy as np
 
 from cero.collection.task import tool_offer
 from cero.config import Config
+from cero.data.doubts import EATEN_BACKSLASH
 from cero.data.templating import Templater
 from cero.demonstrations.example import Conversation, Demonstration, UnusableError, spelled, token_check
 from cero.demonstrations.findings import Findings
@@ -56,22 +57,22 @@ class Draft:
 
 class Encoder:
     def __init__(self, config: Config, source: ModelSource, stage: Stage | None) -> None:
+        if not source.stop_ids:
+            raise UserError(f"the tokenizer of {source.path} has no end token. Give it an `eos_token`.")
         self._config, self._source, self._tokenizer = config, source, source.tokenizer
         self._limit = min(config.sft.max_tokens or DEFAULT_MOST_TOKENS, source.context)
         mend = "Raise sft.max_tokens" if self._limit < source.context else "That is the model's context"
         self._too_long = f"it is longer than {self._limit:,} tokens, and is never cut. {mend}"
-        self._plain_calls = config.environment.calls == "plain"
+        self._plain_calls = (stage.config if stage else config.environment).calls == "plain"
         self._offer = (tool_offer(stage.environment) if stage else None) or ToolOffer()
         self._offered = {schema["name"] for schema in (stage.environment.schemas if stage else ())}
         self._bare = bare = Templater(self._tokenizer, config.data)
         self.is_chat = bare.chat
         self._templater = lru_cache(REMEMBERED_TOOL_SETS)(self._offering)
-        self._require_turns = cache(self._cannot_follow)
+        self._obstacle = cache(self._obstacle_to)
         self._transcript = Transcript(
             self._tokenizer, source.stop_ids, Template(bare.render, bare.with_bos, bare.chat)
         )
-        if not source.stop_ids:
-            raise UserError(f"the tokenizer of {source.path} has no end token. Give it an `eos_token`.")
         self._stops = {spelled([token], self._tokenizer): token for token in source.stop_ids}
         self._writer = TurnWriter(bare, self._transcript, list(self._stops))
         added = self._tokenizer.added_tokens_decoder.items()
@@ -159,6 +160,10 @@ class Encoder:
         said = said | {"content": self._final_stop.sub("", said["content"])}
         if self._special.search(str(said)):
             raise UnusableError(SPECIAL)
+        if EATEN_BACKSLASH.search(said["content"]):
+            doubts.add(
+                "a LaTeX backslash became a control character, as in <form feed>rac. Double it in JSON"
+            )
         if not (said["content"].strip() or said.get("tool_calls")):
             raise UnusableError("a turn of the assistant's is empty. Fill or remove it")
         if is_prefilled and said.keys() & {"tool_calls", "reasoning_content"}:
@@ -166,7 +171,7 @@ class Encoder:
         text, stop = (said["content"], "") if is_prefilled else self._writer.write(said, doubts)
         if told and self._special.search(str(told)):
             doubts.add(SPECIAL_AS_TEXT)
-        if cause := next(filter(None, (self._require_turns(message["role"]) for message in told)), ""):
+        if cause := next(filter(None, (self._obstacle(message["role"]) for message in told)), ""):
             raise UnusableError(cause)
         try:
             end = self._stops[stop] if stop else self._end_before(told or [QUESTION])
@@ -179,7 +184,8 @@ class Encoder:
         first = self._transcript.between(NO_TOKEN, told)[:1] if self.is_chat else []
         return first[0] if first and first[0] in self._source.stop_ids else self._eos
 
-    def _cannot_follow(self, role: str) -> str:
+    def _obstacle_to(self, role: str) -> str:
+        """Why no message in this role can follow a turn, if none can."""
         try:
             self._transcript.require_turns(role, "probe")
         except UserError as error:
@@ -187,13 +193,13 @@ class Encoder:
         return ""
 
     def _joined(self, turns: Sequence[Turn], encoded: Iterator[list[int]]) -> Rollout:
-        tokens: list[int] = []
-        given: list[tuple[int, int]] = []
+        tokens, given = list[int](), list[tuple[int, int]]()
         for turn in turns:
-            start = len(tokens)
-            tokens += [*next(encoded)[1:], turn.end]
-            start = len(tokens) if turn.is_trained else given.pop()[0] if given else start
-            tokens += turn.after
+            said = [*next(encoded)[1:], turn.end]
+            start = len(tokens) + len(said) * turn.is_trained
+            tokens += said + turn.after
+            if given and given[-1][1] == start:
+                start = given.pop()[0]
             given += [(start, len(tokens))] * (start < len(tokens))
         return _rollout(tokens, given)
 

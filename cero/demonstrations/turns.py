@@ -5,14 +5,16 @@ from collections.abc import Sequence
 
 from cero.data.templating import Templater
 from cero.demonstrations.example import UnusableError
-from cero.environment.calls import PLAIN_MEND
 from cero.environment.transcript import QUESTION, Transcript
 from cero.errors import UserError
 from cero.grading.thinking import OPENING, ends_in_thinking
 from cero.records import Chat
 
 EMPTY_THINKING = re.compile(r"\s*(?:<think>)?\s*</think>\s*")
-NO_CALLS = f"the chat template cannot write tools or their calls. {PLAIN_MEND}"
+NO_CALLS = (
+    "the chat template cannot write tools or their calls. Set model.tokenizer to one whose template can, or set "
+    "environment.tools and environment.calls=plain"
+)
 LOST_THINKING = (
     "the thinking is not trained on, since the chat template does not write it. To keep it, turn thinking on "
     "in data.chat_template_kwargs, or put it in the text between <think> and </think>"
@@ -127,6 +129,8 @@ def _split_thinking(content: str) -> tuple[str, str]:
     """Thinking opens the turn. Its first tag is missing where a template wrote that."""
     thinking, closed, words = content.partition("</think>")
     before, opened, inside = thinking.partition("<think>")
+    if opened and not (closed or before.strip()):
+        raise UnusableError("a turn's thinking never ends, so the turn may have been cut off. Remove the row")
     if not closed or (opened and before.strip()):
         return "", content
     return (inside if opened else thinking).strip(), words.lstrip("\n")
