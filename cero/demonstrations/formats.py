@@ -84,8 +84,8 @@ class FormatReader:
             raise UnusableError(
                 "there is no turn of the assistant's to train on. Add one, or name its column with `answer_column`"
             )
-        if not any(message["role"] == "user" for message in opening):
-            raise UnusableError("no turn of the user's comes before the assistant's. Add one")
+        if not any(message["role"] == "user" and message["content"].strip() for message in opening):
+            raise UnusableError("no words of the user's come before the assistant's. Add a prompt")
         if trained[-1] + 1 < len(rest):
             self._findings.doubts["the messages after the last trained turn are not used"].append(number)
         columns = " + ".join(f"`{name}`" for name in (*schema.before, schema.prompt, *schema.choices))

@@ -37,6 +37,8 @@ def _tidy(conversation: Conversation, example: list[Chat], system: str | None, i
         not is_chat and opening[-1]["role"] == "user"
     ):  # the space that parts a bare prompt from its completion
         first["content"] = opening[-1]["content"][len(opening[-1]["content"].rstrip()) :] + first["content"]
+    elif opening[-1]["role"] == "user":  # a template needs no such space
+        first["content"] = re.sub(r"\A (?=\S)", "", first["content"])
     if not conversation.sampled:
         for message in opening[:-1] if opening[-1]["role"] == "assistant" else opening:
             message["content"] = message["content"].strip()

@@ -33,6 +33,7 @@ def turns(*pairs):
     "row",
     [
         {"prompt": "Hi\nthere", "completion": "Hello"},
+        {"prompt": "Hi\nthere", "completion": " Hello"},
         {"prompt": [user("Hi\nthere")], "completion": [said("Hello")]},
         {"Instruction": "Hi", "Input": "there", "Output": "Hello"},
         {"instruction": "Hi\nthere", "input": "", "output": "Hello"},
@@ -107,7 +108,8 @@ def test_options_name_the_columns(file):
     [
         (chat(user("Hi")), "no turn of the assistant's"),
         ({"problem": "1+1?", "solution": "", "answer": "2"}, "no turn of the assistant's"),
-        (chat(SYSTEM, said("Hi")), "no turn of the user's"),
+        (chat(SYSTEM, said("Hi")), "no words of the user's"),
+        (chat(user(None), said("Hi")), "no words of the user's"),
         ({"prompt": " ", "completion": "a"}, "no prompt"),
         (chat(user("Hi"), said(None)), "is empty"),
         (chat(user("Hi"), said("a"), said("b")), "do not alternate"),
