@@ -51,7 +51,7 @@ class Prompt:
     problem: Problem
     token_ids: list[int]
     opens_thinking: bool = False  # the chat template itself ends inside <think>
-    messages: tuple[Chat, ...] = ()  # kept only for episodes. A last one of the assistant's is a prefill
+    messages: tuple[Chat, ...] = ()  # as they are worded. A last one of the assistant's is a prefill
 
 
 @dataclass(frozen=True, slots=True)

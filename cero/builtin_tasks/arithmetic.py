@@ -11,6 +11,7 @@ from cero.records import Problem, problem_id
 
 MOST_DRAWS_A_PROBLEM = 200
 HELD_OUT_ONE_IN = 5
+WORKED_SUMS, WORKED_PROBLEMS = "builtin:worked_sums", 32
 
 
 def additions(
@@ -36,6 +37,15 @@ def arithmetic_split(config: ArithmeticConfig) -> tuple[list[Problem], list[Prob
     return _distinct(config, config.train_size, held_out=False), _distinct(
         config, config.eval_size, held_out=True
     )
+
+
+def worked_sums(config: ArithmeticConfig) -> list[dict[str, str]]:
+    """A few of the training problems, each with its answer written out as an equation."""
+    problems = _distinct(config, min(WORKED_PROBLEMS, config.train_size), held_out=False)
+    return [
+        {"problem": p.text, "solution": f"{p.text.removeprefix('What is ')[:-1]} = {p.gold}"}
+        for p in problems
+    ]
 
 
 def _distinct(config: ArithmeticConfig, size: int, *, held_out: bool) -> list[Problem]:

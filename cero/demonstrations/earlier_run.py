@@ -18,7 +18,6 @@ from cero.errors import UserError
 from cero.runtime import run_folder as files
 from cero.runtime.run_folder import RunFolder
 
-SUCCESSES = "successes.jsonl"
 SHORTENED = re.compile(r" \[… [\d,]+ characters …\] ")
 
 
@@ -33,7 +32,7 @@ def open_run(source: Source, findings: Findings) -> Table | None:
         return None
     refuse_options(source, list(type(source.options).model_fields), "a run's folder")
     folder = RunFolder(path)
-    whole = folder.read_rows(SUCCESSES)
+    whole = folder.read_rows(files.SUCCESSES)
     # A run that an older release began has the journal only from the step at which it was resumed.
     sampled = list(_sampled(folder, whole[0]["step"] if whole else None, findings))
     if not (whole or sampled or findings.left_out):
@@ -72,7 +71,9 @@ def _sampled(folder: RunFolder, before: int | None, findings: Findings) -> Itera
             elif whole:
                 yield number, {"problem": problems[line["prompt_index"]], "completion": whole[0]["response"]}
             elif won:
-                cause = f"the run has no {SUCCESSES} for this step, and {files.SAMPLES} cut the text short"
+                cause = (
+                    f"the run has no {files.SUCCESSES} for this step, and {files.SAMPLES} cut the text short"
+                )
                 findings.left_out[cause].append(number)
     except (OSError, ValueError, LookupError, TypeError, AttributeError, yaml.YAMLError) as error:
         raise UserError(f"the run {folder.path} is damaged: {error!r:.300}. Restore its files.") from error

@@ -7,11 +7,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from cero.builtin_tasks.arithmetic import WORKED_SUMS, worked_sums
 from cero.config import Config
 from cero.config.data import DataConfig
 from cero.data.overlap import find_overlap
 from cero.data.problems import counted
 from cero.data.sources import train_sources
+from cero.data.table import Table
 from cero.demonstrations.earlier_run import open_run
 from cero.demonstrations.example import Conversation, Demonstration, Demonstrations
 from cero.demonstrations.findings import Findings
@@ -76,7 +78,11 @@ def _read(
     entry: str, config: Config, encoder: Encoder, findings: Findings
 ) -> list[tuple[Conversation, Demonstration]]:
     (source,) = train_sources(DataConfig(train=[entry])).values()
-    table = open_run(source, findings) or open_rows(source)
+    if source.location == WORKED_SUMS:
+        worked = worked_sums(config.data.arithmetic)
+        table = Table(WORKED_SUMS, "built in", list(worked[0]), enumerate(worked, 1))
+    else:
+        table = open_run(source, findings) or open_rows(source)
     rows = list(conversations(table, source, findings))
     word(rows, config, encoder.is_chat, findings)
     if not (found := list(encoder.encode(rows, findings))):

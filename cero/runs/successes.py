@@ -1,5 +1,6 @@
 """What successes.jsonl keeps of a group: its best success, whole, for a later run to imitate."""
 
+import zlib
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,11 +10,21 @@ from cero.environment.stage import Stage
 from cero.models.source import ModelSource
 from cero.records import Group, Prompt, Rollout
 
+MOST_ROWS = 20_000
+
 
 def success_rows(
-    step: int, prompts: Sequence[Prompt], groups: Sequence[Group], source: ModelSource, stage: Stage | None
+    step: int,
+    prompts: Sequence[Prompt],
+    groups: Sequence[Group],
+    source: ModelSource,
+    stage: Stage | None,
+    budget: int = 0,
 ) -> list[dict[str, Any]]:
-    """At most one a group. Each has its messages, which suit any model, and its tokens, which are exact."""
+    """At most one a group. Each has its messages, which suit any model, and its tokens, which are exact.
+
+    Under a large `budget`, groups are chosen by lot, so that the whole run has about MOST_ROWS at most.
+    """
     rows = []
     for prompt, group in zip(prompts, groups, strict=True):
         won = [
@@ -21,7 +32,8 @@ def success_rows(
             for rollout, verdict in zip(group.rollouts, group.verdicts, strict=True)
             if verdict.success and verdict.scored and not (rollout.truncated or rollout.failure)
         ]
-        if won:
+        lot = zlib.crc32(f"{step} {prompt.problem.id}".encode()) / 2**32
+        if won and lot * budget < MOST_ROWS * len(group.rollouts):
             reward, best = max(won, key=lambda pair: pair[0])
             rows.append(
                 {"step": step, "reward": reward}

@@ -19,6 +19,7 @@ METRICS = "metrics.jsonl"
 EVALS = "eval.jsonl"
 HISTORY = "history.csv"
 SAMPLES = "samples.jsonl"
+SUCCESSES = "successes.jsonl"
 SFT = "sft.jsonl"
 EVAL_SAMPLES = "eval"
 CHECKPOINTS = "checkpoints"
@@ -28,7 +29,19 @@ REFERENCE = "reference"
 INPUTS = "inputs"
 LOGS = "logs"
 JOURNALS = (METRICS, EVALS, HISTORY, SAMPLES)  # only appended to, and cut back to the checkpoint on resume
-RESULTS = (CONFIG, SUMMARY, PROMPTS, *JOURNALS, SFT, EVAL_SAMPLES, CHECKPOINTS, FINAL, ADAPTER, REFERENCE)
+RESULTS = (
+    CONFIG,
+    SUMMARY,
+    PROMPTS,
+    *JOURNALS,
+    SUCCESSES,
+    SFT,
+    EVAL_SAMPLES,
+    CHECKPOINTS,
+    FINAL,
+    ADAPTER,
+    REFERENCE,
+)
 
 
 @dataclass(frozen=True)

@@ -140,3 +140,11 @@ def test_neither_failures_nor_evaluations_are_imitated(tmp_path, ending, message
     saved(tmp_path / "eval/step-000000.jsonl", [{"prompt": "Go.", "response": "Yes", "reward": 1.0}])
     with pytest.raises(UserError, match=message):
         read(f"{tmp_path}{ending}")
+
+
+def test_a_long_run_keeps_a_bounded_number_from_all_its_steps(monkeypatch):
+    monkeypatch.setattr("cero.runs.successes.MOST_ROWS", 100)
+    prompt = asking("Go.")
+    group = Group(prompt.token_ids, [response("Yes")] * 2, [WON] * 2)
+    steps = [step for step in range(1000) if success_rows(step, [prompt], [group], SOURCE, None, budget=2000)]
+    assert 70 < len(steps) < 130 and steps[0] < 100 and steps[-1] > 900
