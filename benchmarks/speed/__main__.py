@@ -1,4 +1,4 @@
-"""Times CERO's `uniform` and TRL's GRPOTrainer in turns, on CPU. Run nothing else meanwhile."""
+"""Times CERO and TRL's trainers in turns, on CPU. Run nothing else meanwhile."""
 
 import argparse
 import statistics
@@ -26,14 +26,18 @@ from benchmarks.speed.cases import (
 )
 from benchmarks.speed.flops import learner_flops, peak_flops_per_second
 from benchmarks.speed.measuring import COSTS, THREADS, Turn, run_cero, run_trl, summarise
+from benchmarks.speed.stages.cases import TEACHER, distillation, imitation
+from benchmarks.speed.stages.comparing import compare_stage
 from benchmarks.speed.trl_search import fastest_settings
 from cero.runtime import run_folder as files
 from cero.runtime.run_folder import RunFolder
 
 SCALING_ROLLOUTS = (16, 160)
 VARIANTS = {"tail": ("waiting", "rollout.carry_over=false"), "tools": ("instant", INSTANT)}
-PARTS = ("short", "long", "tail", "tools", "scaling")
-SHOWN = ("step_seconds", "generate_seconds", "reward_seconds", "learner_seconds", "sync_seconds", "peak_gb")
+STAGES = {"distillation": distillation, "imitation": imitation}
+PARTS = ("short", "long", "tail", "tools", "scaling", *STAGES)
+PHASES = ("step", "generate", "reward", "teacher", "learner", "sync")
+SHOWN = (*(f"{phase}_seconds" for phase in PHASES), "peak_gb")
 
 
 def compare(case: Case, turns: int, scratch: Path) -> tuple[dict[str, Any], list[Turn]]:
@@ -49,8 +53,7 @@ def compare(case: Case, turns: int, scratch: Path) -> tuple[dict[str, Any], list
             settings, trials = fastest_settings(case, like, scratch)
         runs["trl"].append(run_trl(like, settings, scratch / f"trl-{case.name}-{seed}"))
     sides = {name: summarise(side) for name, side in runs.items()}
-    for name, side in sides.items():
-        print(f"{case.name:<6}{name:<16}", *(f"{key} {side[key]:.2f} " for key in SHOWN), flush=True)
+    show(case.name, sides)
     return {
         **ratios(sides, by_token=case.log_normal or case.episodes),
         "overhead_share": statistics.median(_overhead(step) for turn in runs["cero"] for step in turn.steps),
@@ -58,6 +61,13 @@ def compare(case: Case, turns: int, scratch: Path) -> tuple[dict[str, Any], list
         "trl_settings": settings,
         "trl_trials": trials,
     }, runs["cero"]
+
+
+def show(case: str, sides: Mapping[str, Mapping[str, Any]]) -> None:
+    for name, side in sides.items():
+        print(
+            f"{case:<13}{name:<16}", *(f"{key} {side[key]:.2f} " for key in SHOWN if key in side), flush=True
+        )
 
 
 def ratios(sides: Mapping[str, Mapping[str, Any]], *, by_token: bool) -> dict[str, float]:
@@ -133,11 +143,14 @@ def main() -> None:
         )
 
     download_model()
+    if "distillation" in args.only:
+        download_model(TEACHER)
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
-        # Later runs find the compiled code in torch's cache, as a user's do.
-        first = replace(short_case(), name="first", steps=1, dtype=args.dtype)
-        record("first_compile", summarise([run_cero(first, 0, scratch)]))
+        if set(args.only) - set(STAGES):
+            # Later runs find the compiled code in torch's cache, as a user's do.
+            first = replace(short_case(), name="first", steps=1, dtype=args.dtype)
+            record("first_compile", summarise([run_cero(first, 0, scratch)]))
         cases = {"short": lambda _: short_case(), "long": long_case, "tail": tail_case, "tools": tools_case}
         for name in (name for name in cases if name in args.only):
             figures, turns = compare(replace(cases[name](scratch), dtype=args.dtype), args.turns, scratch)
@@ -146,6 +159,10 @@ def main() -> None:
                 record("flops", flop_rate(turns))
         if "scaling" in args.only:
             record("ten_times_the_batch", scaling(scratch, args.dtype))
+        for name in (name for name in STAGES if name in args.only):
+            sides, notes = compare_stage(STAGES[name](scratch), args.turns, args.dtype, scratch)
+            show(name, sides)
+            record(name, {**ratios(sides, by_token=name == "imitation"), **sides, **notes})
     print(f"Wrote {args.output}")
 
 

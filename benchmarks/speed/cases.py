@@ -53,9 +53,9 @@ class Case:
         return [*self.overrides, f"model.dtype={self.dtype}", f"trainer.max_steps={self.steps}"]
 
 
-def download_model() -> None:
+def download_model(path: str = ON_THE_HUB) -> None:
     """The timed runs are offline."""
-    open_model(ModelConfig(path=ON_THE_HUB)).load()
+    open_model(ModelConfig(path=path)).load()
 
 
 def short_case() -> Case:
@@ -64,9 +64,7 @@ def short_case() -> Case:
 
 def long_case(scratch: Path) -> Case:
     one_response = "learner.micro_batch_tokens=320"
-    return Case(
-        "long", 2, (*_fixed_length(scratch, rollouts=16, tokens=LONG_TOKENS), one_response), (2, 4, 8)
-    )
+    return Case("long", 2, (*fixed_length(scratch, rollouts=16, tokens=LONG_TOKENS), one_response), (2, 4, 8))
 
 
 def tail_case(scratch: Path) -> Case:
@@ -77,7 +75,7 @@ def tail_case(scratch: Path) -> Case:
         "learner.micro_batch_tokens=640",
     )
     return Case(
-        "tail", 8, (*_fixed_length(scratch, rollouts=16, tokens=128), *settings), (2, 4, 8), log_normal=True
+        "tail", 8, (*fixed_length(scratch, rollouts=16, tokens=128), *settings), (2, 4, 8), log_normal=True
     )
 
 
@@ -99,10 +97,10 @@ def tools_case(scratch: Path) -> Case:
 
 
 def scaling_case(scratch: Path, rollouts: int) -> Case:
-    return Case(f"batch-{rollouts}", 2, (*_fixed_length(scratch, rollouts=rollouts, tokens=24), UNCOMPILED))
+    return Case(f"batch-{rollouts}", 2, (*fixed_length(scratch, rollouts=rollouts, tokens=24), UNCOMPILED))
 
 
-def _fixed_length(scratch: Path, rollouts: int, tokens: int) -> tuple[str, ...]:
+def fixed_length(scratch: Path, rollouts: int, tokens: int) -> tuple[str, ...]:
     return (
         *COMMON,
         *NO_SKIPPING,

@@ -58,9 +58,10 @@ class Turn:
         return self.steps[1:] if self.case.log_normal and len(self.steps) > 1 else self.steps
 
 
-def run_cero(case: Case, seed: int, scratch: Path) -> Turn:
+def run_cero(case: Case, seed: int, scratch: Path, wrapper: Sequence[str] = ()) -> Turn:
     folder = scratch / f"cero-{case.name}-{seed}"
     command = [
+        *wrapper,
         "cero",
         "train",
         "--config",
@@ -69,12 +70,12 @@ def run_cero(case: Case, seed: int, scratch: Path) -> Turn:
         f"seed={seed}",
         f"output_dir={folder}",
     ]
-    return _measure(case, seed, command, folder, {"TORCHINDUCTOR_CACHE_DIR": str(scratch / "compiled")})
+    return measure(case, seed, command, folder, {"TORCHINDUCTOR_CACHE_DIR": str(scratch / "compiled")})
 
 
 def run_trl(like: Turn, settings: Mapping[str, Any], folder: Path) -> Turn:
     command = ["benchmarks.speed.trl_side", str(like.folder), json.dumps(settings), str(folder)]
-    turn = _measure(like.case, like.seed, command, folder, TRL_ENVIRONMENT)
+    turn = measure(like.case, like.seed, command, folder, TRL_ENVIRONMENT)
     ours, theirs = (
         statistics.fmean(step["response_tokens_mean"] for step in one.steps[: len(turn.steps)])
         for one in (like, turn)
@@ -103,7 +104,7 @@ def summarise(turns: Sequence[Turn]) -> dict[str, Any]:
     }
 
 
-def _measure(
+def measure(
     case: Case, seed: int, command: Sequence[str], folder: Path, environment: Mapping[str, str]
 ) -> Turn:
     """The peak is the most that the trainer's high-water mark and its children's own memory ever come to."""

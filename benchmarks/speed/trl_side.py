@@ -63,21 +63,14 @@ def prompts_in_order(run: Path) -> Dataset:
     )
 
 
-def trl_config(config: Config, settings: dict[str, Any], output: Path) -> Any:
-    defaults = {
+def common_arguments(config: Config, output: Path) -> dict[str, Any]:
+    """Of all TRL's trainers."""
+    return {
         "output_dir": str(output),
         "seed": config.seed,
-        "max_steps": config.trainer.max_steps,
         "shuffle_dataset": False,
-        "num_generations": config.allocator.even_group_size,
-        "max_completion_length": config.rollout.max_new_tokens,
-        "gradient_accumulation_steps": config.trainer.batch_rollouts
-        // settings["per_device_train_batch_size"],
-        "max_tool_calling_iterations": config.environment.max_turns - 1,
         "learning_rate": config.optimizer.lr,
         "lr_scheduler_type": "constant",
-        "epsilon": config.loss.clip_low,
-        "epsilon_high": config.loss.clip_high,
         "model_init_kwargs": {"dtype": "float32"},
         "use_cpu": True,
         "report_to": "none",
@@ -86,6 +79,19 @@ def trl_config(config: Config, settings: dict[str, Any], output: Path) -> Any:
         "bf16": config.model.dtype == "bfloat16",  # over float32 weights, as CERO's master weights are
         "gradient_checkpointing": False,  # on by default, and it costs time here
         "optim": "adamw_torch_fused",
+    }
+
+
+def trl_config(config: Config, settings: dict[str, Any], output: Path) -> Any:
+    defaults = common_arguments(config, output) | {
+        "max_steps": config.trainer.max_steps,
+        "num_generations": config.allocator.even_group_size,
+        "max_completion_length": config.rollout.max_new_tokens,
+        "gradient_accumulation_steps": config.trainer.batch_rollouts
+        // settings["per_device_train_batch_size"],
+        "max_tool_calling_iterations": config.environment.max_turns - 1,
+        "epsilon": config.loss.clip_low,
+        "epsilon_high": config.loss.clip_high,
     }
     return GRPOConfig(**defaults | settings)
 

@@ -1,0 +1,1 @@
+"""The stages before rewards, against TRL's DistillationTrainer and SFTTrainer."""
