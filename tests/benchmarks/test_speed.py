@@ -1,5 +1,6 @@
 """The arithmetic of `make bench`, and the lengths that it gives both trainers."""
 
+import json
 from dataclasses import replace
 from itertools import islice
 from pathlib import Path
@@ -13,6 +14,8 @@ from transformers import GenerationConfig
 from benchmarks.speed.__main__ import ratios
 from benchmarks.speed.cases import UNCOMPILED, Case, short_case
 from benchmarks.speed.measuring import Turn, summarise
+from benchmarks.speed.stages.cases import imitation
+from benchmarks.speed.stages.comparing import fastest_in_cero, fastest_in_trl, require_same_work
 from benchmarks.speed.tail import lengths_in_cero, lengths_in_transformers, log_normal_lengths
 from cero.config import load_config
 from cero.records import Request, Sampling
@@ -80,3 +83,59 @@ def test_in_transformers_each_row_ends_at_its_length(model_folder):
     with lengths_in_transformers(iter([3, 6, 1])):
         rows = model.generate(input_ids=torch.tensor([[1, 2]] * 3), generation_config=settings)[:, 2:]
     assert [row.index(end) + 1 for row in rows.tolist()] == [3, 6, 1]
+
+
+IMITATED = {"trained_tokens": 100, "loss": 0.5, "entropy": 0.4, "grad_norm": 5.0}
+TAUGHT = IMITATED | {"teacher_kl": 0.5}
+
+
+@pytest.mark.parametrize(
+    ("ours", "key", "theirs"),
+    [
+        (IMITATED, "trained_tokens", 101),
+        (IMITATED, "loss", 0.51),
+        (IMITATED, "grad_norm", 10.0),
+        (TAUGHT, "entropy", 0.41),
+        (TAUGHT, "loss", 0.49),
+        (TAUGHT, "loss", 1.0),
+    ],
+)
+def test_other_work_is_not_compared(ours, key, theirs):
+    require_same_work(ours, ours, 0.002)
+    with pytest.raises(RuntimeError, match=f"^{key} is {ours[key]} in CERO and {theirs} in TRL"):
+        require_same_work(ours, ours | {key: theirs}, 0.002)
+
+
+def test_the_kl_over_the_whole_vocabulary_may_be_larger_and_later_steps_compare_tokens_alone():
+    require_same_work(TAUGHT, TAUGHT | {"loss": 0.55}, 0.002)
+    require_same_work(IMITATED, IMITATED | {"loss": 9}, None)
+    with pytest.raises(RuntimeError, match="trained_tokens"):
+        require_same_work(IMITATED, IMITATED | {"trained_tokens": 99}, None)
+
+
+def test_trl_gets_its_fastest_learner_with_its_fastest_generator_and_a_sync_counts():
+    trials = [
+        {"settings": settings, "learner_seconds": learn, "generate_seconds": generate, "sync_seconds": sync}
+        for settings, learn, generate, sync in [
+            ({"size": 2, "cache_implementation": "static"}, 5, 3, 0),
+            ({"size": 4, "use_vllm": True}, 4, 2, 2),
+        ]
+    ]
+    assert fastest_in_trl(trials) == {"size": 4, "cache_implementation": "static"}
+
+
+def test_ceros_trials_compare_by_token_with_the_teacher_and_without_generation():
+    keys = ("settings", "step_seconds", "learner_seconds", "teacher_seconds", "all_tokens")
+    rows = [("fewer", 5, 2, 2, 10), ("slow teacher", 9, 1, 8, 20), ("best", 99, 3, 3, 20)]
+    assert fastest_in_cero([dict(zip(keys, row, strict=True)) for row in rows]) == "best"
+
+
+def test_demonstrations_are_uneven_and_begin_differently(tmp_path):
+    stage = imitation(tmp_path)
+    config = load_config("demo.yaml", stage.timed.settings)
+    assert config.only_imitates
+    rows = list(map(json.loads, Path(config.sft.data).read_text().splitlines()))
+    assert len(rows) == len({row["prompt"][0]["content"].split()[0] for row in rows})
+    lengths = [len(row["completion"][0]["content"]) for row in rows]
+    assert max(lengths) > 3 * min(lengths)
+    assert load_config("demo.yaml", stage.searched.settings).sft.epochs == len(stage.cero_trials)

@@ -9,7 +9,7 @@ from benchmarks.speed.stages.stories import stories
 from cero.runtime.run_folder import json_lines
 
 TEACHER = "HuggingFaceTB/SmolLM2-360M-Instruct"
-BATCH, STEPS, RESPONSE_TOKENS = 8, 2, 48
+BATCH, STEPS, RESPONSE_TOKENS = 8, 2, 40
 Settings = dict[str, Any]
 
 
@@ -23,7 +23,7 @@ class Stage:
 
 def distillation(scratch: Path, batch: int = BATCH, steps: int = STEPS) -> Stage:
     """A rollout a prompt, which is all that TRL's trainer can sample, and all of one length."""
-    problems = [{key: row[key] for key in ("prompt", "answer")} for row in stories(2 * batch, most_events=3)]
+    problems = [{key: row[key] for key in ("prompt", "answer")} for row in stories(2 * batch, most_events=2)]
     (data := scratch / "problems.jsonl").write_text(json_lines(problems))
     overrides = (
         *fixed_length(scratch, rollouts=batch, tokens=RESPONSE_TOKENS),
@@ -34,7 +34,7 @@ def distillation(scratch: Path, batch: int = BATCH, steps: int = STEPS) -> Stage
         "teacher.check_problems=0",
         "teacher.updates=0",
     )
-    ours = _passes((256, 256), (512, 128), (512, 512), (1024, 512))
+    ours = _passes((400, 256), (800, 128), (800, 512))
     theirs = (
         _micro_batch(batch // 4),
         _micro_batch(batch // 2, cache_implementation="static"),
@@ -55,16 +55,16 @@ def imitation(scratch: Path, batch: int = BATCH, steps: int = STEPS) -> Stage:
     """The search repeats one batch, so that its steps differ in their settings alone."""
 
     def case(name: str, examples: int, epochs: int) -> Case:
-        rows = [{key: row[key] for key in ("prompt", "completion")} for row in stories(examples, 12)]
+        rows = [{key: row[key] for key in ("prompt", "completion")} for row in stories(examples, 8)]
         (data := scratch / f"{name}.jsonl").write_text(json_lines(rows))
         sft = (f"sft.data={data}", f"sft.epochs={epochs}", f"sft.batch_examples={batch}", "sft.held_out=0")
         return Case(name, 0, (*COMMON, "data.train=null", *sft))
 
-    ours = _passes((256, 256), (512, 128), (512, 512), (1280, 1024))
+    ours = _passes((256, 256), (512, 128), (512, 512), (1408, 1024))
     theirs = (
         _micro_batch(1),
         _micro_batch(batch // 4),
-        *(_micro_batch(batch // parts, padding_free=True) for parts in (4, 2, 1)),
+        *(_micro_batch(batch // parts, padding_free=True) for parts in (4, 2)),
         _micro_batch(batch // 2, padding_free=True, gradient_checkpointing=True),
     )
     return Stage(
