@@ -31,10 +31,10 @@ def noting_updates(trials: Sequence[Mapping[str, int]]) -> Iterator[None]:
     from cero.learner.grpo import Learner
     from cero.learner.head import ChunkedHead
 
-    learn, share_out, forward, done = Learner.learn, loading.share_out, ChunkedHead.forward, 0
+    learn, share_out, forward, place = Learner.learn, loading.share_out, ChunkedHead.forward, 0
 
     def noted(learner: Learner, update: Update) -> dict[str, float]:
-        nonlocal done
+        nonlocal place
         (samples,), metrics = update.mini_batches, learn(learner, update)
         row = {
             "prompts": [sample.prompt_ids for sample in samples],
@@ -42,14 +42,14 @@ def noting_updates(trials: Sequence[Mapping[str, int]]) -> Iterator[None]:
             "trained_tokens": sum(sample.rollout.sampled_tokens for sample in samples),
         }
         RunFolder.of(learner._config.output_dir).append(UPDATES, json_lines([row]))
-        done += 1
+        place = min(place + 1, len(trials) - 1)  # passes may follow the last update
         return metrics
 
     def shared_as_tried(samples: Any, ranks: int, _: int, **named: bool) -> Any:
-        return share_out(samples, ranks, trials[done]["micro_batch_tokens"], **named)
+        return share_out(samples, ranks, trials[place]["micro_batch_tokens"], **named)
 
     def chunked_as_tried(head: ChunkedHead, *arguments: Any) -> Any:
-        head.chunk_tokens = trials[done]["logit_chunk_tokens"]
+        head.chunk_tokens = trials[place]["logit_chunk_tokens"]
         return forward(head, *arguments)
 
     with ExitStack() as stack:
