@@ -58,7 +58,7 @@ def imitation(scratch: Path, batch: int = BATCH, steps: int = STEPS) -> Stage:
         rows = [{key: row[key] for key in ("prompt", "completion")} for row in stories(examples, 8)]
         (data := scratch / f"{name}.jsonl").write_text(json_lines(rows))
         sft = (f"sft.data={data}", f"sft.epochs={epochs}", f"sft.batch_examples={batch}", "sft.held_out=0")
-        return Case(name, 0, (*COMMON, "data.train=null", *sft))
+        return Case(name, 0, (*COMMON, *sft))
 
     ours = _passes((256, 256), (512, 128), (512, 512), (1408, 1024))
     theirs = (
