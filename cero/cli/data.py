@@ -3,6 +3,7 @@
 import argparse
 import json
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 from cero.errors import UserError
@@ -16,6 +17,7 @@ OPTIONS = {
     "encoding": "a text file's encoding, where it is not UTF-8 and has no byte-order mark",
     "several_golds": "what a list of golds means: equal, parts or alternatives",
     "choice_gold": "how a gold names a choice: from_0, from_1 or text",
+    "ignore_columns": "columns to keep out of the prompt, as a+b",
 }
 CHOICES = {"several_golds": ("equal", "parts", "alternatives"), "choice_gold": ("from_0", "from_1", "text")}
 SHOWN_CHARACTERS = 300
@@ -32,6 +34,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--own-reward", action="store_true", help="read it as for your own reward: any gold, or none"
     )
+    parser.add_argument(
+        "--environment", action="store_true", help="read it as for an environment: a row needs no prompt"
+    )
     parser.add_argument("--sample", type=int, default=3, metavar="N", help="problems to show (default: 3)")
     parser.add_argument("--json", action="store_true", help="print JSON alone")
 
@@ -39,6 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from cero.config.data import SourceOptions
     from cero.config.reward import RewardConfig
+    from cero.data.bare_rows import bare_problems, labelled
     from cero.data.instructions import FORM_NAMES
     from cero.data.problems import counted, load_problems
     from cero.data.sources import ARITHMETIC, BENCHMARKS, Source
@@ -52,10 +58,18 @@ def run(args: argparse.Namespace) -> int:
         raise UserError(f"{args.source!r} is not read from a file. Give a file, a folder or a hub id.")
     options = SourceOptions(**{name: getattr(args, name) or None for name in SourceOptions.model_fields})
     source = Source(args.source, options, args.source in BENCHMARKS, args.pass_rate_column)
-    with Grader(RewardConfig()) as grader:
-        if args.own_reward:
-            found = load_problems(source, lambda golds: [True] * len(golds), for_math=False, keep_rows=True)
-        else:
+    if args.environment and (bare := bare_problems(source)):
+        found = replace(bare, entries=list(map(labelled, bare.entries)))
+    elif args.own_reward or args.environment:
+        found = load_problems(
+            source,
+            lambda golds: [True] * len(golds),
+            for_math=False,
+            keep_rows=True,
+            keep_copies=args.environment,
+        )
+    else:
+        with Grader(RewardConfig()) as grader:
             found = load_problems(source, grader.usable_golds, near_misses=grader.near_misses)
     asks_for = Counter(form for entry in found.entries for form in sorted(forms_asked(entry.messages)))
     sample = found.entries[: args.sample]
@@ -63,7 +77,7 @@ def run(args: argparse.Namespace) -> int:
     if args.json:
         report: dict[str, Any] = {
             "format": found.description,
-            "prompt_column": found.schema.prompt,
+            "prompt_column": found.schema.prompt or None,
             "answer_column": found.schema.answer,
             "rows": found.rows,
             "prompts": len(found.entries),
@@ -89,6 +103,7 @@ def run(args: argparse.Namespace) -> int:
         lines += [
             f"  problem: {_shortened(entry.problem.text)}",
             *([f"  prefill: {_shortened(entry.prefill)}"] if entry.prefill else []),
+            *([f"  tools:   {', '.join(t['function']['name'] for t in entry.tools)}"] if entry.tools else []),
             f"  gold:    {_shortened(entry.problem.gold)}",
         ]
     print(*map(printable, lines), sep="\n")

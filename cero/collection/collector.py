@@ -10,6 +10,7 @@ from itertools import chain, zip_longest
 from cero.collection.episodes import Episodes
 from cero.collection.grading import Grading
 from cero.collection.orders import Order as Order
+from cero.collection.row_calls import RowCalls
 from cero.environment.session import Session
 from cero.errors import BlockedLoopError
 from cero.models.source import ModelSource
@@ -30,6 +31,7 @@ class Collector:
     tensor_parallel: int
     max_steps: int = 0  # as a reward in TRL's style is told
     episodes: Episodes | None = None
+    row_calls: RowCalls | None = None
 
     def collect(
         self, orders: Sequence[Order], sampling: Sampling, *, step: int = 0, enough: int | None = None
@@ -133,6 +135,7 @@ class Collector:
             episode=rollout.episode,
             environment=session and session.environment,
             thread=session.thread if session else None,
+            calls=self.row_calls.in_response(prompt, rollout) if self.row_calls else None,
         )
 
 

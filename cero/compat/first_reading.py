@@ -61,7 +61,7 @@ def _entries(config: Config) -> Mapping[str, Entry]:
         if gold and messages and (text := bare_problem(messages[-1].content)):
             key = problem_id("\n".join([*(m.content for m in messages[:-1] if m.role != "system"), text]))
             rate = schemas.read_pass_rate(schemas.cell(row, schema.pass_rate))
-            turns = tuple(Message(role, content.strip()) for role, content in messages)
+            turns = tuple(Message(role, content.strip()) for role, content, _ in messages)
             first = entries.setdefault(key, Entry(Problem(key, text, gold, rate), turns, number))
             if gold_key(first.problem.gold) != gold_key(gold):
                 conflicting.add(key)

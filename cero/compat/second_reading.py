@@ -13,21 +13,43 @@ from cero.config import Config
 from cero.data.cells import PLAIN_NUMBER, gold_key
 from cero.data.prepare import PreparedData, read_entries
 from cero.data.problems import Entry, prompt_id
+from cero.data.schemas import MEDIA_COLUMNS, TOOL_COLUMNS
 from cero.data.sources import train_sources
 from cero.data.templating import Templater
 from cero.data.wording import word_prompts
 from cero.records import Problem, Prompt
 
 
+def entries_without_calls(config: Config) -> dict[str, list[Entry]]:
+    """By source, with every gold. Releases that stored no prompts passed over tools, calls and images."""
+    unseen = {"ignore_columns": "+".join((*TOOL_COLUMNS, *MEDIA_COLUMNS))}
+    # As if system messages were to be replaced, so that they tell no problems apart.
+    merging = config.model_copy(update={"data": config.data.model_copy(update={"system_prompt": ""})})
+    found = {}
+    for name, source in train_sources(config.data).items():
+        if not source.is_built_in:
+            source = replace(source, options=source.options.model_copy(update=unseen))
+        entries = read_entries("", source, merging, lambda golds: [True] * len(golds), PreparedData())
+        found[name] = [_without_calls(replace(e, problem=replace(e.problem, source=name))) for e in entries]
+    return found
+
+
+def _without_calls(entry: Entry) -> Entry:
+    if not entry.context:
+        return entry
+    problem, row = entry.problem, entry.problem.row
+    if row is None:
+        problem = replace(problem, id=prompt_id(entry.messages, problem.text, entry.prefill))
+    elif isinstance(row.prompt, list):
+        turns = [{"role": turn["role"], "content": turn["content"]} for turn in row.prompt]
+        problem = replace(problem, row=replace(row, prompt=turns))
+    messages = tuple(message._replace(of_calls="") for message in entry.messages)
+    return replace(entry, problem=problem, messages=messages, context="")
+
+
 def prompts_as_begun(config: Config, tokenizer: Any, saved: Sequence[Problem]) -> list[Prompt] | None:
     """None if the source has lost one of them, or differs in a way that no rule of reading could explain."""
-    sources = {
-        name: [
-            replace(entry, problem=replace(entry.problem, source=name))
-            for entry in read_entries("", source, config, lambda golds: [True] * len(golds), PreparedData())
-        ]
-        for name, source in train_sources(config.data).items()
-    }
+    sources = entries_without_calls(config)
     entries = [entry for source in sources.values() for entry in source]
     # Backwards, so that the first of several has the key.
     by_key = {

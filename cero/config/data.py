@@ -1,5 +1,6 @@
 """The `data` section."""
 
+import datetime
 from typing import Literal
 
 from pydantic import Field, JsonValue, field_validator
@@ -30,6 +31,8 @@ class SourceOptions(Section):
     choice_gold: Literal["from_0", "from_1", "text"] | None = None
     """How a gold that is no letter names one of a row's choices: by its place, or by its text. `null` decides
     from the whole source."""
+    ignore_columns: str | None = Field(default=None, min_length=1)
+    """Columns to keep out of the prompt, as `a+b`, such as `image` or `tools`. Your own reward still gets them."""
 
 
 class DataConfig(SourceOptions):
@@ -53,11 +56,22 @@ class DataConfig(SourceOptions):
     """A worked example before every prompt: the user's turn, the model's, and so on in pairs."""
     chat_template_kwargs: dict[str, JsonValue] = Field(default_factory=dict)
     """Variables for the chat template, such as `{enable_thinking: false}`."""
+    date: str | None = None
+    """The day that a chat template writes as today's, such as `2025-03-01`. `null` is 2024-07-26, or the day that
+    a begun run already has."""
     max_prompt_tokens: int = Field(default=1024, ge=1)
     """Longer training prompts are dropped and counted."""
     max_prompts: int | None = Field(default=None, ge=1)
     """Train on only the first this many usable prompts."""
     arithmetic: ArithmeticConfig = ArithmeticConfig()
+
+    @field_validator("date")
+    @classmethod
+    def _is_a_day(cls, text: str | None) -> str | None:
+        try:
+            return text if text is None else datetime.date.fromisoformat(text).isoformat()
+        except ValueError as error:
+            raise ValueError(f"{text!r:.40} is no day. Write it as 2025-03-01") from error
 
     @field_validator("example")
     @classmethod

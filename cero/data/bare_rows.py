@@ -2,16 +2,16 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from cero.config.data import SEEDS
 from cero.data import schemas
-from cero.data.problems import MAX_PROBLEMS, Entry
-from cero.data.schemas import Message
+from cero.data.problems import MAX_PROBLEMS, Entry, ProblemSet
+from cero.data.schemas import Message, Schema
 from cero.data.sources import Source, open_source
-from cero.data.table import Record, Row, Table, as_written, cell_text, fold
+from cero.data.table import Record, Table, as_written, cell_text, fold
 from cero.errors import UserError
 from cero.records import Problem, SourceRow, problem_id
 from cero.runtime.python_types import with_types_restored
@@ -19,12 +19,11 @@ from cero.runtime.python_types import with_types_restored
 SEED_RANGES = (range(1000), range(10**6, 10**6 + 100))  # for training, and held out
 
 
-def bare_entries(source: Source) -> list[Entry] | None:
+def bare_problems(source: Source) -> ProblemSet | None:
     """None if the source has prompts."""
     if source.location == SEEDS:
-        return _entries(
-            enumerate((Record([("seed", n)]) for n in SEED_RANGES[source.held_out]), 1), source, None
-        )
+        seeds = enumerate((Record([("seed", n)]) for n in SEED_RANGES[source.held_out]), 1)
+        return _problems(Table(SEEDS, "built in", ["seed"], seeds), source, None)
     table = open_source(source, schemas.wanted_columns(source))
     columns = table.columns
     if source.options.prompt_column or _fills_any(table, schemas.present_in(columns, schemas.PROMPT_COLUMNS)):
@@ -34,10 +33,10 @@ def bare_entries(source: Source) -> list[Entry] | None:
     for column in filter(None, (stated, source.pass_rate_column)):
         if not schemas.present_in(columns, [fold(column)]):
             raise UserError(f"{source.location} has no column named {column}, only {columns!r:.300}.")
-    entries = _entries(open_source(source, set(columns)).rows, source, golds[0] if golds else None)
-    if not entries:
+    found = _problems(open_source(source, set(columns) - {""}), source, golds[0] if golds else None)
+    if not found.entries:
         raise UserError(f"{source.location} has no rows. Add one for each problem, or use {SEEDS}.")
-    return entries
+    return found
 
 
 def labelled(entry: Entry) -> Entry:
@@ -53,9 +52,9 @@ def _fills_any(table: Table, names: Sequence[str]) -> bool:
     return bool(names) and any(cell not in (None, "", []) for cell in cells)
 
 
-def _entries(rows: Iterable[tuple[int, Row]], source: Source, answer: str | None) -> list[Entry]:
+def _problems(table: Table, source: Source, answer: str | None) -> ProblemSet:
     entries, copies = list[Entry](), Counter[str]()
-    for number, row in rows:
+    for number, row in table.rows:
         if len(entries) == MAX_PROBLEMS:
             raise UserError(
                 f"{source.location} is over the limit of {MAX_PROBLEMS:,} problems. Use a part of it."
@@ -72,4 +71,7 @@ def _entries(rows: Iterable[tuple[int, Row]], source: Source, answer: str | None
         name = problem_id(f"{key} {copies[key]}".replace(" ", "\\u0020"))
         problem = Problem(name, "", cell_text(gold) or "", rate, row=SourceRow(columns, "", as_written(gold)))
         entries.append(Entry(problem, (Message("user", ""),), number))
-    return entries
+    schema = Schema("", answer, None)
+    return ProblemSet(
+        table.name, table.description, table.unit, schema, entries, len(entries), for_math=False
+    )

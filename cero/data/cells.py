@@ -8,7 +8,7 @@ from contextlib import suppress
 from decimal import Decimal
 from typing import Any
 
-from cero.data.table import cell_text
+from cero.data.table import cell_text, is_too_deep
 from cero.grading.marks import THOUSANDS, marked_gold
 
 # A quote or a brace must come first, so the interval [2, 5] stays text.
@@ -27,7 +27,7 @@ def unpacked(value: Any) -> Any:
         return value
     text = LONE_BACKSLASH.sub(r"\\\\", text)
     with suppress(ValueError, RecursionError):
-        return json.loads(text)
+        return value if is_too_deep(found := json.loads(text)) else found
     # NumPy prints an array without commas.
     text = (
         re.sub(r"""(?<=[}'"])\s+(?=\{['"])|(?<=')\s+(?='[^,\]}:])(?<!: ')""", ", ", text)

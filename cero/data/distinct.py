@@ -1,8 +1,12 @@
-"""Telling rows that share a prompt apart, for a reward that may read their other columns."""
+"""Telling rows that share a question apart: by what else the model sees, or by what an own reward may read."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
+from cero.data.instructions import bare_problem
+from cero.data.schemas import Message
 from cero.records import Problem, problem_id
 
 
@@ -12,5 +16,12 @@ def columns_key(problem: Problem) -> str:
     return problem_id(columns.replace(" ", "\\u0020"))
 
 
-def with_own_id(problem: Problem) -> Problem:
-    return replace(problem, id=problem_id(f"{problem.id} {columns_key(problem)}"))
+def context_key(messages: Sequence[Message], tools: Sequence[dict[str, Any]], with_system: bool) -> str:
+    """Of what a problem's id leaves out. Empty if that is no more than a request for the answer's form."""
+    parts = [bare_problem(m.content) if m.role == "system" and with_system else m.of_calls for m in messages]
+    text = "\n".join(filter(None, [*parts, *(json.dumps(tool, default=str) for tool in tools)]))
+    return text and problem_id(text)
+
+
+def with_own_id(problem: Problem, context: str = "") -> Problem:
+    return replace(problem, id=problem_id(f"{problem.id} {columns_key(problem) if problem.row else context}"))

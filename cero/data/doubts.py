@@ -1,13 +1,15 @@
 """Signs that a source is not being read as its author meant."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 from cero.data.table import Row
 from cero.records import Problem
 
 DECIMAL_COMMA = r"-?\d+,(\d{1,2}|\d{4,})|-?0,\d+"
+# Where commas are decimal, 1.200 is a whole number and 1,200 is not.
+THOUSANDS_OR_DECIMALS = r"-?[1-9]\d{0,2}((\.\d{3})+(,\d+)?|,\d{3})"
 ASKS_FOR_SEVERAL = re.compile(
     r"\b(?:(?:find|determine|list|compute|give|enter) (?:all|both)|roots|solutions|zeros|zeroes|values|coordinates"
     r"|respectively|commas?)\b|所有|分别",
@@ -16,6 +18,8 @@ ASKS_FOR_SEVERAL = re.compile(
 # Golds that are kept as written.
 DOUBTFUL_GOLDS = {
     DECIMAL_COMMA: "may have a decimal comma, but is read as a list. Use a decimal point",
+    THOUSANDS_OR_DECIMALS: "may use a point for thousands or a comma for decimals, but is read the other way. "
+    "Write it with a decimal point and no other mark",
     r"-?\d(\.\d+)?E[+-]\d+": "may have been rounded by a spreadsheet. Write out its digits, as text",
     r"\d\d?-[A-Z][a-z]{2}|\d\d?[./]\d\d?[./]\d{4}": "may be a fraction turned into a date. Save it as text",
     r"(?s).{300,}": "looks like a worked solution. Name the column of final answers with `answer_column`",
@@ -32,8 +36,9 @@ LIKELY_CAUSES = {
 }
 
 ROWS_SAMPLED = 50
+GIVES_IT_AWAY = re.compile(r"solution|answer|rationale|explan|output|proof|test|check|verif|rubric|hint")
 ABOUT_THE_ROW = re.compile(
-    r"solution|answer|rationale|reason|explan|respon|generat|complet|output|cot|think|thought|proof|formula|equation"
+    r"reason|respon|generat|complet|cot|think|thought|formula|equation"
     r"|source|url|link|title|topic|subject|categor|tag|type|level|licen|meta|info|note|comment|reward"
     r"|domain|discipline|skill|difficult|author|^(?:u?u?id|.*_id)$"
 )
@@ -43,15 +48,25 @@ PART_OF_A_PROBLEM = re.compile(
 WORDS_OF_PROSE = 6
 
 
-def decimal_comma_ids(suspects: Sequence[Problem], problems: Iterable[Problem]) -> set[str]:
-    """Not where the problem asks for several values, nor in a source that mostly writes decimal points."""
-    unexplained = {problem.id for problem in suspects if not ASKS_FOR_SEVERAL.search(problem.text)}
-    points = sum(bool(re.search(r"\d\.\d", problem.gold)) for problem in problems) if unexplained else 0
-    return unexplained if len(unexplained) > points else set()
+def doubtful_golds(problems: Sequence[Problem], *, semicolons: bool) -> Iterator[tuple[str, list[int]]]:
+    """Each doubt, with the places of the problems that raise it. Where commas are decimal, a CSV has semicolons."""
+    hits = {
+        pattern: [n for n, problem in enumerate(problems) if re.fullmatch(pattern, problem.gold)]
+        for pattern in DOUBTFUL_GOLDS
+    }
+    commas = [n for n in hits[DECIMAL_COMMA] if not ASKS_FOR_SEVERAL.search(problems[n].text)]
+    points = {n for n, problem in enumerate(problems) if re.search(r"\d\.\d", problem.gold)}
+    hits[DECIMAL_COMMA] = commas
+    if not semicolons:
+        hits[THOUSANDS_OR_DECIMALS] = [n for n in hits[THOUSANDS_OR_DECIMALS] if n in points]
+        if len(commas) <= len(points) - len(hits[THOUSANDS_OR_DECIMALS]):
+            del hits[DECIMAL_COMMA], hits[THOUSANDS_OR_DECIMALS]
+    return ((DOUBTFUL_GOLDS[pattern], places) for pattern, places in hits.items() if places)
 
 
 def may_hold_problem_text(column: str) -> bool:
-    return bool(PART_OF_A_PROBLEM.search(column) or not ABOUT_THE_ROW.search(column))
+    may = PART_OF_A_PROBLEM.search(column) or not ABOUT_THE_ROW.search(column)
+    return bool(may) and not GIVES_IT_AWAY.search(column)
 
 
 def unread_text(rows: Iterable[tuple[Row, str]], columns: Sequence[str]) -> list[str]:

@@ -1,11 +1,12 @@
 """Opening a local file of any supported format."""
 
 from collections.abc import Collection, Iterator, Sequence
+from gzip import GzipFile
 from pathlib import Path
 from typing import Any
 
 from cero.data.table import Table, arrow_table, cell_text, fold, require_small_cells
-from cero.data.text_tables import choose_encoding, read_csv, read_json
+from cero.data.text_tables import choose_encoding, read_csv, read_json, unpacking
 from cero.errors import UserError
 
 JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
@@ -14,7 +15,10 @@ BATCH_ROWS = 4096
 OTHER_FORMATS = {
     b"PK\x03\x04": "is a spreadsheet or a zip archive. Save it as CSV, or unpack it.",
     b"\xd0\xcf\x11\xe0": "is a spreadsheet. Save it as CSV.",
-    b"\x1f\x8b": "is compressed. Unpack it with gunzip.",
+    **dict.fromkeys(
+        (b"\x28\xb5\x2f\xfd", b"\xfd7zXZ", b"BZh91AY", b"\x1f\x8b"),
+        "is compressed otherwise than once with gzip. Unpack it.",
+    ),
     b"\xff\xff\xff\xff": "is an Arrow file. Give the folder that save_to_disk wrote.",
     b"version https://git-lfs": "is a Git LFS pointer. Fetch the data with `git lfs pull`.",
 }
@@ -25,14 +29,16 @@ def open_file(path: Path, wanted: Collection[str], encoding: str | None = None) 
     try:
         if path.exists() and not path.is_file():
             raise UserError(f"{path} is not a regular file. Give a Parquet, JSON Lines, JSON or CSV file.")
-        with path.open("rb") as file:
-            head = file.read(64)
+        with unpacking(path) as content:
+            head, packed = content.read(512), isinstance(content, GzipFile)
     except OSError as error:
         raise UserError(f"cannot read {path}: {error.strerror}. Check the path.") from error
     for signature, complaint in OTHER_FORMATS.items():
         if head.startswith(signature):
             raise UserError(f"{path} {complaint}")
-    suffix = path.suffix.lower()
+    if head[257:262] == b"ustar" or (packed and head.startswith(b"PAR1")):
+        raise UserError(f"{path} is an archive, or Parquet inside gzip. Unpack it.")
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if head.startswith(b"PAR1") or suffix == ".parquet":
         if encoding:
             raise UserError(f"{path} is Parquet, which has no text encoding. Leave `encoding` unset.")

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -109,4 +110,5 @@ def _split_table(
         columns = [column for column in loaded.column_names if fold(column) in wanted]
         yield from loaded.select_columns(columns).with_format("arrow").iter(BATCH_ROWS)
 
-    return arrow_table(name, kind, loaded.column_names, len(loaded), batches(), wanted)
+    table = arrow_table(name, kind, loaded.column_names, len(loaded), batches(), wanted)
+    return replace(table, files=[Path(file["filename"]) for file in loaded.cache_files])

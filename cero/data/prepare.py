@@ -8,7 +8,7 @@ from cero.builtin_tasks.arithmetic import arithmetic_split
 from cero.builtin_tasks.catalogue import TASKS
 from cero.config import Config
 from cero.config.data import SEEDS, DataConfig, SourceOptions
-from cero.data.bare_rows import bare_entries, labelled
+from cero.data.bare_rows import bare_problems, labelled
 from cero.data.distinct import columns_key, with_own_id
 from cero.data.doubts import NOTABLE_LOSS
 from cero.data.hub import HubUnreachableError
@@ -73,7 +73,7 @@ def prepare_data(
             data.evals[name] = _prompts(entries, templater)
     sources = {} if eval_only else train_sources(config.data)
     by_source = {name: read(f"data.train {name}".strip(), source) for name, source in sources.items()}
-    if entries := _merged(by_source, config.data, data):
+    if entries := merged_sources(by_source, config.data, data):
         _select_training(entries, templater, config.data, data)
     if data.train and not (config.data.drop_eval_overlap or config.environment_poses_problems):
         _, lines = _overlap(data.train, data.evals)
@@ -83,7 +83,9 @@ def prepare_data(
     return data
 
 
-def _merged(by_source: Mapping[str, list[Entry]], config: DataConfig, data: PreparedData) -> list[Entry]:
+def merged_sources(
+    by_source: Mapping[str, list[Entry]], config: DataConfig, data: PreparedData
+) -> list[Entry]:
     if isinstance(config.train, str):
         return by_source.get("", [])
     merged: dict[str, tuple[float, Entry]] = {}
@@ -91,8 +93,8 @@ def _merged(by_source: Mapping[str, list[Entry]], config: DataConfig, data: Prep
         new = []
         for entry in entries:
             earlier = merged.get(entry.problem.id)
-            if earlier and columns_key(earlier[1].problem) != columns_key(entry.problem):
-                entry = replace(entry, problem=with_own_id(entry.problem))
+            if earlier and len({(columns_key(e.problem), e.context) for e in (earlier[1], entry)}) > 1:
+                entry = replace(entry, problem=with_own_id(entry.problem, entry.context))
             if entry.problem.id not in merged:
                 new.append(entry)
         if len(new) < len(entries):
@@ -116,25 +118,24 @@ def read_entries(
     data: PreparedData,
     near_misses: NearMisses | None = None,
 ) -> list[Entry]:
-    built_in = source.location == ARITHMETIC or source.location.startswith("builtin:")
-    if built_in:
+    if built_in := source.is_built_in:
         refuse_options(source, [*SourceOptions.model_fields, "pass_rate_column"], "the built-in task")
     if source.location == SEEDS and not config.environment.factory:
         raise UserError(f"{SEEDS} has no prompts, so it needs an environment. Set environment.factory.")
     if (
         config.environment.factory
         and (source.location == SEEDS or not built_in)
-        and (bare := bare_entries(source))
+        and (bare := bare_problems(source))
     ):
-        golds = [entry.problem.gold for entry in bare]
+        golds = [entry.problem.gold for entry in bare.entries]
         if config.reward.uses_math and not (all(golds) and all(usable(golds))):
             raise UserError(
                 f"{label}: the math reward needs a gold that it can read in every row. Give another reward."
             )
         data.notes.append(
-            f"{label}: {counted(len(bare), 'row')} without a prompt, which the environment writes"
+            f"{label}: {counted(bare.rows, 'row')} without a prompt, which the environment writes"
         )
-        return bare
+        return bare.entries
     if built_in:
         problems, name = _built_in(source, config), source.location.removeprefix("builtin:")
         data.notes.append(f"{label}: {len(problems):,} problems of the built-in {name} task")
@@ -146,6 +147,7 @@ def read_entries(
         keep_rows=config.reward.uses_own or config.environment.reads_rows,
         near_misses=near_misses,
         keep_copies=config.environment_poses_problems,
+        keep_system=config.data.system_prompt is None,
     )
     data.notes.append(f"{label}: {found.summary()}")
     # A loss from an evaluation set changes what its score means.

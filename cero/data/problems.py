@@ -1,16 +1,19 @@
 """From rows to distinct, gradable problems, with a count of all that was left out."""
 
+import json
 import re
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from itertools import islice
+from typing import Any
 
 from cero.data import doubts, schemas
 from cero.data.cells import gold_key, read_golds
-from cero.data.distinct import columns_key, with_own_id
+from cero.data.distinct import columns_key, context_key, with_own_id
 from cero.data.instructions import bare_problem
-from cero.data.rows import RecordGoldError, RowReader
+from cero.data.rows import MediaError, RecordGoldError, RowReader
 from cero.data.schemas import Message, Schema
 from cero.data.sources import Source, open_source
 from cero.data.table import Table, cell_text
@@ -19,6 +22,7 @@ from cero.records import SPELLINGS, Problem, problem_id
 
 UsableGolds = Callable[[Sequence[str]], list[bool]]
 NearMisses = Callable[[Sequence[str]], Mapping[str, str]]
+Key = tuple[str, str]  # a problem's id, and its context
 MAX_PROBLEMS = 2_000_000
 DROP_REASONS = {
     "no_problem": "no problem text",
@@ -39,9 +43,13 @@ class Entry:
     """A problem, the conversation in which its source poses it, and where it first stands."""
 
     problem: Problem
-    messages: tuple[Message, ...]  # up to the user's last turn
+    messages: tuple[Message, ...]  # up to the user's last turn, and any calls and results after it
     number: int
     prefill: str = ""  # the start of the reply, which the model continues
+    tools: tuple[dict[str, Any], ...] = ()  # the row's own
+    context: str = (
+        ""  # tells it from the same question under another system message, other calls or other tools
+    )
 
 
 @dataclass(slots=True)
@@ -59,17 +67,19 @@ class ProblemSet:
     conflicting_rows: int = 0  # distinct rows beyond each conflicting problem's first
     unequal_golds: list[int] = field(default_factory=list)
     record_golds: list[int] = field(default_factory=list)
+    gold_field: str = ""  # the only field of those records, if they have just one
     shared_prompts: int = 0  # problems that only their other columns tell apart
 
     def summary(self) -> str:
         columns = " + ".join(
             f"`{name}`" for name in (*self.schema.before, self.schema.prompt, *self.schema.choices)
         )
+        problem = f"problem in {columns}" if self.schema.prompt else "no prompt"
         gold = f"gold in `{self.schema.answer}`" if self.schema.answer else "no gold"
         shared = f"; {self.shared_prompts:,} problems share a prompt and differ in other columns"
         return (
             f"{counted(self.rows, 'row')} of {self.name} ({self.description}; "
-            f"problem in {columns}, {gold}), "
+            f"{problem}, {gold}), "
             f"with {counted(self.duplicates, 'duplicate')}{shared * bool(self.shared_prompts)}"
         )
 
@@ -84,6 +94,13 @@ class ProblemSet:
             if numbers
         ]
 
+    def record_gold_line(self) -> str:
+        inner = (
+            f" If its one field is the answer, set `answer_column` to {self.gold_field} instead, and `several_golds` "
+            "to alternatives if any one of a list is right."
+        )
+        return f"{self.places(self.record_golds)}: {RECORD_GOLD}.{inner * bool(self.gold_field)}"
+
     def losses(self) -> list[str]:
         lines = []
         if self.unequal_golds:
@@ -91,7 +108,7 @@ class ProblemSet:
                 f"the golds of {self.places(self.unequal_golds)} are several, and unequal. {SEVERAL_GOLDS}."
             )
         if self.record_golds:
-            lines.append(f"{self.places(self.record_golds)}: {RECORD_GOLD} to keep such rows.")
+            lines.append(self.record_gold_line())
         lost = sum(map(len, self.dropped.values()))
         # A problem with conflicting golds stood in two rows or more.
         if lost + self.conflicting_rows > doubts.NOTABLE_LOSS * (
@@ -109,14 +126,10 @@ class ProblemSet:
     def warnings(self) -> list[str]:
         lines = self.remarks + self.losses()
         graded = self.entries if self.for_math else []
-        for pattern, doubt in doubts.DOUBTFUL_GOLDS.items():
-            hits = [entry for entry in graded if re.fullmatch(pattern, entry.problem.gold)]
-            if pattern == doubts.DECIMAL_COMMA:
-                ids = doubts.decimal_comma_ids([e.problem for e in hits], (e.problem for e in graded))
-                hits = [entry for entry in hits if entry.problem.id in ids]
-            if hits:
-                places = self.places([entry.number for entry in hits])
-                lines.append(f"the gold {hits[0].problem.gold[:30]!r} ({places}) {doubt}.")
+        problems = [entry.problem for entry in graded]
+        for doubt, hits in doubts.doubtful_golds(problems, semicolons="semicolons" in self.description):
+            places = self.places([graded[hit].number for hit in hits])
+            lines.append(f"the gold {problems[hits[0]].gold[:30]!r} ({places}) {doubt}.")
         if numbers := [
             e.number for e in self.entries if doubts.EATEN_BACKSLASH.search(e.problem.text + e.problem.gold)
         ]:
@@ -135,22 +148,26 @@ def load_problems(
     keep_rows: bool = False,
     near_misses: NearMisses | None = None,
     keep_copies: bool = False,
+    keep_system: bool = True,
 ) -> ProblemSet:
     """`for_math` reads each gold as a final answer, and `keep_rows` keeps every column for an own reward. With
-    that, `keep_copies` makes a problem of every row, for an environment that poses its own."""
+    that, `keep_copies` makes a problem of every row, for an environment that poses its own. Without
+    `keep_system`, the rows' system messages are going to be replaced."""
     wanted = schemas.wanted_columns(source)
     table = open_source(source, wanted)
     schema = _filled_schema(table, source, for_math)
-    if not (needed := set(table.columns) if keep_rows else schema.columns) <= wanted:
+    if not (needed := {c for c in table.columns if keep_rows or c in schema.columns}) <= wanted:
         table = open_source(source, wanted := wanted | needed)
     found = ProblemSet(table.name, table.description, table.unit, schema, for_math=for_math)
     reader = RowReader(schema, source.options, for_math)
     if schema.choices and for_math and not source.options.choice_gold:
         found.remarks += reader.find_choice_style(open_source(source, wanted))
-    _distinct(table, found, reader, keep_rows, keep_copies)
+    _distinct(table, found, reader, keep_rows, keep_copies, keep_system)
     if 2 * len(found.record_golds) > found.rows:
-        raise UserError(f"{table.name}, {found.places(found.record_golds)}: {RECORD_GOLD}.")
-    if unread := [c for c in table.columns if c not in schema.columns and doubts.may_hold_problem_text(c)]:
+        raise UserError(f"{table.name}, {found.record_gold_line()}")
+    # What an own reward or an environment reads may be the very thing that the model must not see.
+    known = table.columns if keep_rows else {*schema.columns, *schemas.ignored_columns(source)}
+    if unread := [c for c in table.columns if c not in known and doubts.may_hold_problem_text(c)]:
         sample = islice(open_source(source, wanted | set(unread)).rows, doubts.ROWS_SAMPLED)
         found.remarks += [
             f"the column `{column}` looks like part of the problem, but the model will not see it. "
@@ -199,58 +216,63 @@ def _filled_schema(table: Table, source: Source, needs_gold: bool) -> Schema:
     return schemas.find_schema(replace(table, columns=columns), source, needs_gold=needs_gold)
 
 
-def _distinct(table: Table, found: ProblemSet, reader: RowReader, keep_rows: bool, keep_copies: bool) -> None:
+def _distinct(
+    table: Table, found: ProblemSet, reader: RowReader, keep_rows: bool, keep_copies: bool, keep_system: bool
+) -> None:
     schema = found.schema
-    by_id: dict[str, Entry] = {}
+    firsts: dict[Key, Entry] = {}
     by_messages: dict[tuple[Message, ...], Entry] = {}  # spares an exact copy the patterns and the hash
-    conflicting: dict[str, set[Decimal | str]] = {}
-    variants: dict[str, dict[str, Entry]] = {}  # of each prompt that is repeated, by their columns
+    conflicting: dict[Key, set[Decimal | str]] = {}
+    variants: dict[Key, dict[str, Entry]] = {}  # of each prompt that is repeated, by their columns
     for number, row in table.rows:
         found.rows += 1
         try:
             messages, gold = reader.messages(row), reader.gold(row)
             rate = schemas.read_pass_rate(schemas.cell(row, schema.pass_rate)) if schema.pass_rate else None
-            entry = by_messages.get(messages) or _entry(messages, gold, rate, number)
-        except RecordGoldError:
+            tools, entry = reader.tools(row, messages), by_messages.get(messages)
+            if entry is None or entry.tools != tools:
+                entry = _entry(messages, tools, gold, rate, number, keep_system)
+        except RecordGoldError as error:
             found.dropped["unusable_gold"].append(number)
             found.record_golds.append(number)
+            found.gold_field = str(error)
             continue
         except ValueError as error:
-            raise UserError(f"{table.name}, {table.unit} {number}: {error}. Mend or remove it.") from error
+            mend = "" if isinstance(error, MediaError) else " Mend or remove it."
+            raise UserError(f"{table.name}, {table.unit} {number}: {error}.{mend}") from error
         unequal = SPELLINGS in gold and all(isinstance(gold_key(g), Decimal) for g in gold.split(SPELLINGS))
         if entry is None or (found.for_math and (unequal or not gold)):
             found.dropped["no_gold" if entry else "no_problem"].append(number)
             found.unequal_golds += [number] * unequal
             continue
+        context = "" if keep_copies else entry.context
         if keep_rows:
             problem = replace(entry.problem, gold=gold, pass_rate=rate, row=reader.source_row(row))
-            while keep_copies and problem.id in by_id:
+            while keep_copies and (problem.id, context) in firsts:
                 problem = replace(problem, id=problem_id(f"{problem.id} again"))
             entry = replace(entry, problem=problem, number=number)
-        first = by_id.setdefault(entry.problem.id, entry)
+        first = firsts.setdefault(key := (entry.problem.id, context), entry)
         by_messages[messages] = entry if keep_rows else first
         if first.number != number:
-            if keep_rows and first.problem.id not in variants:
-                variants[first.problem.id] = {columns_key(first.problem): first}
-            is_new = (
-                keep_rows
-                and variants[first.problem.id].setdefault(columns_key(entry.problem), entry) is entry
-            )
+            if keep_rows and key not in variants:
+                variants[key] = {columns_key(first.problem): first}
+            is_new = keep_rows and variants[key].setdefault(columns_key(entry.problem), entry) is entry
             found.duplicates += not is_new
             differs = gold != first.problem.gold and gold_key(gold) != gold_key(first.problem.gold)
             if differs and (found.for_math or not keep_rows):
-                conflicting.setdefault(first.problem.id, set()).add(gold_key(gold))
-        if (found.rows - found.duplicates if keep_rows else len(by_id)) > MAX_PROBLEMS:
+                conflicting.setdefault(key, set()).add(gold_key(gold))
+        if (found.rows - found.duplicates if keep_rows else len(firsts)) > MAX_PROBLEMS:
             raise UserError(f"{table.name} is over the limit of {MAX_PROBLEMS:,} problems. Use a part of it.")
-    found.dropped["conflicting_golds"] = sorted(by_id[key].number for key in conflicting)
+    found.dropped["conflicting_golds"] = sorted(firsts[key].number for key in conflicting)
     found.conflicting_rows = sum(map(len, conflicting.values()))
-    for key, first in by_id.items():
-        sharing = list(variants.get(key, {}).values())
+    contexts = Counter(question for question, _ in firsts)
+    for key, first in firsts.items():
+        sharing = list(variants.get(key, {}).values()) or [first]
         if key in conflicting:
-            found.duplicates += max(0, len(sharing) - 1)
-        elif len(sharing) > 1:
-            found.entries += [replace(entry, problem=with_own_id(entry.problem)) for entry in sharing]
-            found.shared_prompts += len(sharing)
+            found.duplicates += len(sharing) - 1
+        elif len(sharing) > 1 or contexts[key[0]] > 1:
+            found.entries += [replace(e, problem=with_own_id(e.problem, e.context)) for e in sharing]
+            found.shared_prompts += len(sharing) * (len(sharing) > 1)
         else:
             found.entries.append(first)
     found.entries.sort(key=lambda entry: entry.number)
@@ -271,20 +293,31 @@ def _drop_unusable(found: ProblemSet, usable_golds: UsableGolds) -> None:
             found.unequal_golds += [entry.number] * bool(several)
 
 
-def _entry(messages: tuple[Message, ...], gold: str, pass_rate: float | None, number: int) -> Entry | None:
+def _entry(
+    messages: tuple[Message, ...],
+    tools: tuple[dict[str, Any], ...],
+    gold: str,
+    pass_rate: float | None,
+    number: int,
+    keep_system: bool,
+) -> Entry | None:
     messages, prefill = schemas.split_prefill(messages)
     if gold and read_golds(prefill) == [gold]:
         raise ValueError(schemas.GIVEN_AWAY)
-    text = bare_problem(messages[-1].content) if messages else ""
+    text = bare_problem(schemas.question_of(messages)) if messages else ""
     if not text:
         return None
-    if re.search("[\ud800-\udfff]", "".join([gold, prefill, *(message.content for message in messages)])):
+    calls = json.dumps(
+        [tools, *(m.as_chat() for m in messages if m.of_calls)], ensure_ascii=False, default=str
+    )
+    if re.search("[\ud800-\udfff]", "".join([gold, prefill, calls, *(m.content for m in messages)])):
         raise ValueError("it holds half of a Unicode surrogate pair, which no tokenizer accepts")
-    tidy = tuple(Message(role, content.strip()) for role, content in messages)
-    return Entry(Problem(prompt_id(tidy, text, prefill), text, gold, pass_rate), tidy, number, prefill)
+    tidy = tuple(Message(role, content.strip(), of_calls) for role, content, of_calls in messages)
+    problem = Problem(prompt_id(tidy, text, prefill), text, gold, pass_rate)
+    return Entry(problem, tidy, number, prefill, tools, context_key(tidy, tools, keep_system))
 
 
 def prompt_id(messages: Sequence[Message], text: str, prefill: str) -> str:
-    """Earlier turns can change what the last one asks, so they are part of the id."""
-    turns = [message.content for message in messages[:-1] if message.role != "system"]
-    return problem_id("\n".join([*turns, text, prefill]))
+    """Other turns can change what the question asks, so they are part of the id."""
+    turns = [m.content for m in schemas.with_question(messages, text) if m.role != "system"]
+    return problem_id("\n".join([*turns, prefill]))

@@ -2,9 +2,11 @@
 
 import json
 from contextlib import suppress
+from typing import Any
 
 from cero.config.data import SourceOptions
 from cero.data import schemas
+from cero.data.calls import read_tools
 from cero.data.cells import gold_key, read_golds, unpacked
 from cero.data.choices import gold_letter, gold_style, read_choices, several_letters, with_choices
 from cero.data.schemas import Message, Schema
@@ -32,16 +34,27 @@ class RowReader:
 
     def messages(self, row: Row) -> tuple[Message, ...]:
         """With any prefill as the last."""
+        for column in self._schema.media:
+            if column in row and row[column] not in (None, "", []):
+                raise MediaError(
+                    f"the column `{column}` is filled, but the model would see only the text, since images, video "
+                    f"and sound are not supported. If the text is enough, set `ignore_columns` to {column}"
+                )
         may_prefill = self._schema.prompt not in schemas.WHOLE_CONVERSATIONS
         messages = schemas.read_messages(schemas.cell(row, self._schema.prompt), may_prefill=may_prefill)
         if not (messages and (self._schema.before or self._schema.choices)):
             return messages
-        asked = schemas.split_prefill(messages)[0]
-        question = asked[-1].content.strip()
+        question = schemas.question_of(messages).strip()
         stories = [_story(schemas.cell(row, column)) for column in self._schema.before]
         text = "\n".join(filter(None, [*(story for story in stories if story not in question), question]))
-        last = Message("user", text and with_choices(text, self._choices(row)))
-        return (*asked[:-1], last, *messages[len(asked) :])
+        return schemas.with_question(messages, text and with_choices(text, self._choices(row)))
+
+    def tools(self, row: Row, messages: tuple[Message, ...]) -> tuple[dict[str, Any], ...]:
+        """None that the row's system message describes already."""
+        tools = next(filter(None, (read_tools(schemas.cell(row, name)) for name in self._schema.tools)), ())
+        system = "".join(message.content for message in messages if message.role == "system") if tools else ""
+        told = (tool["function"].get(part) for tool in tools for part in ("name", "description"))
+        return () if all(isinstance(text, str) and text in system for text in told) else tools
 
     def gold(self, row: Row) -> str:
         if not self._for_math:
@@ -59,14 +72,15 @@ class RowReader:
         messages, gold = self.messages(row), schemas.cell(row, self._schema.answer)
         return SourceRow(
             columns=as_written(row),
-            prompt=[message._asdict() for message in messages] if in_turns else messages[-1].content,
+            prompt=[message.as_chat() for message in messages] if in_turns else messages[-1].content,
             gold=as_written(gold) if gold is None or (text := cell_text(gold)) is None else text,
         )
 
     def _stated_gold(self, row: Row) -> str:
-        golds = read_golds(schemas.cell(row, self._schema.answer))
+        golds = read_golds(value := unpacked(schemas.cell(row, self._schema.answer)))
         if golds is None:
-            raise RecordGoldError
+            fields = [name for name in value if value[name] is not None] if isinstance(value, dict) else []
+            raise RecordGoldError(f"{self._schema.answer}.{fields[0]}" if len(fields) == 1 else "")
         if len(golds) < 2 or self._joiner == JOINERS["parts"]:
             return self._joiner.join(golds)
         keys = [gold_key(gold) for gold in golds]
@@ -84,7 +98,11 @@ class RowReader:
 
 
 class RecordGoldError(ValueError):
-    """A gold that the math reward cannot read, since it is a record or a nested list."""
+    """A gold that the math reward cannot read, since it is a record or a nested list. It names any lone field."""
+
+
+class MediaError(ValueError):
+    """A row with more than text."""
 
 
 def _story(value: object) -> str:

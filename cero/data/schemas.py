@@ -1,14 +1,17 @@
 """Finding the problem and the gold in a row."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
+from cero.data.calls import as_chat
 from cero.data.cells import unpacked
 from cero.data.sources import Source
 from cero.data.table import Row, Table, cell_text, fold
 from cero.errors import UserError
+from cero.records import Chat
 
 # In order of preference: a set with both `answer` and `solution` keeps its working in the latter.
 PROMPT_COLUMNS = (
@@ -44,12 +47,18 @@ GIVEN_AWAY = (
 )
 STORY_COLUMNS = ("body", "story", "passage", "context")
 CHOICE_COLUMNS = ("choices", "options")
+TOOL_COLUMNS = ("tools", "responses_create_params.tools")
+MEDIA_COLUMNS = ("images", "image", "videos", "video", "audios", "audio")
 ROLES = {"human": "user", "gpt": "assistant"}
 
 
 class Message(NamedTuple):
     role: str
     content: str
+    of_calls: str = ""  # a turn's calls, or which call a result answers. As JSON, so that it can be hashed
+
+    def as_chat(self) -> Chat:
+        return {"role": self.role, "content": self.content, **json.loads(self.of_calls or "{}")}
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,10 +70,20 @@ class Schema:
     pass_rate: str | None
     before: tuple[str, ...] = ()  # text that precedes the prompt
     choices: tuple[str, ...] = ()  # one column of all the choices, or a column for each
+    tools: tuple[str, ...] = ()
+    media: tuple[str, ...] = ()  # which must be empty
 
     @property
     def columns(self) -> set[str]:
-        names = (self.prompt, self.answer, self.pass_rate, *self.before, *self.choices)
+        names = (
+            self.prompt,
+            self.answer,
+            self.pass_rate,
+            *self.before,
+            *self.choices,
+            *self.tools,
+            *self.media,
+        )
         return {name.partition(".")[0] for name in names if name} | set(filter(None, names))
 
 
@@ -82,12 +101,17 @@ def wanted_columns(source: Source) -> set[str]:
     return {part for name in map(fold, names) for part in (name, name.partition(".")[0])}
 
 
+def ignored_columns(source: Source) -> list[str]:
+    return [fold(name) for name in (source.options.ignore_columns or "").split("+") if name]
+
+
 def present_in(columns: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:
     return tuple(name for name in names if name in columns or name.partition(".")[0] in columns)
 
 
 def find_schema(table: Table, source: Source, *, needs_gold: bool = True) -> Schema:
-    present = partial(present_in, table.columns)
+    ignored = ignored_columns(source)
+    present = partial(present_in, [column for column in table.columns if column not in ignored])
 
     def find(option: str, stated: str | None, usual: Sequence[str] = ()) -> str:
         names = [fold(stated)] if stated else usual
@@ -96,6 +120,8 @@ def find_schema(table: Table, source: Source, *, needs_gold: bool = True) -> Sch
         raise UserError(
             f"{table.name} has no column named {' or '.join(names)}. Read as {table.description}, "
             f"its columns are {table.columns!r:.300}. Name the right one with `{option}`, or add a header."
+            + " Rows for an environment need no prompt, and `cero data --environment` shows them."
+            * (names == PROMPT_COLUMNS)
         )
 
     stated, answer = source.options.prompt_column, source.options.answer_column
@@ -117,6 +143,9 @@ def find_schema(table: Table, source: Source, *, needs_gold: bool = True) -> Sch
         find("pass_rate_column", source.pass_rate_column) if source.pass_rate_column else None,
         tuple(before),
         choices,
+        # Whether or not the first rows have them.
+        tuple(name for name in TOOL_COLUMNS if not {name, name.rpartition(".")[2]} & set(ignored)),
+        tuple(name for name in MEDIA_COLUMNS if name not in ignored),
     )
 
 
@@ -139,7 +168,7 @@ def holds_messages(value: Any) -> bool:
 
 
 def read_messages(value: Any, *, may_prefill: bool = False) -> tuple[Message, ...]:
-    """A problem as a conversation that ends with the user's turn, or a prefill after it; empty if the cell is."""
+    """A problem as a conversation that awaits a reply, or a prefill after that; empty if the cell is."""
     if not (isinstance(value, list) or holds_messages(value)):
         text = cell_text(value)
         if text is None:
@@ -148,33 +177,49 @@ def read_messages(value: Any, *, may_prefill: bool = False) -> tuple[Message, ..
             raise ValueError("the problem looks like a list of messages, but is not a whole one")
         return (Message("user", text),)
     try:
-        messages = tuple(map(_message, unpacked(value)))
+        messages = tuple(map(_message, as_chat(unpacked(value))))
     except (TypeError, KeyError, AttributeError) as error:
         raise ValueError("each message needs a `role` and a `content`") from error
     asked = split_prefill(messages)[0] if may_prefill else messages
-    if asked and asked[-1].role != "user":
+    if asked and asked[-1].role not in ("user", "tool"):
         raise ValueError(GIVEN_AWAY)
+    if asked and not any(message.role == "user" for message in asked):
+        raise ValueError("none of its messages is the user's")
     return messages
 
 
+def question_place(messages: Sequence[Message]) -> int:
+    """The user's last turn poses the problem. Calls and their results may follow it."""
+    return max(place for place, message in enumerate(messages) if message.role == "user")
+
+
+def question_of(messages: Sequence[Message]) -> str:
+    return messages[question_place(messages)].content
+
+
+def with_question(messages: Sequence[Message], text: str) -> tuple[Message, ...]:
+    place = question_place(messages)
+    return (*messages[:place], Message("user", text), *messages[place + 1 :])
+
+
 def split_prefill(messages: tuple[Message, ...]) -> tuple[tuple[Message, ...], str]:
-    if len(messages) > 1 and messages[-1].role == "assistant":
+    if len(messages) > 1 and messages[-1].role == "assistant" and not messages[-1].of_calls:
         return messages[:-1], messages[-1].content
     return messages, ""
 
 
-def _message(turn: Any) -> Message:
-    role, content = (turn["role"], turn["content"]) if "role" in turn else (turn["from"], turn["value"])
+def _message(turn: Chat) -> Message:
+    role, content = turn.pop("role"), turn.pop("content")
     if isinstance(content, list):
         for part in content:
-            if not isinstance(part, str) and part.get("type") not in ("text", "input_text"):
+            if not isinstance(part, str) and part.get("type") not in ("text", "input_text", "output_text"):
                 raise ValueError(
                     f"a message's content is not text: it has a part of type {part.get('type')!r}"
                 )
         content = "\n".join(part if isinstance(part, str) else part["text"] for part in content)
     if not isinstance(content, str):
         raise ValueError("a message's content is not text")
-    return Message(ROLES.get(role.lower(), role.lower()), str(content))
+    return Message(ROLES.get(role, role), str(content), json.dumps(turn, default=str) if turn else "")
 
 
 def read_pass_rate(value: Any) -> float | None:

@@ -34,6 +34,10 @@ class Source:
     held_out: bool = False
     pass_rate_column: str | None = None
 
+    @property
+    def is_built_in(self) -> bool:
+        return self.location == ARITHMETIC or self.location.startswith("builtin:")
+
 
 def train_sources(config: DataConfig) -> dict[str, Source]:
     """By name. A lone source has none. The options under `data` apply where an entry sets none of its own."""
@@ -62,7 +66,7 @@ def _named_sources(entries: Sequence[str], key: str, kind: str) -> dict[str, Sou
         if parts is None:
             raise UserError(f"{key} has the entry {entry!r}. Write `source` or `name=source`.")
         location = parts["location"]
-        name = parts["name"] or FILE_SUFFIX.sub("", Path(location).name) or location
+        name = parts["name"] or FILE_SUFFIX.sub("", Path(location).name.removesuffix(".gz")) or location
         if name in sources:
             raise UserError(f"two {kind}s are named {name!r}. Tell them apart with `name=source`.")
         pairs = [pair.partition("=") for pair in parts["options"].split("&")] if parts["options"] else []
@@ -85,7 +89,7 @@ def refuse_options(source: Source, keys: Sequence[str], kind: str) -> None:
 
 def open_source(source: Source, wanted: Collection[str]) -> Table:
     location = source.location
-    path = Path(os.path.expanduser(location))  # noqa: PTH111 (Path.expanduser raises on an unknown user)
+    path = _path(location)
     splits = ("test", "validation") if source.held_out else ("train",)
     # A benchmark's name wins over a folder of that name, which is as likely to hold results.
     if location not in BENCHMARKS and os.path.isdir(path):  # noqa: PTH112 (Path.is_dir can raise)
@@ -98,6 +102,19 @@ def open_source(source: Source, wanted: Collection[str]) -> Table:
         raise UserError(f"there is no file or folder {location!r}. {_suggestion(path)}")
     refuse_options(source, ["split", "subset"], "a single file")
     return open_file(path, wanted, source.options.encoding)
+
+
+def source_files(source: Source) -> Sequence[Path]:
+    """The files that hold its rows. A lone file is not opened, so no rule of reading has a say."""
+    if source.is_built_in:
+        return []
+    if source.location not in BENCHMARKS and os.path.isfile(path := _path(source.location)):  # noqa: PTH113
+        return [path]
+    return open_source(source, ()).files
+
+
+def _path(location: str) -> Path:
+    return Path(os.path.expanduser(location))  # noqa: PTH111 (Path.expanduser raises on an unknown user)
 
 
 def _is_hub_id(location: str) -> bool:

@@ -1,16 +1,19 @@
 """What every reader returns: named columns and a stream of rows."""
 
 import math
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 from functools import lru_cache
+from pathlib import Path
 from typing import Any
 
 from cero.errors import UserError
 
 MAX_ROWS = 20_000_000
 MAX_CELL_BYTES = 16 << 20
+MAX_DEPTH = 100
+TOO_DEEP = f"nests too deeply: the limit is {MAX_DEPTH} levels. Flatten its rows"
 Row = dict[str, Any]
 
 
@@ -56,12 +59,24 @@ class Table:
     columns: list[str]  # folded
     rows: Iterator[tuple[int, Row]]  # numbered; keys are folded, and unwanted columns may be left out
     unit: str = "row"  # what the numbers count
+    files: Sequence[Path] = ()  # in which `datasets` holds a folder's or a hub set's rows
 
 
 @lru_cache(4096)
 def fold(name: str) -> str:
     """A column's name without the case, spacing and stray byte-order marks that differ between files."""
     return "_".join(name.replace("\ufeff", "").casefold().split())
+
+
+def is_too_deep(value: Any) -> bool:
+    """Without recursion, which everything that takes a row further relies on."""
+    level = [value]
+    for _ in range(MAX_DEPTH + 1):
+        holders = {id(each): each for each in level if isinstance(each, Mapping | list | tuple)}.values()
+        if not holders:
+            return False
+        level = [item for each in holders for item in (each.values() if isinstance(each, Mapping) else each)]
+    return True
 
 
 def refuse_repeats(name: str, columns: Sequence[str], wanted: Collection[str]) -> None:

@@ -2,18 +2,24 @@
 
 import unicodedata
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from cero.config.data import DataConfig
+from cero.data.clock import CLOCK, DEFAULT_DATE, formatted
 from cero.data.instructions import FORM_NAMES, requested_forms
 from cero.data.problems import Entry, counted
-from cero.data.schemas import Message
+from cero.data.schemas import Message, question_of
 from cero.errors import UserError
 from cero.grading.thinking import OPENING, ends_in_thinking
 from cero.records import Chat, Prompt, ToolOffer
 
 SAMPLED_PROMPTS, SAMPLED_CHARACTERS = 32, 4000
 LONGEST_MARKER = 40
+ANOTHER_CALL = (
+    '{"tool_calls": [{"id": "call00001", "type": "function", "function": {"name": "?", "arguments": {}}}]}'
+)
 
 
 class Templater:
@@ -35,6 +41,12 @@ class Templater:
             if not self.chat or variable not in str(tokenizer.chat_template):
                 cause = "the chat template does not use it" if self.chat else "no chat template is in use"
                 raise UserError(f"data.chat_template_kwargs sets {variable!r}, but {cause}. Remove it.")
+        self.writes_date = self.chat and CLOCK in str(tokenizer.chat_template)
+        if config.date and not self.writes_date:
+            raise UserError(
+                "data.date is set, but no chat template asks for today's date. Remove it. A template's own "
+                "variable, such as Llama 3.1's date_string, goes in data.chat_template_kwargs."
+            )
         # A chat template writes its own special tokens. Plain text gets the tokenizer's BOS but no EOS.
         adds_bos = not self.chat and tokenizer("a")["input_ids"][:1] == [tokenizer.bos_token_id]
         self._bos = [tokenizer.bos_token_id] if adds_bos else []
@@ -44,7 +56,7 @@ class Templater:
         self._offer = offer
 
     def prompts(self, entries: Sequence[Entry]) -> list[Prompt]:
-        texts = [self._render(entry.messages, prefill=entry.prefill) for entry in entries]
+        texts = list(map(self._text, entries))
         encoded = self._tokenizer(texts, add_special_tokens=False, verbose=False)["input_ids"]
         return [
             Prompt(
@@ -52,6 +64,7 @@ class Templater:
                 self.with_bos(ids),
                 _opens_thinking(text, entry),
                 tuple(_chat(entry.messages, entry.prefill)) if self._offer else (),
+                () if self._offer else entry.tools,
             )
             for entry, text, ids in zip(entries, texts, encoded, strict=True)
         ]
@@ -62,11 +75,44 @@ class Templater:
     def check(self, entries: Sequence[Entry]) -> list[str]:
         """Warnings about how a source's prompts reach the model. Raises if the tokenizer corrupts them."""
         sample = entries[:: max(1, len(entries) // SAMPLED_PROMPTS)]
-        return self.special_token_warnings(entries) + self._survival(sample) + self._rival_request(sample)
+        warnings = self.special_token_warnings(entries) + self._survival(sample) + self._rival_request(sample)
+        return warnings + self._calls_are_shown(entries)
+
+    def _calls_are_shown(self, entries: Sequence[Entry]) -> list[str]:
+        """Many templates pass over tools and calls without a word."""
+        cause = (
+            "the chat template leaves out" if self.chat else "without a chat template, a prompt would lack"
+        )
+        mend = "Set model.tokenizer to one whose template has tools"
+        if entry := next((e for e in entries if any(m.of_calls for m in e.messages)), None):
+            for role in {message.role for message in entry.messages if message.of_calls}:
+                changed = tuple(
+                    (
+                        m._replace(content="?" + m.content)
+                        if role == "tool"
+                        else m._replace(of_calls=ANOTHER_CALL)
+                    )
+                    if m.of_calls and m.role == role
+                    else m
+                    for m in entry.messages
+                )
+                if self._text(entry) == self._text(replace(entry, messages=changed)):
+                    raise UserError(f"{cause} the tool calls or results in the rows' history. {mend}.")
+        entry = next((entry for entry in entries if entry.tools), None)
+        if entry and self._offer:
+            return [
+                "episodes are offered the environment's tools and not the rows' own, which nothing could run."
+            ]
+        if entry and self._text(entry) == self._text(replace(entry, tools=())):
+            raise UserError(f"{cause} the rows' own tools. {mend}, or set `ignore_columns` to tools.")
+        return []
+
+    def _text(self, entry: Entry) -> str:
+        return self.render(_chat(entry.messages, entry.prefill), tools=() if self._offer else entry.tools)
 
     def _survival(self, entries: Sequence[Entry]) -> list[str]:
         damaged = []
-        for text in (entry.messages[-1].content[:SAMPLED_CHARACTERS] for entry in entries):
+        for text in (question_of(entry.messages)[:SAMPLED_CHARACTERS] for entry in entries):
             ids = self._tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"]
             back = self._tokenizer.decode(ids, clean_up_tokenization_spaces=False)
             # A tokenizer may normalise accents and add spaces. It may lose neither a character nor a space.
@@ -130,13 +176,15 @@ class Templater:
             "to keep the template."
         ]
 
-    def _render(self, messages: Sequence[Message], *, for_reply: bool = True, prefill: str = "") -> str:
-        return self.render(_chat(messages, prefill), for_reply=for_reply)
+    def _render(self, messages: Sequence[Message], *, for_reply: bool = True) -> str:
+        return self.render(_chat(messages, ""), for_reply=for_reply)
 
-    def render(self, messages: Sequence[Chat], *, for_reply: bool = True) -> str:
-        """If it is `for_reply`, a last turn of the assistant's is a prefill."""
+    def render(
+        self, messages: Sequence[Chat], *, for_reply: bool = True, tools: Sequence[dict[str, Any]] = ()
+    ) -> str:
+        """If it is `for_reply`, a last turn of the assistant's is a prefill. `tools` stand in for the offer."""
         prefill = messages[-1]["content"] if for_reply and messages[-1]["role"] == "assistant" else ""
-        offer = self._offer or ToolOffer()
+        offer = ToolOffer(tuple(tools)) if tools or not self._offer else self._offer
         if offer.notice:
             own = [message["content"] for message in messages[:1] if message["role"] == "system"]
             messages = [
@@ -154,6 +202,7 @@ class Templater:
                 add_generation_prompt=for_reply and not prefill,
                 continue_final_message=bool(prefill),
                 **({"tools": list(offer.schemas)} if offer.schemas else {})
+                | ({CLOCK: partial(formatted, self._config.date or DEFAULT_DATE)} if self.writes_date else {})
                 | self._config.chat_template_kwargs,
             )
         except (TemplateError, TypeError) as error:
@@ -173,7 +222,7 @@ class Templater:
 
 def _chat(messages: Sequence[Message], prefill: str) -> list[Chat]:
     return [
-        message._asdict() for message in (*messages, *([Message("assistant", prefill)] if prefill else ()))
+        message.as_chat() for message in (*messages, *([Message("assistant", prefill)] if prefill else ()))
     ]
 
 

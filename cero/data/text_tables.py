@@ -2,13 +2,29 @@
 
 import codecs
 import csv
+import gzip
+import io
 import json
-from collections.abc import Collection, Iterator
-from itertools import chain, islice
+import re
+import zlib
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import chain, islice, product
 from pathlib import Path
 from typing import Any
 
-from cero.data.table import RealNumber, Record, Row, Table, WholeNumber, fold, refuse_repeats
+from cero.data.table import (
+    MAX_DEPTH,
+    TOO_DEEP,
+    RealNumber,
+    Record,
+    Row,
+    Table,
+    WholeNumber,
+    fold,
+    is_too_deep,
+    refuse_repeats,
+)
 from cero.errors import UserError
 from cero.runtime.text_files import detect_encoding
 
@@ -17,6 +33,8 @@ MAX_JSON_BYTES = 256 << 20  # one JSON document is held in memory whole
 MAX_LINE_CHARACTERS = 16 << 20
 HEADER_SEARCH_LINES = 50
 DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
+GZIP = b"\x1f\x8b"
+COLUMN_NAME = re.compile(r"\s*([^\W\d][^,;|?!=]{0,60})?")
 
 
 def choose_encoding(head: bytes, stated: str | None) -> str:
@@ -31,16 +49,32 @@ def choose_encoding(head: bytes, stated: str | None) -> str:
     return codecs.lookup(stated).name
 
 
-def _refuse_above(path: Path, limit: int, mend: str) -> None:
-    if path.stat().st_size > limit:
-        raise UserError(f"{path} is over the limit of {limit >> 20:,} MiB for its format. {mend}")
+@contextmanager
+def unpacking(path: Path) -> Iterator[Any]:
+    """The bytes of a file, or those that gzip packed into it."""
+    with path.open("rb") as file:
+        try:
+            yield gzip.GzipFile(fileobj=file) if file.peek(2).startswith(GZIP) else file
+        except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+            raise UserError(
+                f"{path} is not a whole gzip file: {error}. Download or save it again."
+            ) from error
 
 
-def _lines(path: Path, encoding: str, longest: int = MAX_LINE_CHARACTERS) -> Iterator[str]:
-    _refuse_above(path, MAX_STREAMED_BYTES, "Save it as Parquet.")
+def _lines(
+    path: Path, encoding: str, longest: int = MAX_LINE_CHARACTERS, largest: int = MAX_STREAMED_BYTES
+) -> Iterator[str]:
+    def require_small(size: int) -> None:
+        if size > largest:
+            mend = "Parquet" if largest == MAX_STREAMED_BYTES else "JSON Lines or Parquet"
+            raise UserError(
+                f"{path} is over the limit of {largest >> 20:,} MiB for its format. Save it as {mend}."
+            )
+
+    require_small(path.stat().st_size)
     # Bad bytes come through as surrogates, so that the message can name their line.
-    with path.open(encoding=encoding, errors="surrogateescape") as file:
-        number = 1
+    with unpacking(path) as content, io.TextIOWrapper(content, encoding, "surrogateescape") as file:
+        number, size = 1, 0
         try:
             while line := file.readline(longest + 1):
                 if len(line) > longest:
@@ -48,7 +82,7 @@ def _lines(path: Path, encoding: str, longest: int = MAX_LINE_CHARACTERS) -> Ite
                         f"{path}, line {number}, is over the limit of {longest:,} characters. "
                         "Put one row on each line."
                     )
-                line.encode()
+                require_small(size := size + len(line.encode()))  # a packed file's shows only now
                 yield line.lstrip("\ufeff")  # joined files keep a mark each
                 number += 1
         except UnicodeError as error:
@@ -58,24 +92,47 @@ def _lines(path: Path, encoding: str, longest: int = MAX_LINE_CHARACTERS) -> Ite
             ) from error
 
 
+def _find_header(head: Sequence[str], wanted: Collection[str]) -> tuple[int, str]:
+    """Its place and delimiter. It names the most wanted columns, or else is the first line that is no title."""
+    stated = re.match(r'"?sep=([,;|\t])', head[0], re.IGNORECASE)  # Excel's first line
+    places = [n for n, line in enumerate(head) if line.strip() not in ("", "```", "```csv")][bool(stated) :]
+    split = {
+        delimiter: {n: next(csv.reader([head[n]], delimiter=delimiter)) for n in places}
+        for delimiter in ([stated[1]] if stated else DELIMITERS)
+    }
+
+    def rank(choice: tuple[int, str]) -> tuple[int, bool, int, int]:
+        lines = split[choice[1]]
+        cells, above = lines[choice[0]], [lines[n] for n in places if n < choice[0]]
+        below = [lines[n] for n in places if n > choice[0]]
+        heads_a_table = (
+            all(map(COLUMN_NAME.fullmatch, cells))
+            and not any(cell.strip() for title in above for cell in title[1:])
+            and 2 * sum(len(row) == len(cells) for row in below) > len(below)
+            # One column has no delimiter to go by: a title is then words, with only numbers under the header.
+            and (
+                any(cells[1:])
+                or (
+                    all(" " in title[0] for title in above)
+                    and all(re.fullmatch(r"[-\d. ]+", row[0]) for row in below)
+                )
+            )
+        )
+        return len({*map(fold, cells)} & {*wanted}), heads_a_table, -choice[0], len(cells)
+
+    return max(product(places, split), key=rank, default=(-1, ""))
+
+
 def read_csv(path: Path, encoding: str, wanted: Collection[str]) -> Table:
     csv.field_size_limit(MAX_LINE_CHARACTERS)
     lines = _lines(path, encoding)
     head = list(islice(lines, HEADER_SEARCH_LINES))
-    # The header is the first line that, split by some delimiter, names the most wanted columns.
-    candidates = [
-        (index, delimiter, [fold(cell) for cell in next(csv.reader([line], delimiter=delimiter))])
-        for index, line in enumerate(head)
-        for delimiter in DELIMITERS
-        if line.strip()
-    ]
-    if not candidates:
+    index, delimiter = _find_header(head or [""], wanted)
+    if not delimiter:
         raise UserError(f"{path} is empty. Add a header and a row for each item.")
-    index, delimiter, columns = max(
-        candidates, key=lambda found: (len(set(found[2]) & set(wanted)), -found[0], len(found[2]))
-    )
-    refuse_repeats(str(path), columns, wanted)
     names = [name.strip() for name in next(csv.reader([head[index]], delimiter=delimiter))]
+    columns = list(map(fold, names))
+    refuse_repeats(str(path), columns, wanted)
     reader = csv.reader(chain(head[index + 1 :], lines), delimiter=delimiter, strict=True)
 
     def rows() -> Iterator[tuple[int, Row]]:
@@ -106,7 +163,7 @@ def _parse(text: str, path: Path, first_line: int, wanted: Collection[str]) -> A
         return row
 
     try:
-        return json.loads(
+        value = json.loads(
             text,
             parse_int=WholeNumber,
             parse_float=RealNumber,
@@ -120,7 +177,10 @@ def _parse(text: str, path: Path, first_line: int, wanted: Collection[str]) -> A
             f"is not valid JSON: {error.msg}. {mend}"
         ) from error
     except RecursionError as error:
-        raise UserError(f"{path}, from line {first_line}, nests too deeply. Flatten its rows.") from error
+        raise UserError(f"{path}, from line {first_line}, {TOO_DEEP}.") from error
+    if text.count("[") + text.count("{") > MAX_DEPTH and is_too_deep(value):
+        raise UserError(f"{path}, from line {first_line}, {TOO_DEEP}.")
+    return value
 
 
 def _document_rows(document: Any, wanted: Collection[str]) -> list[Any]:
@@ -163,9 +223,8 @@ def read_json(path: Path, encoding: str, wanted: Collection[str]) -> Table:
         numbered = enumerate(_lines(path, encoding), 1)
         items = ((n, _parse(line.rstrip(), path, n, wanted)) for n, line in numbered if line.strip())
     else:
-        _refuse_above(path, MAX_JSON_BYTES, "Save it as JSON Lines or Parquet.")
         description, unit = "JSON", "row"
-        text = "".join(_lines(path, encoding, MAX_JSON_BYTES))
+        text = "".join(_lines(path, encoding, MAX_JSON_BYTES, MAX_JSON_BYTES))
         items = enumerate(_document_rows(_parse(text, path, 1, wanted), wanted) if opening else [], 1)
 
     def objects() -> Iterator[tuple[int, Row]]:

@@ -8,7 +8,7 @@ from itertools import cycle
 from cero.config import Config
 from cero.data.instructions import FORM_NAMES, WORDINGS, is_mismatch, requested_forms, with_instruction
 from cero.data.problems import Entry, counted
-from cero.data.schemas import Message
+from cero.data.schemas import Message, question_of, with_question
 from cero.errors import UserError
 
 
@@ -20,7 +20,9 @@ class Worded:
 
 
 def forms_asked(messages: Sequence[Message]) -> frozenset[str]:
-    return requested_forms(message.content for message in messages if message.role != "assistant")
+    return requested_forms(
+        message.content for message in messages if message.role not in ("assistant", "tool")
+    )
 
 
 def word_prompts(entries: Sequence[Entry], config: Config, *, training: bool) -> Worded:
@@ -45,11 +47,9 @@ def word_prompts(entries: Sequence[Entry], config: Config, *, training: bool) ->
         if chosen and not suits:
             system = "\n".join(message.content for message in messages if message.role == "system")
             text = with_instruction(entry.problem.text, chosen, system)
-            if text != messages[-1].content:
-                changes[
-                    "was added to" if messages[-1].content == entry.problem.text else "replaced the one in"
-                ] += 1
-                messages = (*messages[:-1], Message("user", text))
+            if text != (question := question_of(messages)):
+                changes["was added to" if question == entry.problem.text else "replaced the one in"] += 1
+                messages = with_question(messages, text)
                 forms = forms_asked(messages)
         worded.entries.append(replace(entry, messages=_with_example(messages, config.data.example)))
         final_forms.append(forms)

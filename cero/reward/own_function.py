@@ -20,7 +20,7 @@ from cero.runtime.python_types import with_types_restored
 ARGUMENTS = ("prompt", "response", "gold", "answer", "truncated")
 TRL_ARGUMENTS = ("prompts", "completions", "completion_ids", "trainer_state")
 # ARGUMENTS, and `row`, `source_prompt`, `token_ids`, `step` and `max_steps`. For an episode also its `completion`,
-# and what else is `offered`.
+# and what else is `offered`. Where rows offer tools, also the response's `calls`.
 Call = Mapping[str, Any]
 Values = list[float | None]  # None, which only TRL's style may return, means that the reward does not apply
 
@@ -191,12 +191,18 @@ def _as_handed_over(call: Call) -> Call:
 
 
 def _for_one(call: Call) -> dict[str, Any]:
-    return call["row"] | {name: call[name] for name in (*ARGUMENTS, "row")} | call.get("offered", {})
+    return _with_calls(call) | {name: call[name] for name in (*ARGUMENTS, "row")} | call.get("offered", {})
+
+
+def _with_calls(call: Call) -> dict[str, Any]:
+    """A column named `calls` keeps its name, since it may hold the right ones."""
+    return ({} if call.get("calls") is None else {"calls": call["calls"]}) | call["row"]
 
 
 def _in_trls_style(calls: Sequence[Call]) -> dict[str, Any]:
-    columns = dict.fromkeys(column for call in calls for column in call["row"] if column != "prompt")
-    return {column: [call["row"].get(column) for call in calls] for column in columns} | {
+    rows = list(map(_with_calls, calls))
+    columns = dict.fromkeys(column for row in rows for column in row if column != "prompt")
+    return {column: [row.get(column) for row in rows] for column in columns} | {
         "prompts": [call["source_prompt"] for call in calls],
         "completions": [_completion(call) for call in calls],
         **{name: [call["offered"][name] for call in calls] for name in calls[0].get("offered", ())},
@@ -208,7 +214,10 @@ def _in_trls_style(calls: Sequence[Call]) -> dict[str, Any]:
 
 
 def _completion(call: Call) -> Any:
-    as_message = [{"role": "assistant", "content": call["response"]}]
+    made = [{"type": "function", "function": each} for each in call.get("calls") or ()]
+    as_message = [
+        {"role": "assistant", "content": call["response"], **({"tool_calls": made} if made else {})}
+    ]
     return call.get("completion", as_message if isinstance(call["source_prompt"], list) else call["response"])
 
 

@@ -22,7 +22,7 @@ from cero.runtime.scrubbing import scrubbed
 from cero.runtime.threads import OwnThread
 
 TELLS_OF_THE_RESPONSE = {
-    *("response", "answer", "truncated", "messages", "environment"),
+    *("response", "answer", "truncated", "messages", "environment", "calls"),
     *("completions", "completion_ids", "environments", "solution_str", "solution_strs"),
 }
 logger = logging.getLogger("cero")
@@ -186,6 +186,7 @@ class OwnTerm:
             "row": row.columns if row else {},
             "source_prompt": row.prompt if row else submission.prompt,
             "token_ids": list(submission.token_ids) if self.batched else [],
+            "calls": submission.calls,
             **of_episode,
         }
 

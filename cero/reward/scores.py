@@ -1,6 +1,6 @@
 """What every reward takes and gives, and the futures that carry it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass
 from threading import Lock
@@ -30,6 +30,7 @@ class Submission:
     episode: Episode | None = None
     environment: Any = None  # the episode's own, as it ended
     thread: OwnThread | None = None  # on which that was made
+    calls: Sequence[Mapping[str, Any]] | None = None  # the response's, where rows offer tools of their own
 
 
 class Score(NamedTuple):

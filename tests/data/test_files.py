@@ -94,7 +94,8 @@ def test_parquet_numbers_become_plain_digits(tmp_path):
         ("a.parquet", b"PAR1 cut short", "not a whole Parquet file"),
         ("a.parquet", b"version https://git-lfs", "Git LFS pointer"),
         ("a.xlsx", b"PK\x03\x04", "Save it as CSV"),
-        ("a.jsonl.gz", b"\x1f\x8b\x08", "compressed"),
+        ("a.jsonl.gz", b"\x1f\x8b\x08", "not a whole gzip file"),
+        ("a.jsonl.zst", b"\x28\xb5\x2f\xfd", "compressed"),
     ],
 )
 def test_a_bad_file_gets_a_message_that_names_the_cause(tmp_path, name, content, cause):
