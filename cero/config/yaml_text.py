@@ -27,7 +27,7 @@ class _Loader(yaml.SafeLoader):
 
     def compose_node(self, parent: Any, index: Any) -> Any:
         """Aliases of aliases multiply, so each node is measured once, before anything writes it out."""
-        mark = self.peek_event().start_mark  # type: ignore[no-untyped-call]
+        mark = self.peek_event().start_mark
 
         def require(holds: bool, problem: str) -> None:
             if not holds:

@@ -53,7 +53,7 @@ def as_chat(turns: Iterable[Any]) -> list[Chat]:
 
 def _turn(turn: Any) -> Chat:
     role, content = (turn["role"], turn.get("content")) if "role" in turn else (turn["from"], turn["value"])
-    message = {"role": role.lower(), "content": content}
+    message = {"role": role.strip().lower(), "content": content}
     if calls := unpacked(turn.get("tool_calls")) or [*filter(None, [turn.get("function_call")])]:
         found = [_call(call.get("function") or call, call.get("id")) for call in calls]
         return message | {"content": content or "", "tool_calls": found}
@@ -63,7 +63,7 @@ def _turn(turn: Any) -> Chat:
 
 
 def _call(function: Any, call_id: Any) -> dict[str, Any]:
-    if not isinstance(function.get("name"), str):
+    if not (isinstance(function.get("name"), str) and function["name"]):
         raise ValueError("a tool call has no `name`")
     arguments = _without_padding(function.get("arguments")) or {}
     if isinstance(arguments, str):  # a template would quote it

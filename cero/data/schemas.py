@@ -190,7 +190,7 @@ def read_messages(value: Any, *, may_prefill: bool = False) -> tuple[Message, ..
 
 def question_place(messages: Sequence[Message]) -> int:
     """The user's last turn poses the problem. Calls and their results may follow it."""
-    return max(place for place, message in enumerate(messages) if message.role == "user")
+    return max((n for n, message in enumerate(messages) if message.role == "user"), default=len(messages) - 1)
 
 
 def question_of(messages: Sequence[Message]) -> str:
@@ -209,7 +209,7 @@ def split_prefill(messages: tuple[Message, ...]) -> tuple[tuple[Message, ...], s
 
 
 def _message(turn: Chat) -> Message:
-    role, content = turn.pop("role"), turn.pop("content")
+    role, content = str(turn.pop("role")), turn.pop("content")
     if isinstance(content, list):
         for part in content:
             if not isinstance(part, str) and part.get("type") not in ("text", "input_text", "output_text"):

@@ -63,7 +63,7 @@ class Templater:
                 entry.problem,
                 self.with_bos(ids),
                 _opens_thinking(text, entry),
-                tuple(_chat(entry.messages, entry.prefill)) if self._offer else (),
+                tuple(_chat(entry.messages, entry.prefill)),
                 () if self._offer else entry.tools,
             )
             for entry, text, ids in zip(entries, texts, encoded, strict=True)

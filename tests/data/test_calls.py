@@ -13,7 +13,10 @@ from cero.collection.collector import Collector
 from cero.collection.inputs import fit_to_reward
 from cero.collection.row_calls import row_calls
 from cero.config import Config
+from cero.config.data import DataConfig
 from cero.data import prepare_data
+from cero.data.templating import Templater
+from cero.environment.transcript import Template, Transcript
 from cero.errors import UserError
 from cero.records import Rollout, Sampling, ToolOffer
 from cero.reward import Grader
@@ -113,6 +116,13 @@ def test_tools_that_are_not_to_be_offered(prepare, jsonl, qwen):
     config = Config(output_dir="run", model={"path": "m"}, data={"train": jsonl([row])}, reward=OWN)
     data = prepare_data(config, qwen, lambda golds: [True] * len(golds), offer=ToolOffer())
     assert "not the rows' own" in data.warnings[0] and data.train[0].tools == ()
+
+
+def test_an_environment_opens_after_a_history_of_calls(qwen):
+    history = rows_of("history_with_a_call.jsonl")[0]["prompt"]
+    templater = Templater(qwen, DataConfig())
+    transcript = Transcript(qwen, [qwen.eos_token_id], Template(templater.render, templater.with_bos, True))
+    assert qwen.decode(transcript.opening(history, "", "")[1]) == templated(qwen, history)
 
 
 def test_a_last_call_gives_the_answer_away(prepare, jsonl):

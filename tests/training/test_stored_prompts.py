@@ -55,7 +55,8 @@ def begun(tmp_path, monkeypatch):
 
 
 def edit(name, old, new):
-    assert old in (text := Path(name).read_text())
+    text = Path(name).read_text()
+    assert old in text
     Path(name).write_text(text.replace(old, new))
 
 
@@ -87,7 +88,7 @@ def test_a_run_goes_on_without_reading_its_data(monkeypatch, kind):
     overrides = {
         "file": [],
         "folder": ["data.train=saved"],
-        "sources": ["data.train=[rows.jsonl, maths.jsonl?ignore_columns=image+tools]"],
+        "sources": ["data.train=[rows.jsonl, 'maths.jsonl?ignore_columns=image+tools']"],
         "built in": ["data.train=arithmetic"],
         "environment": [
             "data.train=builtin:seeds",
