@@ -52,6 +52,7 @@ class Prompt:
     token_ids: list[int]
     opens_thinking: bool = False  # the chat template itself ends inside <think>
     messages: tuple[Chat, ...] = ()  # as they are worded. A last one of the assistant's is a prefill
+    tools: tuple[dict[str, Any], ...] = ()  # its row's own, which it offers. Nothing runs them
 
 
 @dataclass(frozen=True, slots=True)

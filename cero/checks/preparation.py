@@ -1,6 +1,5 @@
 """Everything that can refuse a run, before any weights load. The dry run goes through the same."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,8 +8,8 @@ from cero.allocation import Allocator, create_allocator
 from cero.allocation.baselines import Idle
 from cero.batch.imitation import Lessons
 from cero.collection.inputs import Inputs, read_inputs, show_findings
+from cero.collection.task import tool_offer
 from cero.compat.begun_rule import with_begun_rule
-from cero.compat.readings import prompts_of_an_older_run
 from cero.config import Config
 from cero.data.sources import eval_sources
 from cero.demonstrations import Demonstrations, read_demonstrations
@@ -22,11 +21,10 @@ from cero.reward import Grader
 from cero.runs.base_model import with_own_copy, with_packed_smollm2
 from cero.runs.checkpoints import list_checkpoints
 from cero.runs.identity import describe_run, reconcile, saved_identity
+from cero.runs.stored_prompts import begun_prompts
 from cero.runtime import run_folder as files
 from cero.runtime.run_folder import RunFolder
 from cero.runtime.world import World
-
-logger = logging.getLogger("cero")
 
 
 @dataclass(frozen=True)
@@ -58,7 +56,13 @@ def prepare(
     config = world.on_main(lambda: with_packed_smollm2(config, saved_identity(folder)))
     config = world.on_main(lambda: with_begun_rule(config, saved_identity(folder)))
     opened_by = world.on_main(lambda: with_own_copy(config, saved_identity(folder)))
-    inputs = _read(opened_by, world, grader, folder, ranks, environment)
+    begun = world.on_main(
+        lambda: begun_prompts(opened_by, folder, saved_identity(folder), tool_offer(environment))
+    )
+    config = begun.dated(config)
+    inputs = read_inputs(
+        begun.dated(opened_by), world, grader, ranks=ranks, begun=begun.prompts, environment=environment
+    )
     if config.lora.rank:
         target_layers(inputs.source.outline(), config.lora)
     prompts, dtype = inputs.data.train, str(inputs.source.dtype).removeprefix("torch.")
@@ -95,23 +99,6 @@ def require_known_best(config: Config) -> None:
         raise UserError(
             f"checkpoint.keep_best is {name!r}. Name `average` or one of eval.sets, which has {names}."
         )
-
-
-def _read(
-    config: Config,
-    world: World,
-    grader: Grader,
-    folder: RunFolder,
-    ranks: int,
-    environment: Environment | None,
-) -> Inputs:
-    prompts = world.on_main(lambda: prompts_of_an_older_run(config, folder, saved_identity(folder)))
-    if prompts:
-        logger.info(
-            "An earlier release began this run, so it goes on with its %s prompts as they were read then.",
-            f"{len(prompts):,}",
-        )
-    return read_inputs(config, world, grader, ranks=ranks, begun=prompts or (), environment=environment)
 
 
 def _has_had_prompts(folder: RunFolder) -> bool:

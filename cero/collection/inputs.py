@@ -7,6 +7,7 @@ from typing import Protocol
 
 from cero.collection.collector import Collector
 from cero.collection.episodes import Episodes
+from cero.collection.row_calls import RowCalls, row_calls
 from cero.collection.task import first_opening, set_stage, tool_offer
 from cero.config import Config
 from cero.data import PreparedData, prepare_data
@@ -40,6 +41,7 @@ class Inputs:
     context: int
     stage: Stage | None = None
     first_episode: tuple[Prompt, Rollout] | None = None  # as it opens
+    row_calls: RowCalls | None = None
 
 
 def read_inputs(
@@ -102,7 +104,8 @@ def fitted_inputs(config: Config, source: ModelSource, data: PreparedData, engin
             "as vLLM does. To keep the short ones, lower rollout.max_new_tokens and eval.max_new_tokens until a "
             f"prompt and its response fit in {fitted.own_rope['original_max_position_embeddings']:,}."
         )
-    return Inputs(fitted, data, engine_name, context)
+    calls = row_calls(config, fitted, [data.train, *data.evals.values()])
+    return Inputs(fitted, data, engine_name, context, row_calls=calls)
 
 
 def fit_to_reward(config: Config, data: PreparedData, grader: Grader) -> None:
@@ -127,6 +130,7 @@ def fit_to_reward(config: Config, data: PreparedData, grader: Grader) -> None:
 def _columns(prompts: Sequence[Prompt]) -> list[str]:
     return list(
         {name: None for prompt in prompts if prompt.problem.row for name in prompt.problem.row.columns}
+        | ({"calls": None} if any(prompt.tools for prompt in prompts) else {})
     )
 
 
@@ -157,7 +161,9 @@ def collector_on(engine: Engine, config: Config, inputs: Inputs, world: World, g
             grader.reads_environments_together,
             grader.batch_wide,
         )
-    return Collector(engine, grader, inputs.source, world, split, episodes=episodes)
+    return Collector(
+        engine, grader, inputs.source, world, split, episodes=episodes, row_calls=inputs.row_calls
+    )
 
 
 def show_findings(data: Findings) -> None:

@@ -12,6 +12,7 @@ from transformers import AutoTokenizer
 from cero.compat.begun_date import day_of_digest
 from cero.compat.first_reading import prompts_as_first_read
 from cero.compat.second_reading import prompts_as_begun
+from cero.compat.templating import EarlierTemplater
 from cero.compat.third_reading import prompts_as_third_read
 from cero.config import Config
 from cero.data.templating import Templater
@@ -55,7 +56,9 @@ def older_prompts(
             return prompts_as_first_read(config, tokenizer, ids)
         if reading == 2:
             return prompts_as_begun(config, tokenizer, [Problem(**row) for row in rows])
-        return prompts_as_third_read(config, Templater(tokenizer, config.data, offer=offer), ids, check)
+        return prompts_as_third_read(
+            config, EarlierTemplater(tokenizer, config.data, offer=offer), ids, check
+        )
 
     def probe(day: str | None) -> list[int]:
         data = with_date(config, day or config.data.date).data

@@ -9,13 +9,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from cero.compat.templating import EarlierTemplater
 from cero.config import Config
 from cero.data.cells import PLAIN_NUMBER, gold_key
 from cero.data.prepare import PreparedData, read_entries
 from cero.data.problems import Entry, prompt_id
 from cero.data.schemas import MEDIA_COLUMNS, TOOL_COLUMNS
 from cero.data.sources import train_sources
-from cero.data.templating import Templater
 from cero.data.wording import word_prompts
 from cero.records import Problem, Prompt
 
@@ -66,7 +66,7 @@ def prompts_as_begun(config: Config, tokenizer: Any, saved: Sequence[Problem]) -
         used.add(entry.problem.text)
         begun[entry.problem.source].append(_as_saved(entry, problem, config))
 
-    templater = Templater(tokenizer, config.data)
+    templater = EarlierTemplater(tokenizer, config.data)
 
     def prompts(some: Sequence[Entry]) -> list[Prompt]:
         return templater.prompts(word_prompts(some, config, training=True).entries) if some else []

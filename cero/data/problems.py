@@ -149,13 +149,17 @@ def load_problems(
     near_misses: NearMisses | None = None,
     keep_copies: bool = False,
     keep_system: bool = True,
+    gold_optional: bool = False,
 ) -> ProblemSet:
     """`for_math` reads each gold as a final answer, and `keep_rows` keeps every column for an own reward. With
     that, `keep_copies` makes a problem of every row, for an environment that poses its own. Without
-    `keep_system`, the rows' system messages are going to be replaced."""
+    `keep_system`, the rows' system messages are going to be replaced. With `gold_optional`, a source may have no
+    column of golds."""
     wanted = schemas.wanted_columns(source)
     table = open_source(source, wanted)
-    schema = _filled_schema(table, source, for_math)
+    schema = _filled_schema(table, source, for_math and not gold_optional)
+    if for_math and not schema.answer:
+        for_math, usable_golds, near_misses = False, lambda golds: [True] * len(golds), None
     if not (needed := {c for c in table.columns if keep_rows or c in schema.columns}) <= wanted:
         table = open_source(source, wanted := wanted | needed)
     found = ProblemSet(table.name, table.description, table.unit, schema, for_math=for_math)

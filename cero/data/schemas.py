@@ -66,7 +66,7 @@ class Schema:
     """Folded column names, in which a dot leads into a nested field."""
 
     prompt: str
-    answer: str | None  # None only under an own reward
+    answer: str | None  # None only under an own reward or a teacher
     pass_rate: str | None
     before: tuple[str, ...] = ()  # text that precedes the prompt
     choices: tuple[str, ...] = ()  # one column of all the choices, or a column for each

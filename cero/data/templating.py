@@ -150,7 +150,9 @@ class Templater:
         preamble = three.partition("⟦1⟧")[0]
         if not opening.strip() or not preamble.endswith(opening):
             return ""
-        return preamble.removesuffix(opening).removeprefix(self._tokenizer.bos_token or "")
+        bos = self._tokenizer.bos_token or ""
+        # Where every turn opens with the BOS, the first one is a part of the system message.
+        return preamble.removesuffix(opening).removeprefix("" if opening.lstrip().startswith(bos) else bos)
 
     def special_token_warnings(self, entries: Sequence[Entry]) -> list[str]:
         specials = self._tokenizer.all_special_tokens if self.chat else []

@@ -54,7 +54,10 @@ class Transcript:
         self, messages: Sequence[Chat], separator: str, observation: str
     ) -> tuple[list[Chat], list[int]]:
         """The observation joins the user's last turn."""
-        tokens = self._opening_tokens(_frozen(messages), separator, observation)
+        has_calls = any("tool_calls" in message for message in messages)  # which cannot be a key
+        tokens = (self._opening if has_calls else self._opening_tokens)(
+            _frozen(messages), separator, observation
+        )
         return _joined(messages, separator, observation), list(tokens)
 
     def between(self, last_token: int, told: Sequence[Chat]) -> list[int]:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from itertools import groupby, islice
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,8 +23,11 @@ UNPADDED = ("deepseek_v4",)  # it compresses tokens in blocks, which padding wou
 class TransformersEngine:
     name = "transformers"
 
-    def __init__(self, config: RolloutConfig, source: ModelSource, device: torch.device) -> None:
-        self._model = source.load().eval().requires_grad_(False)
+    def __init__(
+        self, config: RolloutConfig, source: ModelSource, device: torch.device, model: Any = None
+    ) -> None:
+        """`model` is the source's, if that is loaded and on the device already."""
+        self._model = (source.load() if model is None else model).eval().requires_grad_(False)
         for (
             weight
         ) in self._model.parameters():  # as in the learner, though transformers keeps some in float32

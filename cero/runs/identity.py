@@ -51,8 +51,8 @@ FIXED = (
 LENGTH = ("allocator.epochs", "allocator.budget")
 # These change nothing that is worth a warning. The prompts' digest stands in for the data's path.
 FREE = ("output_dir", "data.train", "sft.data", "trainer.max_steps", "checkpoint.", "wandb.")
-# Raise it when a source yields other prompts or golds. A run of a lower one then keeps those that it recorded.
-READING = 3
+# From 4 on a run stores its prompts, so this need never rise again. compat/readings.py serves the lower ones.
+READING = 4
 TYPED = "typed_tools"  # whether the prompts describe a tool's Enum, Path or model by its own type
 logger = logging.getLogger("cero")
 

@@ -46,7 +46,7 @@ def begun_prompts(
     config: Config, folder: RunFolder, before: Mapping[str, Any] | None, offer: ToolOffer | None
 ) -> Begun:
     """`before` is the identity of the run that goes on."""
-    if before is None:
+    if before is None or not before["facts"]["prompts"]:
         return Begun()
     began = before["config"]["data"].get("date")
     date = config.data.date or began
@@ -69,6 +69,8 @@ def store_prompts(
     config: Config, folder: RunFolder, prompts: Sequence[Prompt], tokenizer: Any, offer: ToolOffer | None
 ) -> None:
     """For the prompts that `reconcile` has accepted. It writes only if the folder lacks them."""
+    if not prompts:
+        return
     label = _label(config, tokenizer, offer, data_digest(prompts))
     if _stored(folder, label):
         return
@@ -91,6 +93,7 @@ def _label(config: Config, tokenizer: Any, offer: ToolOffer | None, digest: str)
         [_content(s) for s in eval_sources(config.eval.sets).values() if config.data.drop_eval_overlap],
         config.data.model_dump(exclude_defaults=True, exclude={"train", "date"}),
         [reward.answer_format, reward.uses_math, reward.uses_own, bool(reward.functions)],
+        config.teacher_leads_throughout,  # which needs no golds
         [bool(config.environment.factory), config.environment.reads_rows],
         offer and [offer.schemas, offer.notice],
         [sorted(tokenizer.get_vocab().items()), tokenizer(PROBE)["input_ids"]],

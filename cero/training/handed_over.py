@@ -17,6 +17,7 @@ from filelock import FileLock
 
 from cero.config.loading import as_overrides
 from cero.config.reward import FROM_PYTHON
+from cero.data.table import TOO_DEEP, is_too_deep
 from cero.errors import UserError
 from cero.runtime.python_types import in_order, with_types_noted
 from cero.runtime.run_folder import INPUTS
@@ -64,6 +65,8 @@ def saved_rows(data: Data, folder: Path) -> str | list[str]:
         return [os.fspath(row) for row in rows]
     if not rows or not all(isinstance(row, Mapping) for row in rows):
         raise UserError('data must have rows, each a dict such as {"prompt": "..."}.')
+    if deep := next((number for number, row in enumerate(rows, 1) if is_too_deep(row)), None):
+        raise UserError(f"data, row {deep}, {TOO_DEEP}.")
     lines = [json.dumps(with_types_noted(row), default=_plain) for row in rows]
     # Alone on its line, one row could pass for a JSON document that holds rows.
     content = ("\n".join(lines) if len(lines) > 1 else f"[{lines[0]}]").encode() + b"\n"

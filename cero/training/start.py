@@ -12,7 +12,7 @@ from cero.checks.rewards import introduce_rewards, offer_tools_as_begun
 from cero.checks.room import describe_passes, require_disk, require_memory
 from cero.checks.stages import TEACHER, require_same_models, teacher_if_it_leads
 from cero.collection.inputs import start_collector
-from cero.collection.task import open_task
+from cero.collection.task import open_task, tool_offer
 from cero.config import Config
 from cero.config.yaml_text import dump_yaml
 from cero.errors import BrokenEnvironmentError, RewardError
@@ -23,6 +23,7 @@ from cero.runs.base_model import require_same_base
 from cero.runs.checkpoints import Checkpoints
 from cero.runs.identity import lock_folder, saved_identity
 from cero.runs.state import RunState
+from cero.runs.stored_prompts import store_prompts
 from cero.runs.tracking import Tracker
 from cero.runs.wandb_log import WandbLog
 from cero.runtime import run_folder as files
@@ -82,6 +83,7 @@ def train(
         require_memory(config, replace(inputs, context=prepared.longest), world.size, world.device, teacher)
         tracker = None
         if world.is_main:
+            store_prompts(config, folder, prompts, inputs.source.tokenizer, tool_offer(environment))
             folder.write_json(files.IDENTITY, identity)
             folder.write(files.CONFIG, dump_yaml(identity["config"]))
             wandb = WandbLog(config, folder.path, identity["id"])

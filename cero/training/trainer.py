@@ -69,7 +69,8 @@ class Trainer:
 
     def begin(self) -> None:
         self.sync_weights()
-        prompts = self.data.train or [prompt for each in self.data.evals.values() for prompt in each]
+        held_out = [prompt for each in self.data.evals.values() for prompt in each]
+        prompts = held_out if self.config.only_imitates else self.data.train
         if longest := max((prompt.token_ids for prompt in prompts), key=len, default=None):
             # A window shows only on a long one.
             require_agreement(self.collector.engine, self.learner, longest, self._sampling)

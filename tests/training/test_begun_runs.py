@@ -9,7 +9,6 @@ import pytest
 
 from cero.config import load_config
 from cero.errors import UserError
-from cero.runs import identity
 from cero.training.start import train
 from tests.commands import rows
 
@@ -61,7 +60,6 @@ def test_a_new_run_reads_anew_and_outlives_the_next_change(world, monkeypatch):
     go_on(world, "maths", "output_dir=new", steps=1)
     before = recorded("new")
     assert [prompt["gold"] for prompt in before[0]] == ["42", "9", r"\{x \mid x > 4\}", "A, C", "B"]
-    monkeypatch.setattr("cero.checks.preparation.READING", identity.READING + 1)
     monkeypatch.setattr("cero.data.rows.RowReader.gold", lambda *_: "read otherwise")
     assert go_on(world, "new") == 2 and recorded("new") == before
 
