@@ -4,42 +4,27 @@ import re
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
+from cero.grading import shapes
 from cero.grading.notation import letters_in, renamed, spelling_key
 from cero.grading.readings import OR, as_items, as_number, split_outside
-from cero.grading.shapes import (
-    ORDER,
-    RELATION,
-    SET_BUILDER,
-    Stretch,
-    as_enclosed,
-    as_matrix,
-    as_members,
-    as_named,
-    as_region,
-    as_tuple,
-    without_quantifier,
-)
-from cero.grading.spelling import TEXT, untexted
+from cero.grading.shapes import ORDER, RELATION, SET_BUILDER, Stretch, as_enclosed, as_named, as_tuple
 
 Equal = Callable[[str, str], bool]
 T = TypeVar("T")
 
 ON_THE_LINE = re.compile(rf"{ORDER}|\\(?:cup|infty|ne|in|mathbb\{{R\}}|setminus)(?![a-z])")
-WHOLLY_TEXT = re.compile(rf"{TEXT}\{{[^{{}}]*(?:,| and | or )[^{{}}]*\}}")
+DOMAIN = re.compile(r"(?<=\\in)(?: ?\\mathbb)?\W*([NZQRC].*?)\W*$|(>.*|\\ge.*)")
 FUNCTION_HEAD = re.compile(r"(.+?)(?:\(([a-z](?:, ?[a-z])*)\))?")
 
 
 def quantifiers(gold: str, answer: str, equal: Equal) -> bool | None:
     """`for all x` may be left off, but its set of numbers may not be changed."""
-    (expected, scope), (given, said) = without_quantifier(gold), without_quantifier(answer)
+    (expected, scope), (given, said) = shapes.without_quantifier(gold), shapes.without_quantifier(answer)
     if not (scope or said):
         return None
-    domains = [
-        re.findall(r"(?<=\\in)(?: ?\\mathbb)?\W*([NZQRC].*?)\W*$|(>.*|\\ge.*)", t) for t in (scope, said)
-    ]
-    return (not all(domains) or spelling_key(str(domains[0])) == spelling_key(str(domains[1]))) and equal(
-        expected, given
-    )
+    domain, named = (DOMAIN.findall(text) for text in (scope, said))
+    is_changed = domain and named and spelling_key(str(domain)) != spelling_key(str(named))
+    return not is_changed and equal(expected, given)
 
 
 def set_builders(gold: str, answer: str, equal: Equal) -> bool | None:
@@ -64,7 +49,7 @@ def regions(gold: str, answer: str, equal: Equal) -> bool | None:
     """Inequalities and intervals are the same if their ends are."""
     if not ON_THE_LINE.search(f"{gold} {answer}"):
         return None
-    expected, given = as_region(gold), as_region(answer)
+    expected, given = shapes.as_region(gold), shapes.as_region(answer)
     if not (expected and given) or len({spelling_key(name) for name in expected[0] | given[0]}) > 1:
         return None
 
@@ -79,6 +64,8 @@ def named_values(gold: str, answer: str, equal: Equal) -> bool | None:
     (names, expected), (called, given) = as_named(gold), as_named(answer)
     if not (names or called) or max(len(as_items(gold)), len(as_items(answer))) > 1:
         return None
+    if any(split_outside(value, ORDER)[1] for value in (expected, given)):
+        return None  # y = 3x > 0 says more than 3x > 0
     if not (names and called):
         return None if split_outside(answer if names else gold, RELATION)[1] else equal(expected, given)
     if sorted(map(spelling_key, names)) == sorted(map(spelling_key, called)):
@@ -100,17 +87,14 @@ def named_values(gold: str, answer: str, equal: Equal) -> bool | None:
 
 def matrices(gold: str, answer: str, equal: Equal) -> bool | None:
     """Cell by cell. A lone row or column is also a tuple."""
-    expected, given = as_matrix(gold), as_matrix(answer)
+    expected, given = shapes.as_matrix(gold), shapes.as_matrix(answer)
     if expected and given:
         return _in_order(expected, given, lambda row, other: _in_order(row, other, equal))
     if not (rows := expected or given):
         return None
     cells, items = [cell for row in rows for cell in row], as_tuple(answer if expected else gold)[1]
-    if not items:
-        return None
-    return len(cells) in (len(rows), len(rows[0])) and _in_order(
-        *((cells, items) if expected else (items, cells)), equal
-    )
+    sides = (cells, items) if expected else (items, cells)
+    return (len(cells) in (len(rows), len(rows[0])) and _in_order(*sides, equal)) if items else None
 
 
 def tuples(gold: str, answer: str, equal: Equal) -> bool | None:
@@ -119,11 +103,8 @@ def tuples(gold: str, answer: str, equal: Equal) -> bool | None:
     if not (expected or given) or re.search(r"\\pm|\\mp", gold + answer):
         return None
     bare = "" if expected and given else answer if expected else gold
-    if bare and (
-        len(as_items(bare)) == 1
-        or split_outside(bare, OR)[1]
-        or any(as_tuple(bare)[1] for bare in as_items(bare))
-    ):
+    items = as_items(bare)
+    if bare and (len(items) == 1 or split_outside(bare, OR)[1] or any(as_tuple(item)[1] for item in items)):
         return None
     expected, given = expected or as_items(gold), given or as_items(answer)
     if len(expected) == 2 and (brackets or "()") != (used or "()"):
@@ -133,14 +114,9 @@ def tuples(gold: str, answer: str, equal: Equal) -> bool | None:
 
 def lists(gold: str, answer: str, equal: Equal) -> bool | None:
     """In any order, and each item as often as the gold has it."""
-    expected, given = as_members(gold), as_members(answer)
+    expected, given = shapes.as_members(gold), shapes.as_members(answer)
     if (expected, given) == ([gold], [answer]):
         return None
-    # Words may stand in one \text{} on one side only.
-    expected, given = (
-        as_members(untexted(items[0])) if len(items) == 1 and WHOLLY_TEXT.fullmatch(items[0]) else items
-        for items in (expected, given)
-    )
     if len(expected) == 1:
         # One value said twice is that value, and so is one said again as a rounded decimal.
         others = [item for item in given if not equal(expected[0], item)]
@@ -162,11 +138,8 @@ def _names(items: Sequence[str]) -> list[str]:
 
 def _by_name(items: list[str]) -> list[str]:
     names = [name for item in items for name in as_named(item)[0][:1] if len(name) == 1]
-    return (
-        [item for _, item in sorted(zip(names, items, strict=True))]
-        if len(set(names)) == len(items)
-        else items
-    )
+    is_named = len(set(names)) == len(items)
+    return [item for _, item in sorted(zip(names, items, strict=True))] if is_named else items
 
 
 def _in_order(expected: Sequence[T], given: Sequence[T], same: Callable[[T, T], bool]) -> bool:

@@ -36,9 +36,8 @@ def same_relation(gold: str, answer: str, equal: Equal) -> bool:
 def _is_working(sides: Sequence[str], signs: Sequence[str]) -> bool:
     """Whether the sides are steps to a value, as in `\\frac{10}{4} = 2.5`, and no condition on a variable."""
     trees = _read(sides)
-    return not signs or bool(
-        trees and (not names_in(*trees) or all(same_values(t, trees[-1]) for t in trees))
-    )
+    is_one_value = trees and (not names_in(*trees) or all(same_values(tree, trees[-1]) for tree in trees))
+    return not signs or bool(is_one_value)
 
 
 def _results(sides: Sequence[str], signs: Sequence[str]) -> list[str]:

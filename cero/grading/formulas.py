@@ -23,15 +23,8 @@ OTHER_FUNCTIONS = r"ln|lg|log|exp|abs|floor|ceil|max|min|gcd|lcm|Gamma(?= ?\()"
 FUNCTION = rf"\\((?:arc)?(?:{ANGLE_FUNCTIONS})h?|{OTHER_FUNCTIONS})(?![A-Za-z])"
 CALCULUS = r"\\(?:sum|prod|int|lim)(?![A-Za-z])|\\frac\{d\}\{d ?[a-z]\}"
 NUMBER = r"\d+\.?\d*|\.\d+"
-BRACKETS = {
-    "(": ")",
-    "[": "]",
-    "{": "}",
-    "\\{": "\\}",
-    "|": "|",
-    "\\lfloor": "\\rfloor",
-    "\\lceil": "\\rceil",
-}
+BRACKETS = {"(": ")", "[": "]", "{": "}", "\\{": "\\}"}
+BRACKETS |= {"|": "|", "\\lfloor": "\\rfloor", "\\lceil": "\\rceil"}
 BRACKET_MEANINGS = {"|": "abs", "\\lfloor": "floor", "\\lceil": "ceil"}
 END_OF_PRODUCT = r"$|[-+*/:,=)\]}]|\\(?:\}|(?:cdot|times|div|b?mod|rfloor|rceil|choose|to)(?![A-Za-z]))"
 LONGEST_FORMULA, DEEPEST_TREE = 2000, 150
@@ -180,13 +173,8 @@ class _Reader:
         self.expect(re.escape(self._closers.pop()))
         if opening == "\\{":  # a fractional part or a set
             return ("call", opening, tree)
-        if (
-            opening == "["
-            and tree[0] == "/"
-            and names_in(tree)
-            and self._closers == [""]
-            and self.sees(r"$|[-+]")
-        ):
+        is_last_term = self._closers == [""] and self.sees(r"$|[-+]")
+        if opening == "[" and tree[0] == "/" and names_in(tree) and is_last_term:
             return ("floor", tree)  # as older books write it
         return (BRACKET_MEANINGS.get(opening, "()"), tree)
 
@@ -211,11 +199,8 @@ class _Reader:
             return (name, *self.arguments())
         base = _number(10) if name in ("log", "lg") else None
         if name == "log" and self.take("_"):
-            base = (
-                _number(digit[0])
-                if (digit := self.take(r"\d+(?=[ (\\{a-z])|\d"))
-                else self.atom(may_call=False)
-            )
+            digit = self.take(r"\d+(?=[ (\\{a-z])|\d")
+            base = _number(digit[0]) if digit else self.atom(may_call=False)
         power = self.atom(may_call=False) if self.take(r"\^") else None
         if power == ("()", ("-", _number(0), _number(1))) and re.match(ANGLE_FUNCTIONS, name):
             name, power = f"arc{name}", None

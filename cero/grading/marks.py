@@ -4,6 +4,7 @@ Every scan takes linear time, since the text may be a model's and nothing caps t
 """
 
 import re
+from collections import deque
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -26,8 +27,7 @@ HEDGE = (
     r"|或|^\W*(?:[a-z]+\W+)?or\b|\bor\b(?:\W+\w+){0,2}\W*$|^\W*(?:(?:and|but) )?also\W*(?:[a-z] ?=\W*)?$"
 )
 CORRECTION = r"\b(?:wait|actually|rather|instead|wrong|incorrect|mistake|oops|correction|no(?=[,:.!]))\b"
-LONGEST_HEDGE = 80
-LONGEST_GAP_BETWEEN_PARTS = 80
+LONGEST_GAP = 80  # of a hedge, or between the parts of an answer
 
 
 class Span(NamedTuple):
@@ -36,7 +36,10 @@ class Span(NamedTuple):
     text: str
     start: int
     end: int
-    sentence: str = ""  # the words from which the text was taken, if any
+
+
+def last_match(pattern: re.Pattern[str], text: str, start: int = 0) -> re.Match[str] | None:
+    return next(iter(deque(pattern.finditer(text, start), maxlen=1)), None)
 
 
 def last_boxes(text: str, parts: int = 1) -> Span | None:
@@ -46,7 +49,7 @@ def last_boxes(text: str, parts: int = 1) -> Span | None:
     """
 
     def joins(gap: str, count: int) -> bool:
-        is_part = parts > 1 and (count < parts or len(gap) <= LONGEST_GAP_BETWEEN_PARTS)
+        is_part = parts > 1 and (count < parts or len(gap) <= LONGEST_GAP)
         return bool(LISTING.fullmatch(gap)) or (is_part and not re.search(CORRECTION, gap, re.IGNORECASE))
 
     return _last_marks(text, BOX, _box_content, joins, parts)
@@ -100,16 +103,13 @@ def _last_marks(
     if not spans:
         return None
     texts = [span.text for span in reversed(spans)]
-    return Span(
-        ", ".join(texts if len(texts) == parts else dict.fromkeys(texts)), spans[-1].start, spans[0].end
-    )
+    items = texts if len(texts) == parts else dict.fromkeys(texts)
+    return Span(", ".join(items), spans[-1].start, spans[0].end)
 
 
 def _is_hedge(gap: str) -> bool:
-    short = len(gap) <= LONGEST_HEDGE
-    return (
-        short and bool(re.search(HEDGE, gap, re.IGNORECASE)) and not re.search(CORRECTION, gap, re.IGNORECASE)
-    )
+    is_hedge = len(gap) <= LONGEST_GAP and re.search(HEDGE, gap, re.IGNORECASE)
+    return bool(is_hedge) and not re.search(CORRECTION, gap, re.IGNORECASE)
 
 
 def _box_content(text: str, start: int, limit: int) -> tuple[str, int]:

@@ -2,14 +2,14 @@
 
 import re
 import unicodedata
-from collections.abc import Callable
 
-from cero.grading.spelling import FUNCTION_NAMES, LONGEST_ANSWER, TEXT
+from cero.grading.spelling import FUNCTION_NAMES, LONGEST_ANSWER, TEXT, Rewrites, rewriter
 
 _LETTERS = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau phi chi psi omega"
 GREEK = "|".join(f"[{name[0]}{name[0].upper()}]{name[1:]}" for name in _LETTERS.split())
 # Words that are functions only before a bracket: "5 sec" is a time.
 CALLED = "sec|abs|floor|ceil|max|min|gcd|lcm|lg"
+UPRIGHT = rf"(?:{TEXT}|\\operatorname ?)"
 SIGNS = str.maketrans(
     {"≈": r"\approx ", "∈": r"\in ", "∀": r"\forall ", "⩽": r"\le ", "⩾": r"\ge ", "、": ","}
 )
@@ -20,23 +20,16 @@ def _greek_command(letter: re.Match[str]) -> str:
     return f"\\{name.title() if letter[0].isupper() else name.lower()} "
 
 
-# In order. Each is a pattern and what replaces it.
-NOTATIONS: dict[str, tuple[str, str | Callable[[re.Match[str]], str]]] = {
+NOTATIONS: Rewrites = {
     "a Greek letter": (r"(?<![Α-ώ])[Α-ΡΣ-Ωα-ω](?![Α-ώ])", _greek_command),
     "a variant letter": (r"\\var(?=epsilon|phi|theta)", r"\\"),
-    "an upright function": (
-        rf"(?:{TEXT}|\\operatorname ?)\{{ ?\\?({FUNCTION_NAMES}|{CALLED}) ?\}}(?= ?[(\\\w^])",
-        r"\\\1 ",
-    ),
+    "an upright function": (rf"{UPRIGHT}\{{ ?\\?({FUNCTION_NAMES}|{CALLED}) ?\}}(?= ?[(\\\w^])", r"\\\1 "),
     "a name without its backslash": (
         rf"({TEXT}\{{[^{{}}]*\}})|(?<![\\A-Za-z])(?<![A-Za-z]{{2}} )"
         rf"((?:{GREEK}|(?!sec|inf|mod)(?:{FUNCTION_NAMES}))(?![A-Za-z]| [A-Za-z]{{3}})|(?:{CALLED})(?=\())",
         lambda found: found[1] or f"\\{found[2]}",
     ),
-    "a short inverse function": (
-        r"(?<![A-Za-z])\\?a(?=(?:sin|cos|tan)\()|\\ar(?=(?:sin|cos|tan)h)",
-        r"\\arc",
-    ),
+    "a short inverse": (r"(?<![A-Za-z])\\?a(?=(?:sin|cos|tan)\()|\\ar(?=(?:sin|cos|tan)h)", r"\\arc"),
     "infinity": (r"(?<![\\A-Za-z{])(?:infinity|inf|oo)(?![A-Za-z])|\\text\{infinity\}", r"\\infty"),
     "a sign in words": (rf"^(?:{TEXT}\{{ ?)?(?i:negative|minus) ?(?:\}} ?)?(?=[\d\\][^{{}}]*(?:\{{|$))", "-"),
     "Chinese or": (rf"{TEXT}\{{ ?或者? ?\}}|(?<![一-鿿])或者?(?![一-鿿])", " or "),
@@ -52,10 +45,7 @@ NOTATIONS: dict[str, tuple[str, str | Callable[[re.Match[str]], str]]] = {
     "empty braces": (r"(?<=[\w}])\{ ?\}", ""),
     "braces round an argument": (r"(?<![\\A-Za-z])([A-Za-z])\{\(([^(){}]*?) ?\)\}", r"\1(\2)"),
     "a power before a subscript": (r"(\^(?:\{[^{}]*\}|\w))(_(?:\{[^{}]*\}|\w))", r"\2\1"),
-    "a condition in brackets": (
-        r"^([^=]+=.*?[^,( ]) ?\(([^()]*(?:[<>]|\\(?:le|ge|ne) )[^()]*)\)$",
-        r"\1, \2",
-    ),
+    "a bracketed bound": (r"^([^=]+=.*?[^,( ]) ?\(([^()]*(?:[<>]|\\(?:le|ge|ne) )[^()]*)\)$", r"\1, \2"),
     "bars": (r"\\[lr]?vert(?![a-z])", "|"),
     "sizes of bracket": (r"\\(?:[bB]igg?[lr]?|middle)(?![a-z])", ""),
     "a vector's brackets": (r"\\langle(.*?,.*?)\\rangle", r"(\1)"),
@@ -65,18 +55,14 @@ NOTATIONS: dict[str, tuple[str, str | Callable[[re.Match[str]], str]]] = {
         lambda found: ", ".join(filter(None, (line.strip(" ,") for line in found[1].split("\\\\")))),
     ),
     "the real line": (rf"(?i:^(?:{TEXT}\{{ ?)?all real numbers(?: ?\}})?$)|\\mathbb ?R", r"\\mathbb{R}"),
+    "a list inside one text": (rf"^{TEXT}\{{([^{{}}]*(?:,| and | or )[^{{}}]*)\}}$", r"\1"),
     "outer spaces": (r"^ +| +$| (?= )", ""),
 }
-_COMPILED = [(re.compile(pattern), replacement) for pattern, replacement in NOTATIONS.values()]
+_renotated = rewriter(NOTATIONS)
 
 
 def one_notation(text: str) -> str:
-    if len(text) > LONGEST_ANSWER or text.isdigit():
-        return text
-    text = text.translate(SIGNS)
-    for pattern, replacement in _COMPILED:
-        text = pattern.sub(replacement, text)
-    return text
+    return text if len(text) > LONGEST_ANSWER or text.isdigit() else _renotated(text.translate(SIGNS))
 
 
 def spelling_key(text: str) -> str:

@@ -14,13 +14,17 @@ PLAIN_NUMBER = re.compile(
 )
 WORKING = re.compile(r"(?:(?:[-+*/^()\d. ]|(?<=[\d)])!|\\times|\\cdot|[A-Za-z](?![A-Za-z]))++=)+ ?")
 CHOICE = re.compile(
-    r"(?:(?i:option|choice) )?(?:\( ?([A-Ja-j]) ?\)[.:]?|([A-J])(?: ?[.):](?!\S*\))|$)) ?(.*)"
+    r"(?:(?i:option|choice) )?(?:\( ?([A-Ja-j]) ?\) ?[.:,]?|([A-J])(?: ?[.):](?!\S*\))|$)) ?(.*)"
 )
 CLOCK = re.compile(r"([01]?\d|2[0-4])((?: ?: ?[0-5]\d){0,2}) ?(?:([ap])\.? ?m\.?)?", re.IGNORECASE)
 IN_BASE = re.compile(r"\(?(-?[\dA-F][\dA-F.]*)\)?(?:_\{? ?\(?(\d+|[a-z]{3,})\)? ?\}?| \(?base (\d+)\)?)")
 PREFIXED = re.compile(r"(-?)0(?:x([\da-f]+)|o([0-7]+)|b([01]+))", re.IGNORECASE)
 AND, OR = (rf"(?:{TEXT}\{{[ ,]*{word} ?\}}|\b{word}\b)" for word in ("and", "or"))
 SEPARATOR = rf"[;,]? ?(?:{AND}|{OR})|[;,]"
+PHRASE = re.compile(rf"(?!(?:{FUNCTION_NAMES})$)[^\W\d_]{{2,}}(?:(?:,? |['-](?=\w\w|s\b))[^\W\d_]+)*")
+PRODUCT = re.compile(
+    r"(?!no$)[a-z]{2}(?:[ -][a-z]{1,2})*|[^aeiouA-Z\W]+(?:[ -][^aeiouA-Z\W]+)*|[a-z]+[A-Z]\w*"
+)
 YES_OR_NO = "yes|no|true|false"
 THOUSANDS = re.compile(r"(?<![\d.,])[1-9]\d{0,2}(?:,\d{3})+(?!\d|,\d)")
 ROUNDED_PLACES = 6
@@ -33,20 +37,16 @@ def as_number(text: str) -> Decimal | None:
     # 2e-1 is more often 2·e − 1 than 0.2.
     if number is None or re.fullmatch(r"-?[2-9]\d*e[-+]1", text):
         return None
-    return Decimal(
-        f"{number['sign']}{re.sub('[, ]', '', number['digits'])}e{number['e'] or number['power'] or 0}"
-    )
+    digits = re.sub("[, ]", "", number["digits"])
+    return Decimal(f"{number['sign']}{digits}e{number['e'] or number['power'] or 0}")
 
 
 def is_rounding(number: Decimal, gap: Decimal) -> bool:
     """Whether a decimal that lies `gap` from a value is that value, to six places or more and to 0.1%."""
     places = -int(number.as_tuple().exponent)
-    if places < ROUNDED_PLACES:
-        return False
     last_place = max(Decimal(1).scaleb(-places), number.copy_abs() * FLOAT_NOISE)
-    return gap < last_place and gap <= min(
-        Decimal(5).scaleb(-ROUNDED_PLACES - 1), number.copy_abs() * RELATIVE_TOLERANCE
-    )
+    widest = min(Decimal(5).scaleb(-ROUNDED_PLACES - 1), number.copy_abs() * RELATIVE_TOLERANCE)
+    return places >= ROUNDED_PLACES and gap < last_place and gap <= widest
 
 
 def as_digits(text: str) -> tuple[str, str] | None:
@@ -70,13 +70,9 @@ def as_letters(text: str) -> list[str]:
 
 
 def as_choice(text: str) -> tuple[str, str]:
-    found = CHOICE.fullmatch(untexted(text))
+    found = CHOICE.fullmatch(text := untexted(text))
     # (a)(b) is a product, and A:B a ratio.
-    if (
-        found is None
-        or re.match(r"[A-Z]:\S|\([a-j]\)[^ ]", untexted(text))
-        or re.match(r"[+*^=]|- ", found[3])
-    ):
+    if found is None or re.match(r"[A-Z]:\S|\([a-j]\)[^ ,.:]", text) or re.match(r"[+*^=]|- ", found[3]):
         return "", ""
     return (found[1] or found[2]).upper(), found[3]
 
@@ -84,14 +80,12 @@ def as_choice(text: str) -> tuple[str, str]:
 def as_phrase(text: str) -> str | None:
     """The text, if it is words and no formula. `xy` and `mgh` are products, and `Amy`, `odd` and `no` words."""
     bare = untexted(text).strip(" .!\"'")
-    if not re.fullmatch(r"[^\W\d_]{2,}(?:(?:,? |['-](?=\w\w|s\b))[^\W\d_]+)*", bare) or re.fullmatch(
-        FUNCTION_NAMES, bare
-    ):
-        return None
-    is_product = re.fullmatch(
-        r"(?!no$)[a-z]{2}(?:[ -][a-z]{1,2})*|[^aeiouA-Z\W]+(?:[ -][^aeiouA-Z\W]+)*|[a-z]+[A-Z]\w*", bare
-    )
-    return bare if "\\text" in text or not bare.isascii() or not is_product else None
+    is_product = PRODUCT.fullmatch(bare) and bare.isascii() and "\\text" not in text
+    return bare if PHRASE.fullmatch(bare) and not is_product else None
+
+
+def is_yes_or_no(text: str) -> bool:
+    return re.fullmatch(YES_OR_NO, untexted(text).strip(" .!\"'"), re.IGNORECASE) is not None
 
 
 def is_literal(text: str) -> bool:
@@ -101,7 +95,7 @@ def is_literal(text: str) -> bool:
 
 def as_items(text: str, *, thousands: bool = True) -> list[str]:
     """Split at the commas, semicolons, "and" and "or" that no bracket holds."""
-    text = _without_thousands(text) if thousands else text
+    text = without_thousands(text) if thousands else text
     items = split_outside(text, SEPARATOR)[0]
     return items if all(items) else [text]
 
@@ -118,7 +112,7 @@ def split_outside(text: str, separator: str) -> tuple[list[str], list[str]]:
     return [*parts, text[start:].strip()], separators
 
 
-def _without_thousands(text: str) -> str:
+def without_thousands(text: str) -> str:
     """1,200 is one number, except where brackets may make it a pair."""
 
     def join(number: re.Match[str]) -> str:
@@ -146,7 +140,5 @@ def without_percent(text: str) -> str:
 
 def for_algebra(text: str) -> str:
     """The parser would read 4e2 as 4·e·2, and 1,200π as a list."""
-    text = re.sub(
-        r"(?<![\w.])(\d+\.\d+|1|\d+(?=[eE]\d|[eE][-+](?!1\b)))[eE]([-+]?\d{1,3})$", r"\1\\times10^{\2}", text
-    )
-    return _without_thousands(text).replace("^{+", "^{")
+    scientific = r"(?<![\w.])(\d+\.\d+|1|\d+(?=[eE]\d|[eE][-+](?!1\b)))[eE]([-+]?\d{1,3})$"
+    return without_thousands(re.sub(scientific, r"\1\\times10^{\2}", text)).replace("^{+", "^{")

@@ -5,75 +5,47 @@ model a trick, and a false reject only wastes a rollout. What no rule settles go
 """
 
 import re
+from collections.abc import Callable
 from fractions import Fraction
 from itertools import islice
 
-from cero.grading.compounds import (
-    Equal,
-    lists,
-    matrices,
-    named_values,
-    quantifiers,
-    regions,
-    set_builders,
-    tuples,
-)
+from cero.grading import compounds, readings
+from cero.grading.compounds import Equal, T, lists
 from cero.grading.near_misses import near_misses
 from cero.grading.notation import letters_in, one_notation, renamed, spelling_key
-from cero.grading.readings import (
-    CLOCK,
-    FLOAT_NOISE,
-    UNBOUNDED,
-    WORKING,
-    YES_OR_NO,
-    as_choice,
-    as_digits,
-    as_letters,
-    as_number,
-    as_phrase,
-    for_algebra,
-    is_rounding,
-    without_percent,
-    without_scale,
-)
+from cero.grading.options import UNPICKED, is_changed, picked
+from cero.grading.readings import CLOCK, YES_OR_NO, as_choice, as_digits, as_number, without_scale
 from cero.grading.shapes import SET_BUILDER, parts_of
 from cero.grading.spelling import FUNCTION_NAMES, LONGEST_ANSWER, untexted
 from cero.grading.units import QUALIFIERS, split_unit, units_agree
+from cero.grading.wording import around_words, is_text, same_text, text_key
 
 PLACEHOLDER = re.compile(r"nan|null|n/a|proof|unknown|[^\w]*", re.IGNORECASE)
 SENTENCE = re.compile(r"(?:(?<![\\A-Za-z])[A-Za-z]{2,}[,.]? ){6}")
-# After a choice's letter: another choice, or words that take it back.
-UNPICKED = re.compile(
-    r"(?<!\w)\([A-J]\)|(?<![\w(])[A-J][.)] |^(?:[,/&]|(?:and|or)\b)|^[A-J]$|\b(?:or|maybe|perhaps) (?:option )?[A-J]\b"
-    r"|^\W*(?:(?:which|that|this) )?(?:is|was|would be)(?: not\b|n't| wrong| incorrect| false)|^\W*wrong\W*$"
-    r"|\bnot (?:right|it|the answer)\W*$"
-)
 PLACES_TRIED = 12
 
 
 def plain_numbers(gold: str, answer: str, _: Equal) -> bool | None:
     """Exact at any size, unless one is the other to fewer places. Working such as `12 + 7 =` may come first."""
-    working = WORKING.match(answer)
+    working = readings.WORKING.match(answer)
     expected, given = as_number(gold), as_number(answer[working.end() :] if working else answer)
     if expected is None or given is None:
         return None
-    gap = UNBOUNDED.subtract(expected, given).copy_abs()
+    gap = readings.UNBOUNDED.subtract(expected, given).copy_abs()
     if gap == 0 or expected.same_quantum(given):
         return gap == 0
     fine, coarse = sorted((expected, given), key=lambda number: number.as_tuple().exponent)
-    is_float = (
-        int(fine.as_tuple().exponent) < -8 and gap <= fine.copy_abs() * FLOAT_NOISE
-    )  # 0.30000000000000004
-    return is_float or is_rounding(coarse, gap)
+    # A float's noise, as in 0.30000000000000004.
+    is_float = int(fine.as_tuple().exponent) < -8 and gap <= fine.copy_abs() * readings.FLOAT_NOISE
+    return is_float or readings.is_rounding(coarse, gap)
 
 
 def yes_or_no(gold: str, answer: str, _: Equal) -> bool | None:
     """A reason may follow, if it does not offer the other word too."""
-    if not re.fullmatch(YES_OR_NO, expected := (as_phrase(gold) or "").lower()):
+    if not readings.is_yes_or_no(gold):
         return None
-    said = untexted(answer).lower()
-    opening = re.match(rf"({YES_OR_NO})(?: ?[,.;:!(—-]| (?:it|because|since|as)\b)", said)
-    if opening is None:
+    expected, said = text_key(gold)[0], untexted(answer).lower()
+    if not (opening := re.match(rf"({YES_OR_NO})(?: ?[,.;:!(—-]| (?:it|because|since|as)\b)", said)):
         return None
     offered = re.findall(rf"\b({YES_OR_NO})\b(?! [a-z\d])", said[opening.end(1) :])
     rivals = {"yes", "no"} if expected in ("yes", "no") else {"true", "false"}
@@ -83,26 +55,27 @@ def yes_or_no(gold: str, answer: str, _: Equal) -> bool | None:
 
 def several_choices(gold: str, answer: str, _: Equal) -> bool | None:
     """`A, C` is `CA` too. Letters that the gold runs together may be a sequence, and keep their order."""
-    expected, given = as_letters(gold), as_letters(answer)
+    expected, given = map(readings.as_letters, (gold, answer))
     if not (expected and given):
         return None
-    return expected == given or (
-        bool(re.search(r"^[^(].*(?:,|and)|\).*\(", gold)) and set(expected) == set(given)
-    )
+    is_listed = re.search(r"^[^(].*(?:,|and)|\).*\(", gold)
+    return set(expected) == set(given) if is_listed else expected == given
 
 
 def choices(gold: str, answer: str, equal: Equal) -> bool | None:
     """`(C) 18` is both C and 18. Its text may name no other choice."""
-    (letter, value), (picked, said) = as_choice(gold), as_choice(answer)
-    if picked and UNPICKED.search(said):
-        return None if letter and UNPICKED.search(value) else False
+    letter, value = as_choice(gold)
+    chosen, said = picked(answer) if letter else as_choice(answer)
     if letter and UNPICKED.search(value):
         return None  # the gold is several choices
-    if letter and picked:
-        return letter == picked and (not value or not said or equal(value, said))
+    said, *reasons = re.split(r",? ?\b(?:because|since)\b", said, maxsplit=1)
+    if chosen and (UNPICKED.search(said) or is_changed(chosen, "".join(reasons))):
+        return False
+    if letter and chosen:
+        return letter == chosen and (not value or not said or equal(value, said))
     if letter and value:
         return equal(value, answer)
-    return equal(gold, said) if picked and said else None
+    return equal(gold, said) if chosen and said else None
 
 
 def clock_times(gold: str, answer: str, _: Equal) -> bool | None:
@@ -135,18 +108,20 @@ def ratios(gold: str, answer: str, equal: Equal) -> bool | None:
     )
 
 
-def words(gold: str, answer: str, _: Equal) -> bool | None:
-    """Amy is not May, although the products are equal. Case does not count."""
-    expected, given = as_phrase(gold), as_phrase(answer)
-    if expected is None and given is None:
+def words(gold: str, answer: str, equal: Equal) -> bool | None:
+    """Amy is not May, nor 1914-1918 1941-1945. Only the formulas between the same words are worked out."""
+    if not (is_text(gold) or (is_text(answer) and split_unit(answer)[0] == answer)):
         return None
-    spelt = [untexted(text).strip(" .!\"'\\").casefold() for text in (gold, answer)]
-    if spelt[0] == spelt[1]:
-        return True
     # `abc` may be a product after all, if the other side is plainly a formula.
-    other, word = (answer, gold) if expected else (gold, answer)
-    is_formula = not (expected and given) and re.search(r"[-+*^\\ ]", other) and re.search("[a-z]", other)
-    return None if is_formula and re.fullmatch("[a-z]{3,4}", word) else False
+    word, other = sorted((gold, answer), key=len)
+    if re.fullmatch("[a-z]{3,4}", word) and re.search(r"[-+*^\\ ]", other) and not is_text(other):
+        return None
+    expected, given = ([part.strip(" ,") for part in around_words(text)] for text in (gold, answer))
+    return len(expected) == len(given) and all(
+        text_key(part) == text_key(said)
+        or (len(given) > 1 and bool(said and re.search(r"[=<>^\\]|\d[a-z]\b", part)) and equal(part, said))
+        for part, said in zip(expected, given, strict=True)
+    )
 
 
 def number_bases(gold: str, answer: str, _: Equal) -> bool | None:
@@ -179,7 +154,7 @@ def percentages(gold: str, answer: str, equal: Equal) -> bool | None:
         return None
     if equal(expected, given):
         return True
-    return (expected == gold or given == answer) and equal(without_percent(gold), without_percent(answer))
+    return (expected == gold or given == answer) and equal(*map(readings.without_percent, (gold, answer)))
 
 
 def free_constants(gold: str, answer: str, equal: Equal) -> bool | None:
@@ -193,40 +168,25 @@ def free_constants(gold: str, answer: str, equal: Equal) -> bool | None:
 
 
 RULES = (
-    plain_numbers,
-    yes_or_no,
-    several_choices,
-    choices,
-    quantifiers,
-    named_values,
-    set_builders,
-    regions,
-    clock_times,
-    ratios,
-    matrices,
-    tuples,
-    lists,
-    words,
-    number_bases,
-    scale_words,
-    units,
-    percentages,
-    free_constants,
+    *(plain_numbers, yes_or_no, several_choices, choices),
+    *(compounds.quantifiers, compounds.named_values, compounds.set_builders, compounds.regions),
+    *(clock_times, ratios, compounds.matrices, compounds.tuples, lists),
+    *(words, number_bases, scale_words, units, percentages, free_constants),
 )
 
 
 def compare(gold: str, answer: str, algebra: Equal) -> bool:
     def equal(gold: str, answer: str) -> bool:
         gold, answer = gold.strip(), answer.strip()
-        if gold == answer:
+        # First, or a comma would take a date apart.
+        if gold == answer or same_text(gold, answer) or f"\\text{{{gold}}}" == answer:
             return True
         is_long = max(len(gold), len(answer)) > LONGEST_ANSWER
         for rule in RULES[:1] if is_long else RULES:
             if (verdict := rule(gold, answer, equal)) is not None:
                 return verdict
-        if spelling_key(gold) == spelling_key(answer):
-            return True
-        return algebra(gold, answer) if is_long else algebra(for_algebra(gold), for_algebra(answer))
+        sides = (gold, answer) if is_long else map(readings.for_algebra, (gold, answer))
+        return spelling_key(gold) == spelling_key(answer) or algebra(*sides)
 
     return equal(one_notation(gold), one_notation(answer))
 
@@ -236,12 +196,8 @@ def accepted_near_miss(gold: str, algebra: Equal) -> str:
 
     Every change at a place must score, since one alone may keep the value, as in (-1)^3 and (-1)^5.
     """
-    if gold.isdigit() or len(gold) > LONGEST_ANSWER:
-        return ""
-    for copies in islice(near_misses(gold), PLACES_TRIED):
-        if all(compare(gold, copy, algebra) for copy in copies):
-            return copies[0]
-    return ""
+    places = () if gold.isdigit() or len(gold) > LONGEST_ANSWER else islice(near_misses(gold), PLACES_TRIED)
+    return next((copies[0] for copies in places if all(compare(gold, copy, algebra) for copy in copies)), "")
 
 
 def can_score(gold: str, algebra: Equal) -> bool:
@@ -249,25 +205,18 @@ def can_score(gold: str, algebra: Equal) -> bool:
     if PLACEHOLDER.fullmatch(gold) or SENTENCE.search(gold):
         return False
     text = untexted(gold := one_notation(gold))
-    if (
-        as_number(gold) is not None
-        or as_phrase(gold)
-        or as_choice(gold)[0]
-        or CLOCK.fullmatch(text)
-        or as_digits(text)
-        or SET_BUILDER.search(gold)
-    ):
+    is_plain = as_number(gold) is not None or CLOCK.fullmatch(text) or as_digits(text) or as_choice(gold)[0]
+    if is_plain or readings.as_phrase(gold) or SET_BUILDER.search(gold):
         return True
     if len(gold) <= LONGEST_ANSWER and (parts := parts_of(gold)) != [gold]:
         return all(can_score(part, algebra) for part in parts)
     value, unit = split_unit(without_scale(gold))
     if value != gold:
-        return can_score(value, algebra) and (
-            bool(set(unit) & set(QUALIFIERS)) or compare(gold, value, algebra)
-        )
+        is_needed = is_text(gold) or bool(set(unit) & set(QUALIFIERS))
+        return can_score(value, algebra) and (is_needed or compare(gold, value, algebra))
     if re.fullmatch(rf"[-\d.,/]+ \(?(?!(?:{FUNCTION_NAMES})\b)[A-Za-z]{{2,}}(?: [A-Za-z]+)+\)?", text):
         return False  # its words are no unit, so its bare value would not score
-    gold = for_algebra(gold.removesuffix("\\%"))
+    gold = readings.for_algebra(gold.removesuffix("\\%"))
     return as_number(gold) is not None or algebra(gold, gold)
 
 
@@ -279,30 +228,24 @@ def _no_algebra(_gold: str, _answer: str) -> bool:
     raise _NeedsAlgebraError
 
 
-def plainly_usable(gold: str) -> bool | None:
-    """`can_score`, or None if only a worker can tell."""
+def _plainly(judge: Callable[..., T], *texts: str) -> T | None:
     try:
-        return can_score(gold, _no_algebra)
+        return judge(*texts, _no_algebra)
     except _NeedsAlgebraError:
         return None
+
+
+def plainly_usable(gold: str) -> bool | None:
+    """`can_score`, or None if only a worker can tell. So are the next two for their functions."""
+    return _plainly(can_score, gold)
 
 
 def plain_near_miss(gold: str) -> str | None:
-    """`accepted_near_miss`, or None if only a worker can tell."""
-    try:
-        return accepted_near_miss(gold, _no_algebra)
-    except _NeedsAlgebraError:
-        return None
+    return _plainly(accepted_near_miss, gold)
 
 
 def plainly_equal(gold: str, answer: str) -> bool | None:
-    """`compare`, or None if only a worker can tell."""
-    if PLACEHOLDER.fullmatch(gold) or SENTENCE.search(gold):
-        return False
-    try:
-        return compare(gold, answer, _no_algebra)
-    except _NeedsAlgebraError:
-        return None
+    return not PLACEHOLDER.fullmatch(gold) and _plainly(compare, gold, answer)
 
 
 def _same_share(first: str, term: str, other_first: str, other_term: str, equal: Equal) -> bool:

@@ -1,12 +1,13 @@
 """The value that unmarked prose arrives at. Every scan of a whole response takes linear time."""
 
 import re
-from collections import deque
 
-from cero.grading.commitment import committed
-from cero.grading.marks import Span
+from cero.grading.commitment import LEAD, VERB, committed
+from cero.grading.marks import Span, last_match
+from cero.grading.readings import is_yes_or_no
 from cero.grading.spelling import FUNCTION_NAMES, LONGEST_ANSWER, tidy
 from cero.grading.units import QUALIFIERS, SCALE_WORDS
+from cero.grading.wording import RANGE_OR_DATE, repeats
 
 MATH_SPAN = re.compile(
     r"\$\$[^$]{1,500}\$\$|(?<![\\\d])\$[^$\n]{1,500}\$(?!\d)"
@@ -16,7 +17,7 @@ MINUS = "-−–‑‒‐﹣－"
 NUMBER = re.compile(
     rf"(?:(?<![A-Za-z\d)}}{MINUS}])[{MINUS}]\\?\$?)?"
     r"(?:\d{1,3}(?:(?:,|\{,\}|,\\!|\\,|[ \u00a0\u2009\u202f])\d{3}(?!\d))+(?:\.\d+)?|\d+(?:\.\d+)?|(?<![\w.])\.\d+)"
-    rf"(?: ?/ ?\d+)?(?: ?(?:\\?%|(?:percent|{SCALE_WORDS})\b|[万亿]))?"
+    rf"(?: ?[¼-¾⅐-⅞]|(?: \d+(?=/))? ?/ ?\d+)?(?: ?(?:\\?%|(?:percent|{SCALE_WORDS})\b|[万亿]))?|[¼-¾⅐-⅞]"
 )
 # A sign that is set apart. After other words, a dash is punctuation.
 LOOSE_SIGN = re.compile(
@@ -35,8 +36,14 @@ JOINED_AFTER = re.compile(rf"(?: +{OPERATOR} +|{OPERATOR} +| +(?=\\(?!text|math|
 COEFFICIENT = re.compile(rf"(?<![^\s=])(?:-?[\d.]*\d|\\?(?:{FUNCTION_NAMES})) \Z")
 UNWORKED_SUM = re.compile(rf"[{MINUS}+*/×·÷()\d.,$?! ]+")
 QUALIFIER = re.compile(rf" ?(?:[a-z]+ )?(?:{'|'.join(map(re.escape, QUALIFIERS))})(?![a-z])", re.IGNORECASE)
-PROSE_OPENING = re.compile(rf"(?!(?:{FUNCTION_NAMES})\b)(?:[A-Za-z']{{2,}}[,:]? +[\w$\\*{MINUS}]|I |[一-鿿])")
-ALTERNATIVES = re.compile(r"\b(?:or|not)\b|或")
+PROSE_OPENING = re.compile(rf"(?:{_WORD}[,:]? +[\w$\\*{MINUS}]|[AI] [a-z]{{2}}|[一-鿿])")
+# Before a word, a capital may open a name: "Only You".
+LEADS = re.compile(rf"^(?:, )?(?:{LEAD},? |(?i:{LEAD})(?:, | (?![A-Za-z]{{2}})))*")
+# A sentence has a verb, or a subject and a word that may be one. "Pier 39" and "numbers that end in 5" are none.
+SENTENCE = re.compile(
+    rf"(?<!that )(?<!\w which )\b(?:{VERB}|[a-z]{{3,}}ed(?! by))\b|\b(?:I|[Ww]e|[Ss]?[Hh]e|[Ii]t|[Tt]hey|That's)\b|: "
+    r"|[=一-鿿]|^(?!All|Any|Every)[A-Z].* (?!(?:(?<!total )of|in|to|by|with|from|before|after|first) )[a-z]+,? \W*\d"
+)
 
 # In "there are 10 ways to pick 2 cards", the 10 is stated and the 2 is an aside.
 ASIDE = (
@@ -44,27 +51,44 @@ ASIDE = (
     r"|to (?!get|give|make|be|obtain|reach|total|have|equal)[a-z]+|(?:when|if|for) \$?[a-z] ?(?:=|is))"
     r"(?: the| all| each| every| these| those| a| an| her| his| their)*+ ?"
 )
+COUNT_AND_ASIDE = re.compile(rf"[$*]*[\d.,]+\**(?: (?!or|and)[a-z]{{3,}}){{1,2}}\**(?= {ASIDE}\d)")
 BEFORE_ASIDE = re.compile(rf"(?:[A-Za-z,$] |\d (?=when|if|for)){ASIDE}[$*]*\Z")
 BEFORE_STATED = re.compile(
-    r"(?:\b(?:are|were|be|have|had|made|bought|spent|sold|need|total of|(?![Tt]hus|as|his|plus|minus)\w+(?:s|ed))|=)"
-    r"(?: exactly| only)? [$*]*\Z"
+    rf"(?:\b(?:{VERB}|total of|(?![Tt]hus|as|his|plus|minus)\w+(?:s|ed))|=)(?: {LEAD})? [$*]*\Z"
 )
 IN_BOLD = re.compile(r"\*\*(?![A-Za-z])[^*]*\d[^*]*\*\*")
 GOES_ON = re.compile(
     r"[=+×]|\b(?:is|are|so|gives?|gets?|makes?|leaves?|total|equals?|but|and|or|then|to \d)\b|^[ ,;]*$"
 )
+AFTERTHOUGHT = re.compile(
+    r"(?<!\.)(?<![ (][A-Z])(?<!^[A-Z])[.!] +[A-Z]|。|．(?!\d)|，(?=[一-鿿])(?!或)| \((?!or\b|mod\b)[A-Za-z]{2,}[ ,)]"
+    r"|[,;]? (?:because|since|as|which|where|so|but|and (?:we|I|it|this|that))[ ,]| [-–—] (?:an?|the) [a-z]{2}"
+)
+# Words after a value, which may hold another number: "36, found in 2 steps".
+REMARK = re.compile(
+    r"(?<=[\d$*])(?:[,;] (?!and|not|maybe|perhaps|possibly)[a-z]{3,} | (?:after|from|using|with) )"
+)
 
 
-def last_match(pattern: re.Pattern[str], text: str, start: int = 0) -> re.Match[str] | None:
-    return next(iter(deque(pattern.finditer(text, start), maxlen=1)), None)
+def opening(line: str, gold: str) -> str:
+    """A stated answer without the reasons or remarks that follow it. The gold's own full stop opens none."""
+    cuts = [cut.start() for cut in AFTERTHOUGHT.finditer(line, 0, LONGEST_ANSWER)]
+    if end := next((end for end in (len(line), *cuts[4::-1]) if repeats(line[:end], gold)), 0):
+        return line[:end]
+    # In "the sum of 3 and 4, which is 7" the value is yet to come.
+    is_prose = PROSE_OPENING.match(LEADS.sub("", line))
+    sentence = line.replace(" which is ", " equal to ") if is_prose else REMARK.split(line)[0]
+    line = line[: len(AFTERTHOUGHT.split(sentence, maxsplit=1)[0])]
+    return counted[0] if (counted := COUNT_AND_ASIDE.match(line)) else line
 
 
-def from_prose(line: str) -> str:
-    """The value in "The total is 46 apples". Anything else stays as it is."""
-    if len(line) > LONGEST_ANSWER or not PROSE_OPENING.match(line) or ALTERNATIVES.search(line):
-        return line
-    span = concluding_value(line)
-    return committed(line, span, marked=False) if span else line
+def from_prose(statement: str, gold: str) -> str:
+    """The value in the sentence "The total is 46 apples". Anything else is judged whole."""
+    if len(statement) > LONGEST_ANSWER or repeats(statement, gold):
+        return statement
+    is_sentence = PROSE_OPENING.match(statement) and SENTENCE.search(statement) and not is_yes_or_no(gold)
+    span = is_sentence and not re.search(r"\b(?:or|not)\b|或", statement) and concluding_value(statement)
+    return committed(statement, span, marked=False) if span else LEADS.sub("", statement)
 
 
 def concluding_value(text: str) -> Span | None:
@@ -96,7 +120,8 @@ def _stated_before_asides(head: str) -> Span | None:
 def _last_expression(text: str) -> Span | None:
     number, formula = last_match(NUMBER, text), last_match(MATH_SPAN, text)
     # A lone letter after the number names the unknown: "5 is the value of $x$".
-    if formula and (number is None or (formula.end() >= number.end() and not _is_letter(formula[0]))):
+    is_last = formula and number and formula.end() >= number.end()
+    if formula and (number is None or (is_last and not re.fullmatch("[A-Za-z]", tidy(formula[0])))):
         span = Span(formula[0], *formula.span())
     elif number:
         span = _around(text, number)
@@ -111,9 +136,8 @@ def _around(text: str, number: re.Match[str]) -> Span:
     """The 2 of a bare \\frac{1}{2}, 3:2 or x + 2 is no answer by itself."""
     floor, ceiling = max(0, number.start() - LONGEST_ANSWER), number.end() + LONGEST_ANSWER
     start = number.start() - len(re.split(r"[\s=：一-鿿]", text[floor : number.start()])[-1])
-    end = number.end() + len(
-        re.split(r"[\s，。一-鿿]", text[number.end() : ceiling], maxsplit=1)[0].rstrip(".,;")
-    )
+    tail = re.split(r"[\s，。一-鿿]", text[number.end() : ceiling], maxsplit=1)[0]
+    end = number.end() + len(tail.rstrip(".,;"))
     word = start, end
     while joined := JOINED_BEFORE.search(text, floor, start) or (
         re.match(r"[\\√π(]", text[start]) and COEFFICIENT.search(text, floor, start)
@@ -121,12 +145,9 @@ def _around(text: str, number: re.Match[str]) -> Span:
         start = joined.start()
     while joined := JOINED_AFTER.match(text, end, ceiling):
         end = joined.end()
-    if (start, end) != word or BARE_FORMULA.search(text[start:end]):
+    is_range = RANGE_OR_DATE.fullmatch(whole := text[start:end])
+    if is_range or (start, end) != word or BARE_FORMULA.search(whole):
         # A response that only repeats "12 + 7" has not added them.
-        return Span("" if UNWORKED_SUM.fullmatch(text, start, end) else text[start:end], start, end)
+        return Span("" if UNWORKED_SUM.fullmatch(whole) and not is_range else whole, start, end)
     qualifier = QUALIFIER.match(text, number.end())
     return Span(number[0] + (qualifier[0] if qualifier else ""), *number.span())
-
-
-def _is_letter(span: str) -> bool:
-    return re.fullmatch("[A-Za-z]", tidy(span)) is not None

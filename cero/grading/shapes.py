@@ -1,6 +1,7 @@
 """Taking a compound answer apart: names, tuples, matrices, sets and parts of the number line."""
 
 import re
+from itertools import pairwise
 from typing import NamedTuple
 
 from cero.grading.formulas import ANGLE_FUNCTIONS, SYMBOL
@@ -93,9 +94,8 @@ def as_tuple(text: str) -> tuple[str, list[str]]:
     if len(items) < 2 or "{" in brackets:
         return "", []
     labels = as_enclosed(names[0])[1] if names else []
-    return brackets, [f"{a}={b}" for a, b in zip(labels, items, strict=True)] if len(labels) == len(
-        items
-    ) else items
+    named = [f"{label}={item}" for label, item in zip(labels, items, strict=False)]
+    return brackets, named if len(labels) == len(items) else items
 
 
 def as_members(text: str) -> list[str]:
@@ -104,7 +104,8 @@ def as_members(text: str) -> list[str]:
     members: list[str] = []
     for item in inner if brackets == "{}" and not SET_BUILDER.search(text) else as_items(text):
         both = [re.sub(r"\\mp", b, re.sub(r"\\pm(?![a-z])", a, item)) for a, b in ("+-", "-+")]
-        members += dict.fromkeys(both)
+        # With a plus before it, the 3-2 of 3 ± 2 is no range.
+        members += [re.sub(r"^\d[\d. ]*-", r"+\g<0>", each) for each in both] if both[0] != item else [item]
     return members
 
 
@@ -154,9 +155,8 @@ def _piece(text: str, variables: set[str]) -> list[Stretch] | None:
     sides, signs = split_outside(text, RELATION)
     if not signs:
         return _interval(text)
-    if (signs[0] in (">", "\\ge") and len(signs) == 2) or (
-        len(signs) == 1 and not VARIABLE.fullmatch(sides[0])
-    ):
+    is_falling = len(signs) == 2 and signs[0] in (">", "\\ge")
+    if is_falling or (len(signs) == 1 and not VARIABLE.fullmatch(sides[0])):
         sides, signs = sides[::-1], [MIRRORED.get(sign, sign) for sign in reversed(signs)]
     if not (all(sides) and VARIABLE.fullmatch(variable := sides[len(signs) - 1])):
         return None
@@ -186,14 +186,10 @@ def _interval(text: str) -> list[Stretch] | None:
 
 
 def _line_without(holes: list[str]) -> list[Stretch] | None:
-    if len(holes) > 1:
-        if any(as_number(hole) is None for hole in holes):
-            return None
-        holes = sorted(holes, key=lambda hole: as_number(hole) or 0)
-    return [
-        Stretch(*ends, False, False)
-        for ends in zip([WHOLE_LINE.low, *holes], [*holes, WHOLE_LINE.high], strict=True)
-    ]
+    if len(holes) > 1 and any(as_number(hole) is None for hole in holes):
+        return None
+    ends = [WHOLE_LINE.low, *sorted(holes, key=lambda hole: as_number(hole) or 0), WHOLE_LINE.high]
+    return [Stretch(low, high) for low, high in pairwise(ends)]
 
 
 def _overlap(first: Stretch, second: Stretch) -> list[Stretch]:

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Callable
+from functools import partial, reduce
 
 from cero.grading.marks import closing_brace
 
@@ -24,6 +25,8 @@ SUBSCRIPTS = re.compile("[₀-₎ₐ-ₜᵢⱼ]+")
 NUMBER_SET = re.compile("[ℕℤℚℝℂ]")
 ROOT_DEGREES = {"√": "", "∛": "[3]", "∜": "[4]"}
 VULGAR_FRACTION = re.compile("[¼-¾⅐-⅞]")
+# In order, under their names. Each is a pattern and what replaces it.
+Rewrites = dict[str, tuple[str, str | Callable[[re.Match[str]], str]]]
 
 
 def _repeating_decimal(match: re.Match[str]) -> str:
@@ -32,8 +35,12 @@ def _repeating_decimal(match: re.Match[str]) -> str:
     return rf"\frac{{{numerator}}}{{{'9' * len(repeated)}{'0' * len(fixed)}}}"
 
 
-# In order. Each is a pattern and what replaces it.
-SPELLINGS: dict[str, tuple[str, str | Callable[[re.Match[str]], str]]] = {
+def rewriter(table: Rewrites) -> Callable[[str], str]:
+    steps = [partial(re.compile(pattern).sub, replacement) for pattern, replacement in table.values()]
+    return lambda text: reduce(lambda text, step: step(text), steps, text)
+
+
+SPELLINGS: Rewrites = {
     "LaTeX's thousands separators": (r"(?<=\d)(?:\{,\}|,\\! ?|\\, ?)(?=\d{3}(?!\d))", ""),
     "delimiters": (r"(?<!\\)\\[()\[\]]|\\?\$|`|\\(?:left|right)(?![a-zA-Z])\.?|\\!", ""),
     "switches of style": (
@@ -78,9 +85,9 @@ SPELLINGS: dict[str, tuple[str, str | Callable[[re.Match[str]], str]]] = {
     # The parser takes whole numbers side by side for a mixed number: 1 2 would be 3, and 2(3) 5.
     "numbers side by side": (r"^(-?\d+) (?=\d{1,2}(?: |$))", r"\1, "),
     "a product by brackets": (r"(?<![\w_^])(\d+|\(\d+\)) ?(?=\((?:\d|\\frac))", r"\1\\cdot "),
-    "a mixed number": (r"^(-?\d+) (\d+)/(\d+)$", r"\1\\frac{\2}{\3}"),
+    "a mixed number": (r"^(-?\d+) (\d+)/(\d+)(?=$| [A-Za-z]{2}| ?\\text|\\%)", r"\1\\frac{\2}{\3}"),
 }
-_COMPILED = [(re.compile(pattern), replacement) for pattern, replacement in SPELLINGS.values()]
+_respelt = rewriter(SPELLINGS)
 
 
 def tidy(text: str) -> str:
@@ -93,9 +100,7 @@ def tidy(text: str) -> str:
         text = NUMBER_SET.sub(r"\\mathbb{\g<0>}", text)
         text = unicodedata.normalize("NFKC", VULGAR_FRACTION.sub(_as_latex_fraction, text))
         text = "".join(character for character in text if unicodedata.category(character) != "Sc")
-    text = _unstyled(text.translate(SYMBOLS))
-    for pattern, replacement in _COMPILED:
-        text = pattern.sub(replacement, text)
+    text = _respelt(_unstyled(text.translate(SYMBOLS)))
     while text.startswith("{") and closing_brace(text, 0, len(text)) == len(text) - 1 and "," not in text:
         text = text[1:-1].strip()
     return text

@@ -6,7 +6,7 @@ from cero.grading.spelling import FUNCTION_NAMES, LONGEST_ANSWER, TEXT, untexted
 
 SCALES = {"dozen": 12, "hundred": 100, "thousand": 10**3, "lakh": 10**5, "crore": 10**7}
 SCALES |= {"million": 10**6, "billion": 10**9, "trillion": 10**12, "万": 10**4, "亿": 10**8}
-SCALE_WORDS = f"(?:{'|'.join(SCALES)}|half|halve|third|quarter|fifth|tenth)s?"
+SCALE_WORDS = f"(?:{'|'.join(SCALES)})s?"
 
 
 def _spellings(table: str) -> dict[str, str]:
@@ -28,13 +28,23 @@ MEASURES = _spellings(
     "deg degree, rad radian, c celsius, f fahrenheit, k kelvin, ohm omega, n newton, j joule, w watt, v volt, "
     "2 square sq squared, 3 cubic cu cubed"
 )
+# Words that make another value of the one before them.
+CHANGES = (
+    r"(?:(?:squared|cubed)(?! ?(?:units?|[a-z]*met[er]{2}s?|inch|f[eo]+t|[ckm]?m\b))|doubled|tripled|halved|factorial"
+    r"|repeating|recurring|remainder|pi|(?:raised )?to the (?:\w+ )?power|below zero|root \d+"
+    r"|and an? (?:half|third|quarter)|onwards?|(?:more|less) than (?:twice|[b-z])"
+    r"|(?:plus|minus|times|over|(?:divid|multipli)ed by) \$?(?:\d++(?! \w)|[b-z]|pi))"
+)
+FRACTIONS = (
+    r"(?:half|halves|(?:third|quarter|(?:four|fif|six|seven|eigh|nin|\w*tee?n|twelf|\w+(?:tie|red|and))th)s?)"
+)
 # Nouns are endless, so it is the words that cannot be part of a unit that are listed.
 NOT_A_UNIT = re.compile(
-    rf"\b(?:{SCALE_WORDS}|(?!sec\b)(?:{FUNCTION_NAMES})|or|and|but|if|unless|except|than|least|most|plus|minus|factorial"
+    rf"\b(?:{SCALE_WORDS}|{FRACTIONS}|(?!sec\b)(?:{FUNCTION_NAMES})|or|and|but|if|unless|except|than|least|most|plus|minus"
     r"|is|are|was|be|does|can|cannot|not|no|never|nor|\w+n't|fails?|impossible|invalid"
     r"|wrong|incorrect|false|maybe|perhaps|possibly|probably|otherwise|negative"
     r"|zero|one|two|three|four|five|six|seven|eight|nine|ten|eleven|twelve|\w+teen|(?:twen|thir|for|fif|six|seven|eigh|nine)ty)\b"
-    r"|^ ?(?:squared|cubed|doubled|halved|times [a-z]\b|(?-i:[b-dknopqrtux-z])$)",
+    rf"|^\W*(?:{CHANGES}\b|(?-i:[b-dknopqrtux-z])$)",
     re.IGNORECASE,
 )
 POWER = r"(?:\^\{?-?[1-4]\}?)?"
@@ -70,9 +80,7 @@ def split_unit(text: str) -> tuple[str, list[str]]:
     words = words.replace("^\\circ", " deg ").replace("mph", "mi per h").lower()
     found = re.findall(r"[ap]\.m\.?|b\.c\.|[a-z]+|[2-4]|[一-鿿]+", words)
     inverse = ["per"] * bool(re.search(r"/|\bper\b|\^\{?-", words))
-    return value, [
-        _one_spelling(word) for word in found if word not in ("per", "cdot", "of", "the")
-    ] + inverse
+    return value, [_one_spelling(w) for w in found if w not in ("per", "cdot", "of", "the")] + inverse
 
 
 def measure_named(text: str) -> str:
@@ -96,7 +104,7 @@ def units_agree(gold: list[str], answer: list[str]) -> bool:
         if _measure(measures) != _measure(named) or (is_rate and ("per" in gold) != ("per" in answer)):
             return False
         rest, others = rest - set(measures), others - set(named)
-    return not rest or not others or bool(rest & others)
+    return rest <= others or others <= rest  # red balls are balls, but no blue ones
 
 
 def _measure(words: list[str]) -> tuple[list[str], list[str]]:

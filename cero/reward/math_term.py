@@ -7,12 +7,16 @@ from typing import Any
 
 from cero.config.reward import RewardConfig
 from cero.grading.extraction import gold_answer, written_answer
+from cero.grading.marks import marked_gold
 from cero.grading.options import option_values
 from cero.grading.rules import plain_near_miss, plainly_equal, plainly_usable
 from cero.grading.spelling import LONGEST_ANSWER, tidy
 from cero.records import ALTERNATIVES, SPELLINGS
 from cero.reward.pool import WorkerPool
 from cero.reward.scores import KILLED, Score, Submission, settled, when_all
+
+# How a response repeats a gold in each answer format. `any` takes them all.
+REPEATED = {"boxed": "\\boxed{{{}}}", "answer_line": "Answer: {}", "tags": "<answer>{}</answer>"}
 
 
 class MathTerm:
@@ -47,13 +51,18 @@ class MathTerm:
 
     def _score(self, submission: Submission) -> Future[Score]:
         golds = [gold_answer(gold) for gold in submission.gold.split(ALTERNATIVES)]
-        found = written_answer(submission.response, self._format, submission.opens_thinking, gold=golds[0])
-        if not (answer := tidy(found)):
+        answers = {gold: self._answer(gold, submission.response, submission.opens_thinking) for gold in golds}
+        if not any(answers.values()):
             return settled(Score(0.0, answered=False))
-        verdicts = [self._right(gold, answer, submission.prompt) for gold in golds]
+        verdicts = [
+            self._right(gold, answer, submission.prompt) for gold, answer in answers.items() if answer
+        ]
         return when_all(
             verdicts, lambda right: KILLED if None in right and not any(right) else Score(float(any(right)))
         )
+
+    def _answer(self, gold: str, response: str, opens_thinking: bool = False) -> str:
+        return tidy(written_answer(response, self._format, opens_thinking, gold=gold))
 
     def _right(self, gold: str, answer: str, problem: str) -> Future[Any]:
         """A choice may be answered by its option's value, if no other option has that value too."""
@@ -67,16 +76,23 @@ class MathTerm:
         )
 
     def _checks(self, gold: str) -> list[Future[Any]]:
-        first, *others = answers = [
-            gold_answer(g) for g in gold.replace(SPELLINGS, ALTERNATIVES).split(ALTERNATIVES)
-        ]
+        cells = gold.replace(SPELLINGS, ALTERNATIVES).split(ALTERNATIVES)
+        first, *others = answers = [gold_answer(cell) for cell in cells]
         checks = [
             self._pool.submit("usable", gold=answer)
             if (plain := plainly_usable(answer)) is None
             else settled(plain)
             for answer in answers
         ]
+        checks += [check for cell in cells if not cell.isdigit() for check in self._repeats(cell)]
         return checks + [self._equal(first, other) for other in others if SPELLINGS in gold]
+
+    def _repeats(self, cell: str) -> list[Future[Any]]:
+        """Whether a response that only repeats the gold scores, in each way that the format allows."""
+        gold, written = gold_answer(cell), " ".join(marked_gold(cell).split())
+        marks = [mark for name, mark in REPEATED.items() if self._format in (name, "any")]
+        answers = {self._answer(gold, mark.format(written)) for mark in marks}
+        return [self._equal(gold, answer) for answer in answers]
 
     def _equal(self, gold: str, answer: str) -> Future[Any]:
         if (plain := plainly_equal(gold, answer)) is not None:

@@ -28,7 +28,7 @@ def boxed(gold, answer, **fields):
 
 CASES = [
     case
-    for name in ("cases", "more_cases", "kinds", "more_kinds", "models", "more_models")
+    for name in ("cases", "more_cases", "kinds", "more_kinds", "models", "more_models", "words", "more_words")
     for case in read(Path(__file__).parent / f"{name}.jsonl")
 ]
 
