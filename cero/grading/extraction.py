@@ -64,6 +64,8 @@ def written_answer(
     text = after_thinking(response, opens_thinking)
     if text.isascii() and text.isdigit():
         return text if answer_format == "any" else ""
+    if answer_format == "any" and len(text) <= LONGEST_ANSWER and repeats(text, gold):
+        return text
     text = text.replace("<|begin_of_box|>", "\\boxed{").replace("<|end_of_box|>", "}")
     read = {"answer_line": _labelled, "tags": _tagged, "any": _latest_mark}.get(answer_format)
     span = last_tags(text) if verbatim and read is _tagged else read(text, gold) if read else last_boxes(text)
@@ -158,8 +160,6 @@ def _introduced(text: str, gold: str, start: int) -> Span:
         return Span(inner.text if inner else fence[1].strip(), *fence.span())
     display = MATH_SPAN.match(text, start) if text.startswith(("$$", "\\["), start) else None
     line = display[0] if display and "\n" in display[0] else text[start:].partition("\n")[0]
-    if repeats(said := opening(line, gold), gold):
-        return Span(said, start, start + len(said))
     # A sentence may lead up to a value on the next line.
     if PROSE_OPENING.match(line) and re.search(r"(?:\b(?:is|are|equals|by|be)|[:=])[ :*\r]*\Z", line[-20:]):
         following = len(text) - len(text[start + len(line) :].lstrip())
@@ -167,6 +167,7 @@ def _introduced(text: str, gold: str, start: int) -> Span:
             return Span(value[0], following, following + len(value[0]))
     if mark := last_tags(line) or last_boxes(line):
         return Span(mark.text, start + mark.start, start + mark.end)
+    said = opening(line, gold)
     # The stars of a value in bold are needed to find it.
     found = from_prose(said.strip() if PROSE_OPENING.match(said) else said.strip("* \r"), gold)
     return Span(found.strip("* \r"), start, start + len(said))
@@ -178,7 +179,5 @@ def _unmarked(text: str, gold: str) -> str:
         return said.pop() if len(said) == 1 else ""
     if (choice := unmarked_choice(text, bool(as_choice(gold)[0]))) is not None:
         return choice
-    if len(text) <= LONGEST_ANSWER and repeats(text, gold):
-        return text
     found = _fenced(text) or concluding_value(text)
     return committed(text, found, marked=False) if found else ""

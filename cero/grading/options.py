@@ -22,7 +22,7 @@ UNPICKED = re.compile(
 CHOICE_LINE = re.compile(r"[ *$-]*(?:Option )?\(?([A-J])(?:[.):]\**( .*)?|[.)]?[ *$.]*)")
 CALLED_RIGHT = re.compile(
     r"(?:\b(?:[Oo]ption|[Cc]hoice) \**\(?|\bis \**\()([A-J])\)?\**\.?\s*\Z"
-    rf"|(?:[Oo]ption |[Cc]hoice |\(|(?m:^)|[.,;] |\b[Ss]o )[*(]*{LETTER}"
+    rf"|(?:[Oo]ption |[Cc]hoice |\(|(?m:^)|[.,;] |\b[Ss]o )[*(]{{0,3}}{LETTER}"
     r"\)?\** is (?:also |the )?(?:correct|right|best|answer)\b"
 )
 DOUBTED = re.compile(r"(?:\b(?:or|not|maybe|perhaps|and|out|if|whether)|n't)\b[^.\n]*\Z", re.IGNORECASE)

@@ -63,3 +63,8 @@ def test_the_gold_check_refuses_a_gold_that_the_format_cannot_hold():
             math_term, "plainly_usable", lambda _: True
         )  # all can be read, so only the repeat decides
         assert grader.usable_golds([*golds, "Tag </answer> Two", "Tag <think>"]) == [True] * 3 + [False] * 2
+
+
+def test_repeating_the_gold_does_not_outrank_a_later_box_on_its_line(scores):
+    response = r"Answer: \boxed{Amy}. No, it is \boxed{Bob}"
+    assert [scores("answer_line", gold, response) for gold in ("Amy", "Bob")] == [False, True]
