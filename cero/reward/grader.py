@@ -159,6 +159,8 @@ def _scores(term: Term, submissions: Sequence[Submission], score_truncated: bool
     def without_asking(submission: Submission) -> Score | None:
         if submission.episode and submission.episode.failure:
             return Score(None)
+        if isinstance(term, MathTerm) and not submission.gold:  # which only a teacher's prompts may lack
+            return Score(None)
         return CUT_OFF if submission.truncated and not (score_truncated or term.scores_cut_offs) else None
 
     known = [without_asking(each) for each in submissions]

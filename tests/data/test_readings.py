@@ -8,8 +8,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from cero.compat.templating import EarlierTemplater
 from cero.config import Config
-from cero.config.data import SourceOptions
+from cero.config.data import DataConfig, SourceOptions
 from cero.config.reward import RewardConfig
 from cero.data import prepare_data
 from cero.data.problems import load_problems
@@ -235,6 +236,20 @@ def test_the_templates_own_system_prompt_is_warned_of_and_can_be_removed(prepare
         == '<s>[user]Add 1 and 1. End with "Answer:".</s>[assistant]'
     )
     assert removed.warnings == []
+
+
+def test_a_system_prompt_goes_with_its_bos_where_every_turn_opens_with_one(prepare, jsonl, make_tokenizer):
+    tokenizer = make_tokenizer(
+        "{% if messages[0].role != 'system' %}<s>system Be kind.</s>{% endif %}"
+        "{% for turn in messages %}<s>{{ turn.role }} {{ turn.content }}</s>{% endfor %}"
+        "{% if add_generation_prompt %}<s>assistant {% endif %}"
+    )
+    data = prepare(
+        tokenizer, train=jsonl([{"problem": "Go.", "answer": 2}]), system_prompt="", instruction=""
+    )
+    assert tokenizer.decode(data.train[0].token_ids) == "<s>user Go.</s><s>assistant "
+    earlier = EarlierTemplater(tokenizer, DataConfig(system_prompt=""))
+    assert earlier.render([{"role": "user", "content": "Go."}]).startswith("<s><s>user"), "for begun runs"
 
 
 def test_a_tokenizer_that_corrupts_the_prompts_is_refused(prepare, make_tokenizer):
