@@ -25,7 +25,7 @@ demo: setup
 	$(BIN)/cero-train --config demo.yaml
 
 test: setup
-	$(BIN)/pytest --numprocesses=$(WORKERS) --dist=loadfile
+	$(BIN)/pytest --numprocesses=$(WORKERS) --dist=loadfile --no-loadscope-reorder
 
 model-test: $(MODELS_INSTALLED)
 	$(BIN)/python -m tests.models.sweep --output $$(mktemp -d)

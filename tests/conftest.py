@@ -1,9 +1,13 @@
 import functools
+import gc
 import os
+from collections import Counter
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+from cero.runtime.garbage import loading_libraries, own_the_process
 
 os.environ.update(
     HF_HUB_OFFLINE="1",
@@ -19,6 +23,27 @@ if workers := os.environ.get("PYTEST_XDIST_WORKER_COUNT"):  # more threads than 
 CLEAN_ENVIRONMENT = dict(os.environ)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
 settings.load_profile("seeded")
+own_the_process()
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    with loading_libraries():
+        return (yield)
+
+
+def pytest_collection_modifyitems(items):
+    """Slow files go first, so that no worker is left with one while the others have nothing to do."""
+    commands = Counter(item.path for item in items if "environment" in item.fixturenames)
+    engines = {item.path for item in items if item.get_closest_marker("engines")}
+    items.sort(key=lambda item: (-commands[item.path], item.path not in engines))
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _earlier_objects_frozen():
+    """DeepSpeed collects garbage whenever it starts ZeRO-3, and would walk through every library each time."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

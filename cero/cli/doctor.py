@@ -3,6 +3,7 @@
 import argparse
 
 from cero.cli.ranks import NPROC_HELP, run_as_rank
+from cero.runtime.garbage import loading_libraries
 from cero.runtime.launch import prepare_environment, ranks_to_start, start_ranks
 
 TIMEOUT_MINUTES = 5
@@ -20,6 +21,7 @@ def run(args: argparse.Namespace) -> int:
     if ranks > 1:
         return start_ranks(ranks, ["doctor"])
     prepare_environment()
-    from cero.training.doctor import examine
+    with loading_libraries():
+        from cero.training.doctor import examine
 
     return run_as_rank(examine, TIMEOUT_MINUTES)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cero.cli.ranks import NPROC_HELP, run_as_rank
+from cero.runtime.garbage import loading_libraries
 from cero.runtime.launch import prepare_environment, ranks_to_start, start_ranks
 
 if TYPE_CHECKING:
@@ -43,8 +44,9 @@ def run(args: argparse.Namespace) -> int:
     job = _job(args)
 
     def work(world: "World") -> int:
-        from cero.evaluation.scores import format_scores
-        from cero.evaluation.standalone import evaluate_model
+        with loading_libraries():
+            from cero.evaluation.scores import format_scores
+            from cero.evaluation.standalone import evaluate_model
 
         scores = evaluate_model(
             job.config, world, args.output or job.parent, weights=job.weights, steps=job.steps
@@ -57,7 +59,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _job(args: argparse.Namespace) -> "EvaluationJob":
-    from cero.runs.saved_runs import evaluation_job
+    with loading_libraries():
+        from cero.runs.saved_runs import evaluation_job
 
     overrides = list(args.overrides)
     if args.sets:

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from cero import __version__
 from cero.errors import TrainingError, UserError
 from cero.runtime.environment import own_environment
+from cero.runtime.garbage import own_the_process
 
 COMMANDS = {
     "train": "Train a model, or resume its training.",
@@ -45,6 +46,7 @@ def _command_line() -> list[str]:
         os.execve(sys.executable, sys.orig_argv, {**os.environ, "PYTHONUTF8": "1"})
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    own_the_process()
     return sys.argv[1:]
 
 

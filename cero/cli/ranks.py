@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from cero.cli.heap import keep_freed_memory
 from cero.errors import TrainingError, UserError
+from cero.runtime.garbage import loading_libraries
 from cero.runtime.launch import prepare_environment
 
 if TYPE_CHECKING:
@@ -17,9 +18,10 @@ NPROC_HELP = "processes to start on this node (default: one a visible GPU)"
 
 def run_as_rank(work: Callable[["World"], int], timeout_minutes: float) -> int:
     prepare_environment()
-    import torch.distributed as dist
+    with loading_libraries():
+        import torch.distributed as dist
 
-    from cero.runtime.world import join_world
+        from cero.runtime.world import join_world
 
     world = join_world(timeout_minutes)
     if world.device.type == "cpu":

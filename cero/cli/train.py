@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from cero.cli.ranks import NPROC_HELP, run_as_rank
 from cero.errors import UserError
+from cero.runtime.garbage import loading_libraries
 from cero.runtime.launch import EXIT_INTERRUPTED, EXIT_STOPPED, ranks_to_start, start_ranks
 from cero.training.signals import Stopped, StopRequest
 
@@ -33,8 +34,9 @@ def run(args: argparse.Namespace) -> int:
     if args.gpu_gib is not None and not (args.dry_run and 0 < args.gpu_gib < 10_000):
         raise UserError("--gpu-gib goes with --dry-run, and takes a size such as 24.")
     if args.dry_run:
-        from cero.checks.dry_run import dry_run
-        from cero.runtime.console import open_screen
+        with loading_libraries():
+            from cero.checks.dry_run import dry_run
+            from cero.runtime.console import open_screen
 
         with open_screen(is_main=True):
             print(*dry_run(config, args.nproc, args.gpu_gib), sep="\n")
@@ -46,7 +48,8 @@ def run(args: argparse.Namespace) -> int:
             return EXIT_STOPPED if stop.made else start_ranks(ranks, arguments)
 
         def work(world: "World") -> int:
-            from cero.training.start import train
+            with loading_libraries():
+                from cero.training.start import train
 
             try:
                 train(config, world, stop)

@@ -15,6 +15,7 @@ from cero.errors import UserError
 from cero.models.source import ModelSource
 from cero.records import Request, Rollout, Sampling
 from cero.rollout.progress import Decoding, Endings
+from cero.runtime.garbage import loading_libraries
 
 
 class Engine(Protocol):
@@ -58,7 +59,9 @@ def choose_engine(config: RolloutConfig, source: ModelSource | None, ranks: int)
     if name != "transformers" and source is not None and not source.packs:
         from cero.rollout.vllm_models import why_not
 
-        if (cause := why_not(source)) and name == "vllm":
+        with loading_libraries():
+            cause = why_not(source)
+        if cause and name == "vllm":
             raise UserError(f"{cause}. Set rollout.engine=transformers, which is slow.")
         if cause:
             logging.getLogger("cero").warning(f"{cause}, so the slow transformers engine stands in.")

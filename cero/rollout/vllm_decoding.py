@@ -35,6 +35,7 @@ class VllmDecoding:
             logprobs=0,
             flat_logprobs=True,
             detokenize=False,
+            skip_clone=True,  # no other request shares these
             output_kind=RequestOutputKind.DELTA if self._watched else RequestOutputKind.FINAL_ONLY,
         )
         self._rows[name := next(self._names)] = row

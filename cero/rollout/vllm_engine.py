@@ -1,6 +1,7 @@
 """A vLLM worker inside the learner's own process."""
 
 import gc
+import importlib
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -33,6 +34,7 @@ from cero.rollout.vllm_models import (
     write_config,
 )
 from cero.rollout.vllm_models import why_not as why_not
+from cero.runtime.garbage import loading_libraries
 
 CPU_PREFILL_TOKENS = PREFILL_TOKENS  # its released name
 
@@ -54,7 +56,13 @@ class VllmEngine:
         os.environ.setdefault("VLLM_NO_USAGE_STATS", "1")
         # Triton's float32 products are TF32 by default, whose rounding alone would trip the sync guard.
         os.environ.setdefault("TRITON_F32_DEFAULT", "ieee")
-        with _transformers_left_alone(self._outline) as eager, self._plain_convolutions():
+        with (
+            _libraries_frozen(self._outline),
+            _transformers_left_alone(self._outline) as eager,
+            self._plain_convolutions(),
+            # vLLM would start Python anew to look at the model's class, lest this process touch CUDA.
+            patch("vllm.model_executor.models.registry._run_in_subprocess", lambda look: look()),
+        ):
             uncompiled = config.model_copy(update={"cuda_graphs": False, "cpu_compile": False})
             self._start(uncompiled if eager else config, context)
         self._cpu_memory: CpuMemory | None = None
@@ -127,7 +135,10 @@ class VllmEngine:
         from vllm.distributed import parallel_state
 
         # vLLM would end torch's process group too, which the learner and the caller still use.
-        with patch.object(parallel_state, "destroy_distributed_environment"):
+        with (
+            patch.object(parallel_state, "destroy_distributed_environment"),
+            nullcontext() if self._on_gpu else patch.object(gc, "collect"),  # the one below is enough
+        ):
             self._llm.llm_engine.engine_core.shutdown()
         del self._llm, self._cpu_memory
         gc.collect()
@@ -142,6 +153,24 @@ class VllmEngine:
 
     def _plain_convolutions(self) -> AbstractContextManager[object]:
         return nullcontext() if self._on_gpu or has_delta_rule(self._outline) else unpacked_convolutions()
+
+
+@contextmanager
+def _libraries_frozen(outline: Any) -> Iterator[None]:
+    """vLLM collects garbage several times as it starts, then freezes what is left until it shuts down.
+
+    With the libraries frozen beforehand, it walks through its own objects alone.
+    """
+    gc.collect()  # an earlier run's model must not be frozen with them
+    with loading_libraries():
+        importlib.import_module("vllm.entrypoints.llm")
+        is_recurrent(outline)  # which imports the model's code
+        gc.freeze()
+    try:
+        yield
+    except BaseException:
+        gc.unfreeze()  # no shutdown will
+        raise
 
 
 @contextmanager

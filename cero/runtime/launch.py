@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from cero.errors import TrainingError, UserError
+from cero.runtime.garbage import loading_libraries
 
 STOP_SIGNALS = (signal.SIGTERM, signal.SIGUSR1)
 EXIT_STOPPED = 75  # EX_TEMPFAIL: saved but not finished, so run the same command again
@@ -31,7 +32,10 @@ def ranks_to_start(requested: int | None) -> int:
                 "--nproc starts its own processes. Leave it out under torchrun, accelerate or srun."
             )
         return 1
-    import torch
+    if requested is not None and requested > 1 and not NVIDIA_DEVICE.exists():
+        return requested  # the ranks need not wait for torch to load and count no GPUs
+    with loading_libraries():
+        import torch
 
     gpus = torch.cuda.device_count()
     if requested is not None and (requested < 1 or 0 < gpus < requested):

@@ -13,6 +13,7 @@ from transformers import PreTrainedModel
 from cero.learner.grpo import Learner
 from cero.learner.zero import ZeroModel
 from cero.models.source import open_model
+from cero.runtime.garbage import own_the_process
 from cero.runtime.world import join_world
 from tests.factories import UNEVEN_REWARDS, make_config, save_random_model
 from tests.learner.comparison import adapter_errors, compare
@@ -44,9 +45,11 @@ LOADED = {
 
 
 def main(model, output):
+    own_the_process()
     world = join_world(timeout_minutes=2)
     results = {}
     for name, (overrides, rewards) in CASES.items():
+        gc.freeze()  # or ZeRO-3, which collects garbage as it starts, would walk through every library
         learner, _, results[name] = compare(model, world, overrides, rewards)
         if name == "zero 3, uneven":
             results["export"] = _export_error(learner, world, output / "final")
@@ -126,7 +129,6 @@ def _largest_share_held(world, folder, family, copies, *overrides):
         patch.object(PreTrainedModel, "save_pretrained", after_noting(PreTrainedModel.save_pretrained)),
     ):
         learner.export(folder / "final")
-    gc.unfreeze()
     world.gather(None)
     same = torch.equal(*(flatten(load_plain(each).parameters()) for each in (model, folder / "final")))
     files = len(list((folder / "final").glob("*.safetensors")))

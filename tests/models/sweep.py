@@ -14,6 +14,8 @@ import tempfile
 import traceback
 from pathlib import Path
 
+from cero.runtime.garbage import loading_libraries
+
 PAGE = Path(__file__).parents[2] / "docs/models.md"
 MARK = "<!-- The table below is written by `python -m tests.models.sweep --write`. -->\n"
 MUST_PASS = {
@@ -129,10 +131,9 @@ def _import_once_for_all():
     importlib.import_module("tests.conftest")
     importlib.import_module("cero.runtime.launch").prepare_environment()
     os.environ.update(CUDA_VISIBLE_DEVICES="", DS_ACCELERATOR="cpu", VLLM_ENABLE_V1_MULTIPROCESSING="0")
-    for name in SLOW_TO_IMPORT:
-        importlib.import_module(name)
-    # vLLM would start Python anew to look at each model's class.
-    importlib.import_module("vllm.model_executor.models.registry")._run_in_subprocess = lambda look: look()
+    with loading_libraries():
+        for name in SLOW_TO_IMPORT:
+            importlib.import_module(name)
     importlib.import_module("vllm.platforms").current_platform.register_triton_kernel_overrides()
     gc.collect = lambda *_: 0  # a third of the time, in processes that are about to end
 

@@ -20,7 +20,8 @@ def test_balance_evens_out_cost_and_leaves_spare_shares_empty():
     assert balance([3], 3) == [[0], [], []]
 
 
-def test_by_default_there_is_a_rank_for_each_gpu(monkeypatch):
+def test_by_default_there_is_a_rank_for_each_gpu(monkeypatch, tmp_path):
+    monkeypatch.setattr("cero.runtime.launch.NVIDIA_DEVICE", tmp_path)
     monkeypatch.setattr(os, "environ", {"SLURM_NTASKS": "8"})  # a batch script's shell is no srun task
     monkeypatch.setattr("torch.cuda.device_count", lambda: 4)
     assert (ranks_to_start(None), ranks_to_start(2)) == (4, 2)

@@ -1,4 +1,8 @@
+import os
+import pickle
+
 import pytest
+from filelock import FileLock
 
 from cero.config import load_config
 from cero.training.start import train
@@ -16,8 +20,14 @@ QUICK = [
 @pytest.fixture(scope="session")
 def unbroken(tmp_path_factory, environment):
     """tiny.yaml as shipped, on vLLM: its folder and what it printed."""
-    folder = tmp_path_factory.mktemp("unbroken")
-    return folder, run(train_command(folder), environment)
+    own = tmp_path_factory.getbasetemp()
+    shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own  # one worker runs it for all
+    outcome = shared / "unbroken.pickle"
+    with FileLock(shared / "unbroken.lock"):
+        if not outcome.exists():
+            folder = tmp_path_factory.mktemp("unbroken")
+            outcome.write_bytes(pickle.dumps((folder, run(train_command(folder), environment))))
+    return pickle.loads(outcome.read_bytes())
 
 
 @pytest.fixture

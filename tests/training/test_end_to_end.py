@@ -55,6 +55,7 @@ def test_library_chatter_stays_off_the_screen(unbroken):
     assert done.stdout == ""
     assert "INFO" not in done.stderr
     assert "WARNING" not in done.stderr
+    assert done.stderr.splitlines()[-1].startswith("The model is in ")
     assert all(word in done.stderr for word in ("rollouts, step", "reward", "effective", "left"))
 
 
