@@ -24,7 +24,9 @@ $(MODELS_INSTALLED): $(INSTALLED)
 demo: setup
 	$(BIN)/cero-train --config demo.yaml
 
+# Under PYTHONDONTWRITEBYTECODE, each process that the tests start would otherwise compile cero anew.
 test: setup
+	$(BIN)/python -m compileall -q cero
 	$(BIN)/pytest --numprocesses=$(WORKERS) --dist=loadfile --no-loadscope-reorder
 
 model-test: $(MODELS_INSTALLED)

@@ -46,6 +46,16 @@ def _earlier_objects_frozen():
     gc.freeze()
 
 
+@pytest.fixture(autouse=True)
+def _torchs_own_linear_again():
+    """ZeRO-3 swaps it for a slower one for good, under every later test's models and references."""
+    import torch.nn.functional as functional
+
+    before = functional.linear
+    yield
+    functional.linear = before
+
+
 @pytest.fixture(scope="session")
 def public_data():
     folder = os.environ.get("CERO_TEST_DATA")

@@ -9,13 +9,15 @@ import subprocess
 import sys
 import threading
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import psutil
 
-from cero.config.reward import RewardConfig
 from cero.errors import TrainingError
 from cero.runtime.scrubbing import scrubbed
+
+if TYPE_CHECKING:  # every worker imports this module, and the schema is slow to load
+    from cero.config.reward import RewardConfig
 
 POLL_SECONDS = 0.02
 START_SECONDS = 600.0
@@ -41,7 +43,7 @@ class Disturbed(Crashed):
 
 
 class WorkerPool:
-    def __init__(self, config: RewardConfig) -> None:
+    def __init__(self, config: "RewardConfig") -> None:
         self._config = config
         self._closing = threading.Event()
         self._workers: dict[int, _Worker] = {}  # by the thread that owns each
@@ -91,7 +93,7 @@ class WorkerPool:
 
 
 class _Worker:
-    def __init__(self, config: RewardConfig, closing: threading.Event) -> None:
+    def __init__(self, config: "RewardConfig", closing: threading.Event) -> None:
         self._config, self._closing = config, closing
         self._name = f"reward.function {config.function!r}" if config.function else "a grading worker"
         self._cap_bytes = config.memory_cap_mb * 2**20

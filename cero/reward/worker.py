@@ -19,6 +19,7 @@ from cero.errors import UserError
 from cero.reward.own_function import load_reward
 from cero.reward.pool import DISTURBED, JOB_SIGNALS
 from cero.runtime.forks import let_forks_be_terminated
+from cero.runtime.garbage import loading_libraries, own_the_process
 
 PR_SET_PDEATHSIG = 1
 
@@ -78,9 +79,11 @@ def _load_tasks(function: str | None) -> dict[str, Callable[..., Any]]:
     if function is not None:
         own = load_reward(function)
         return {"reward": own, "describe": own.describe}
-    from cero.grading import algebra
+    own_the_process()
+    with loading_libraries():
+        from cero.grading import algebra
 
-    algebra.harden()
+        algebra.harden()
     return {"equivalent": algebra.right, "usable": algebra.usable, "near_miss": algebra.near_miss}
 
 

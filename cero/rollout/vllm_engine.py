@@ -34,7 +34,7 @@ from cero.rollout.vllm_models import (
     write_config,
 )
 from cero.rollout.vllm_models import why_not as why_not
-from cero.runtime.garbage import loading_libraries
+from cero.runtime.garbage import collect_unless_leaving, loading_libraries
 
 CPU_PREFILL_TOKENS = PREFILL_TOKENS  # its released name
 
@@ -137,11 +137,14 @@ class VllmEngine:
         # vLLM would end torch's process group too, which the learner and the caller still use.
         with (
             patch.object(parallel_state, "destroy_distributed_environment"),
-            nullcontext() if self._on_gpu else patch.object(gc, "collect"),  # the one below is enough
+            nullcontext() if self._on_gpu else patch.object(gc, "collect"),  # once, below, is enough
         ):
             self._llm.llm_engine.engine_core.shutdown()
         del self._llm, self._cpu_memory
-        gc.collect()
+        if self._on_gpu:
+            gc.collect()
+        else:
+            collect_unless_leaving()
         self._folder.cleanup()
         torch._dynamo.config.disable = self._compiling_was_off
 

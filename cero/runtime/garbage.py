@@ -36,6 +36,14 @@ def loading_libraries() -> Iterator[None]:
             gc.enable()
 
 
+def collect_unless_leaving() -> None:
+    """For what a run leaves behind on the CPU. A command is about to exit, and has no use for the memory."""
+    if _process_is_ours:
+        gc.freeze()
+    else:
+        gc.collect()
+
+
 def _exit_without_collecting() -> None:
     """Python would collect several times more. Of all that this frees, only a file left open matters."""
     gc.unfreeze()

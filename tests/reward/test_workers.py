@@ -203,5 +203,5 @@ def test_a_threshold_without_a_function_is_refused():
 
 
 def test_the_trainers_process_imports_nothing_heavy():
-    script = "import sys, cero.reward; print(*{'torch', 'sympy', 'math_verify'} & set(sys.modules))"
+    script = "import sys, cero.reward.grader; print(*{'torch', 'sympy', 'math_verify'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == ""
