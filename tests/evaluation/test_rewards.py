@@ -131,11 +131,6 @@ class Brittle:
         return "", 0.0, True, False, {}
 
 
-def peaks_at_step_1(completions, trainer_state):
-    assert trainer_state.max_steps == 3
-    return [[0.4, 0.87, 0.5, 0.6][trainer_state.global_step]] * len(completions)
-
-
 @pytest.mark.engines
 def test_a_judged_run_with_failing_episodes_from_its_evaluations_to_its_report(tmp_path, capfd):
     run, data = tmp_path / "run", [{"prompt": f"{10 + seed} 40", "seed": seed} for seed in range(12)]
@@ -149,7 +144,7 @@ def test_a_judged_run_with_failing_episodes_from_its_evaluations_to_its_report(t
         "eval": {"every_steps": 1, "samples": 4},
         "checkpoint": {"keep": 1, "keep_best": "average"},
     }
-    reward = [f"{__name__}:peaks_at_step_1", "environment"]
+    reward = ["tests.worker_rewards:peaks_at_step_1", "environment"]
     summary = cero.train(
         "guess.yaml",
         data=data[:10],

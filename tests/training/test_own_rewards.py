@@ -1,7 +1,5 @@
 """Whole runs under users' own rewards, and from the objects that their scripts pass."""
 
-import os
-
 import peft
 import pytest
 import torch
@@ -52,23 +50,13 @@ def test_a_judge_that_goes_down_loses_no_step(tmp_path, overrides):
     assert differences(tmp_path / "broken", tmp_path / "whole") == []
 
 
-def batch_size(completions):
-    return [len(completions)] * len(completions)
-
-
-def down_on_rank_1(completions, trainer_state):
-    if trainer_state.global_step == 1 and os.environ["RANK"] == os.environ.get("FAILING_RANK"):
-        raise ConnectionError("down")
-    return batch_size(completions)
-
-
 @needs_two_devices
 def test_on_two_ranks_one_failure_saves_and_a_batch_wide_call_has_every_ranks_completions(
     environment, tmp_path
 ):
     settings = [f"{key}={value}" for key, value in SMALL.items()]
     settings += [
-        f"reward.function={__name__}:down_on_rank_1",
+        "reward.function=tests.worker_rewards:down_on_rank_1",
         "reward.retries=0",
         "reward.score_truncated=true",
     ]
