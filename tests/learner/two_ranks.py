@@ -17,8 +17,9 @@ from cero.runtime.garbage import own_the_process
 from cero.runtime.world import join_world
 from tests.factories import UNEVEN_REWARDS, make_config, save_random_model
 from tests.learner.comparison import adapter_errors, compare
-from tests.reference import flatten, load_plain
+from tests.reference import flatten, load_plain, plain_training
 
+TENSORS = {torch.Tensor, torch.nn.Parameter}
 UNEVEN = (UNEVEN_REWARDS, UNEVEN_REWARDS)
 SMALL = "learner.micro_batch_tokens=50"
 CASES = {
@@ -47,10 +48,12 @@ LOADED = {
 def main(model, output):
     own_the_process()
     world = join_world(timeout_minutes=2)
-    results = {}
+    results, references = {}, {}
     for name, (overrides, rewards) in CASES.items():
         gc.freeze()  # or ZeRO-3, which collects garbage as it starts, would walk through every library
-        learner, _, results[name] = compare(model, world, overrides, rewards)
+        shared = partial(_same_for_every_stage, references, name.partition(", ")[2])
+        with patch("tests.learner.comparison.plain_training", shared):
+            learner, _, results[name] = compare(model, world, overrides, rewards)
         if name == "zero 3, uneven":
             results["export"] = _export_error(learner, world, output / "final")
     results["experts"] = _with_experts_that_a_rank_skips(world, output / "experts")
@@ -63,6 +66,12 @@ def main(model, output):
     if world.is_main:
         (output / "results.json").write_text(json.dumps(results))
     world.gather(None)
+
+
+def _same_for_every_stage(references, case, *arguments):
+    if case not in references:
+        references[case] = plain_training(*arguments)
+    return references[case]
 
 
 def _with_experts_that_a_rank_skips(world, folder):
@@ -106,7 +115,7 @@ def _largest_share_held(world, folder, family, copies, *overrides):
     whole = 4 * source.outline().num_parameters()
 
     def note(*_):
-        tensors = (each for each in gc.get_objects() if type(each) in (torch.Tensor, torch.nn.Parameter))
+        tensors = (each for each in gc.get_objects() if type(each) in TENSORS)
         storages = (tensor.untyped_storage() for tensor in tensors if not tensor.is_meta)
         held.append(sum({storage.data_ptr(): storage.nbytes() for storage in storages}.values()))
 
