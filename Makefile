@@ -24,8 +24,10 @@ $(MODELS_INSTALLED): $(INSTALLED)
 demo: setup
 	$(BIN)/cero-train --config demo.yaml
 
+# Under PYTHONDONTWRITEBYTECODE, each process that the tests start would otherwise compile cero anew.
 test: setup
-	$(BIN)/pytest --numprocesses=$(WORKERS) --dist=loadfile
+	$(BIN)/python -m compileall -q cero
+	$(BIN)/pytest --numprocesses=$(WORKERS) --dist=loadfile --no-loadscope-reorder
 
 model-test: $(MODELS_INSTALLED)
 	$(BIN)/python -m tests.models.sweep --output $$(mktemp -d)
