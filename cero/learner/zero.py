@@ -1,5 +1,6 @@
-"""Everything that is said to DeepSpeed."""
+"""A model under DeepSpeed, and DeepSpeed's settings."""
 
+import logging
 import os
 from collections.abc import Iterator
 from datetime import timedelta
@@ -11,10 +12,13 @@ from torch.distributed.distributed_c10d import _set_pg_timeout
 
 from cero.config import Config
 from cero.errors import TrainingError
+from cero.learner.resharding import reshard
+from cero.learner.shards import Layout, SavedShards
 from cero.runtime.world import World
 
 BUCKET_ELEMENTS = 100_000_000
 CHECKPOINT_TAG = "learner"
+logger = logging.getLogger("cero")
 
 
 def zero_stage(config: Config, ranks: int, dtype: torch.dtype) -> int:
@@ -111,11 +115,19 @@ class ZeroModel:
         )
 
     def load(self, folder: Path) -> None:
+        """Takes a checkpoint of any number of ranks, ZeRO stage and offload. Every rank calls this."""
+        saved, layout = SavedShards(folder / CHECKPOINT_TAG), Layout.of(self._world.size, self.engine.config)
+        if saved.layout != layout:
+            logger.info("Sharing out the saved weights and optimizer anew, over %d rank(s).", layout.ranks)
+            reshard(saved, self.engine, layout, self._world.rank)
+            return
         loaded, _ = self.engine.load_checkpoint(
             str(folder), tag=CHECKPOINT_TAG, load_module_strict=not self._partly_frozen
         )
         if loaded is None:
             raise TrainingError(f"DeepSpeed found nothing to load in {folder}. Its log has the cause.")
+        if self._stage > 0:  # stages 1 and 2 bring back the limit that was saved
+            self.engine.optimizer.clip_grad = self._config.optimizer.max_grad_norm
 
     def close(self) -> None:
         """Removes DeepSpeed's hooks, which would keep the model in memory."""

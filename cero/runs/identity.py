@@ -44,8 +44,6 @@ FIXED = (
     "teacher.top_tokens",
     "teacher.loss",
     "trainer.batch_rollouts",
-    "learner.zero_stage",
-    "learner.offload_",
 )
 # These may rise, which extends the run.
 LENGTH = ("allocator.epochs", "allocator.budget")
@@ -162,7 +160,7 @@ def reconcile(folder: RunFolder, now: dict[str, Any]) -> dict[str, Any]:
     refused = [
         f"{labels.get(fact, fact)} was {before['facts'][fact]} and is now {value}"
         for fact, value in now["facts"].items()
-        if before["facts"].get(fact, value) != value and not (fact == "budget" and grown)
+        if before["facts"].get(fact, value) != value and fact != "ranks" and not (fact == "budget" and grown)
     ]
     # Through the schema, so that keys which the earlier release lacked get their defaults.
     # That release may also have saved secrets as they were.
@@ -173,6 +171,8 @@ def reconcile(folder: RunFolder, now: dict[str, Any]) -> dict[str, Any]:
         for variable, value in now[PRINTS].items()
         if prints.get(variable, value) != value
     ]
+    if (ranks := before["facts"]["ranks"]) != now["facts"]["ranks"]:
+        allowed.append(f"the number of ranks was {ranks} and is now {now['facts']['ranks']}")
     for key, _ in config_keys():
         was, value = (reduce(getattr, key.split("."), config) for config in (old, new))
         if was != value and not key.startswith(FREE):
