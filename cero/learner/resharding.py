@@ -37,10 +37,8 @@ def reshard(saved: SavedShards, engine: Any, layout: Layout, rank: int) -> None:
 def _masters(engine: Any, stage: int) -> list[tuple[Shapes, torch.Tensor]]:
     """The float32 tensors that Adam updates on this rank, each with the weights that it is made of."""
     if stage == 0:
-        trained = {name: weight for name, weight in engine.module.named_parameters() if weight.requires_grad}
-        for weight in trained.values():
-            weight.data = weight.data.contiguous()  # or a fragment of it would be a copy
-        return [({name: weight.shape}, weight) for name, weight in trained.items()]
+        weights = engine.module.named_parameters()
+        return [({name: weight.shape}, weight) for name, weight in weights if weight.requires_grad]
     optimizer = engine.optimizer
     flat = optimizer.fp32_partitioned_groups_flat if stage == 3 else optimizer.param_groups[0]["params"]
     return list(zip(engine._get_zero_param_shapes(), flat, strict=True))

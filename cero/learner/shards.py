@@ -54,7 +54,7 @@ def fragments(
     spans = _each_weight_split if layout.stage == 3 else _all_weights_split
     for name, start, stop, offset in spans(sizes, rank, layout.ranks):
         if start < stop:
-            views = {kind: each.reshape(-1).narrow(0, offset, stop - start) for kind, each in flat.items()}
+            views = {kind: each.view(-1).narrow(0, offset, stop - start) for kind, each in flat.items()}
             yield Fragment(name, start, stop, views)
 
 

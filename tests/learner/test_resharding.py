@@ -3,7 +3,7 @@
 import gc
 import json
 import shutil
-from itertools import product
+from itertools import cycle, product
 from pathlib import Path
 
 import pytest
@@ -11,9 +11,10 @@ import torch
 
 from cero.config import load_config
 from cero.errors import UserError
+from cero.learner.zero import ZeroModel
 from cero.training.start import train
 from tests.commands import ROOT, needs_two_devices, rows, run, torchrun
-from tests.factories import make_groups, save_random_model
+from tests.factories import make_config, make_groups, save_random_model
 from tests.learner.comparison import TOLERANCE
 from tests.learner.layouts import MOMENTS, PRECISIONS, new_learner, parts, update, work
 from tests.reference import flatten, load_plain
@@ -38,13 +39,13 @@ CASES = [
 ]
 ALLOCATION = "share_allocated 2x1 2x3"
 KINDS = ("1", "2", "2o", "3", "3o")
+RANK_CHANGES = ((1, 2), (2, 1), (2, 3), (3, 1), (2, 2), (1, 3))
 ALL_CASES = [
     *(
-        f"{precision} trained {ranks}x{saved} {other}x{kind}"
-        for precision, (saved, kind) in product(("float32", "bfloat16"), product(KINDS, KINDS))
-        for ranks, other in [
-            ((1, 2), (2, 1), (2, 3), (3, 1), (2, 2))[(KINDS.index(saved) + KINDS.index(kind)) % 5]
-        ]
+        f"{precision} trained {before}x{saved} {after}x{kind}"
+        for (precision, saved, kind), (before, after) in zip(
+            product(("float32", "bfloat16"), KINDS, KINDS), cycle(RANK_CHANGES)
+        )
     ),
     *(
         f"{precision} trained {saved} {layout}"
@@ -120,8 +121,8 @@ def test_the_state_loads_exactly_and_the_next_update_matches(results, case):
 
 
 def test_no_rank_reads_the_whole_state_into_memory(results):
-    """Its half of the two moments is a third of the state."""
-    assert all(1 / 3 <= share < 0.9 for share in results[ALLOCATION]), results[ALLOCATION]
+    """Its half of the two moments is a third of the state, and ZeRO-3 gathers the small weights."""
+    assert all(1 / 3 <= share < 1 for share in results[ALLOCATION]), results[ALLOCATION]
 
 
 def test_forgetting_zeroes_the_moments_and_the_step_count(results, folder):
@@ -133,6 +134,26 @@ def test_a_checkpoint_of_another_model_is_refused_by_name(results, folder, world
     refusal = r"does not fit the model.*mlp\.down_proj"
     with new_learner(other, world, "float32", "1x2") as learner, pytest.raises(UserError, match=refusal):
         learner.policy.load(folder / "float32 trained 2x3")
+
+
+def test_a_weight_that_has_had_no_gradient_leaves_stage_0_and_returns(world, tmp_path):
+    def new_model(stage):
+        layer = torch.nn.Linear(3, 5)
+        layer.unused = torch.nn.Parameter(torch.randn(2))
+        return ZeroModel(layer, make_config("unused", f"learner.zero_stage={stage}"), world)
+
+    first, middle, last = map(new_model, (2, 3, 2))
+    first.backward(first(torch.randn(4, 3, device=world.device), last=True).square().sum())
+    first.step(0.1)
+    for name, saving, loading in (("out", first, middle), ("back", middle, last)):
+        saving.save(tmp_path / name)
+        loading.load(tmp_path / name)
+    for ours, theirs in zip(last.engine.parameters(), first.engine.parameters(), strict=True):
+        assert torch.equal(ours, theirs)
+        for kind in MOMENTS:
+            expected = first.engine.optimizer.state[theirs].get(kind, torch.zeros_like(theirs))
+            assert torch.equal(last.engine.optimizer.state[ours][kind], expected)
+    middle.close()
 
 
 def test_a_new_clipping_limit_outlasts_the_saved_one(folder, world):
@@ -171,8 +192,8 @@ def test_every_pair_of_stages_on_up_to_three_ranks(world, environment, tmp_path)
 
 @pytest.mark.families
 def test_experts_with_a_saved_bias_and_an_untied_head(world, environment, tmp_path):
-    experts = {"n_routed_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 5}
-    prepare(tmp_path, "glm4_moe", tied=False, first_k_dense_replace=0, **experts)
+    experts = {"n_routed_experts": 4, "num_experts_per_tok": 2, "moe_intermediate_size": 8}
+    prepare(tmp_path, "glm4_moe", tied=False, first_k_dense_replace=0, hidden_size=16, **experts)
     pairs = (("1x2", "2x3"), ("2x3", "1x2"), ("2x3", "2x2"))
     cases = [f"{precision} trained {saved} {layout}" for precision in PRECISIONS for saved, layout in pairs]
     results = run_cases(tmp_path, world, environment, cases)
