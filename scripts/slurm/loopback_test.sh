@@ -57,6 +57,17 @@ expect() {
     echo "ok: $3"
 }
 
+is_queued() { ended || [[ $(field JobState) == PENDING ]]; }
+
+# requeue_on NODES: has the job save, and resizes it in the queue as docs/launch.md says.
+requeue_on() {
+    scontrol update 'NodeName=n[1-2]' State=DRAIN Reason=resizing # or it might start again too soon
+    ended || scancel --batch --signal=USR1 "$job"
+    wait_until 600 is_queued
+    ended || scontrol update "JobId=$job" "NumNodes=$1-$1" "NumTasks=$1" "NumCPUs=$((8 * $1))"
+    scontrol update 'NodeName=n[1-2]' State=UNDRAIN
+}
+
 two_ranks=(--ntasks-per-node=1 --gpus-per-node=1 "$here/multi_node.sbatch")
 start_cluster "$scratch"
 
@@ -84,11 +95,27 @@ expect CANCELLED 0 "a cancelled job stays cancelled"
 submit "$scratch/stand-in" --time=30 "$here/single_node.sbatch"
 expect COMPLETED 1 "a single-node job near its time limit is signalled and requeued"
 
+submit "$scratch/stand-in" --nodes=1 "${two_ranks[@]}"
+wait_until 60 has_lines "pids-$job" 1
+requeue_on 2
+expect COMPLETED 1 "a job on one node is requeued on two"
+(($(wc -l <"pids-$job") == 3)) || fail "the job that grew to two nodes did not start a rank on each"
+
+# The real trainer. Its two starts are 26 hours of time zone apart, so they never see the same date.
+mkdir two-days
+cat >two-days/cero-train <<TWO_DAYS
+#!/usr/bin/env bash
+if [[ -z \${SLURM_RESTART_COUNT:-} ]]; then export TZ=WEST+12; else export TZ=EAST-14; fi
+PATH=${venv@Q}/bin:\$PATH exec cero-train "\$@"
+TWO_DAYS
+chmod +x two-days/cero-train
+
 run="$scratch/it's a \$run; *"
-submit "$venv/bin" "${two_ranks[@]}" --config tiny.yaml "output_dir=$run"
+training=(--config tiny.yaml "output_dir=$run")
+submit "$scratch/two-days" "${two_ranks[@]}" "${training[@]}"
 wait_until 600 has_lines "$run/metrics.jsonl" 2
-ended || scancel --batch --signal=USR1 "$job"
-expect COMPLETED 1 "tiny.yaml on two nodes finishes after a requeue"
+requeue_on 1
+expect COMPLETED 1 "tiny.yaml begins on two nodes, is requeued on one and finishes"
 
 "$venv/bin/python" - "$run" "slurm-$job.out" <<'PYTHON'
 import json, re, sys
@@ -99,9 +126,10 @@ summary = json.loads((run / "summary.json").read_text())
 steps = [json.loads(line)["step"] for line in (run / "metrics.jsonl").read_text().splitlines()]
 saved, resumed = (re.findall(rf"{word} at step (\d+)", log) for word in ("saved", "Resuming"))
 assert len(saved) == 1 and saved == resumed and 0 < int(saved[0]) < summary["steps"], log
-assert json.loads((run / "run.json").read_text())["facts"]["ranks"] == 2
+assert "the number of ranks was 2 and is now 1" in log, log
+assert json.loads((run / "run.json").read_text())["facts"]["ranks"] == 1
 assert steps == list(range(1, summary["steps"] + 1)), steps
 assert summary["rollouts_used"] == summary["budget"], summary
 assert list((run / "final").glob("*.safetensors"))
-print(f"ok: 2 ranks resumed at step {saved[0]}, and metrics.jsonl has each of {len(steps)} steps once")
+print(f"ok: 1 rank took over from 2 at step {saved[0]}, and metrics.jsonl has each of {len(steps)} steps once")
 PYTHON

@@ -27,6 +27,12 @@ gpus=${gpus##*:} # it may start with a type, as in h100:8
 ((gpus == 0 || gpus == SLURM_NTASKS_PER_NODE)) ||
     refuse "each node has $gpus GPUs and $SLURM_NTASKS_PER_NODE tasks. Pass --ntasks-per-node=$gpus to sbatch."
 
+# A job that was resized in the queue still has the task count of its submission. srun then counts by itself.
+if ((${SLURM_RESTART_COUNT:-0} > 0)); then
+    nodes_filled=$(((${SLURM_NTASKS:-1} - 1) / SLURM_NTASKS_PER_NODE + 1))
+    ((nodes_filled == SLURM_JOB_NUM_NODES)) || unset SLURM_NTASKS SLURM_NPROCS
+fi
+
 # Looked up here because a container has no scontrol, and a node's Slurm name need not be in DNS.
 nodes=$(scontrol show hostnames "$SLURM_JOB_NODELIST")
 MASTER_ADDR=$(scontrol show node "${nodes%%$'\n'*}" | sed -n 's/.*NodeAddr=\([^ ]*\).*/\1/p')
