@@ -70,7 +70,7 @@ def prepare(
     resuming = world.on_main(lambda: _has_had_prompts(folder))
     allocator = new_allocator(config, prompts, warm=not resuming) if prompts else Idle()
     demonstrations = world.on_main(lambda: _demonstrations(config, inputs))
-    sft_digest = demonstrations.digest if demonstrations else "none"
+    sft_digest = demonstrations.digest if demonstrations else ""
     identity = world.on_main(
         lambda: reconcile(folder, describe_run(config, prompts, allocator.budget, ranks, dtype, sft_digest))
     )

@@ -163,7 +163,8 @@ def start_deepspeed(config: Config, world: World) -> Any:
     import deepspeed
 
     # Its shared-memory collectives need a compiler, and spin for ever on a dead rank.
-    deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
+    # Written past the module's __getattr__, which would first try a compiler on every other op.
+    vars(deepspeed.ops).setdefault("__compatible_ops__", {})["deepspeed_shm_comm"] = False
     if world.size > 1:
         # ZeRO works in a copy of the world's group, which it makes with torch's default timeout.
         deepspeed.init_distributed()

@@ -40,11 +40,11 @@ FIXED = (
     "sft.epochs",
     "sft.batch_examples",
     "teacher.path",
-    "teacher.share",
     "teacher.top_tokens",
-    "teacher.loss",
     "trainer.batch_rollouts",
 )
+# A run that has only imitated so far has not used these, and may still be given any.
+OF_ROLLOUTS = ("allocator.", "teacher.", "trainer.batch_rollouts")
 # These may rise, which extends the run.
 LENGTH = ("allocator.epochs", "allocator.budget")
 # These change nothing that is worth a warning. The prompts' digest stands in for the data's path.
@@ -112,12 +112,11 @@ def saved_identity(folder: RunFolder) -> dict[str, Any] | None:
     require_known_format(before["format"], folder / IDENTITY)
     allocator = before["config"]["allocator"]
     allocator.setdefault("ageing", allocator["name"] != "cero")  # a release without the key did not age
-    before["facts"].setdefault("sft_digest", "none")
     return before
 
 
 def describe_run(
-    config: Config, prompts: Sequence[Prompt], budget: int, ranks: int, dtype: str, sft_digest: str = "none"
+    config: Config, prompts: Sequence[Prompt], budget: int, ranks: int, dtype: str, sft_digest: str = ""
 ) -> dict[str, Any]:
     rows = hashlib.sha256()
     for row in filter(None, (prompt.problem.row for prompt in prompts)):
@@ -135,7 +134,7 @@ def describe_run(
             "prompts": len(prompts),
             "data_digest": data_digest(prompts),
             **({"rows_digest": rows.hexdigest()[:16]} if prompts and prompts[0].problem.row else {}),
-            "sft_digest": sft_digest,
+            **({"sft_digest": sft_digest} if sft_digest else {}),
             "budget": budget,
             "ranks": ranks,
             "dtype": dtype,
@@ -157,10 +156,13 @@ def reconcile(folder: RunFolder, now: dict[str, Any]) -> dict[str, Any]:
         "sft_digest": "the demonstrations (their tokens, order or held-out part)",
         "prompts": "the number of prompts",
     }
+    only_imitated = not before["facts"]["prompts"]
+    free = {"ranks", *["budget"] * grown, *["prompts", "data_digest"] * only_imitated}
+    was_fact, facts = ({"sft_digest": "none"} | identity["facts"] for identity in (before, now))
     refused = [
-        f"{labels.get(fact, fact)} was {before['facts'][fact]} and is now {value}"
-        for fact, value in now["facts"].items()
-        if before["facts"].get(fact, value) != value and fact != "ranks" and not (fact == "budget" and grown)
+        f"{labels.get(fact, fact)} was {was_fact[fact]} and is now {value}"
+        for fact, value in facts.items()
+        if was_fact.get(fact, value) != value and fact not in free
     ]
     # Through the schema, so that keys which the earlier release lacked get their defaults.
     # That release may also have saved secrets as they were.
@@ -175,7 +177,7 @@ def reconcile(folder: RunFolder, now: dict[str, Any]) -> dict[str, Any]:
         allowed.append(f"the number of ranks was {ranks} and is now {now['facts']['ranks']}")
     for key, _ in config_keys():
         was, value = (reduce(getattr, key.split("."), config) for config in (old, new))
-        if was != value and not key.startswith(FREE):
+        if was != value and not key.startswith(FREE + OF_ROLLOUTS * only_imitated):
             is_fixed = key.startswith(FIXED) and not (grown and key in LENGTH)
             (refused if is_fixed else allowed).append(f"{key} was {was!r} and is now {value!r}")
     if refused:
@@ -190,7 +192,7 @@ def reconcile(folder: RunFolder, now: dict[str, Any]) -> dict[str, Any]:
             "Once this run goes on, its config.yaml has masks for values that may be secret. To use that file or to "
             f"evaluate the run, then set these environment variables: {', '.join(variables)}."
         )
-    if grown and new.optimizer.schedule != "constant":
+    if grown and not only_imitated and new.optimizer.schedule != "constant":
         logger.warning(
             "The learning rate follows the share of the budget spent, so the larger budget raises it again."
         )

@@ -72,7 +72,12 @@ def test_zero_3_survives_a_dead_rank_and_a_signal(unbroken, environment, tmp_pat
     assert launcher.returncode == EXIT_STOPPED
 
     one_rank = shutil.copytree(broken, tmp_path / "one rank")
-    assert "ranks was 2 and is now 1" in run(train_command(one_rank, *ZERO_3), environment, expect=2).stderr
+    saved = len(rows(one_rank))
+    resumed = run(train_command(one_rank, f"trainer.max_steps={saved + 1}", "eval.sets=[]"), environment)
+    assert "ranks was 2 and is now 1" in resumed.stderr
+    ours, theirs = rows(one_rank)[saved], rows(whole)[saved]
+    assert ours["reward_mean"] == theirs["reward_mean"]
+    assert ours["grad_norm"] == pytest.approx(theirs["grad_norm"], rel=1e-3)
     run(command, environment)
     assert [row["step"] for row in rows(broken)] == list(range(1, 13))
     assert torch.cuda.is_available() or differences(broken, whole) == []
