@@ -88,8 +88,9 @@ class EnvironmentConfig(Section):
     or `{url: ...}`."""
     factory: str | None = Field(default=None, min_length=1)
     """A class or function, as `module:name`, that makes a text game or an environment in TRL's style."""
-    calls: Literal["template", "plain"] = "template"
-    """Tools are offered and called in the chat template's own way, or as plain text such as `calc(6*7)`."""
+    calls: Literal["template", "listed", "plain"] = "template"
+    """Tools are offered and called in the chat template's own way, or as plain text such as `calc(6*7)`. With
+    `listed` the system message offers them, and they are called in the template's way."""
     max_turns: int = Field(default=8, ge=1)
     """The most turns of the model's in an episode. `rollout.max_new_tokens` bounds all that follows the prompt."""
     max_turn_tokens: int | None = Field(default=None, ge=1)

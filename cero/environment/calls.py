@@ -2,101 +2,104 @@
 
 import ast
 import json
+import logging
 import re
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
 
-from transformers.cli.serving.utils import _RESPONSE_TEMPLATE_FALLBACKS
-from transformers.utils.chat_parsing import ResponseParser
-from transformers.utils.chat_parsing.response_templates import load_response_template
-
+from cero.environment import forms
+from cero.environment.arguments import JSON_KINDS, followed, properties_of
+from cero.environment.forms import Form, Reading
+from cero.environment.syntaxes import STRING, Tools
 from cero.environment.tools import Call
 from cero.errors import UserError
 from cero.grading.thinking import after_thinking, ends_in_thinking
 from cero.records import ToolOffer
 
-# Llama 3 calls a tool with a turn that is one JSON object.
-BARE_JSON = {
-    "start_anchor": "<|start_header_id|>assistant<|end_header_id|>\n\n",
-    "fields": {
-        "tool_calls": {
-            "open_pattern": r'^\s*(?:<\|python_tag\|>)?\s*(?=\{\s*"(?:name|type)")',
-            "close": ["<|eot_id|>", "<|eom_id|>"],
-            "repeats": True,
-            "content": "json",
-            "transform": {
-                "type": "function",
-                "function": {"name": "{content.name}", "arguments": "{content.parameters}"},
-            },
-        },
-        "content": {"close": ["<|eot_id|>", "<|eom_id|>"]},
-    },
-}
-KNOWN_FORMS = (*_RESPONSE_TEMPLATE_FALLBACKS.values(), BARE_JSON)
 PLAIN_MEND = "Set environment.calls=plain, or set model.tokenizer to one whose template has tools"
-BRACKET_OR_STRING = re.compile(r"""[()]|"(?:\\.|[^"\\\n])*"|'(?:\\.|[^'\\\n])*'""")
+BRACKET_OR_STRING = re.compile(rf"[()]|{STRING}")
+SIMPLE_CALL = Call("probe", {"text": "words"})
+AWKWARD_CALL = Call(
+    "probe", {"text": "  if a:\n    b('\\', \"é\")\n", "digits": "07", "nested": {"list": [1, True, None]}}
+)
 
 
-class Reading(NamedTuple):
-    calls: Sequence[Call] = ()
-    words: str = ""  # what stands beside the calls
-    thinking: str = ""
-    complaint: str = ""  # the turn tried to call a tool, and this is wrong with it
-
-
-def offer_of(schemas: Sequence[dict[str, Any]], plain: bool) -> ToolOffer:
+def offer_of(schemas: Sequence[dict[str, Any]], plain: bool, listed: bool = False) -> ToolOffer:
+    if listed and schemas:
+        described = (json.dumps(schema, ensure_ascii=False) for schema in schemas)
+        return ToolOffer(notice="\n".join(["You can call these tools, with arguments in JSON.", *described]))
     if not (plain and schemas):
         return ToolOffer(tuple({"type": "function", "function": schema} for schema in schemas))
     lines = [
-        f"{s['name']}({', '.join(s['parameters'].get('properties', {}))}): {' '.join(s['description'].split())}"
+        f"{s['name']}({', '.join(properties_of(s['parameters']))}): {' '.join(s['description'].split())}"
         for s in schemas
     ]
     return ToolOffer(notice="\n".join(["Call a tool by writing only its call.", *lines]))
 
 
-class TemplateCalls:
-    """By transformers' parser. That accepts an unclosed call and one of any shape, which are refused here."""
+def template_of(tokenizer: Any) -> str:
+    name = getattr(tokenizer, "name_or_path", "")
+    return f"the chat template of {name}" if name else "the chat template"
 
-    def __init__(self, form: Mapping[str, Any], offer: ToolOffer) -> None:
-        self._form, self._tools = load_response_template(dict(form)), list(offer.schemas)
+
+def by_name(schemas: Sequence[Mapping[str, Any]]) -> Tools:
+    functions = (schema.get("function", schema) for schema in schemas)
+    return {
+        function["name"]: function.get("parameters") or {} for function in functions if "name" in function
+    }
+
+
+class TemplateCalls:
+    """Calls in the chat template's own form, to one set of tools."""
+
+    def __init__(self, form: Form | Mapping[str, Any], offer: ToolOffer) -> None:
+        """A mapping is a `response_template`."""
+        self.form = form if isinstance(form, Form) else forms.of_response_template(form)
+        self._tools = by_name(offer.schemas)
 
     @staticmethod
     def fitting(tokenizer: Any, offer: ToolOffer, written: str, call: Call) -> "TemplateCalls":
         """The one that reads `call` back from how the chat template has `written` it."""
-        for form in filter(None, (getattr(tokenizer, "response_template", None), *KNOWN_FORMS)):
-            if list((reader := TemplateCalls(form, offer)).read("", written).calls) == [call]:
-                return reader
+        own = [forms.of_response_template(t) for t in [getattr(tokenizer, "response_template", None)] if t]
+        properties = {name: {"type": JSON_KINDS[type(value)]} for name, value in call.arguments.items()}
+        for form in (*forms.BEFORE_THE_TOKENIZERS_OWN, *own, *forms.AFTER_THE_TOKENIZERS_OWN):
+            form = replace(form, ends=(*form.ends, *filter(None, [tokenizer.eos_token])))
+            if list(form.read("", written, {call.name: {"properties": properties}}).calls) == [call] or (
+                call.name not in written and form.token in tokenizer.get_added_vocab()
+            ):
+                return TemplateCalls(form, offer)
         raise UserError(
-            f"no known parser reads a tool call as this chat template writes it: {written!r:.200}. Give the tokenizer "
-            "a `response_template`, or set environment.calls=plain."
+            f"no known parser reads a tool call as {template_of(tokenizer)} writes it: {written!r:.200}. Give the "
+            "tokenizer a `response_template`, or set environment.calls=plain."
         )
 
     def read(self, lead: str, text: str) -> Reading:
         """`lead` is what the template wrote of the turn, and `text` the rest with its special tokens."""
-        try:
-            parser = ResponseParser(self._form, prefix=lead, tools=self._tools)
-            events = parser.feed(text + "\n")  # at the very end, the parser would wait for more
-            message, last = parser.finalize()
-        except (ValueError, KeyError, TypeError, RecursionError) as error:
-            return Reading(complaint=f"the tool call cannot be read: {error.__cause__ or error}")
-        if any(event["field"] == "tool_calls" for event in last):
-            return Reading(complaint="the tool call is not closed")
-        found = message.get("tool_calls", [])
-        calls = [_call(each) for each in (found if isinstance(found, list) else [found])]
-        if None in calls:
-            return Reading(complaint="a tool call needs a name, and its arguments as an object")
+        return self.form.read(lead, text, self._tools)
 
-        def region(*names: str) -> str:
-            return "".join(e.get("text", "") for e in events + last if e["field"] in names).strip()
 
-        return Reading(list(filter(None, calls)), region("content"), region("thinking", "reasoning_content"))
+def probed(tokenizer: Any, offer: ToolOffer, written: Callable[[Call], str]) -> TemplateCalls:
+    """A reader that loses nothing comes first: a `response_template` may strip a value's indentation."""
+    with suppress(UserError):
+        return TemplateCalls.fitting(tokenizer, offer, written(AWKWARD_CALL), AWKWARD_CALL)
+    reader = TemplateCalls.fitting(tokenizer, offer, written(SIMPLE_CALL), SIMPLE_CALL)
+    logging.getLogger("cero").warning(
+        f"A call with indented code and nested objects is not read back as {template_of(tokenizer)} writes it. "
+        "If your tools take such arguments, check the template and the tokenizer's `response_template`."
+    )
+    return reader
 
 
 class PlainCalls:
     """A call begins a line, as in `calc(6*7)` or `add(1, b=2)`. Arguments are read as literals, and never run."""
 
     def __init__(self, schemas: Sequence[dict[str, Any]], visible: Callable[[str], str]) -> None:
-        self._parameters = {s["name"]: s["parameters"].get("properties", {}) for s in schemas}
+        self._parameters = {
+            name: {key: followed(shape, whole) for key, shape in properties_of(whole).items()}
+            for name, whole in by_name(schemas).items()
+        }
         self._opening = re.compile(rf"^[ \t]*({'|'.join(map(re.escape, self._parameters))})\(", re.MULTILINE)
         self._visible = visible
 
@@ -131,11 +134,3 @@ class PlainCalls:
         if takes_text and not (arguments and isinstance(arguments.get(names[0]), str)):
             return {names[0]: text.strip()}
         return arguments
-
-
-def _call(parsed: Any) -> Call | None:
-    function = parsed.get("function", parsed) if isinstance(parsed, dict) else None
-    if not isinstance(function, dict):
-        return None
-    name, arguments = function.get("name"), function.get("arguments", {})
-    return Call(name, arguments) if isinstance(name, str) and isinstance(arguments, dict) else None

@@ -203,7 +203,8 @@ class Session:
         prefill = [
             m["content"] for m in episode.opening[-1:] if m["role"] == "assistant" and not episode.turns
         ]
-        lead, text = "".join([transcript.lead, *prefill]), self._stage.source.decode(turn)
+        after = episode.messages[-1]["role"] if episode.messages else "user"
+        lead, text = "".join([transcript.lead_after(after), *prefill]), self._stage.source.decode(turn)
         # A turn that was cut off is not read at all: half a call is no mistake in calling.
         reader = None if episode.cut_off else self._stage.reader
         reading = reader.read(lead, transcript.spelled(turn)) if reader else Reading()

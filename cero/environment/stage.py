@@ -1,14 +1,15 @@
 """An environment together with the model's way of writing to it."""
 
 import math
+from contextlib import suppress
 
-from cero.environment.calls import PLAIN_MEND, PlainCalls, TemplateCalls, offer_of
+from cero.environment.calls import PLAIN_MEND, PlainCalls, TemplateCalls, offer_of, probed, template_of
 from cero.environment.environment import Environment
-from cero.environment.tools import Call
-from cero.environment.transcript import QUESTION, Template, Transcript
+from cero.environment.made_up import QUESTION
+from cero.environment.transcript import Template, Transcript
 from cero.errors import UserError
 from cero.models.source import ModelSource
-from cero.records import Chat
+from cero.records import Chat, ToolOffer
 
 
 class Stage:
@@ -33,20 +34,24 @@ class Stage:
             self.reader = PlainCalls(schemas, self.transcript.visible)
         elif schemas:
             if not template.is_chat or schemas[0]["name"] not in _only_with_tools(template):
-                cause = (
-                    "the chat template ignores tools" if template.is_chat else "no chat template is in use"
-                )
-                raise UserError(f"{cause}, so the model would never hear of them. {PLAIN_MEND}.")
+                raise UserError(self._unheard(template))
             self.transcript.require_turns("tool", schemas[0]["name"])
-            call = Call("probe", {"text": "words"})
-            offer = offer_of(schemas, plain=False)
-            self.reader = TemplateCalls.fitting(source.tokenizer, offer, self.transcript.written(call), call)
+            self.reader = probed(source.tokenizer, offer_of(schemas, plain=False), self.transcript.written)
 
     def results(self, answers: list[tuple[str, str]]) -> list[Chat]:
         """The messages for each tool's name and what it answered."""
         if isinstance(self.reader, PlainCalls):
             return [{"role": "user", "content": "\n".join(text for _, text in answers)}]
         return [{"role": "tool", "name": name, "content": text} for name, text in answers]
+
+    def _unheard(self, template: Template) -> str:
+        cause, mend = "no chat template is in use", PLAIN_MEND
+        if template.is_chat:
+            cause = f"{template_of(self.source.tokenizer)} ignores tools"
+            with suppress(UserError):
+                probed(self.source.tokenizer, ToolOffer(), self.transcript.written)
+                mend = "It does write calls, so set environment.calls=listed, or else environment.calls=plain"
+        return f"{cause}, so the model would never hear of them. {mend}."
 
 
 def _only_with_tools(template: Template) -> str:

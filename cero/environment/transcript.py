@@ -4,19 +4,19 @@ import re
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 from cero.environment.calls import PLAIN_MEND
+from cero.environment.made_up import CALL_ID as CALL_ID
+from cero.environment.made_up import QUESTION as QUESTION
+from cero.environment.made_up import TOLD, MadeUp
 from cero.environment.tools import Call
 from cero.errors import UserError
 from cero.records import Chat
 
-# Letters and digits pass through every template unchanged, and no text can guess these.
-SAID, TOLD, HIDDEN = (f"m{uuid.uuid4().hex}" for _ in range(3))
-CALL_ID = "call00001"  # some templates insist on nine letters or digits
+HIDDEN = f"m{uuid.uuid4().hex}"
 REMEMBERED = 256
-QUESTION = {"role": "user", "content": "?"}
 Frozen = tuple[tuple[tuple[str, str], ...], ...]  # messages, as a key
 
 
@@ -34,13 +34,17 @@ class Transcript:
         self._stop = re.compile("|".join(re.escape(self.spelled([token])) for token in stop_ids))
         added = tokenizer.added_tokens_decoder.items()
         # Qwen does not call </tool_response> special, though it is.
-        self._controls = {number for number, token in added if token.special or token.content[:1] in "<["}
+        self._controls = {number for number, token in added if token.special or token.content[:1] in "<[｜"}
         # A group's episodes open alike, and games repeat their replies.
         self._opening_tokens = lru_cache(REMEMBERED)(self._opening)
         self._between_tokens = lru_cache(REMEMBERED)(self._between)
-        self._closing = template.render([QUESTION], for_reply=False).rpartition("?")[2]
-        # What the template writes of each of the model's turns.
-        self.lead = template.render([QUESTION]).rpartition("?")[2].removeprefix(self._closing)
+        self._made_up = MadeUp(template.render)
+        self._names_the_role = lru_cache(None)(self._end_names_the_role)
+        # What the template writes of the model's turn after a user's.
+        self.lead = self._made_up.lead
+
+    def lead_after(self, role: str) -> str:
+        return self._made_up.lead_after_results if role == "tool" else self.lead
 
     def spelled(self, token_ids: Sequence[int]) -> str:
         return self._tokenizer.decode(
@@ -59,23 +63,24 @@ class Transcript:
 
     def between(self, last_token: int, told: Sequence[Chat]) -> list[int]:
         """From the end of a turn to the start of the next."""
+        tokens = self._between_tokens(_frozen(told))
         # A turn that ended at a stop string still needs its end token.
-        return self._between_tokens(_frozen(told))[self._template.is_chat and last_token in self._stop_ids :]
+        has_its_end = self._template.is_chat and last_token in self._stop_ids
+        if has_its_end and last_token != tokens[0]:
+            has_its_end = not self._names_the_role(told[0]["role"])
+        return tokens[has_its_end:]
 
     def require_turns(self, role: str, name: str = "") -> None:
-        closing, told, _ = self._after_a_turn([{"role": role, "name": name, "content": TOLD}]).partition(TOLD)
-        if self._template.is_chat and not (told and self._stop.search(closing)):
+        closing, told = self._before(role, name)
+        if self._template.is_chat and not (told and self._from_its_end(closing, role)):
             mend = PLAIN_MEND if role == "tool" else "Set data.template=plain"
+            if told and not self._controls.isdisjoint(self._encode(closing)):
+                mend += f". If a token of {closing!r:.80} ends a turn, add it to the model's `eos_token_id`"
             raise UserError(f"the chat template cannot end a turn and go on with a {role}'s message. {mend}.")
 
     def written(self, call: Call) -> str:
         """How the template writes the model's part of a turn that makes this call."""
-        whole = self._template.render([QUESTION, _calling(call)], for_reply=False)
-        return (
-            whole.rpartition("?")[2]
-            .removeprefix(self._closing)
-            .removeprefix(self.lead.partition("<think>")[0])
-        )
+        return self._made_up.written(call)
 
     def _opening(self, messages: Frozen, separator: str, observation: str) -> list[int]:
         hidden: list[str] = []
@@ -90,16 +95,40 @@ class Transcript:
             {key: text if key == "role" else self._shielded(text, hidden) for key, text in each}
             for each in told
         ]
-        text = self._after_a_turn(messages)
-        end = self._stop.search(text) if self._template.is_chat else None
-        return self._tokens(text[end.start() if end else 0 :], hidden)
+        text = self._made_up.after_a_turn(messages)
+        if self._template.is_chat:
+            text = self._from_its_end(text, messages[0]["role"]) or text
+        return self._tokens(text, hidden)
 
-    def _after_a_turn(self, told: Sequence[Chat]) -> str:
-        said = {"role": "assistant", "content": SAID}
-        if told[0]["role"] == "tool":
-            said = _calling(Call(told[0]["name"], {"text": SAID}))
-            told = [message | {"tool_call_id": CALL_ID} for message in told]
-        return self._template.render([QUESTION, said, *told]).rpartition(SAID)[2]
+    def _before(self, role: str, name: str = "probe") -> tuple[str, bool]:
+        """What stands between a turn and a message's text, and whether the template shows that text."""
+        message = {"role": role, "name": name, "content": TOLD}
+        closing, told, _ = self._made_up.after_a_turn([message]).partition(TOLD)
+        return closing, bool(told)
+
+    def _from_its_end(self, text: str, role: str) -> str:
+        """What follows a turn, from the token that ends it. Empty if there is none."""
+        # gpt-oss stops at a token that its template writes only after the last turn, and replaces elsewhere.
+        if role != "tool" and self._end_is_replaced:
+            return text
+        return text[end.start() :] if (end := self._stop.search(text)) else ""
+
+    @cached_property
+    def _end_is_replaced(self) -> bool:
+        closing, _ = self._before("user")
+        return (
+            not self._stop.search(closing)
+            and bool(self._stop.match(self._made_up.after_the_last_turn))
+            and len(self._controls.intersection(tokens := self._encode(closing))) > 1
+            and tokens[0] in self._controls
+        )
+
+    def _end_names_the_role(self, role: str) -> bool:
+        """As GLM's `<|observation|>` does. No other stop token can then stand in for it."""
+        tokens = self._encode(self._from_its_end(self._before(role)[0], role))
+        if role != "tool":
+            return not self.spelled(tokens[1:]).strip()
+        return tokens[:1] != self._encode(self._from_its_end(self._before("user")[0], "user"))[:1]
 
     def _shielded(self, text: str, hidden: list[str]) -> str:
         """Whatever would become a control token moves to `hidden`, and leaves its number behind."""
@@ -140,12 +169,3 @@ def _joined(messages: Sequence[Chat], separator: str, text: str) -> list[Chat]:
     asked = next(message for message in reversed(joined) if message["role"] == "user")
     asked["content"] = separator.join(filter(None, [asked["content"], text]))
     return joined
-
-
-def _calling(call: Call) -> Chat:
-    function = {"name": call.name, "arguments": call.arguments}
-    return {
-        "role": "assistant",
-        "content": "",
-        "tool_calls": [{"type": "function", "id": CALL_ID, "function": function}],
-    }

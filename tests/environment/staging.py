@@ -107,14 +107,15 @@ def at_once(episodes, name, arguments):
 
 
 @contextmanager
-def staged(*overrides, template="qwen2_5", tools=None, factory=None):
+def staged(*overrides, template="qwen2_5", tools=None, factory=None, source=None):
     keys, objects = named_environment(tools, factory)
     values = {"output_dir": "unused", "model": {"path": "unused"}, "environment": {"retry_seconds": 0}}
     config = build_config(values, [*keys, *overrides])
-    tokenizer = byte_tokenizer(real_template(template), *(LLAMA if "llama" in template else QWEN))
-    source = ModelSource("unused", None, tokenizer, [tokenizer.eos_token_id], None)
+    if source is None:
+        tokenizer = byte_tokenizer(real_template(template), *(LLAMA if "llama" in template else QWEN))
+        source = ModelSource("unused", None, tokenizer, [tokenizer.eos_token_id], None)
     with Environment(config.environment, objects) as environment:
-        yield Script(set_stage(config, source, environment), config, tokenizer)
+        yield Script(set_stage(config, source, environment), config, source.tokenizer)
 
 
 def add(a: int, b: int = 0) -> int:
