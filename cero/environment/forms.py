@@ -146,6 +146,8 @@ def _channels(lead: str, text: str, _: Tools) -> Parts:
             thinking.append(said)
         else:
             words.append(said if mark else text * ("<|message|>" not in text))
+    if len(bodies) > 1:  # the template would give every result the first tool's name
+        raise ValueError("a turn may have only one")
     return Parts(bodies, "\n".join(words), "\n".join(thinking))
 
 
@@ -163,10 +165,11 @@ def _means_a_call(text: str, tools: Tools) -> bool:
     except (ValueError, RecursionError):
         name = re.match(r'\{\s*(?:"type"\s*:\s*"function"\s*,\s*)?"name"\s*:\s*"([^"]*)', text)
         return bool(name and (name[1] in tools or re.search(r'"(?:parameters|arguments)"\s*:\s*\{', text)))
-    if first.get("type") == "function" or (isinstance(first.get("name"), str) and first["name"] in tools):
+    function = first["function"] if isinstance(first.get("function"), dict) else first
+    name, arguments = function.get("name"), function.get("parameters", function.get("arguments"))
+    if isinstance(name, str) and name in tools:
         return True
-    arguments = first.get("parameters", first.get("arguments"))
-    return "name" in first and isinstance(arguments, dict) and first.keys() <= KEYS_OF_A_CALL
+    return isinstance(arguments, dict) and first.keys() <= KEYS_OF_A_CALL and len(first) > 1
 
 
 def _call(parsed: Any) -> Call | None:

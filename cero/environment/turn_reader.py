@@ -12,6 +12,8 @@ from cero.grading.thinking import OPENING
 from cero.records import Chat, ToolOffer
 
 LONGEST_MARKER = 40
+# Some tokenizers have a second template, which they use only if there are tools.
+ANY_TOOL = {"name": "probe", "description": "Works.", "parameters": {"type": "object", "properties": {}}}
 
 
 class TurnReader:
@@ -21,7 +23,10 @@ class TurnReader:
         def render(messages: Sequence[Chat], for_reply: bool = True) -> str:
             try:
                 return tokenizer.apply_chat_template(
-                    messages, tokenize=False, add_generation_prompt=for_reply
+                    messages,
+                    tools=[{"type": "function", "function": ANY_TOOL}],
+                    tokenize=False,
+                    add_generation_prompt=for_reply,
                 )
             except (TemplateError, TypeError, ValueError) as error:
                 raise UserError(

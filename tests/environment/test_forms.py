@@ -102,6 +102,8 @@ THOUGHT = "<|channel|>analysis<|message|>Send it to=them.<|end|><|start|>assista
         ("llama3_1", '{"name": "ResNet", "parameters": 25000000}<|eot_id|>', []),
         ("llama3_1", '{"name": "ResNet", "parameters": {"depth": 50}, "year": 2015}<|eot_id|>', []),
         ("llama3_1", '{"type": "cat", "name": ["Tom"]}<|eot_id|>', []),
+        ("llama3_1", '{"type": "function", "name": "sine"}<|eot_id|>', []),
+        ("llama3_1", '{"parameters": {"depth": 50}}<|eot_id|>', []),
         ("llama3_1", '{"name": "Ada", "age": }<|eot_id|>', []),
     ],
     ids=lambda value: value if value in list(shipped()) else "",
@@ -114,6 +116,11 @@ def test_a_turn_as_a_model_may_write_it(template, turn, results):
     ("template", "turn", "told"),
     [
         ("gptoss", ' to=functions.add<|channel|>commentary<|message|>{"a": 2<|call|>', "cannot be read"),
+        (
+            "gptoss",
+            " to=functions.add<|message|>{}<|end|> to=functions.echo<|message|>{}<|call|>",
+            "only one",
+        ),
         ("gptoss", "<|channel|>commentary to=functions.add<|call|>", "cannot be read"),
         (
             "glm4moe",
@@ -205,6 +212,12 @@ def test_an_unknown_form_is_refused_by_name_and_read_by_a_response_template():
     source.tokenizer.response_template = {"start_anchor": "assistant\n", "fields": {"tool_calls": calls}}
     with staged(tools=[add], source=source) as script:
         assert script.episode().say('<use>{"name": "add", "arguments": {"a": 2}}</use>').heard == "2"
+
+
+def test_a_tokenizers_second_template_for_tools_is_the_one_that_is_read():
+    tokenizer = source_for("glm4moe").tokenizer
+    tokenizer.chat_template = {"default": shipped()["smollm2"], "tool_use": tokenizer.chat_template}
+    assert TurnReader(tokenizer).read("<tool_call>f</tool_call>").calls == [("f", {})]
 
 
 def test_a_template_that_loses_indentation_still_works_with_a_warning(caplog):
