@@ -16,7 +16,7 @@ from transformers.utils.chat_parsing.response_parser import _coerce
 from transformers.utils.chat_parsing.response_templates import load_response_template
 
 from cero.environment import syntaxes
-from cero.environment.arguments import kinds_of, properties_of
+from cero.environment.arguments import JSON_KINDS, kinds_of, properties_of
 from cero.environment.syntaxes import Found, Tools
 from cero.environment.tools import Call
 
@@ -188,7 +188,9 @@ def _of_kind(text: str, kinds: Sequence[str]) -> Any:
         # Some templates print an object as Python does.
         if isinstance(value, str) and "string" not in kinds and {"object", "array"} & {*kinds}:
             written = syntaxes.literal(text)
-            return written if {dict: "object", list: "array"}.get(type(written)) in kinds else text
+            return (
+                written if isinstance(written, dict | list) and JSON_KINDS[type(written)] in kinds else text
+            )
     return value
 
 
