@@ -42,7 +42,10 @@ def open_task(
 
 
 def tool_offer(environment: Environment | None) -> ToolOffer | None:
-    return offer_of(environment.schemas, environment.config.calls == "plain") if environment else None
+    if not environment:
+        return None
+    calls = environment.config.calls
+    return offer_of(environment.schemas, plain=calls == "plain", listed=calls == "listed")
 
 
 def set_stage(config: Config, source: ModelSource, environment: Environment) -> Stage:

@@ -63,7 +63,8 @@ class Encoder:
         self._limit = min(config.sft.max_tokens or DEFAULT_MOST_TOKENS, source.context)
         mend = "Raise sft.max_tokens" if self._limit < source.context else "That is the model's context"
         self._too_long = f"it is longer than {self._limit:,} tokens, and is never cut. {mend}"
-        self._plain_calls = (stage.config if stage else config.environment).calls == "plain"
+        form = (stage.config if stage else config.environment).calls
+        self._plain_calls, self._listed = form == "plain", form == "listed"
         self._offer = (tool_offer(stage.environment) if stage else None) or ToolOffer()
         self._offered = {schema["name"] for schema in (stage.environment.schemas if stage else ())}
         self._bare = bare = Templater(self._tokenizer, config.data)
@@ -131,7 +132,7 @@ class Encoder:
         schemas = json.loads(tools)
         if self._plain_calls:
             schemas = [{"description": "", "parameters": {}} | schema for schema in schemas]
-        offer = offer_of(schemas, self._plain_calls) if schemas else self._offer
+        offer = offer_of(schemas, self._plain_calls, self._listed) if schemas else self._offer
         templater = Templater(self._tokenizer, self._config.data, offer=offer)
         if offer.schemas and rendered(templater, [QUESTION]) == self._bare.render([QUESTION]):
             raise UnusableError(NO_CALLS)
@@ -152,8 +153,13 @@ class Encoder:
         if rest[0]["role"] != "assistant" or any(len(said) > 1 for said in runs[::2]):
             raise UnusableError("the assistant's turns do not alternate with the others. Join or remove some")
         is_prefilled = conversation.opening[-1]["role"] == "assistant"
+        before = conversation.opening
         for (said,), told in zip(runs[::2], [*runs[1::2], []], strict=True):
-            draft.turns.append(self._turn(said, told, is_prefilled and not draft.turns, draft.doubts))
+            turn = self._turn(said, told, is_prefilled and not draft.turns, draft.doubts)
+            if before[-1]["role"] == "tool" and not self._plain_calls:
+                turn.text = self._writer.after_results(turn.text)
+            draft.turns.append(turn)
+            before = told
         return draft
 
     def _turn(self, said: Chat, told: list[Chat], is_prefilled: bool, doubts: set[str]) -> Turn:

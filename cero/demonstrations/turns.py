@@ -33,9 +33,18 @@ class TurnWriter:
         self._templater, self._stop = templater, re.compile("|".join(map(re.escape, stops)))
         self._asked = templater.render([QUESTION])
         self._opens_thinking = ends_in_thinking(transcript.lead)
-        opened = OPENING.search(transcript.lead) or EMPTY_THINKING.search(transcript.lead)
-        self._closes_thinking = bool(opened) and not self._opens_thinking
-        self._header = self._asked.removesuffix(transcript.lead[opened.start() :] if opened else "")
+        self._transcript, self._begun = transcript, _begun_thinking(transcript.lead)
+        self._closes_thinking = bool(self._begun) and not self._opens_thinking
+        self._header = self._asked.removesuffix(self._begun)
+
+    def after_results(self, text: str) -> str:
+        """What `write` gave, for a template that opens the turn after a tool's otherwise than after a user's."""
+        whole, begun = self._begun + text, _begun_thinking(self._transcript.lead_after("tool"))
+        if not whole.startswith(begun):
+            raise UnusableError(
+                "the chat template opens thinking after a tool's result, where a turn has none. Add it"
+            )
+        return whole.removeprefix(begun)
 
     def write(self, turn: Chat, doubts: set[str]) -> tuple[str, str]:
         """The turn's text, and the token with which the template ends it, if it has one."""
@@ -91,6 +100,11 @@ class TurnWriter:
     def _after(self, start: str, turn: Chat) -> str | None:
         whole = rendered(self._templater, [QUESTION, turn], for_reply=False)
         return whole[len(start) :] if whole.startswith(start) else None
+
+
+def _begun_thinking(lead: str) -> str:
+    opened = OPENING.search(lead) or EMPTY_THINKING.search(lead)
+    return lead[opened.start() :] if opened else ""
 
 
 def rendered(templater: Templater, messages: Sequence[Chat], *, for_reply: bool = True) -> str:

@@ -11,6 +11,7 @@ from pydantic import ValidationError
 
 from cero.config.environment import EnvironmentConfig, McpServer
 from cero.config.reward import FROM_PYTHON
+from cero.environment.arguments import inlined
 from cero.environment.calculator import calc
 from cero.environment.columns import near_misses
 from cero.environment.kinds import Game, ToolHolder, is_game, method_schemas
@@ -43,7 +44,7 @@ class Environment:
         self.is_game = self.gives_reward = False
         self._shared: list[Tool] = []
         self._methods: list[dict[str, Any]] = []
-        self._untyped: list[dict[str, Any]] = []  # as earlier releases described the functions and methods
+        self._untyped: list[dict[str, Any]] = []  # as earlier releases described the tools
         self._own_servers: list[tuple[McpServer, list[dict[str, Any]]]] = []
         self._running, self._open = AsyncExitStack(), ExitStack()
         self._unclosed: set[AsyncExitStack] = set()
@@ -163,7 +164,8 @@ class Environment:
 
     async def _start_server(self, config: McpServer) -> None:
         self._running.push_async_callback((server := Server(config, self.config.timeout_seconds)).close)
-        self.schemas += (schemas := await server.schemas())
+        self._untyped += (schemas := await server.schemas())
+        self.schemas += (schema | {"parameters": inlined(schema["parameters"])} for schema in schemas)
         if config.per_episode:
             self._own_servers.append((config, schemas))
             await server.close()

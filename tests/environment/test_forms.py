@@ -157,6 +157,28 @@ def test_an_unclosed_or_ill_formed_call_goes_back_to_the_model(template, turn, t
     assert error.startswith("Error: ") and told in error
 
 
+def test_tools_are_listed_for_a_template_that_writes_calls_and_never_offers_them():
+    source = source_of("deepseekv3_v5")
+    with pytest.raises(UserError, match=r"v3_v5 ignores tools.*=listed"), staged(tools=[add], source=source):
+        pass
+    call = '<｜tool▁call▁begin｜>add<｜tool▁sep｜>{"a": 2}<｜tool▁call▁end｜>'
+    with staged("environment.calls=listed", tools=[add], source=source) as script:
+        acting = script.episode().say(f"<｜tool▁calls▁begin｜>{call}<｜tool▁calls▁end｜>")
+    assert '{"name": "add", "description": "Adds."' in acting.text
+    assert acting.text.endswith("<｜end▁of▁sentence｜><｜tool▁output▁begin｜>2<｜tool▁output▁end｜>")
+
+
+def test_a_servers_parameters_are_shown_without_references_except_to_a_begun_run(monkeypatch):
+    async def schemas(_):
+        return [{"name": "f", "description": "", "parameters": REFERRING}]
+
+    monkeypatch.setattr("cero.environment.mcp_server.Server.schemas", schemas)
+    with staged("environment.tools=[{mcp: [unused]}]", source=source_of("gemma4")) as script:
+        assert 'code:{type:<|"|>STRING' in script.episode().text
+        script.stage.environment.offer_untyped()
+        assert script.stage.environment.schemas[0]["parameters"] == REFERRING
+
+
 def test_each_of_gemmas_results_has_its_own_tools_name():
     turn = '<|tool_call>call:add{a:2}<tool_call|><|tool_call>call:echo{text:<|"|>x<|"|>}<tool_call|>'
     with staged(tools=[add, echo], source=source_of("gemma4")) as script:
