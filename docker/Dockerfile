@@ -17,7 +17,7 @@ RUN apt-get update \
 ARG DEVICE=gpu
 COPY . /opt/cero/source
 RUN DEVICE="${DEVICE}" UV_NO_CACHE=1 PIP_NO_CACHE_DIR=1 UV_CONSTRAINT=/opt/cero/source/docker/constraints.txt \
-    /opt/cero/source/scripts/install.sh /opt/cero/venv "" file:///opt/cero/source
+    /opt/cero/source/scripts/install.sh /opt/cero/venv tools,tensorboard,mlflow file:///opt/cero/source
 
 # Give your own id, so that the container can write in your folders. Ubuntu's own user holds 1000.
 ARG USER_ID=1000

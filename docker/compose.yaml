@@ -14,7 +14,14 @@ services:
     shm_size: 16gb          # NCCL's buffers do not fit Docker's 64 MB
     ulimits:
       memlock: -1
-    environment: [HF_TOKEN, HF_HUB_OFFLINE, WANDB_API_KEY]
+    environment:
+      - HF_TOKEN
+      - HF_HUB_OFFLINE
+      - WANDB_API_KEY
+      - MLFLOW_TRACKING_URI
+      - MLFLOW_TRACKING_TOKEN
+      - MLFLOW_TRACKING_USERNAME
+      - MLFLOW_TRACKING_PASSWORD
     volumes:
       - ${CERO_WORK:-..}:/work   # your configs and data, and runs/
       - cache:/home/cero/.cache  # models, data sets and compiled kernels

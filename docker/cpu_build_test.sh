@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# Builds docker/Dockerfile with the CPU extra on a Debian base made here, and trains tiny.yaml inside.
+# Builds docker/Dockerfile with the CPU extra on a Debian base made here. Inside, it dry-runs every shipped
+# config and trains tiny.yaml.
 # It needs root, but no Docker engine and no image registry. The mirror (or DEBIAN_MIRROR), the
 # certificates, PIP_INDEX_URL and PIP_FIND_LINKS are the host's.
 set -euo pipefail
@@ -46,16 +47,24 @@ buildah build --pull-never --layers=false "${wheels[@]}" --build-arg BASE_IMAGE=
     --build-arg DEVICE=cpu --file "$checkout/docker/Dockerfile" --tag cero "$checkout" \
     >"$scratch/log" 2>&1 || fail "$(tail -n 40 "$scratch/log")"
 
-echo "Training inside the image"
 container=$(buildah from --pull-never localhost/cero)
+echo "Dry-running the shipped configs inside the image"
+buildah run --env HF_HUB_OFFLINE=1 "$container" -- python - <"$checkout/docker/check_configs.py" ||
+    fail "a shipped config cannot start in the image"
+
+echo "Training inside the image"
 # `buildah run` takes the image's user, folder and variables, but not its entry point.
 entry_point=$(buildah inspect --format '{{range .OCIv1.Config.Entrypoint}}{{.}}{{end}}' "$container")
 [[ $entry_point == cero-train ]] || fail "the entry point is '$entry_point'"
-buildah run --env HF_HUB_OFFLINE=1 "$container" -- "$entry_point" --config tiny.yaml
+buildah run --env HF_HUB_OFFLINE=1 "$container" -- "$entry_point" --config tiny.yaml \
+    tensorboard.enabled=true mlflow.experiment=image
 
 run=$(buildah mount "$container")/work/runs/tiny
 [[ -s $run/final/model.safetensors ]] || fail "the run left no model"
 grep -q '"rollout_engine": "vllm"' "$run/summary.json" || fail "the run did not use vLLM"
+[[ -s $run/final/README.md ]] || fail "the model has no card"
+grep -rq reward_mean "$run/tensorboard" || fail "the run logged nothing for TensorBoard"
+[[ -n $(find "$run/mlflow" -name reward_mean) ]] || fail "the run logged nothing for MLflow"
 owner=$(stat --format=%u "$run/summary.json")
 ((owner != 0)) || fail "the run was root's"
-echo "ok: the image built, and tiny.yaml trained in it on vLLM as user $owner"
+echo "ok: the image built, its configs start, and tiny.yaml trained in it on vLLM as user $owner"
