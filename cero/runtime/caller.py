@@ -6,6 +6,7 @@
 
 Threads. An async function runs on the shared loop. A caller's plain functions run one at a time on one thread, since
 an object such as a database connection may insist on that. Give it an environment's `thread` to read that object.
+Each of these threads has the rank's GPU as its current device.
 
 Time. A call may take `seconds` of its own, and then raises OverdueError. Waiting for the thread, the loop, the
 interpreter or the other calls of its `line` does not count. An async call is cancelled, and a thread is left behind.
@@ -26,6 +27,7 @@ from typing import Any, TypeVar
 
 from cero.errors import ToolUnavailableError
 from cero.runtime.clocks import LEFT_BEHIND, RUNNING, TICK_SECONDS, Allowance, Clock, Line, start_winding
+from cero.runtime.devices import take_the_ranks_gpu
 from cero.runtime.threads import LOST, Job, OwnThread
 
 T = TypeVar("T")
@@ -84,6 +86,7 @@ class Caller:
         )
         try:
             async with limit:
+                take_the_ranks_gpu()  # for the loop's own thread
                 RUNNING[clock] = None
                 result = function() if is_async else await self._on_the_thread(function, clock)
                 return await result if inspect.isawaitable(result) else result

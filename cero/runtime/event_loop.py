@@ -1,13 +1,14 @@
 """Where a user's async functions run, beside generation."""
 
 import asyncio
-from collections.abc import Coroutine
-from concurrent.futures import Future, InvalidStateError
+from collections.abc import Callable, Coroutine
+from concurrent.futures import Future, InvalidStateError, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache, partial
 from threading import Lock, Thread
 from typing import Any, TypeVar
 
+from cero.runtime.devices import take_the_ranks_gpu
 from cero.runtime.threads import serve_until
 
 T = TypeVar("T")
@@ -18,6 +19,17 @@ class Outcome(Future[T]):
         if timeout is None:
             serve_until(self.done)
         return super().result(timeout)
+
+
+class _Helpers(ThreadPoolExecutor):
+    """The threads of `asyncio.to_thread`."""
+
+    def submit(self, function: Callable[..., T], /, *arguments: Any, **named: Any) -> Future[T]:
+        def on_the_ranks_gpu() -> T:
+            take_the_ranks_gpu()
+            return function(*arguments, **named)
+
+        return super().submit(on_the_ranks_gpu)
 
 
 _awaited: set[Outcome[Any]] = set()
@@ -33,6 +45,7 @@ def shared_loop() -> asyncio.AbstractEventLoop:
 @cache
 def _loop() -> asyncio.AbstractEventLoop:
     loop = asyncio.new_event_loop()
+    loop.set_default_executor(_Helpers(thread_name_prefix="asyncio"))
     Thread(target=_run, args=(loop,), name="cero-async", daemon=True).start()
     return loop
 

@@ -10,6 +10,7 @@ from queue import Empty, SimpleQueue
 from typing import Any, Self
 
 from cero.errors import ToolUnavailableError
+from cero.runtime.devices import take_the_ranks_gpu
 
 # One that neither the libraries nor a scheduler use. macOS has no real-time signals.
 INTERRUPT = signal.SIGRTMIN + 4 if hasattr(signal, "SIGRTMIN") else signal.SIGURG
@@ -29,6 +30,7 @@ class Job:
             return
         self._cpu_clock = cpu_clock
         try:
+            take_the_ranks_gpu()
             self.outcome.set_result(self._call())
         except BaseException as error:
             # An asyncio future cannot carry StopIteration, and SystemExit would end its loop.
