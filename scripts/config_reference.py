@@ -7,8 +7,9 @@ from typing import Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from cero.config.foreign_keys import EQUIVALENTS
+from cero.config.foreign_keys import EQUIVALENTS, NOT_IN_STAGES, STAGES, TRL_CONFIGS
 from cero.config.loading import config_keys
+from cero.config.not_offered import NOT_OFFERED
 
 PAGE = Path(__file__).parents[1] / "docs/config.md"
 MIGRATING = PAGE.with_name("migrating.md")
@@ -46,7 +47,14 @@ def foreign_table() -> str:
         return ", ".join(f"`{name}`" for name in text.split())
 
     rows = [f"| {names(trl)} | {names(verl)} | `{own}` |" for own, trl, verl in EQUIVALENTS]
-    return "\n".join(["", "| TRL | verl | CERO |", "| --- | --- | --- |", *rows, ""])
+    lines = ["", "| TRL | verl | CERO |", "| --- | --- | --- |", *rows]
+    for stage, title in TRL_CONFIGS.items():
+        lines += ["", f"### TRL's `{title}`", "", "| TRL | CERO | Meaning here |", "| --- | --- | --- |"]
+        lines += [f"| {names(trl)} | `{own}` | {note} |" for own, trl, note in STAGES[stage]]
+        lines += [f"| {names(trl)} | Not offered | {instead} |" for trl, instead in NOT_IN_STAGES[stage]]
+    lines += ["", "### Not offered", "", "| TRL | Instead |", "| --- | --- |"]
+    lines += [f"| {names(trl)} | {instead} |" for trl, instead in NOT_OFFERED]
+    return "\n".join([*lines, ""])
 
 
 if __name__ == "__main__":

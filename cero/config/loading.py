@@ -11,7 +11,7 @@ from typing import Any, get_origin
 from pydantic import BaseModel, ValidationError
 from pydantic.fields import FieldInfo
 
-from cero.config.foreign_keys import own_name
+from cero.config.foreign_keys import counterpart, why_not_offered
 from cero.config.schema import Config
 from cero.config.yaml_text import parse_yaml
 from cero.errors import UserError
@@ -136,14 +136,9 @@ def _parse_override(override: str) -> dict[str, Any]:
 def _explain(detail: Any) -> str:
     key = ".".join(str(part) for part in detail["loc"])
     if detail["type"] == "extra_forbidden":
-        foreign = [
-            f"{name} is called {own!r} here."
-            for name in _leaves(key, detail["input"])
-            if (own := own_name(name))
-        ]
-        if foreign and key not in dict(config_keys()):
-            return f"unknown config key {key!r}. {' '.join(foreign)} docs/migrating.md says where the meanings differ."
-        return f"unknown config key {key!r}. {_suggest(key, detail['input'])}"
+        return (
+            f"unknown config key {key!r}. {_foreign(key, detail['input']) or _suggest(key, detail['input'])}"
+        )
     if detail["type"] == "missing":
         return (
             f"the config lacks {'model.path' if key == 'model' else key}. Set it in the file or as KEY=VALUE."
@@ -155,11 +150,22 @@ def _explain(detail: Any) -> str:
     return f"{key} is {detail['input']!r:.80}: {detail['msg'].lower()}."
 
 
-def _leaves(key: str, value: Any) -> Iterator[str]:
-    if own_name(key) or not (isinstance(value, dict) and value):
-        yield key
-    else:
-        yield from (leaf for name, inner in value.items() for leaf in _leaves(f"{key}.{name}", inner))
+def _foreign(key: str, value: Any) -> str | None:
+    """For a key of another trainer's. verl's `optim.lr` has a counterpart, though TRL's `optim` has none."""
+    if key in dict(config_keys()):
+        return None
+    if said := list(_answers(key, value)):
+        return " ".join([*said, "docs/migrating.md says where the meanings differ."])
+    return None
+
+
+def _answers(key: str, value: Any) -> Iterator[str]:
+    if found := counterpart(key):
+        yield found
+        return
+    inner = value.items() if isinstance(value, dict) else ()
+    answers = [answer for name, each in inner for answer in _answers(f"{key}.{name}", each)]
+    yield from answers or filter(None, [why_not_offered(key)])
 
 
 def _suggest(key: str, value: Any) -> str:
