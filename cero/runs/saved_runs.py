@@ -16,6 +16,8 @@ from cero.models.adapter_folder import is_adapter_folder, with_adapter_resolved
 from cero.models.source import ModelSource, open_model
 from cero.runs.base_model import require_same_base, with_own_copy
 from cero.runs.checkpoints import NAME, Checkpoints, list_checkpoints, step_of
+from cero.runs.model_card import write_card
+from cero.runs.state import STATE_FILE
 from cero.runs.tracking import best_step
 from cero.runtime import run_folder as files
 from cero.runtime.run_folder import RunFolder
@@ -74,10 +76,16 @@ def export(path: Path, step: int | str | None, output: Path) -> Path:
     try:
         source = open_model(config.model)
         source.save(*saved_model(checkpoint, config, source), scratch / "model")
+        _describe(checkpoint.resolve(), scratch / "model")
         (scratch / "model").replace(output)
     finally:
         shutil.rmtree(scratch)
     return checkpoint
+
+
+def _describe(checkpoint: Path, folder: Path) -> None:
+    state, rollouts = RunFolder(checkpoint).read_json(STATE_FILE), int(checkpoint.name.split("-")[3])
+    write_card(RunFolder(checkpoint.parents[1]), state, rollouts, folder)
 
 
 @dataclass(frozen=True)

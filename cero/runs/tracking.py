@@ -1,11 +1,14 @@
 """What a run shows and writes as it goes. Only rank 0 has a Tracker."""
 
+import copy
+import inspect
 import io
 import logging
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from importlib import metadata
+from pathlib import Path
 from typing import Any, TextIO
 
 import pyarrow as pa
@@ -16,13 +19,14 @@ from cero.allocation import Plan
 from cero.allocation.learned import CeroLearned
 from cero.config import Config
 from cero.evaluation.progress import after_a_stage, before_and_after, best_of
-from cero.evaluation.scores import REWARD, Scores, accuracy, format_scores
+from cero.evaluation.scores import Scores, accuracy, format_scores
 from cero.models.source import ModelSource
 from cero.records import Group, Prompt, Rollout
+from cero.runs import dashboard
 from cero.runs.health import HealthCheck
+from cero.runs.model_card import START, write_card
 from cero.runs.samples import group_sample, shorten
 from cero.runs.state import RunState
-from cero.runs.wandb_log import WandbLog
 from cero.runtime import run_folder as files
 from cero.runtime.run_folder import RunFolder, json_lines, sync_to_disk
 
@@ -36,7 +40,7 @@ SIGNALS = {  # the first that a step has is shown
     "effective_prompt_ratio": "effective {effective_prompt_ratio:.2f}",
     "advantage_abs_mean": "|advantage| {advantage_abs_mean:.2f}",
 }
-START, SFT_LINES = "start", 20
+SFT_LINES = 20
 logger = logging.getLogger("cero")
 
 
@@ -48,23 +52,25 @@ class Tracker:
         prompts: Sequence[Prompt],
         source: ModelSource,
         screen: TextIO,
-        wandb: WandbLog,
+        wandb: dashboard.Dashboard,
         config: Config | None = None,
-        on_step: Callable[[dict[str, Any]], object] | None = None,
+        on_step: Callable[..., object] | None = None,
         called_by_group: Sequence[str] = (),
     ) -> None:
+        """`wandb` may be any dashboard, or several as one."""
         self._on_step, self._collapsed = on_step, False
         self._health = config and HealthCheck(
             config, lambda rollout: self._shown(rollout)[-HEALTH_CHARACTERS:], called_by_group
         )
         self._keep_best = config and config.checkpoint.keep_best
         self._folder, self._state, self._prompts, self._source = folder, state, prompts, source
-        self._screen, self._wandb = screen, wandb
+        self._screen, self._dashboard = screen, wandb
         self._bar: tqdm[Any] | None = None
         self._samples: list[dict[str, Any]] = []
         self._last_samples: list[dict[str, Any]] = []
         self._journals = (*files.JOURNALS, *[files.SFT] * bool(config and config.sft.data))
         self._rewind()
+        self._dashboard.begin(self._history())
         self._write_prompts()
 
     def groups(self, plan: Plan, groups: Sequence[Group], observed: Sequence[Group] = ()) -> None:
@@ -100,7 +106,7 @@ class Tracker:
 
     def step(self, metrics: Mapping[str, float]) -> None:
         self._folder.append(files.METRICS, json_lines([metrics]))
-        self._wandb.log(self._state.step, metrics, self._samples)
+        self._dashboard.add(dashboard.of_step(metrics, self._samples))
         self._samples = []
         if self._bar is not None:
             status = "step {step}, " + (
@@ -123,12 +129,14 @@ class Tracker:
             )
         self._warn_if_idle()
         if self._on_step:
-            self._on_step(dict(metrics))
+            self._on_step(
+                dict(metrics), **({"evaluation": None} if _takes_evaluations(self._on_step) else {})
+            )
 
     def imitation(self, row: Mapping[str, float], steps: int) -> None:
         done = self._state.sft_step
         self._folder.append(files.SFT, json_lines([row]))
-        self._wandb.log_imitation(row)
+        self._dashboard.add(dashboard.of_imitation(row))
         names = {"sft_loss": "loss", "sft_held_out_loss": "held-out loss"}
         losses = ", ".join(f"{label} {row[name]:.3f}" for name, label in names.items() if name in row)
         if losses and ("sft_held_out_loss" in row or (steps - done) % math.ceil(steps / SFT_LINES) == 0):
@@ -138,29 +146,32 @@ class Tracker:
         """Before the imitation. It is in the summary, and not in the journal, which has one a step."""
         self._state.findings[START] = {"accuracy": accuracy(scores["average"])["value"], **scores}
         self._folder.write(f"{files.EVAL_SAMPLES}/{START}.jsonl", json_lines(rows))
+        self._dashboard.add(dashboard.of_first_evaluation(scores))
         logger.info("Held-out before the imitation:\n%s", format_scores(scores))
+        head = {"step": 0, "rollouts_used": 0, **dashboard.evaluation_means(scores)}
+        self._tell_of({**head, **scores, "before_imitation": True})
 
     def best_step(self) -> int | None:
         return best_step(self._folder, self._keep_best) if self._keep_best else None
 
     def evaluation(self, scores: Scores, rows: Sequence[Mapping[str, Any]], seconds: float) -> None:
-        step, average = self._state.step, scores["average"]
-        means = {"accuracy": accuracy(average)["value"]} | {
-            measure: score["value"] for measure, score in average.items() if measure.startswith(REWARD)
+        step, means = self._state.step, dashboard.evaluation_means(scores)
+        row = {
+            "step": step,
+            "rollouts_used": self._state.allocator.spent,
+            **means,
+            "seconds": seconds,
+            **scores,
         }
-        head = {"step": step, "rollouts_used": self._state.allocator.spent, **means, "seconds": seconds}
         self._folder.write(f"{files.EVAL_SAMPLES}/step-{step:06d}.jsonl", json_lines(rows))
-        self._folder.append(files.EVALS, json_lines([{**head, **scores}]))
-        logged = means | {
-            f"{name}/{m}": e["value"] for name, row in scores["sets"].items() for m, e in row.items()
-        }
-        logged |= {f"{name}/failed": counts["failed"] for name, counts in scores.get("counts", {}).items()}
-        self._wandb.log(
-            step,
-            {"rollouts_used": head["rollouts_used"]}
-            | {f"eval/{key}": value for key, value in logged.items()},
-        )
+        self._folder.append(files.EVALS, json_lines([row]))
+        self._dashboard.add(dashboard.of_evaluation(row))
         logger.info("Held-out at step %d:\n%s", step, format_scores(scores))
+        self._tell_of(row)
+
+    def card(self, folder: Path) -> None:
+        """For the weights as they are now, which are in `folder`."""
+        write_card(self._folder, vars(self._state), self._state.allocator.spent, folder)
 
     def flush(self) -> None:
         """Puts the journals on disk, and notes their lengths for the checkpoint that is about to be saved."""
@@ -199,6 +210,27 @@ class Tracker:
         if self._last_samples:
             self._folder.append(files.SAMPLES, json_lines(self._last_samples))
             self._last_samples = []
+
+    def _history(self) -> list[dashboard.Entry]:
+        first, rows = self._state.findings.get(START), self._folder.read_rows
+        return [
+            *([dashboard.of_first_evaluation(first)] if first else []),
+            *map(dashboard.of_imitation, rows(files.SFT) if files.SFT in self._journals else ()),
+            *sorted(
+                [
+                    *map(dashboard.of_step, rows(files.METRICS)),
+                    *map(dashboard.of_evaluation, rows(files.EVALS)),
+                ],
+                key=lambda entry: entry.place,
+            ),
+        ]
+
+    def _tell_of(self, evaluation: Mapping[str, Any]) -> None:
+        if self._on_step and _takes_evaluations(self._on_step):
+            where = {name: evaluation[name] for name in ("step", "rollouts_used")}
+            self._on_step(
+                where | dashboard.evaluation_values(evaluation), evaluation=copy.deepcopy(evaluation)
+            )
 
     def _of_stages(self) -> dict[str, Any]:
         state, evaluations = self._state, self._folder.read_rows(files.EVALS)
@@ -264,6 +296,14 @@ class Tracker:
         sink = io.BytesIO()
         pq.write_table(pa.table({**columns, **self._state.allocator.prompt_columns()}), sink)
         self._folder.write(files.PROMPTS, sink.getvalue())
+
+
+def _takes_evaluations(on_step: Callable[..., object]) -> bool:
+    """Only by that very name. A callback with **kwargs may well expect a step's metrics in every call."""
+    try:
+        return "evaluation" in list(inspect.signature(on_step).parameters)[1:]
+    except (TypeError, ValueError):  # some built-in functions have no signature
+        return False
 
 
 def best_step(folder: RunFolder, name: str) -> int | None:

@@ -1,10 +1,8 @@
 """Optional logging to wandb, which is never allowed to stop a run."""
 
-import logging
 import shlex
-import textwrap
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from threading import Thread
 from typing import Any
@@ -12,12 +10,12 @@ from typing import Any
 import psutil
 
 from cero.config import Config
+from cero.runs.dashboard import STEP, Entry, warn_if
 from cero.runtime.secrets import masked
 
 PATIENCE_SECONDS = 30.0
 TABLE_ROWS = 32
 TABLE_EVERY_STEPS = 10
-logger = logging.getLogger("cero")
 
 
 class WandbLog:
@@ -28,15 +26,24 @@ class WandbLog:
         self._journals = f"{shlex.quote(str(folder / 'wandb'))}/*run-*-{run_id}"
         if config.wandb.project is None:
             return
-        with _warn_if(
+        with warn_if(
             "wandb did not start", f"Logging offline; upload later with `wandb sync {self._journals}`."
         ):
             self._run = _start(config, folder, run_id, offline=False)
         if self._run is None:
             _stop_service()  # after a failed start, it holds on to the run's id
-            with _warn_if("wandb did not start offline either", "Training goes on without it."):
+            with warn_if("wandb did not start offline either", "Training goes on without it."):
                 self._run = _start(config, folder, run_id, offline=True)
         self._working = self._run is not None
+
+    def begin(self, history: Sequence[Entry]) -> None:
+        """wandb has kept what it was sent, and can take none of it back."""
+
+    def add(self, entry: Entry) -> None:
+        if entry.axis == STEP:
+            self.log(entry.place, {**entry.context, **entry.values}, entry.samples)
+        else:
+            self._send(entry.values)
 
     def log(self, step: int, values: Mapping[str, float], samples: Sequence[Mapping[str, Any]] = ()) -> None:
         self._send({**values, "step": step})
@@ -46,16 +53,13 @@ class WandbLog:
             self._table = Thread(target=_log_table, args=(self._run, step, samples[:TABLE_ROWS]), daemon=True)
             self._table.start()
 
-    def log_imitation(self, row: Mapping[str, float]) -> None:
-        self._send({name if name.startswith("sft_") else f"sft_{name}": value for name, value in row.items()})
-
     def close(self, *, failed: bool) -> None:
         run, self._run, self._working = self._run, None, False
         if run is None:
             return
         if self._table:
             self._table.join(PATIENCE_SECONDS)
-        with _warn_if(
+        with warn_if(
             "wandb did not finish", f"Upload the rest with `wandb sync --include-online {self._journals}`."
         ):
             run.finish(exit_code=int(failed))
@@ -65,7 +69,7 @@ class WandbLog:
         if not self._working:
             return
         self._working = False  # until this call has worked, so that a broken client warns only once
-        with _warn_if("wandb failed", "Training goes on without it; metrics.jsonl is complete."):
+        with warn_if("wandb failed", "Training goes on without it; metrics.jsonl is complete."):
             self._run.log(dict(values))
             self._working = True
 
@@ -106,7 +110,7 @@ def _start(config: Config, folder: Path, run_id: str, *, offline: bool) -> Any:
 
 
 def _log_table(run: Any, step: int, samples: Sequence[Mapping[str, Any]]) -> None:
-    with _warn_if(f"wandb did not take the samples of step {step}", "They are in samples.jsonl."):
+    with warn_if(f"wandb did not take the samples of step {step}", "They are in samples.jsonl."):
         import wandb
 
         table = wandb.Table(columns=list(samples[0]), data=[list(sample.values()) for sample in samples])
@@ -127,16 +131,7 @@ def _stop_service() -> None:
 
 
 def _tear_down() -> None:
-    with _warn_if("wandb's background process did not stop cleanly", "Training is not affected."):
+    with warn_if("wandb's background process did not stop cleanly", "Training is not affected."):
         import wandb
 
         wandb.teardown()
-
-
-@contextmanager
-def _warn_if(failure: str, consequence: str) -> Iterator[None]:
-    try:
-        yield
-    except (Exception, SystemExit) as error:  # noqa: BLE001 - wandb even exits, if its own process has failed
-        cause = textwrap.shorten(str(error), 300) or type(error).__name__
-        logger.warning("%s (%s). %s", failure, cause, consequence)

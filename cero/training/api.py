@@ -39,7 +39,7 @@ def train(
     eval_data: Data | None = None,
     reward: Reward | Sequence[Reward] | None = None,
     overrides: Overrides | None = None,
-    on_step: Callable[[dict[str, Any]], object] | None = None,
+    on_step: Callable[..., object] | None = None,
     model: Any = None,
     tokenizer: Any = None,
     tools: Sequence[Any] | None = None,
@@ -48,9 +48,10 @@ def train(
     """Trains, or resumes, on this process's device. Under torchrun, every rank calls it.
 
     `data` is a path, a hub id, a `datasets.Dataset` or a list of dicts. `reward` is a function, a `module:name`,
-    or a list of those. `on_step` gets each step's metrics, on rank 0. `model` and `tokenizer` are objects, or
-    where to find them. `tools` and `environment` are as the keys `environment.tools` and `environment.factory`
-    take them, or the functions and the class themselves.
+    or a list of those. `on_step` gets each step's metrics, on rank 0. If it also has a parameter `evaluation`, it is
+    called after each evaluation too, with the scores there. `model` and `tokenizer` are objects, or where to find them.
+    `tools` and `environment` are as the keys `environment.tools` and `environment.factory` take them, or the functions
+    and the class themselves.
     """
     reward_keys, functions = _reward_keys(reward)
     environment_keys, objects = named_environment(tools, environment)

@@ -1,0 +1,117 @@
+"""The README.md beside a run's weights, in the form that the Hugging Face hub shows."""
+
+import re
+from collections.abc import Iterator, Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+from cero.config import Config
+from cero.config.loading import build_config
+from cero.config.yaml_text import dump_yaml
+from cero.evaluation.scores import REWARD, accuracy
+from cero.models.adapter_folder import is_adapter_folder
+from cero.runs.public_settings import LOCAL, is_on_the_hub, public_settings
+from cero.runtime import run_folder as files
+from cero.runtime.run_folder import RunFolder
+from cero.runtime.scrubbing import scrubbed
+
+CARD, START = "README.md", "start"  # START is the finding that holds the scores before the imitation
+PACKAGES = ("cero-rl", "torch", "transformers")
+MARKUP = re.compile(r"[\\`*\[\]<>|&~$#{}]|(?<![^\W_])_|_(?![^\W_])")
+Row = Mapping[str, Any]
+
+
+def write_card(run: RunFolder, state: Row, rollouts: int, folder: Path) -> None:
+    """`state` is that of the weights in `folder`, as a checkpoint's state.json has it."""
+    config = build_config(run.read_json(files.IDENTITY)["config"])
+    settings, adapter = public_settings(config), is_adapter_folder(str(folder))
+    base = settings["model"]["path"]
+    relation = "adapter" if adapter else "finetune"
+    head = {
+        **({"base_model": base, "base_model_relation": relation} if is_on_the_hub(base) else {}),
+        "library_name": "peft" if adapter else "transformers",
+        "pipeline_tag": "text-generation",
+        "tags": ["cero", *["lora"] * adapter],
+    }
+    versions = ", ".join(f"{d.name} {d.version}" for name in PACKAGES for d in _installed(name))
+    parts = [
+        f"---\n{dump_yaml(head)}---",
+        f"# {'LoRA adapters for ' * adapter}{_text(base.removeprefix(LOCAL))}, trained with CERO",
+        f"The base model is {_model(base)}."
+        + (" The LoRA adapters are merged into it." if config.lora.rank and not adapter else ""),
+        "## Training",
+        "\n".join(_stages(settings, state, rollouts)) or "No update had been made yet.",
+        "## Scores",
+        *_scores(config, run, state),
+        "## Config",
+        f"Of a local file or folder, only the name is given. This card was written with {versions}.",
+        _as_code(dump_yaml(settings)),
+    ]
+    (folder / CARD).write_text("\n\n".join(parts) + "\n", encoding="utf-8", errors="backslashreplace")
+
+
+def _stages(settings: Row, state: Row, rollouts: int) -> Iterator[str]:
+    if updates := state.get("sft_step"):
+        yield f"- Imitation of demonstrations: {updates:,} updates."
+    step = state["step"]
+    led_steps, led_rollouts = state.get("rewards_began", (0, 0)) or (step, rollouts)
+    if led_steps:
+        teacher = _model(settings["teacher"]["path"])
+        yield f"- Distillation from {teacher}: {led_steps:,} steps on {led_rollouts:,} rollouts."
+    if step > led_steps:
+        yield (
+            f"- Reinforcement learning: {step - led_steps:,} steps on {rollouts - led_rollouts:,} rollouts, "
+            f"allocated by {_text(settings['allocator']['name'])}."
+        )
+
+
+def _scores(config: Config, run: RunFolder, state: Row) -> list[str]:
+    # Step 0 is the model after the whole imitation.
+    by_step = {} if state.get("imitating") else {row["step"]: row for row in run.read_rows(files.EVALS)}
+    before = state.get("findings", {}).get(START) if config.sft.data else by_step.get(0)
+    if (after := by_step.get(state["step"])) is None:
+        return ["These weights were not evaluated."]
+    lines = ["| Set | Measure | Before training | This model |", "| --- | --- | --- | --- |"]
+    for name, measures in after["sets"].items():
+        earlier = before["sets"].get(name, {}) if before else {}
+        shares = [measure for measure in measures if not measure.startswith(REWARD)]
+        says_more = REWARD in measures and abs(measures[REWARD]["value"] - accuracy(measures)["value"]) > 1e-9
+        if after.get("headline") == "reward":
+            shown = [REWARD, *shares[:1] * bool(accuracy(measures)["value"])]
+        else:
+            shown = [shares[0], shares[-1], *[REWARD] * says_more]
+        lines += [
+            f"| {_text(name)} | {m} | {_estimate(earlier, m)} | {_estimate(measures, m)} |" for m in shown
+        ]
+    return [
+        "\n".join(lines),
+        "The sets are those of `eval.sets` below. avg@k is the share of k responses that are right, and pass@k the "
+        "chance that one of k is. The brackets hold 95% intervals.",
+    ]
+
+
+def _estimate(measures: Row, measure: str) -> str:
+    if measure not in measures:
+        return "not measured"
+    form, score = ".3f" if measure == REWARD else ".1%", measures[measure]
+    return f"{score['value']:{form}} [{score['low']:{form}}, {score['high']:{form}}]"
+
+
+def _model(place: str) -> str:
+    if is_on_the_hub(place):
+        return f"[{_text(place)}](https://huggingface.co/{place})"
+    return _text(place.removeprefix(LOCAL)) + ", from a local folder" * place.startswith(LOCAL)
+
+
+def _text(text: str) -> str:
+    return MARKUP.sub(r"\\\g<0>", " ".join(scrubbed(text).split()))
+
+
+def _as_code(text: str) -> str:
+    fence = "`" * max([3, *(len(ticks) + 1 for ticks in re.findall("`+", text))])
+    return f"{fence}yaml\n{text}{fence}"
+
+
+def _installed(name: str) -> list[metadata.Distribution]:
+    return list(metadata.distributions(name=name))[:1]
