@@ -19,7 +19,7 @@ from typing import Any
 
 from cero.config import Config
 from cero.config.loading import config_keys
-from cero.runs.dashboard import Entry, cause_of
+from cero.runs.dashboard import Entry, cause_of, warn_if
 from cero.runtime.scrubbing import scrub_from_now_on, scrubbed
 from cero.runtime.secrets import URL, note_credentials_in_variables
 
@@ -27,8 +27,11 @@ FOLDER = "mlflow"
 PATIENCE_SECONDS = 30.0
 RUN_TAG, SEAL_TAG, CHANGED_TAG, UNSEALED = "cero.run", "cero.entries", "changed.", "open"
 MOST_METRICS, LONGEST_NAME, LONGEST_VALUE = 1000, 200, 6000  # within MLflow's limits
-# It has no telemetry of its own then, and agrees to keep runs in a folder.
-SETTINGS = {"MLFLOW_DISABLE_TELEMETRY": "true", "MLFLOW_ALLOW_FILE_STORE": "true"}
+SETTINGS = {
+    "MLFLOW_DISABLE_TELEMETRY": "true",
+    "MLFLOW_ALLOW_FILE_STORE": "true",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",  # with its password, that would end up in logs/
+}
 Point = tuple[str, float, int, int]  # the name, value, milliseconds and step
 logger = logging.getLogger("cero")
 
@@ -53,7 +56,10 @@ class MlflowLog:
         self._points = [point for entry in history for point in _points(entry)]
         self._from_history = len(self._points)
         self._news.set()
-        self._thread.start()
+        with warn_if("MLflow did not start", "Training goes on without it."):
+            import mlflow  # noqa: F401 - here, since two threads that import the same libraries can break each other
+
+            self._thread.start()
 
     def add(self, entry: Entry) -> None:
         self._points.extend(_points(entry))

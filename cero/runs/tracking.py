@@ -3,10 +3,11 @@
 import copy
 import inspect
 import io
+import json
 import logging
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
 from typing import Any, TextIO
@@ -218,12 +219,20 @@ class Tracker:
             *map(dashboard.of_imitation, rows(files.SFT) if files.SFT in self._journals else ()),
             *sorted(
                 [
-                    *map(dashboard.of_step, rows(files.METRICS)),
+                    *map(dashboard.of_step, self._readable_metrics()),
                     *map(dashboard.of_evaluation, rows(files.EVALS)),
                 ],
                 key=lambda entry: entry.place,
             ),
         ]
+
+    def _readable_metrics(self) -> Iterator[dict[str, Any]]:
+        """Only dashboards need them, so a damaged line is no reason to stop."""
+        path = self._folder / files.METRICS
+        for number, line in enumerate(path.read_bytes().splitlines(), 1):
+            with dashboard.warn_if(f"Line {number} of {path} is damaged", "Dashboards go without it."):
+                row = json.loads(line)
+                yield {**row, "step": int(row["step"])}
 
     def _tell_of(self, evaluation: Mapping[str, Any]) -> None:
         if self._on_step and _takes_evaluations(self._on_step):

@@ -99,3 +99,11 @@ def test_an_export_has_the_scores_of_its_own_weights_or_none(run, tmp_path):
     assert (tmp_path / "last/README.md").read_text() == (folder / "final/README.md").read_text()
     text = (tmp_path / "midway/README.md").read_text()
     assert "2 updates" in text and "were not evaluated" in text and "Reinforcement" not in text
+
+
+def test_a_damaged_line_of_metrics_does_not_stop_a_resume(quick_train, tmp_path):
+    keys = "trainer.batch_rollouts=16", "eval.sets=[]", "tensorboard.enabled=true"
+    metrics = quick_train(tmp_path, *keys, "trainer.max_steps=2") / "metrics.jsonl"
+    metrics.write_bytes(b"?" + metrics.read_bytes()[1:])
+    quick_train(tmp_path, *keys, "trainer.max_steps=3")
+    assert [step for step, _ in from_tensorboard(tmp_path)["step_seconds"]] == [2, 3]
