@@ -28,6 +28,7 @@ def outcome(folder: Path) -> dict[str, Any]:
         "final/model.safetensors",
         "history.csv",
         "samples.jsonl",
+        "successes.jsonl",
         "prompts.parquet",
     ):
         results[name] = (folder / name).read_bytes()

@@ -18,7 +18,8 @@ def require_agreement(engine: Engine, learner: Learner, prompt_ids: list[int], s
     if not gaps.mean() <= learner.guard.limit(len(gaps)):
         mend = "That is too much for rounding, so they compute different models."
         if learner.guard.may_be_rounding(gaps.mean()):
-            mend = "If it is rounding, model.dtype=float32 or a higher trainer.max_logprob_gap mends it."
+            exact = "" if getattr(engine, "needs_bfloat16", False) else "model.dtype=float32 or "
+            mend = f"If it is rounding, {exact}a higher trainer.max_logprob_gap mends it."
         if engine.name != "transformers":
             mend += " rollout.engine=transformers is slow, and runs the learner's own code."
         raise TrainingError(

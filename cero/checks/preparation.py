@@ -18,6 +18,7 @@ from cero.errors import UserError
 from cero.learner.lora import target_layers
 from cero.records import Prompt
 from cero.reward import Grader
+from cero.runs.all_dashboards import require_dashboard_packages
 from cero.runs.base_model import with_own_copy, with_packed_smollm2
 from cero.runs.checkpoints import list_checkpoints
 from cero.runs.identity import describe_run, reconcile, saved_identity
@@ -53,6 +54,7 @@ def prepare(
 ) -> Prepared:
     """`ranks` is the size of the job, which in a dry run is not that of `world`."""
     require_known_best(config)
+    require_dashboard_packages(config)
     config = world.on_main(lambda: with_packed_smollm2(config, saved_identity(folder)))
     config = world.on_main(lambda: with_begun_rule(config, saved_identity(folder)))
     opened_by = world.on_main(lambda: with_own_copy(config, saved_identity(folder)))

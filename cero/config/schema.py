@@ -5,6 +5,7 @@ from typing import Any, Self
 from pydantic import Field, TypeAdapter, ValidationError, model_validator
 
 from cero.config.allocator import LEARNED, AllocatorConfig
+from cero.config.dashboards import MlflowConfig, TensorBoardConfig
 from cero.config.data import SEEDS, DataConfig
 from cero.config.environment import EnvironmentConfig
 from cero.config.learner import (
@@ -100,6 +101,8 @@ class Config(Section):
     eval: EvalConfig = EvalConfig()
     checkpoint: CheckpointConfig = CheckpointConfig()
     wandb: WandbConfig = WandbConfig()
+    tensorboard: TensorBoardConfig = TensorBoardConfig()
+    mlflow: MlflowConfig = MlflowConfig()
 
     @model_validator(mode="before")
     @classmethod

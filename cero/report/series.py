@@ -8,7 +8,7 @@ from typing import Any
 from cero.report.runs import Run
 
 # These do not change what a run's recipe is.
-INCIDENTAL = ("seed", "output_dir", "wandb", "checkpoint")
+INCIDENTAL = ("seed", "output_dir", "wandb", "tensorboard", "mlflow", "checkpoint")
 # Okabe and Ito's palette, which most colour-blind readers can tell apart, without its yellow; then two more.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#222222", "#7b3fbf", "#8c6239")
 DASHES = ((), (4, 2), (1, 2), (5, 2, 1, 2))

@@ -18,6 +18,7 @@ import psutil
 from cero.errors import UserError
 from cero.reward.own_function import load_reward
 from cero.reward.pool import DISTURBED, JOB_SIGNALS
+from cero.runtime.devices import take_the_ranks_gpu_at_first_use
 from cero.runtime.forks import let_forks_be_terminated
 from cero.runtime.garbage import loading_libraries, own_the_process
 
@@ -30,6 +31,7 @@ def main(cpu_seconds: str, function: str | None = None) -> None:
     requests, replies = _take_pipes()
     if function is not None:
         _outlast_signals_alone()
+        take_the_ranks_gpu_at_first_use()
     try:
         tasks = _load_tasks(function)
     except Exception as error:  # noqa: BLE001 - the parent raises it

@@ -30,6 +30,7 @@ from cero.rollout.vllm_models import (
     as_vllm_reads,
     has_delta_rule,
     is_recurrent,
+    needs_bfloat16,
     runs_on_transformers,
     write_config,
 )
@@ -49,6 +50,7 @@ class VllmEngine:
         self._source, self._stop = source, config.stop
         self.decode_steps = 0
         self._outline = source.outline()
+        self.needs_bfloat16 = needs_bfloat16(self._outline)
         self._compiling_was_off = torch._dynamo.config.disable
         self._folder = tempfile.TemporaryDirectory(prefix="cero-model-")
         write_config(source, self._outline, self._folder.name)

@@ -69,7 +69,7 @@ def why_not(source: ModelSource) -> str | None:
         return f"on CPU, vLLM has no kernel for the {NOT_ON_CPU[kind]} of {kind} models"
     if on_cpu and kind == "nemotron_h" and "moe" in source.config.layers_block_type:
         return f"on CPU, vLLM has no kernel for the experts of {kind} models"
-    if source.dtype == torch.float32 and (kind == "apertus" or (on_cpu and has_delta_rule(outline))):
+    if source.dtype == torch.float32 and needs_bfloat16(outline):
         return f"vLLM runs parts of {kind} models only in bfloat16"
     try:
         is_recurrent(outline)
@@ -87,6 +87,11 @@ def is_recurrent(outline: Any) -> bool:
         return any("linear" in kind for kind in getattr(outline.config, "layer_types", None) or ())
     code = _registered(outline).load_model_cls()
     return getattr(code, "is_hybrid", False) or getattr(code, "is_attention_free", False)
+
+
+def needs_bfloat16(outline: Any) -> bool:
+    """On any device: the GPU's kernel for the delta rule refuses float32, as the CPU's does."""
+    return outline.config.model_type == "apertus" or has_delta_rule(outline)
 
 
 def has_delta_rule(outline: Any) -> bool:

@@ -1,1 +1,1 @@
-"""What a run leaves behind: checkpoints, its identity, metrics and wandb."""
+"""What a run leaves behind: checkpoints, its identity, metrics, dashboards and model cards."""

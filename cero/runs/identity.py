@@ -47,8 +47,9 @@ FIXED = (
 OF_ROLLOUTS = ("allocator.", "teacher.", "trainer.batch_rollouts")
 # These may rise, which extends the run.
 LENGTH = ("allocator.epochs", "allocator.budget")
+DASHBOARDS = ("wandb.", "tensorboard.", "mlflow.")
 # These change nothing that is worth a warning. The prompts' digest stands in for the data's path.
-FREE = ("output_dir", "data.train", "sft.data", "trainer.max_steps", "checkpoint.", "wandb.")
+FREE = ("output_dir", "data.train", "sft.data", "trainer.max_steps", "checkpoint.", *DASHBOARDS)
 # From 4 on a run stores its prompts, so this need never rise again. compat/readings.py serves the lower ones.
 READING = 4
 TYPED = "typed_tools"  # whether the prompts describe a tool's Enum, Path or model by its own type

@@ -19,6 +19,7 @@ from tqdm import tqdm
 from cero.allocation import Plan
 from cero.allocation.learned import CeroLearned
 from cero.config import Config
+from cero.environment.stage import Stage
 from cero.evaluation.progress import after_a_stage, before_and_after, best_of
 from cero.evaluation.scores import Scores, accuracy, format_scores
 from cero.models.source import ModelSource
@@ -28,6 +29,7 @@ from cero.runs.health import HealthCheck
 from cero.runs.model_card import START, write_card
 from cero.runs.samples import group_sample, shorten
 from cero.runs.state import RunState
+from cero.runs.successes import success_rows
 from cero.runtime import run_folder as files
 from cero.runtime.run_folder import RunFolder, json_lines, sync_to_disk
 
@@ -57,9 +59,10 @@ class Tracker:
         config: Config | None = None,
         on_step: Callable[..., object] | None = None,
         called_by_group: Sequence[str] = (),
+        stage: Stage | None = None,
     ) -> None:
         """`wandb` may be any dashboard, or several as one."""
-        self._on_step, self._collapsed = on_step, False
+        self._on_step, self._collapsed, self._stage = on_step, False, stage
         self._health = config and HealthCheck(
             config, lambda rollout: self._shown(rollout)[-HEALTH_CHARACTERS:], called_by_group
         )
@@ -69,7 +72,7 @@ class Tracker:
         self._bar: tqdm[Any] | None = None
         self._samples: list[dict[str, Any]] = []
         self._last_samples: list[dict[str, Any]] = []
-        self._journals = (*files.JOURNALS, *[files.SFT] * bool(config and config.sft.data))
+        self._journals = (*files.JOURNALS, files.SUCCESSES, *[files.SFT] * bool(config and config.sft.data))
         self._rewind()
         self._dashboard.begin(self._history())
         self._write_prompts()
@@ -90,6 +93,9 @@ class Tracker:
             self._warn_if_idle()  # under dapo, a step may never come
         self._folder.append(files.HISTORY, "".join(history))
         self._folder.append(files.SAMPLES, json_lines(samples))
+        prompts, state = [self._prompts[index] for index in plan.prompts.tolist()], self._state
+        won = success_rows(state.step + 1, prompts, groups, self._source, self._stage, state.allocator.budget)
+        self._folder.append(files.SUCCESSES, json_lines(won))
 
     def last_groups(self, prompts: Sequence[int], groups: Sequence[Group]) -> None:
         """Those that stop the run. They are written after its checkpoint, so a resume drops them."""
@@ -184,7 +190,7 @@ class Tracker:
     def summary(self, engine_name: str) -> dict[str, Any]:
         self._warn_if_idle(last_chance=True)
         allocator = self._state.allocator
-        installed = {distribution.name: distribution.version for distribution in metadata.distributions()}
+        installed = {name: found.version for name in PACKAGES for found in metadata.distributions(name=name)}
         summary = {
             "budget": allocator.budget,
             "rollouts_used": allocator.spent,
@@ -200,7 +206,7 @@ class Tracker:
             **self._of_stages(),
             **self._state.start_costs,
             **({"best_step": self.best_step()} if self._keep_best else {}),
-            "versions": {name: installed[name] for name in PACKAGES if name in installed},
+            "versions": installed,
         }
         self._folder.write_json(files.SUMMARY, summary)
         return summary

@@ -12,6 +12,7 @@ import torch
 import torch.distributed as dist
 
 from cero.errors import UserError
+from cero.runtime.devices import choose_gpu
 
 T = TypeVar("T")
 LAST_COLLECTIVE_SECONDS = 0.5
@@ -105,7 +106,7 @@ def join_world(timeout_minutes: float) -> World:
                 "process a GPU, with all of the node's GPUs visible to each (in Slurm: --gpus-per-node)."
             )
         device = torch.device("cuda", local_rank)
-        torch.cuda.set_device(device)
+        choose_gpu(local_rank)
     if size > 1:
         # gloo's threads free a collective's tensors just after it returns. If Python is exiting by then, they abort.
         atexit.register(time.sleep, LAST_COLLECTIVE_SECONDS)

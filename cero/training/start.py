@@ -19,13 +19,13 @@ from cero.errors import BrokenEnvironmentError, RewardError
 from cero.evaluation.progress import describe_progress
 from cero.learner.grpo import Learner
 from cero.models.adapter_folder import with_adapter_resolved
+from cero.runs.all_dashboards import AllDashboards
 from cero.runs.base_model import require_same_base
 from cero.runs.checkpoints import Checkpoints
 from cero.runs.identity import lock_folder, saved_identity
 from cero.runs.state import RunState
 from cero.runs.stored_prompts import store_prompts
 from cero.runs.tracking import Tracker
-from cero.runs.wandb_log import WandbLog
 from cero.runtime import run_folder as files
 from cero.runtime.console import divert_output, open_screen
 from cero.runtime.run_folder import RunFolder
@@ -45,7 +45,7 @@ def train(
     stop_requested: Callable[[], bool] = lambda: False,
     *,
     rewards: Mapping[str, Callable[..., Any]] | None = None,
-    on_step: Callable[[dict[str, Any]], object] | None = None,
+    on_step: Callable[..., object] | None = None,
     objects: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
     """Returns the run's summary, on every rank. `rewards` and `objects` are as `open_task` takes them."""
@@ -86,18 +86,19 @@ def train(
             store_prompts(config, folder, prompts, inputs.source.tokenizer, tool_offer(environment))
             folder.write_json(files.IDENTITY, identity)
             folder.write(files.CONFIG, dump_yaml(identity["config"]))
-            wandb = WandbLog(config, folder.path, identity["id"])
-            stack.push(lambda _kind, error, _trace: wandb.close(failed=isinstance(error, Exception)))
+            boards = AllDashboards(config, folder.path, identity["id"])
+            stack.push(lambda _kind, error, _trace: boards.close(failed=isinstance(error, Exception)))
             tracker = Tracker(
                 folder,
                 state,
                 prompts,
                 inputs.source,
                 screen,
-                wandb,
+                boards,
                 config,
                 on_step and aloud()(on_step),
                 grader.called_by_group,
+                inputs.stage,
             )
             stack.callback(tracker.close)
 

@@ -163,9 +163,10 @@ class Trainer:
         self.save()
         self.stop_if_asked()
         self.evaluate()
+        card = self.tracker.card if self.tracker else None
         if self.config.lora.rank:
-            export_whole(self.learner.export_adapters, final.with_name(ADAPTER), self.world)
-        export_whole(self.learner.export, final, self.world)
+            export_whole(self.learner.export_adapters, final.with_name(ADAPTER), self.world, card)
+        export_whole(self.learner.export, final, self.world, card)
 
     def _best_step(self) -> int | None:
         name, tracker = self.config.checkpoint.keep_best, self.tracker

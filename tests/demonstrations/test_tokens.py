@@ -46,6 +46,19 @@ def test_calls_have_the_tokens_of_an_episode_that_makes_them(file, template):
     assert found.warnings == [] and not found.train[0].rollout.logprobs.any()
 
 
+def test_a_turn_after_a_result_takes_over_the_thinking_that_a_template_opens_only_after_the_user(file):
+    thought = [
+        turn | {"reasoning_content": "Hm."} if turn["role"] == "assistant" else turn
+        for turn in SUM["messages"]
+    ]
+    source = model("qwen2_5")
+    opens = "{% if add_generation_prompt and messages[-1].role == 'user' %}<think>\n{% endif %}"
+    source.tokenizer.chat_template += opens
+    (example,) = read_demonstrations(configured(file(chat(*thought))), source).train
+    text = marked(example, source.tokenizer)
+    assert "<think>\n⟦Hm.\n</think>" in text and "⟦<think>\nHm.\n</think>\n\nIt is 5." in text
+
+
 def test_plain_calls_have_the_tokens_of_their_episode(file):
     with staged("environment.calls=plain", template="smollm2", tools=[add]) as script:
         acting = script.episode().say("add(a=2, b=3)").say("It is 5.")

@@ -119,6 +119,15 @@ def test_demonstrations_alone_start_no_sampler(inputs, world, tmp_path, monkeypa
     assert torch.equal(weights(tmp_path / "exported"), weights(result.model_path))
 
 
+def test_a_run_imitates_the_successes_of_an_earlier_one(world, tmp_path):
+    train(configured(tmp_path / "first", "eval.sets=[]"), world)
+    won = rows(tmp_path / "first", "successes.jsonl")
+    settings = f"sft={{data: {tmp_path / 'first'}, held_out: 0, batch_examples: 1}}", "trainer.max_steps=0"
+    assert (
+        train(configured(tmp_path / "second", *settings, "eval.sets=[]"), world)["sft_steps"] == len(won) > 0
+    )
+
+
 def test_an_inherited_task_can_be_left_out(inputs, tmp_path):
     config = configured(tmp_path, imitating(inputs), "trainer.max_steps=0", "rollout.engine=auto")
     lines = list(dry_run(config, 1))
