@@ -49,7 +49,7 @@ def table(ledger: Path, tasks: Sequence[str]) -> Iterator[str]:
     yield "| --- " * 8 + "|"
     for task in tasks:
         for passes in plan.PASSES:
-            for method in [*plan.METHODS, *(plan.TOP_TOKENS if passes == plan.PASSES[0] else ())]:
+            for method in [*plan.METHODS, *[plan.HALF_RATE, *plan.TOP_TOKENS] * (passes == plan.PASSES[0])]:
                 tuned = plan.tuned(task, method, passes, run)
                 trials = [replace(tuned, seed=seed) for seed in plan.SEEDS]
                 outcomes = list(map(run, trials))

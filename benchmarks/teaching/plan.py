@@ -25,6 +25,7 @@ METHODS = {
 }
 # These take the rate of `kl`. The tasks' vocabularies are smaller than the last.
 TOP_TOKENS = {f"top_{count}": f"teacher.top_tokens={count}" for count in (2, 4, 1000)}
+HALF_RATE = "kl_at_half_the_rate"
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,8 @@ Run = Callable[[Trial], Outcome]
 
 def tuned(task: str, method: str, passes: int, run: Run) -> Trial:
     """The rate climbs in steps of 2 and then tries √2 each way, on seeds that are not reported."""
+    if method == HALF_RATE:
+        return replace(best_kl := tuned(task, KL, passes, run), lr=best_kl.lr / 2)
     if method in TOP_TOKENS:
         return replace(tuned(task, KL, passes, run), method=method)
 

@@ -1,6 +1,7 @@
 """One run of the comparison, in this process."""
 
 import json
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -23,12 +24,11 @@ class Runner:
 
     def __call__(self, trial: Trial) -> tuple[Outcome, int]:
         """With the tokens that went through the teacher."""
-        teacher, written = (
-            self.teacher(trial.task),
-            self._root / f"{trial.task}-demonstrations.jsonl",
-        )
-        tokens = self._demonstrate(trial, teacher, written) if trial.method == IMITATION else 0
-        outcome = self._quick.train(trial.load(teacher, written), steps := StepList())
+        teacher = self.teacher(trial.task)
+        with tempfile.TemporaryDirectory() as folder:
+            written = Path(folder, "demonstrations.jsonl")
+            tokens = self._demonstrate(trial, teacher, written) if trial.method == IMITATION else 0
+            outcome = self._quick.train(trial.load(teacher, written), steps := StepList())
         return outcome, tokens + sum(step.get("teacher_tokens", 0) for step in steps)
 
     def teacher(self, task: str) -> Path:

@@ -40,7 +40,7 @@ class Teacher:
         place_of = {
             id(sample): place for place, sample in enumerate(samples)
         }  # padding is a copy, and has none
-        mine, nodes = {}, 0
+        mine, nodes = dict[int, Advice](), 0
         for batch in self._passes.deal(samples):
             advice, count = self._advice(batch)
             mine |= {

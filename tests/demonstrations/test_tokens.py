@@ -1,5 +1,7 @@
 """A demonstration has the tokens that the sampler would see."""
 
+import copy
+
 import pytest
 from tokenizers import Tokenizer, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
@@ -51,7 +53,7 @@ def test_a_turn_after_a_result_takes_over_the_thinking_that_a_template_opens_onl
         turn | {"reasoning_content": "Hm."} if turn["role"] == "assistant" else turn
         for turn in SUM["messages"]
     ]
-    source = model("qwen2_5")
+    source = copy.deepcopy(model("qwen2_5"))
     opens = "{% if add_generation_prompt and messages[-1].role == 'user' %}<think>\n{% endif %}"
     source.tokenizer.chat_template += opens
     (example,) = read_demonstrations(configured(file(chat(*thought))), source).train

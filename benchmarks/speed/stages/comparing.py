@@ -15,7 +15,9 @@ from cero.runtime import run_folder as files
 from cero.runtime.run_folder import RunFolder
 
 ROUNDING = {"float32": 0.002, "bfloat16": 0.05}
-LEAST_KL_SHARE = 0.75  # CERO's KL counts the unlikely tokens as one, which can only lower it
+LEAST_KL_SHARE = (
+    0.5  # CERO counts the unlikely tokens as one, which benchmarks.top_tokens finds to lose up to 36%
+)
 GENERATOR_KEYS = ("cache_implementation", "use_vllm", "vllm_max_model_length")
 CHECKED = ("trained_tokens", "forward_tokens", "loss", "entropy", "grad_norm")
 Row = Mapping[str, Any]
