@@ -8,6 +8,6 @@ data:
   arithmetic: {largest_operands: [999], train_size: 1024, eval_size: 128}
 sft: {data: "builtin:worked_sums", batch_examples: 8, held_out: 0.125}
 teacher: {path: HuggingFaceTB/SmolLM2-360M-Instruct, share: 0.4, lr: 3e-5, updates: 1, check_problems: 16}
-allocator: {name: uniform, group_size: 4, budget: 1920}
+allocator: {name: uniform, group_size: 4, budget: 1600}
 rollout: {max_new_tokens: 20}
 eval: {samples: 2, every_steps: null}

@@ -11,7 +11,7 @@ from benchmarks.study.search import climb
 from cero.config import Config, load_config
 
 TASKS, SEEDS = ("maze", "countdown"), (0, 1, 2)
-ROLLOUTS, GRPO_ROLLOUTS = 1600, 32_000
+ROLLOUTS = 1600  # a twentieth of what GRPO gets in the study
 TEACHER_ROLLOUTS, TEACHER_SEED = 160_000, 200
 FIRST_RATE, BATCH = 2e-3, 64
 PASSES = (9, 3)  # the times that the learner trains on a rollout, on average
@@ -26,6 +26,17 @@ METHODS = {
 # These take the rate of `kl`. The tasks' vocabularies are smaller than the last.
 TOP_TOKENS = {f"top_{count}": f"teacher.top_tokens={count}" for count in (2, 4, 1000)}
 HALF_RATE = "kl_at_half_the_rate"
+VARIANTS = (HALF_RATE, *TOP_TOKENS)
+NAMES = {
+    KL: "The teacher's KL",
+    "sampled_token": "The sampled token alone",
+    IMITATION: "Imitating the teacher's samples",
+    "rewards": "Rewards with reuse, and no teacher",
+    HALF_RATE: "The KL at half its rate",
+    "top_2": "The KL over 2 tokens",
+    "top_4": "The KL over 4 tokens",
+    "top_1000": "The KL over the whole vocabulary",
+}
 
 
 @dataclass(frozen=True)
