@@ -14,6 +14,7 @@ from cero.config import Config
 from cero.errors import TrainingError
 from cero.learner.resharding import reshard
 from cero.learner.shards import Layout, SavedShards
+from cero.runtime.garbage import as_if_missing
 from cero.runtime.world import World
 
 BUCKET_ELEMENTS = 100_000_000
@@ -160,7 +161,8 @@ def start_deepspeed(config: Config, world: World) -> Any:
     """Gives the library, ready for this job's ranks."""
     # DeepSpeed guesses CUDA from an installed toolkit, even where there is no GPU.
     os.environ.setdefault("DS_ACCELERATOR", world.device.type)
-    import deepspeed
+    with as_if_missing("mlflow"):  # which its autotuner logs to
+        import deepspeed
 
     # Its shared-memory collectives need a compiler, and spin for ever on a dead rank.
     # Written past the module's __getattr__, which would first try a compiler on every other op.

@@ -35,7 +35,7 @@ from cero.rollout.vllm_models import (
     write_config,
 )
 from cero.rollout.vllm_models import why_not as why_not
-from cero.runtime.garbage import collect_unless_leaving, loading_libraries
+from cero.runtime.garbage import as_if_missing, collect_unless_leaving, loading_libraries
 
 CPU_PREFILL_TOKENS = PREFILL_TOKENS  # its released name
 
@@ -168,7 +168,8 @@ def _libraries_frozen(outline: Any) -> Iterator[None]:
     """
     gc.collect()  # an earlier run's model must not be frozen with them
     with loading_libraries():
-        importlib.import_module("vllm.entrypoints.llm")
+        with as_if_missing("scipy.signal"):  # which resamples audio
+            importlib.import_module("vllm.entrypoints.llm")
         is_recurrent(outline)  # which imports the model's code
         gc.freeze()
     try:

@@ -36,6 +36,19 @@ def loading_libraries() -> Iterator[None]:
             gc.enable()
 
 
+@contextmanager
+def as_if_missing(module: str) -> Iterator[None]:
+    """In a command, for a library that loads this slow module if it can, for a feature that no run uses."""
+    hidden = _process_is_ours and module not in sys.modules
+    if hidden:
+        sys.modules[module] = None  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        if hidden:
+            del sys.modules[module]
+
+
 def collect_unless_leaving() -> None:
     """For what a run leaves behind on the CPU. A command is about to exit, and has no use for the memory."""
     if _process_is_ours:

@@ -97,7 +97,7 @@ TAUGHT = IMITATED | {"teacher_kl": 0.5}
         (IMITATED, "grad_norm", 10.0),
         (TAUGHT, "entropy", 0.41),
         (TAUGHT, "loss", 0.49),
-        (TAUGHT, "loss", 1.0),
+        (TAUGHT, "loss", 1.1),
     ],
 )
 def test_other_work_is_not_compared(ours, key, theirs):

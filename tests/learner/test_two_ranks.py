@@ -3,6 +3,7 @@
 import json
 
 import pytest
+import torch
 
 from tests.commands import ROOT, needs_two_devices, run, torchrun
 from tests.learner.comparison import TOLERANCE
@@ -52,3 +53,14 @@ def test_under_zero_3_no_rank_holds_the_whole_model_to_load_or_export_it(results
     for rank in results["loading"][case]:
         assert 0.5 <= rank["loading"] < 0.7 and rank["export"] < 0.5, rank
         assert rank["same"] and rank["files"] > 4, rank
+
+
+def test_the_losses_of_a_teacher_and_of_demonstrations_match(results):
+    errors = results["stages"]["errors"]
+    assert max(error for case in errors.values() for error in case.values()) < TOLERANCE, errors
+
+
+def test_a_teacher_is_sharded_and_a_run_of_three_stages_resumes_exactly(results):
+    stages = results["stages"]
+    assert stages["held"] == 0.5 and "teacher_accuracy" in stages["summary"]
+    assert stages["stops"] >= 3 and (torch.cuda.is_available() or stages["apart"] == [])

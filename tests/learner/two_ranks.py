@@ -18,6 +18,7 @@ from cero.runtime.world import join_world
 from tests.factories import UNEVEN_REWARDS, make_config, save_random_model
 from tests.learner.comparison import adapter_errors, compare
 from tests.reference import flatten, load_plain, plain_training
+from tests.training.staged import on_two_ranks
 
 TENSORS = {torch.Tensor, torch.nn.Parameter}
 UNEVEN = (UNEVEN_REWARDS, UNEVEN_REWARDS)
@@ -62,6 +63,7 @@ def main(model, output):
     results["loading"] = {
         name: _largest_share_held(world, output / name, *more) for name, more in LOADED.items()
     }
+    results["stages"] = on_two_ranks(world, output / "stages")
     results["streaming"] = _largest_share_gathered(model, world)
     if world.is_main:
         (output / "results.json").write_text(json.dumps(results))

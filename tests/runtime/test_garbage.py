@@ -1,10 +1,11 @@
 import gc
+import importlib
 import subprocess
 import sys
 
 import pytest
 
-from cero.runtime.garbage import loading_libraries
+from cero.runtime.garbage import as_if_missing, loading_libraries
 
 IN_A_COMMAND = """
 import gc, sys, weakref
@@ -45,3 +46,13 @@ def test_the_collector_is_back_on_after_an_import_that_fails():
         assert not gc.isenabled()
         raise ImportError
     assert gc.isenabled()
+
+
+def test_a_module_is_missing_only_for_a_while_and_never_once_it_is_loaded(tmp_path, monkeypatch):
+    (tmp_path / "slow_to_load.py").write_text("LOADED = True")
+    monkeypatch.syspath_prepend(tmp_path)
+    with as_if_missing("slow_to_load"), pytest.raises(ImportError):
+        importlib.import_module("slow_to_load")
+    loaded = importlib.import_module("slow_to_load")
+    with as_if_missing("slow_to_load"):
+        assert importlib.import_module("slow_to_load") is loaded

@@ -1,16 +1,13 @@
-"""A run of all three stages on the tiny model. As a program, it is two ranks of test_stages.py."""
+"""A run of all three stages on the tiny model."""
 
 import itertools
 import json
-import sys
-from pathlib import Path
 
 import torch
 
 from cero.config import load_config
 from cero.learner.teacher import Teacher
 from cero.models.source import open_model
-from cero.runtime.world import join_world
 from cero.training.signals import Stopped
 from cero.training.start import train
 from scripts.kill_test import differences
@@ -70,8 +67,10 @@ def apart(broken, whole):
     return differences(broken, whole) + ["sft.jsonl"] * (imitation(broken) != imitation(whole))
 
 
-def main(inputs, output):
-    world = join_world(timeout_minutes=2)
+def on_two_ranks(world, output):
+    """A part of tests/learner/two_ranks.py, which saves starting them again."""
+    inputs = output / "inputs"
+    world.on_main(lambda: inputs.mkdir(parents=True) or write_inputs(inputs))
     student, teacher = (save_random_model(output / name, name) for name in ("qwen3", "llama"))
     world.gather(None)  # rank 0 alone writes them
     results = {"errors": {}}
@@ -85,11 +84,4 @@ def main(inputs, output):
     settings = imitating(inputs), taught(inputs), "learner.zero_stage=3", "loss.kl_coefficient=0.1"
     results["summary"] = train(configured(output / "whole", *settings), world)
     results["stops"] = run_in_pieces(configured(output / "broken", *settings), world, chances=3)
-    if world.is_main:
-        results["apart"] = apart(output / "broken", output / "whole")
-        (output / "results.json").write_text(json.dumps(results))
-    world.gather(None)
-
-
-if __name__ == "__main__":
-    main(Path(sys.argv[1]), Path(sys.argv[2]))
+    return results | {"apart": world.on_main(lambda: apart(output / "broken", output / "whole"))}

@@ -10,6 +10,7 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from cero.config import load_config
 from cero.runtime.launch import EXIT_STOPPED
+from cero.training.start import train
 from scripts.kill_test import differences, kill_when, saving, steps_done
 from tests.commands import BIN, PATIENCE_SECONDS, rows, run, start, summary, train_command, wait_for_step
 
@@ -76,10 +77,10 @@ def test_kills_and_signals_change_nothing(unbroken, environment, tmp_path):
         assert differences(tmp_path, unbroken[0]) == []
 
 
-def test_evaluating_does_not_change_training(unbroken, environment, tmp_path):
+def test_evaluating_does_not_change_training(unbroken, world, tmp_path):
     if torch.cuda.is_available():
         pytest.skip("GPU kernels do not promise the same bits twice")
-    run(train_command(tmp_path, "eval.every_steps=3", "eval.samples=2"), environment)
+    train(load_config("tiny.yaml", [f"output_dir={tmp_path}", "eval.every_steps=3", "eval.samples=2"]), world)
     assert differences(tmp_path, unbroken[0]) == ["eval.jsonl", "summary.json"]
 
 

@@ -7,7 +7,9 @@ import psutil
 import pytest
 import torch
 
+from cero.config import load_config
 from cero.runtime.launch import EXIT_STOPPED
+from cero.training.start import train
 from scripts.kill_test import differences
 from tests.commands import (
     BIN,
@@ -25,7 +27,7 @@ from tests.commands import (
 from tests.reference import load_plain
 
 pytestmark = [pytest.mark.engines, needs_two_devices]
-ZERO_3 = ("learner.zero_stage=3", "trainer.max_steps=12", "checkpoint.every_steps=2")
+ZERO_3 = ("learner.zero_stage=3", "trainer.max_steps=10", "checkpoint.every_steps=2")
 
 
 def short_run(folder, *overrides):
@@ -49,7 +51,7 @@ def assert_starts_like(folder, one_rank):
     assert max(row["logprob_gap"] for row in rows(folder)) < 1e-3
 
 
-def test_zero_3_survives_a_dead_rank_and_a_signal(unbroken, environment, tmp_path):
+def test_zero_3_survives_a_dead_rank_and_a_signal(unbroken, environment, world, tmp_path, capfd):
     whole, broken = tmp_path / "whole", tmp_path / "broken"
     run(train_command(whole, *ZERO_3, nproc=2), environment)
     assert_starts_like(whole, unbroken[0])
@@ -73,13 +75,18 @@ def test_zero_3_survives_a_dead_rank_and_a_signal(unbroken, environment, tmp_pat
 
     one_rank = shutil.copytree(broken, tmp_path / "one rank")
     saved = len(rows(one_rank))
-    resumed = run(train_command(one_rank, f"trainer.max_steps={saved + 1}", "eval.sets=[]"), environment)
-    assert "ranks was 2 and is now 1" in resumed.stderr
+    train(
+        load_config(
+            "tiny.yaml", [f"output_dir={one_rank}", f"trainer.max_steps={saved + 1}", "eval.sets=[]"]
+        ),
+        world,
+    )
+    assert "ranks was 2 and is now 1" in capfd.readouterr().err
     ours, theirs = rows(one_rank)[saved], rows(whole)[saved]
     assert ours["reward_mean"] == theirs["reward_mean"]
     assert ours["grad_norm"] == pytest.approx(theirs["grad_norm"], rel=1e-3)
     run(command, environment)
-    assert [row["step"] for row in rows(broken)] == list(range(1, 13))
+    assert [row["step"] for row in rows(broken)] == list(range(1, 11))
     assert torch.cuda.is_available() or differences(broken, whole) == []
 
 

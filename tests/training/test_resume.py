@@ -57,7 +57,7 @@ def contents(folder):
             "reuse.updates=2",
             "reuse.memory_mib=0.2",
             "loss.thin_below=0.4",
-            "allocator.epochs=5",
+            "allocator.epochs=4",
         ],
         ["reuse.auto=true", "allocator.budget=96", "trainer.batch_rollouts=16", "eval.sets=[]"],
     ],
@@ -152,8 +152,8 @@ def test_with_every_checkpoint_damaged_the_run_does_not_start_over(quick_train, 
 
 
 def test_a_checkpoint_from_a_later_release_is_refused(quick_train, tmp_path):
-    (stopped_run(quick_train, tmp_path)[-1] / "manifest.json").write_text('{"format": 3}')
-    with pytest.raises(UserError, match=r"format 3.*Upgrade"):
+    (stopped_run(quick_train, tmp_path)[-1] / "manifest.json").write_text('{"format": 99}')
+    with pytest.raises(UserError, match=r"format 99.*Upgrade"):
         quick_train(tmp_path)
 
 

@@ -17,9 +17,8 @@ from cero.learner.teacher import Teacher
 from cero.models.source import ModelSource, open_model
 from cero.training.start import train
 from scripts.kill_test import differences
-from tests.commands import ROOT, needs_two_devices, rows, run, torchrun
+from tests.commands import rows
 from tests.factories import make_config
-from tests.learner.comparison import TOLERANCE
 from tests.reference import flatten, load_plain
 from tests.training.staged import SMALL, apart, configured, imitating, run_in_pieces, taught, write_inputs
 
@@ -235,13 +234,3 @@ def test_the_dry_run_shows_what_is_trained_and_counts_the_teacher(inputs, tmp_pa
     shape = open_model(config.model).config
     resident = estimate_memory(config, shape, 4, 80, 100, shape).resident
     assert resident["teacher"] == resident["weights"] and " teacher 0.0" in text
-
-
-@exact
-@needs_two_devices
-def test_on_two_ranks_with_a_sharded_teacher(inputs, environment, tmp_path):
-    run(torchrun("-m", "tests.training.staged", inputs, tmp_path), environment, cwd=ROOT)
-    results = json.loads((tmp_path / "results.json").read_text())
-    assert max(error for case in results["errors"].values() for error in case.values()) < TOLERANCE, results
-    assert results["held"] == 0.5 and "teacher_accuracy" in results["summary"]
-    assert results["apart"] == [] and results["stops"] >= 3
