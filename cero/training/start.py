@@ -62,8 +62,9 @@ def train(
         inputs, identity, prompts = prepared.inputs, prepared.identity, prepared.inputs.data.train
         if prepared.finished:
             logger.info(
-                "The run in %s is already finished. Raise allocator.epochs to extend it, or set another output_dir.",
+                "The run in %s is already finished. Raise %s to extend it, or set another output_dir.",
                 folder.path,
+                "trainer.max_steps" if config.only_imitates else "allocator.epochs",
             )
             _announce(prepared.finished, folder)
             return prepared.finished
