@@ -37,7 +37,7 @@ seed-test: setup
 	scripts/seed_test.sh $(VENV)
 
 lint: setup
-	$(BIN)/ruff check .
+	$(BIN)/ruff check --no-cache .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	find scripts docker .ci -type f \( -name '*.sh' -o -name '*.sbatch' -o -name run \) -exec shellcheck -x {} +
