@@ -42,6 +42,7 @@ class Problem:
     pass_rate: float | None = None
     source: str = ""  # its name in `data.train`, where that lists several
     row: "SourceRow | None" = None  # kept only for a user's own reward
+    task: str = ""  # its name in `tasks`
 
 
 @dataclass(frozen=True, slots=True)

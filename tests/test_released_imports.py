@@ -57,7 +57,6 @@ def test_every_released_function_class_and_method_is_still_there():
 
 def test_an_old_path_gives_the_same_module_and_not_a_copy():
     import cero.distributed.world
-
     import cero.runtime.world
     from cero import run_folder
 

@@ -4,11 +4,11 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from cero.batch.replay import Replay
 
 from cero.allocation import Plan
 from cero.batch.advantages import thin
 from cero.batch.baseline import PosteriorBaseline
+from cero.batch.replay import Replay
 from cero.config.learner import OptimizerConfig
 from cero.learner.schedule import learning_rate
 from cero.records import Group, Rollout, Verdict

@@ -3,9 +3,9 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from cero.batch.reuse import Memory
 
 from cero.batch.entropy import EntropyLeft
+from cero.batch.reuse import Memory
 from cero.batch.store import Store
 from cero.config.learner import ReuseConfig
 from cero.records import Group, Rollout, Verdict
