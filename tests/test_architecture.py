@@ -15,7 +15,7 @@ LAYERS = [
     {"runtime"},
     {"config"},
     {"builtin_tasks"},
-    {"models", "grading"},
+    {"models", "grading", "endpoint"},
     {"allocation", "data", "rollout", "environment", "reward", "learner"},
     {"collection"},
     {"demonstrations"},
