@@ -26,24 +26,16 @@ def log_normal_lengths(seed: int) -> Iterator[int]:
 
 @contextmanager
 def lengths_in_cero(lengths: Iterator[int]) -> Iterator[None]:
-    from cero.rollout.progress import Progress, Row
+    from cero.rollout.rows import Row, rows_of
 
-    room, start = Progress.room, Progress.__init__
     by_seed: dict[int, int] = defaultdict(lambda: next(lengths))  # a carried response keeps its length
-    by_row: dict[int, int] = {}
 
-    def note_lengths(progress: Progress, requests: Sequence[Request], *others: Any) -> None:
-        start(progress, requests, *others)
-        for index, rows in progress._groups.items():
-            seed = requests[index].seed  # 0 is the probe before the first step
-            by_row.update(
-                {id(row): by_seed[seed + n] if seed else MEDIAN_TOKENS for n, row in enumerate(rows)}
-            )
+    def limited(index: int, request: Request) -> Iterator[Row]:
+        for n, row in enumerate(rows_of(index, request)):
+            row.limit = by_seed[request.seed + n] if request.seed else MEDIAN_TOKENS  # 0 is the first probe
+            yield row
 
-    def shortened(progress: Progress, row: Row) -> int:
-        return min(room(progress, row), by_row[id(row)] - len(row.token_ids))
-
-    with patch.multiple(Progress, __init__=note_lengths, room=shortened):
+    with patch("cero.rollout.scheduler.rows_of", limited):
         yield
 
 

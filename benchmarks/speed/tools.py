@@ -20,7 +20,7 @@ from benchmarks.speed.tail import lengths_in_transformers
 def calls_in_cero() -> Iterator[None]:
     from cero.environment.calls import Reading, TemplateCalls
     from cero.environment.tools import Call
-    from cero.rollout.progress import Endings, Row
+    from cero.rollout.rows import Endings, Row
     from cero.rollout.vllm_decoding import VllmDecoding
 
     start = VllmDecoding.__init__

@@ -85,7 +85,7 @@ class QuickRunner:
             state = RunState(allocator, len(prompts), config.trainer.batch_rollouts, config)
             learner = CompiledLearner(config, inputs.source, world)
             screen = io.StringIO()
-            costs = supply_features(state.allocator, learner, prompts, world, screen, collector.episodes)
+            costs = supply_features(state.allocator, learner, prompts, world, screen, collector)
             no_checkpoints: Any = None
             data = replace(inputs.data, evals={})
             trainer = UnsavedTrainer(

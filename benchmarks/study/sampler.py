@@ -12,7 +12,7 @@ import torch
 from benchmarks.study.layers import Tree, transposed
 from cero.models.source import ModelSource
 from cero.records import Request, Rollout, Sampling
-from cero.rollout.progress import Endings, Row
+from cero.rollout.rows import Endings, Row
 from cero.rollout.transformers_engine import Batches
 
 ROWS_AT_ONCE = 256

@@ -153,6 +153,7 @@ def _episode_metrics(tally: Sums) -> dict[str, float]:
         "tool_error_ratio": tally["tool_errors"] / max(1, tally["tool_calls"]),
         "environment_failures": tally["failures"],
         "environment_seconds": tally["environment_seconds"],
+        "computed_token_ratio": tally["computed_tokens"] / max(1, tally["distinct_tokens"]),
     }
 
 

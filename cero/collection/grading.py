@@ -15,19 +15,16 @@ from cero.runtime.world import World
 
 
 class Grading:
-    def __init__(self, grader: Grader) -> None:
-        self._grader = grader
+    def __init__(self) -> None:
         self._pending: dict[int, list[Future[Verdict]]] = {}
         self._error: TrainingError | None = None
         self.seconds = 0.0  # for which it held this rank up
 
-    def submit(self, groups: Mapping[int, Sequence[Submission]]) -> None:
+    def submit(self, grader: Grader, groups: Mapping[int, Sequence[Submission]]) -> None:
         """A function in TRL's style gets all of these in one call."""
         with self._noted():
             if self._error is None:
-                futures = iter(
-                    self._grader.submit_group([each for group in groups.values() for each in group])
-                )
+                futures = iter(grader.submit_group([each for group in groups.values() for each in group]))
                 self._pending |= {index: list(islice(futures, len(group))) for index, group in groups.items()}
 
     def once_graded(self, index: int, action: Callable[[], None]) -> None:

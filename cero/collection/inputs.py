@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-from cero.collection.collector import Collector
-from cero.collection.episodes import Episodes
+from cero.collection.collector import Collector, Task
+from cero.collection.players import player_for
 from cero.collection.row_calls import RowCalls, row_calls
 from cero.collection.task import first_opening, set_stage, tool_offer
 from cero.config import Config
@@ -20,7 +20,7 @@ from cero.records import Prompt, Rollout
 from cero.reward import Grader
 from cero.rollout.engine import Engine, choose_engine, start_engine
 from cero.rollout.no_engine import NoEngine
-from cero.runtime.world import Replica, World
+from cero.runtime.world import ALONE, Replica, World
 
 logger = logging.getLogger("cero")
 
@@ -148,21 +148,18 @@ def start_collector(config: Config, inputs: Inputs, world: World, grader: Grader
 
 
 def collector_on(engine: Engine, config: Config, inputs: Inputs, world: World, grader: Grader) -> Collector:
-    split, episodes = config.rollout.tensor_parallel, None
-    if inputs.stage:
-        replica = Replica.of(world, split, config.trainer.timeout_minutes)
-        episodes = Episodes(
-            config,
-            inputs.stage,
-            engine,
-            replica,
-            inputs.context,
-            grader.needs_environments,
-            grader.reads_environments_together,
-            grader.batch_wide,
-        )
+    split = config.rollout.tensor_parallel
+    task = Task(grader, player_for(config, inputs.stage, inputs.context, grader), inputs.row_calls)
+    replica = Replica.of(world, split, config.trainer.timeout_minutes) if task.player.has_turns else ALONE
     return Collector(
-        engine, grader, inputs.source, world, split, episodes=episodes, row_calls=inputs.row_calls
+        engine,
+        grader,
+        inputs.source,
+        world,
+        split,
+        tasks={"": task},
+        replica=replica,
+        stop=config.rollout.stop,
     )
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from cero.records import Prompt, Rollout
+from cero.records import Prompt, Request, Rollout
 
 
 @dataclass(frozen=True, slots=True)
@@ -13,3 +13,8 @@ class Order:
     expected_tokens: float = 0.0  # of one response; it only guides the balancing
     begun: tuple[Rollout, ...] = ()  # these two are as in Request
     due: bool = False
+
+    @property
+    def request(self) -> Request:
+        """What an engine needs of it."""
+        return Request(self.prompt.token_ids, self.count, self.seed, self.begun, self.due)

@@ -3,16 +3,20 @@
 from collections import Counter, deque
 from concurrent.futures import Future
 
+from cero.environment.tokens import BLANK
+from cero.records import Rollout
+from cero.rollout.play import Kind, Play
+
 
 class Seats:
     """Whether an episode may begin never rests on timing. If the seat's last environment is still open, it waits."""
 
-    def __init__(self, count: int, until_closed: bool) -> None:
+    def __init__(self, count: int, until_closed: bool, kept_for_a_reward: bool, kind: Kind) -> None:
         """Unless it is held `until_closed`, a seat is free as soon as its episode has ended."""
         self._count, self._until_closed = count, until_closed
-        self._taken = Counter[
-            int
-        ]()  # by group. It includes ended episodes whose reward will read their environments
+        self.kept_for_a_reward, self.kind = kept_for_a_reward, kind
+        # By group. It includes ended episodes whose reward will read their environments.
+        self._taken = Counter[int]()
         self._leaving: deque[Future[None]] = deque()
 
     def are_free(self, playing: int, group: int) -> bool:
@@ -37,3 +41,35 @@ class Seats:
     def begin_a_round(self) -> None:
         """Episodes that were put off take their seats anew."""
         self._taken.clear()
+
+
+class SeatedPlay(Play):
+    """An episode, of which only so many may be open. Its player says where it stands before each round."""
+
+    def __init__(self, seats: Seats, closed: Future[None]) -> None:
+        super().__init__(0, seats.kind, 0)
+        self.seats, self._closed = seats, closed
+        self.so_far = BLANK
+        self.closing: list[Future[None]] = []  # the environments that must close before its own opens
+
+    @property
+    def rollout(self) -> Rollout:
+        return self.so_far
+
+    @property
+    def unfinished(self) -> bool:
+        return self.so_far.unfinished
+
+    def may_open(self, others: int) -> bool:
+        return self.seats.are_free(others, self.group)
+
+    def open(self) -> None:
+        self.closing = self.seats.take(self.group)
+
+    def ended(self) -> None:
+        if not self.seats.kept_for_a_reward:
+            self.finish()
+            self.leave()
+
+    def leave(self) -> None:
+        self.seats.leave(self.group, self._closed)

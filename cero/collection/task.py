@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-from cero.collection.episodes import openings
+from cero.collection.players import openings
 from cero.config import Config
 from cero.config.reward import ENVIRONMENT, RewardTerm
 from cero.data.templating import Templater

@@ -66,6 +66,7 @@ SPLIT = {
     "cero.learner.batching": ("cero.batch.weighing", "cero.learner.sharing"),
     "cero.reward.spelling": ("cero.grading.spelling", "cero.grading.rules"),
     "cero.reward.terms": ("cero.reward.scores", "cero.reward.math_term", "cero.reward.own_term"),
+    "cero.rollout.progress": ("cero.rollout.rows", "cero.compat.progress"),
     "cero.training.replay": ("cero.batch.store", "cero.compat.format_2"),
 }
 

@@ -14,7 +14,7 @@ from cero.config.rollout import RolloutConfig
 from cero.errors import UserError
 from cero.models.source import ModelSource
 from cero.records import Request, Rollout, Sampling
-from cero.rollout.progress import Decoding, Endings
+from cero.rollout.rows import Decoding, Endings
 from cero.runtime.garbage import loading_libraries
 
 

@@ -14,7 +14,8 @@ from transformers import TopPLogitsWarper
 from cero.config.rollout import RolloutConfig
 from cero.models.source import ModelSource
 from cero.records import Request, Rollout, Sampling
-from cero.rollout.progress import Endings, Progress, Row
+from cero.rollout.rows import Endings, Row
+from cero.rollout.scheduler import generate
 
 STATE = "cache_params"  # what a model without attention calls its cache. It needs a mask only for the prompt
 UNPADDED = ("deepseek_v4",)  # it compresses tokens in blocks, which padding would shift
@@ -42,8 +43,8 @@ class TransformersEngine:
     def generate(
         self, requests: Sequence[Request], sampling: Sampling, enough: int | None = None
     ) -> Iterator[tuple[int, list[Rollout]]]:
-        progress = Progress(requests, sampling, self._source, self._stop, enough)
-        return progress.through(self.decoding(progress, enough is not None))
+        endings = Endings(sampling, self._source, self._stop)
+        return generate(self.decoding(endings, enough is not None), requests, enough)
 
     def decoding(self, endings: Endings, may_stop_early: bool) -> AbstractContextManager["Batches"]:
         unpadded = self._source.config.model_type in UNPADDED
@@ -98,12 +99,15 @@ class TransformersEngine:
 class Batches:
     """Rows that join wait until the batch before them has ended. Each one's whole context is then read."""
 
+    cache_tokens: int | None = None
+
     def __init__(
         self, sample: Callable[[Sequence[Row]], Iterator[Row | None]], size: int, alike_in_length: bool
     ) -> None:
         self._sample, self._size, self._alike_in_length = sample, size, alike_in_length
         self._waiting: list[Row] = []
         self._batch: list[Row] = []
+        self.computed_tokens = 0
 
     @property
     def busy(self) -> bool:
@@ -121,6 +125,7 @@ class Batches:
             del self._waiting[: len(self._batch)]
             self._passes = self._sample(self._batch)
         while (row := next(self._passes)) is not None:
+            self.computed_tokens += row.length
             yield row
 
 

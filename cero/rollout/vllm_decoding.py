@@ -1,11 +1,13 @@
 """Rows as vLLM's requests, a pass at a time."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager
 from itertools import count
 from typing import Any
+from unittest.mock import patch
 
 from cero.errors import TrainingError
-from cero.rollout.progress import Endings, Row
+from cero.rollout.rows import Endings, Row
 
 
 class VllmDecoding:
@@ -16,7 +18,20 @@ class VllmDecoding:
         self._engine, self._endings, self._stop_ids, self._watched = engine, endings, stop_ids, watched
         self._rows: dict[str, Row] = {}
         self._names = map(str, count())
-        self.passes = 0
+        self.passes = self.computed_tokens = 0
+        cache = engine.vllm_config.cache_config
+        self.cache_tokens: int | None = cache.kv_cache_size_tokens if cache.enable_prefix_caching else None
+
+    def counting(self) -> AbstractContextManager[object]:
+        """A request's own count of cached tokens misses what is computed again after a pre-emption."""
+        scheduler = self._engine.engine_core.engine_core.scheduler
+        schedule = scheduler.schedule
+
+        def counted(*arguments: Any) -> Any:
+            self.computed_tokens += (scheduled := schedule(*arguments)).total_num_scheduled_tokens
+            return scheduled
+
+        return patch.object(scheduler, "schedule", counted)
 
     @property
     def busy(self) -> bool:
@@ -36,7 +51,9 @@ class VllmDecoding:
             flat_logprobs=True,
             detokenize=False,
             skip_clone=True,  # no other request shares these
-            output_kind=RequestOutputKind.DELTA if self._watched else RequestOutputKind.FINAL_ONLY,
+            output_kind=RequestOutputKind.DELTA
+            if self._watched or row.stop
+            else RequestOutputKind.FINAL_ONLY,
         )
         self._rows[name := next(self._names)] = row
         self._engine.add_request(name, {"type": "token", "prompt_token_ids": row.context}, parameters)

@@ -16,7 +16,8 @@ from cero.config.rollout import RolloutConfig
 from cero.errors import TrainingError
 from cero.models.source import ModelSource
 from cero.records import Request, Rollout, Sampling
-from cero.rollout.progress import Endings, Progress
+from cero.rollout.rows import Endings
+from cero.rollout.scheduler import generate
 from cero.rollout.vllm_cpu import (
     PREFILL_TOKENS,
     CpuMemory,
@@ -102,15 +103,17 @@ class VllmEngine:
     def generate(
         self, requests: Sequence[Request], sampling: Sampling, enough: int | None = None
     ) -> Iterator[tuple[int, list[Rollout]]]:
-        progress = Progress(requests, sampling, self._source, self._stop, enough)
-        return progress.through(self.decoding(progress, enough is not None))
+        endings = Endings(sampling, self._source, self._stop)
+        return generate(self.decoding(endings, enough is not None), requests, enough)
 
     @contextmanager
     def decoding(self, endings: Endings, may_stop_early: bool) -> Iterator[VllmDecoding]:
         if self._llm.llm_engine.is_sleeping():
             raise TrainingError("vLLM is asleep, and has no weights to sample from. Call wake first.")
         watched = bool(self._stop) or may_stop_early
-        yield (decoding := VllmDecoding(self._llm.llm_engine, endings, self._source.stop_ids, watched))
+        decoding = VllmDecoding(self._llm.llm_engine, endings, self._source.stop_ids, watched)
+        with decoding.counting():
+            yield decoding
         self.decode_steps += decoding.passes
         decoding.abort()
         # Cached prefixes must not outlive their weights, nor let an evaluation change a later rounding.

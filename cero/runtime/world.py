@@ -80,6 +80,9 @@ class Replica:
         return box[0]
 
 
+ALONE = Replica(0, True, None)
+
+
 def require_usable_gpus() -> None:
     """torch counts GPUs through NVML, which answers even where the driver is too old for its CUDA."""
     if (gpus := torch.cuda.device_count()) and not torch.cuda.is_available():

@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from cero.allocation import Allocator
 from cero.allocation.learned import CeroLearned
-from cero.collection.episodes import Episodes
+from cero.collection.collector import Collector
 from cero.learner.grpo import Learner
 from cero.records import Prompt
 from cero.runtime.world import World
@@ -21,7 +21,7 @@ def supply_features(
     prompts: Sequence[Prompt],
     world: World,
     screen: TextIO,
-    episodes: Episodes | None = None,
+    collector: Collector | None = None,
 ) -> dict[str, float]:
     """What the pass cost, if one was needed. Every rank calls this."""
     if not isinstance(allocator, CeroLearned):
@@ -30,9 +30,7 @@ def supply_features(
     if not allocator.wants_features:
         return {}
     began = time.perf_counter()
-    if episodes and episodes.open_by_themselves:
-        shares = world.gather(episodes.opened(prompts[world.rank :: world.size]))
-        prompts = [shares[n % world.size][n // world.size] for n in range(len(prompts))]
+    prompts = collector.opened(prompts) if collector else prompts
     # In a log file the bar is redrawn seldom.
     with tqdm(
         desc="Reading the prompts",

@@ -123,9 +123,7 @@ def train(
         try:
             if prepared.demonstrations and state.imitating:
                 imitate(trainer, prepared.demonstrations)
-            state.start_costs |= supply_features(
-                state.allocator, learner, prompts, world, screen, collector.episodes
-            )
+            state.start_costs |= supply_features(state.allocator, learner, prompts, world, screen, collector)
             if teacher and TEACHER not in state.findings:
                 state.findings[TEACHER] = compare_with_the_student(
                     config, inputs, collector, teacher, trainer.sync_weights

@@ -19,7 +19,8 @@ from benchmarks.speed.stages.comparing import fastest_in_cero, fastest_in_trl, r
 from benchmarks.speed.tail import lengths_in_cero, lengths_in_transformers, log_normal_lengths
 from cero.config import load_config
 from cero.records import Request, Sampling
-from cero.rollout.progress import Progress
+from cero.rollout.rows import Endings
+from cero.rollout.scheduler import responses
 from tests.reference import load_plain
 
 
@@ -69,8 +70,8 @@ def test_lengths_are_log_normal():
 
 def test_in_cero_a_carried_response_keeps_its_length():
     def rooms(*requests):
-        progress = Progress(requests, Sampling(8, 1.0), SimpleNamespace(), [], None)
-        return [progress.room(row) for row in progress.rows]
+        endings = Endings(Sampling(8, 1.0), SimpleNamespace(), [])
+        return [endings.room(play.row) for request in requests for play in responses(0, request)]
 
     with lengths_in_cero(iter([3, 20, 5, 1])):
         assert rooms(Request([1], 2, 10), Request([2], 1, 20)) == [3, 8, 5]

@@ -3,7 +3,7 @@ import torch
 
 from cero.checks.doctor import update_and_sync
 from cero.cli.main import main
-from cero.rollout.progress import Row
+from cero.rollout.rows import Row
 from cero.runtime.world import World
 from tests.commands import BIN, needs_two_devices, run
 
@@ -33,7 +33,7 @@ def test_a_broken_part_is_named_with_its_mend(monkeypatch, capfd, tmp_path):
 def test_the_update_is_seen_even_if_every_rollout_is_the_same(world, monkeypatch, tmp_path):
     monkeypatch.setattr("cero.checks.doctor.choose_engine", lambda *_: "transformers")
     monkeypatch.setattr(
-        "cero.rollout.progress._rows", lambda i, r: (Row(i, r.prompt_ids, 0) for _ in range(r.count))
+        "cero.rollout.scheduler.rows_of", lambda i, r: (Row(i, r.prompt_ids, 0) for _ in range(r.count))
     )
     assert "an update moved" in update_and_sync(world, tmp_path)
 

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from cero.collection.collector import Collector
+from cero.collection.collector import Collector, Task
 from cero.collection.inputs import fit_to_reward
 from cero.collection.row_calls import row_calls
 from cero.config import Config
@@ -154,9 +154,8 @@ def test_the_reward_gets_the_parsed_calls(qwen, reward):
     with Grader(config.reward, {"<python>:reward": reward}) as grader:
         data = prepare_data(config, qwen, grader.usable_golds)
         fit_to_reward(config, data, grader)
-        collector = Collector(
-            None, grader, source, None, 1, row_calls=row_calls(config, source, [data.train])
-        )
+        task = Task(grader, row_calls=row_calls(config, source, [data.train]))
+        collector = Collector(None, grader, source, None, 1, tasks={"": task})
         submissions = []
         for text in responses:
             tokens = np.array(qwen(text + qwen.eos_token)["input_ids"], np.int32)
