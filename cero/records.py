@@ -179,6 +179,7 @@ class Group:
     rollouts: list[Rollout]
     verdicts: list[Verdict]
     advantages: list[float] | None = None  # None leaves them to the group's own mean
+    task: int = 0  # its place in `tasks`
 
     @property
     def successes(self) -> int:
@@ -210,9 +211,8 @@ class Group:
         if len(kept) == len(self.rollouts):
             return self
         rollouts, verdicts = [self.rollouts[n] for n in kept], [self.verdicts[n] for n in kept]
-        return Group(
-            self.prompt_ids, rollouts, verdicts, self.advantages and [self.advantages[n] for n in kept]
-        )
+        advantages = self.advantages and [self.advantages[n] for n in kept]
+        return replace(self, rollouts=rollouts, verdicts=verdicts, advantages=advantages)
 
     def with_scored_advantages(self, values: Iterable[float]) -> "Group":
         """Takes a value for each scored rollout. The others get none."""

@@ -3,7 +3,7 @@
 import math
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -37,6 +37,7 @@ class Allocator(ABC):
     """
 
     advantage_limit: float | None = None
+    predicts = False  # whether its plans have `predicted`
     _one_update_an_epoch = False
     _follows_budget: tuple[str, ...] = ("budget",)
     _never_changed: tuple[str, ...] = ()  # arrays that a state need not copy
@@ -91,6 +92,11 @@ class Allocator(ABC):
         return self.epoch >= self.epochs or self.left < 2
 
     @property
+    def usual_group(self) -> int:
+        """The rollouts by which a plan grows."""
+        return self._largest_group
+
+    @property
     def informativeness(self) -> Floats:
         return informativeness(self.posterior_a, self.posterior_b) * self._chance_of_an_outcome
 
@@ -114,26 +120,31 @@ class Allocator(ABC):
         self._pending = Plan(prompts, counts, self.epoch, self._one_update_an_epoch and stop > start)
         return self._pending
 
+    def cut_to(self, most: int) -> Plan:
+        """The latest plan with at most so many rollouts, for a budget that others draw on too."""
+        assert self._pending is not None
+        plan = self._pending
+        counts = np.diff(np.minimum(np.cumsum(plan.counts), most), prepend=0)
+        kept = counts >= np.minimum(plan.counts, 2)
+        self.spent -= int(plan.counts.sum() - counts[kept].sum())
+        predicted = None if plan.predicted is None else plan.predicted[kept]
+        self._pending = replace(plan, prompts=plan.prompts[kept], counts=counts[kept], predicted=predicted)
+        return self._pending
+
+    def note_rewards(self, rewards: Sequence[Sequence[float]]) -> None:  # noqa: B027
+        """The rewards in each of the groups that `observe` gets next. They say more than successes do."""
+
+    def note_progress(self) -> None:  # noqa: B027
+        """Some task of the run had a group to train on."""
+
     def observe(self, plan: Plan, successes: ArrayLike, trials: ArrayLike | None = None) -> Flags:
         """Take each group's number of successes, and say which groups to train on.
 
         `trials` is each group's number of rollouts with an outcome, where that is less than its size.
         """
-        pending = plan if plan.late else self._pending
-        if pending is None or not np.array_equal(plan.prompts, pending.prompts):
-            raise ValueError("observe() takes the latest plan, once")
-        generated = pending.counts
-        if trials is not None:
-            tried = np.asarray(trials)
-            if tried.shape != pending.counts.shape or not _whole_and_between(tried, 0, pending.counts).all():
-                raise ValueError("observe() takes trials as it takes successes")
-            pending = replace(pending, counts=tried.astype(np.int64))
-        wins = np.asarray(successes)
-        if wins.shape != pending.counts.shape or not _whole_and_between(wins, 0, pending.counts).all():
-            raise ValueError("observe() takes a whole number for each group, from 0 to the group's size")
-        wins = wins.astype(np.int64)
+        pending, wins = self._checked_outcomes(plan, successes, trials)
         self._unjudged[pending.prompts] = np.where(
-            pending.counts, 0, self._unjudged[pending.prompts] + generated
+            pending.counts, 0, self._unjudged[pending.prompts] + plan.counts
         )
         self.rollouts[pending.prompts] += pending.counts
         self.successes[pending.prompts] += wins
@@ -146,9 +157,7 @@ class Allocator(ABC):
 
     def defer(self, plan: Plan) -> None:
         """Go on without the latest plan's results. `observe` takes them later, in plans marked `late`."""
-        if self._pending is None or not np.array_equal(plan.prompts, self._pending.prompts):
-            raise ValueError("defer() takes the latest plan, once")
-        self._pending = None
+        self._close(plan)
         if self._cursor == len(self._queue):
             self._forget()
             self.end_epoch()
@@ -193,6 +202,28 @@ class Allocator(ABC):
         added = math.ceil((self.budget - int(state["budget"])) * self.epochs / self.budget)
         epochs = np.array(max(self.epochs, int(state["epochs"]) + added))
         return {**state, **{name: own[name] for name in self._follows_budget}, "epochs": epochs}
+
+    def _checked_outcomes(
+        self, plan: Plan, successes: ArrayLike, trials: ArrayLike | None
+    ) -> tuple[Plan, Ints]:
+        """The plan with its trials as its counts, and the successes."""
+        pending = plan if plan.late else self._pending
+        if pending is None or not np.array_equal(plan.prompts, pending.prompts):
+            raise ValueError("observe() takes the latest plan, once")
+        if trials is not None:
+            tried = np.asarray(trials)
+            if tried.shape != pending.counts.shape or not _whole_and_between(tried, 0, pending.counts).all():
+                raise ValueError("observe() takes trials as it takes successes")
+            pending = replace(pending, counts=tried.astype(np.int64))
+        wins = np.asarray(successes)
+        if wins.shape != pending.counts.shape or not _whole_and_between(wins, 0, pending.counts).all():
+            raise ValueError("observe() takes a whole number for each group, from 0 to the group's size")
+        return pending, wins.astype(np.int64)
+
+    def _close(self, plan: Plan) -> None:
+        if self._pending is None or not np.array_equal(plan.prompts, self._pending.prompts):
+            raise ValueError("defer() takes the latest plan, once")
+        self._pending = None
 
     def _begin_epoch(self) -> None:
         self.order = np.random.default_rng([self._seed, self.epoch]).permutation(self.size)

@@ -18,8 +18,12 @@ class Uniform(Allocator):
         rest = math.ceil((self.budget - in_pairs) / (self.size * self._largest_group))
         self.epochs = math.ceil(in_pairs / (2 * self.size)) + rest
 
+    @property
+    def usual_group(self) -> int:
+        return 2 if self.epoch < self.config.passes_in_pairs else self._largest_group
+
     def group_sizes(self) -> Ints:
-        return np.full(self.size, 2 if self.epoch < self.config.passes_in_pairs else self._largest_group)
+        return np.full(self.size, self.usual_group)
 
 
 class Dapo(Uniform):
@@ -32,6 +36,9 @@ class Dapo(Uniform):
     @property
     def finished(self) -> bool:
         return super().finished or self._gave_up
+
+    def note_progress(self) -> None:
+        self._fruitless_rollouts = 0
 
     def unspent_reason(self) -> str | None:
         if not self._gave_up:

@@ -162,6 +162,10 @@ class CeroRounds(Allocator):
         self.slope = 4 * self.informativeness
         self.price = 0.5
 
+    @property
+    def usual_group(self) -> int:
+        return math.ceil(self._pace * self._largest_group)  # a plan is a whole round
+
     def group_sizes(self) -> Ints:
         self.order = self.order[np.argsort(-self.slope[self.order], kind="stable")]
         best = self.order[: self._max_groups]

@@ -7,8 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from cero.allocation.arrays import Floats, Ints
 from cero.allocation.base import Allocator
 from cero.allocation.baselines import Dapo, Uniform
+from cero.allocation.by_task import ByTask
 from cero.allocation.cero_rules import Cero, CeroPrinted, CeroRounds
 from cero.allocation.knapsack import Knapsack
 from cero.allocation.learned import CeroLearned
@@ -32,6 +34,7 @@ UNREAD = dict.fromkeys(BASELINES, ("max_rollouts", "eta", "prior", "ageing", "fo
     "cero_rounds": ("max_rollouts", "eta", "ageing"),
     "cero_learned": ("max_rollouts", "eta", "ageing", "forgetting"),
 }
+SHARING_RULES = ("cero", "cero_learned")  # the others take tasks without weights as one pool
 logger = logging.getLogger("cero")
 
 
@@ -43,10 +46,13 @@ def create_allocator(
     batch_rollouts: int,
     pass_rates: Sequence[float | None] | None = None,
     features: ArrayLike | None = None,
+    tasks: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
 ) -> Allocator:
     """The allocator for a pool of prompts. Ids match a warm start; plans name prompts by position.
 
     `features` is [prompt, dimension], for `cero_learned`. Without them it fits one prior for all prompts.
+    `tasks` is each prompt's task, numbered from 0, and `weights` is each task's share of the budget.
     """
     if len(prompt_ids) == 0 or batch_rollouts < 1:
         raise UserError("an allocator needs at least one prompt, and a batch of at least one rollout.")
@@ -62,15 +68,34 @@ def create_allocator(
             logger.info("allocator.%s does not affect how %s allocates.", key, config.name)
     rule = _import_rule(config) if config.is_custom else RULES[config.name]
     evidence = initial_evidence(config, prompt_ids, pass_rates)
-    allocator = rule(config, evidence, seed=seed, batch_rollouts=batch_rollouts)
+    tasks, weights = _checked_tasks(tasks, weights, len(prompt_ids))
+    if tasks.any() and (weights is not None or config.name in SHARING_RULES):
+        by_task = ByTask(rule, config, evidence, tasks, weights, seed=seed, batch_rollouts=batch_rollouts)
+        allocator: Allocator = by_task
+        _warn_of_unsaved_state(by_task.parts[0])
+    else:
+        allocator = rule(config, evidence, seed=seed, batch_rollouts=batch_rollouts)
+        _warn_of_unsaved_state(allocator)
     if features is not None:
-        if not (isinstance(allocator, CeroLearned) and allocator.wants_features):
+        if not (isinstance(allocator, CeroLearned | ByTask) and allocator.wants_features):
             raise UserError(
                 "only cero_learned reads features, and only with learned.prior=features. Leave them out."
             )
         allocator.set_features(features)
-    _warn_of_unsaved_state(allocator)
     return allocator
+
+
+def _checked_tasks(
+    tasks: ArrayLike | None, weights: ArrayLike | None, size: int
+) -> tuple[Ints, Floats | None]:
+    numbers = np.zeros(size, np.int64) if tasks is None else np.asarray(tasks)
+    count = len(np.unique(numbers))
+    if numbers.shape != (size,) or not np.array_equal(np.unique(numbers), np.arange(count)):
+        raise UserError(f"tasks must give each of the {size:,} prompts a number from 0, and skip no number.")
+    shares = None if weights is None else np.asarray(weights, float)
+    if shares is not None and (shares.shape != (count,) or not (np.isfinite(shares) & (shares > 0)).all()):
+        raise UserError(f"weights must be a positive number for each of the {count:,} tasks, not {shares}.")
+    return numbers.astype(np.int64), shares
 
 
 def _import_rule(config: AllocatorConfig) -> type[Allocator]:

@@ -22,6 +22,10 @@ class Knapsack(Allocator):
         # A group's rewards have no order, so each is stored as the group's mean. The newest come first.
         self._recent = np.zeros((self.size, WINDOW))
 
+    @property
+    def usual_group(self) -> int:
+        return self.config.rollouts_per_prompt
+
     def group_sizes(self) -> Ints:
         return np.full(self.size, self.config.rollouts_per_prompt)
 

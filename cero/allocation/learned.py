@@ -18,6 +18,7 @@ FADED = 1e-3  # of one rollout: a prompt with less evidence is left out of the f
 
 
 class CeroLearned(Allocator):
+    predicts = True
     _never_changed = ("_features",)
     # Linear algebra may round differently from host to host, so a job has one rank compute for all.
     compute_once: Callable[[Callable[[], Any]], Any] = staticmethod(lambda compute: compute())
@@ -31,18 +32,16 @@ class CeroLearned(Allocator):
         self._parameters = prior.starting_parameters(0)
         self.prior_mean, self._strength = np.full(self.size, a / (a + b)), a + b
 
+    def compute_with(self, once: Callable[[Callable[[], Any]], Any]) -> None:
+        self.compute_once = once
+
     @property
     def wants_features(self) -> bool:
         return self.config.learned.prior == "features" and self._features.shape[1] == 0
 
     def set_features(self, features: ArrayLike) -> None:
         """[prompt, dimension]. They become part of the saved state."""
-        raw = np.asarray(features, np.float32)
-        if raw.ndim != 2 or len(raw) != self.size or raw.size == 0 or not np.isfinite(raw).all():
-            raise UserError(
-                f"features must be a row of finite numbers for each of the {self.size:,} prompts. "
-                f"These have the shape {raw.shape}, and {int((~np.isfinite(raw)).sum()):,} are not finite."
-            )
+        raw = checked_features(features, self.size)
         self._features = self.compute_once(lambda: prior.compress(raw))
         self._parameters = prior.starting_parameters(self._features.shape[1])
 
@@ -100,3 +99,13 @@ class CeroLearned(Allocator):
         self._wins[plan.prompts] += successes
         self._losses[plan.prompts] += plan.counts - successes
         return super()._review(plan, successes)
+
+
+def checked_features(features: ArrayLike, size: int) -> prior.Features:
+    raw = np.asarray(features, np.float32)
+    if raw.ndim != 2 or len(raw) != size or raw.size == 0 or not np.isfinite(raw).all():
+        raise UserError(
+            f"features must be a row of finite numbers for each of the {size:,} prompts. "
+            f"These have the shape {raw.shape}, and {int((~np.isfinite(raw)).sum()):,} are not finite."
+        )
+    return raw

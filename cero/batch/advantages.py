@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from cero.batch.tasks import by_task
 from cero.records import Group
 
 STD_EPSILON = 1e-6
@@ -24,10 +25,12 @@ def with_advantages(group: Group, *, normalize_std: bool, limit: float | None) -
 
 
 def against_the_batch(groups: Sequence[Group], normalize_std: bool) -> list[Group]:
-    """As if the whole batch were one group."""
-    rewards = [reward for group in groups for reward in group.scored_rewards]
-    values = iter(group_advantages(rewards, normalize_std=normalize_std))
-    return [group.with_scored_advantages(values) for group in groups]
+    """As if all of a task's rollouts in the batch were one group."""
+    values = {}
+    for task, own in by_task(groups).items():
+        rewards = [reward for group in own for reward in group.scored_rewards]
+        values[task] = iter(group_advantages(rewards, normalize_std=normalize_std))
+    return [group.with_scored_advantages(values[group.task]) for group in groups]
 
 
 def thin(groups: Sequence[Group], below: float, random: np.random.Generator) -> list[Group]:

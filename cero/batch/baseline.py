@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from cero.allocation import Allocator, Plan
+from cero.batch.tasks import load_by_task, store_by_task
 from cero.records import Group
 
 HALF_LIFE_BATCHES = 20
@@ -20,7 +21,7 @@ class PosteriorBaseline:
 
     def __init__(self, prompts: int) -> None:
         # Faded, and each as [sum, count].
-        self._by_outcome = np.zeros((2, 2))  # the rewards of failures, and of successes
+        self._by_outcome = {0: np.zeros((2, 2))}  # each task's rewards of failures, and of successes
         self._surplus = np.zeros((prompts, 2))  # each prompt's rewards, less their outcome's worth
 
     def score(
@@ -33,11 +34,13 @@ class PosteriorBaseline:
             for group in groups
         ]
         own = [_totals(group.scored_rewards, won) for group, won in zip(groups, outcomes, strict=True)]
-        self._by_outcome = kept * self._by_outcome + sum(own)
+        for task in self._by_outcome.keys() | {group.task for group in groups}:
+            new = sum(totals for group, totals in zip(groups, own, strict=True) if group.task == task)
+            self._by_outcome[task] = kept * self._by_outcome.get(task, np.zeros((2, 2))) + new
         self._surplus *= kept
         scored = []
         for prompt, group, won, totals in zip(plan.prompts, groups, outcomes, own, strict=True):
-            rewards, worth = np.array(group.scored_rewards), _worth(self._by_outcome - totals)
+            rewards, worth = np.array(group.scored_rewards), _worth(self._by_outcome[group.task] - totals)
             a, b = allocator.posterior_a[prompt], allocator.posterior_b[prompt]
             surplus, count = self._surplus[prompt]
             expected = b * worth[0] + a * worth[1] + (a + b) * surplus / (count + 1)
@@ -48,10 +51,10 @@ class PosteriorBaseline:
         return scored
 
     def state_dict(self) -> dict[str, np.ndarray]:
-        return {"by_outcome": self._by_outcome, "surplus": self._surplus}
+        return store_by_task("by_outcome", self._by_outcome) | {"surplus": self._surplus}
 
     def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
-        self._by_outcome, self._surplus = state["by_outcome"], state["surplus"]
+        self._by_outcome, self._surplus = load_by_task("by_outcome", state), state["surplus"]
 
 
 def _totals(rewards: Sequence[float], won: np.ndarray) -> np.ndarray:

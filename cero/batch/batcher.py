@@ -6,6 +6,7 @@ from statistics import fmean
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cero.allocation import Allocator, Plan
 from cero.batch.advantages import against_the_batch, thin, with_advantages
@@ -27,8 +28,13 @@ class Batcher:
     # Each has a state_dict, and a file of its name in a checkpoint.
     PARTS = ("buffer", "outcomes", "baseline", "entropy", "reuse", "store")
 
-    def __init__(self, allocator: Allocator, prompts: int, batch_rollouts: int) -> None:
+    def __init__(
+        self, allocator: Allocator, prompts: int, batch_rollouts: int, tasks: ArrayLike | None = None
+    ) -> None:
+        """`tasks` is each prompt's task, numbered from 0."""
         self._allocator = allocator
+        self._tasks = np.zeros(prompts, np.int64) if tasks is None else np.asarray(tasks)
+        self._finding_thresholds: list[int] | None = None
         self.buffer = Buffer(batch_rollouts)
         self.outcomes = RelativeOutcomes()
         self.baseline = PosteriorBaseline(prompts)
@@ -38,9 +44,13 @@ class Batcher:
 
     def appraise(self, plan: Plan, groups: Sequence[Group], config: Config) -> list[Group]:
         """With their successes, and their advantages if the posterior is the baseline. The allocator sees them next."""
-        groups, loss = list(groups), config.loss
-        if config.finds_own_threshold:
-            groups = self.outcomes.relabel(groups)
+        tasks, loss = self._tasks[plan.prompts].tolist(), config.loss
+        groups = [replace(group, task=task) for group, task in zip(groups, tasks, strict=True)]
+        if self._finding_thresholds is None:
+            own = config.by_task().values() if hasattr(config, "by_task") else [config]
+            self._finding_thresholds = [task for task, each in enumerate(own) if each.finds_own_threshold]
+        groups = self.outcomes.relabel(groups, self._finding_thresholds)
+        self._allocator.note_rewards([group.scored_rewards for group in groups])
         if loss.baseline == "posterior":
             groups = self.baseline.score(plan, groups, self._allocator, loss.posterior_scale)
         self.entropy.add(groups)

@@ -111,7 +111,7 @@ class Store:
 def singles(groups: Sequence[Group]) -> list[Group]:
     """Each rollout as a group of its own, and marked as an older policy's."""
     return [
-        Group(group.prompt_ids, [_aged(rollout)], [verdict], [advantage])
+        Group(group.prompt_ids, [_aged(rollout)], [verdict], [advantage], group.task)
         for group in groups
         for rollout, verdict, advantage in zip(
             group.rollouts, group.verdicts, group.advantages or [], strict=True

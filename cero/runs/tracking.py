@@ -17,7 +17,6 @@ import pyarrow.parquet as pq
 from tqdm import tqdm
 
 from cero.allocation import Plan
-from cero.allocation.learned import CeroLearned
 from cero.config import Config
 from cero.environment.stage import Stage
 from cero.evaluation.progress import after_a_stage, before_and_after, best_of
@@ -294,7 +293,7 @@ class Tracker:
                 length += self._kept_evaluation(path.read_bytes()[length:])
             os.truncate(path, length)
         if (self._folder / files.HISTORY).stat().st_size == 0:
-            predicted = ",predicted" if isinstance(self._state.allocator, CeroLearned) else ""
+            predicted = ",predicted" if self._state.allocator.predicts else ""
             self._folder.append(files.HISTORY, f"prompt_index,samples,successes,epoch{predicted}\n")
 
     def _kept_evaluation(self, later: bytes) -> int:

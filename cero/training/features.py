@@ -8,6 +8,7 @@ from typing import TextIO
 from tqdm import tqdm
 
 from cero.allocation import Allocator
+from cero.allocation.by_task import ByTask
 from cero.allocation.learned import CeroLearned
 from cero.collection.collector import Collector
 from cero.learner.grpo import Learner
@@ -24,9 +25,9 @@ def supply_features(
     collector: Collector | None = None,
 ) -> dict[str, float]:
     """What the pass cost, if one was needed. Every rank calls this."""
-    if not isinstance(allocator, CeroLearned):
+    if not isinstance(allocator, CeroLearned | ByTask):
         return {}
-    allocator.compute_once = world.on_main
+    allocator.compute_with(world.on_main)
     if not allocator.wants_features:
         return {}
     began = time.perf_counter()
