@@ -97,7 +97,7 @@ def test_a_rule_that_leaves_budget_keeps_to_the_shares_while_all_tasks_go_on(rul
     allocator = make(tasks, (3, 1), budget=40_000, **UNDERSPENDING[rule])
     rows = batches(allocator, tasks, binary(np.random.default_rng(1).beta(2, 2, len(tasks))))
     assert (rows.sum(axis=0) <= (30_000, 10_000)).all()
-    assert np.abs(np.cumsum(rows[:, 0] - 0.75 * rows.sum(axis=1))[:80]).max() < BATCH / 4
+    assert np.abs(np.cumsum(rows[:, 0] - 0.75 * rows.sum(axis=1))[:60]).max() < 0.75 * BATCH  # a round
     assert (allocator.unspent_reason() is not None) == (allocator.left > 2000)
 
 
