@@ -1,20 +1,16 @@
 """How an MCP server is reached, by its command or its URL, and how it is named without giving a secret away."""
 
 import json
-import os
 import shlex
 import shutil
-import sys
 from collections.abc import AsyncIterator, Mapping
 from contextlib import asynccontextmanager
-from pathlib import Path
 from typing import Any
 
 from cero.config.environment import ROW_VALUE, McpServer
+from cero.runtime.guard import guarded
 from cero.runtime.scrubbing import scrubbing_stderr
 from cero.runtime.secrets import masked
-
-GUARD = Path(__file__).with_name("server_guard.py")
 
 
 class Address:
@@ -37,8 +33,8 @@ class Address:
 
         if not shutil.which(self._command[0], path=self._config.env.get("PATH")):
             raise FileNotFoundError(f"there is no program {self._command[0]}")
-        arguments = ["-I", "-S", str(GUARD), str(os.getpid()), *self._command]
-        parameters = StdioServerParameters(command=sys.executable, args=arguments, env=self._config.env)
+        program, *arguments = guarded(self._command)
+        parameters = StdioServerParameters(command=program, args=arguments, env=self._config.env)
         with scrubbing_stderr() as stderr:
             async with stdio_client(parameters, stderr) as streams:
                 yield streams
