@@ -1,0 +1,47 @@
+"""A listener that gives the replies that it was handed."""
+
+from concurrent.futures import Future
+from queue import Queue
+
+from cero.endpoint.exchange import MadeCall, Reply
+
+PATIENCE_SECONDS = 60
+
+
+def reply(content="", *calls, reasoning="", cut_off=False):
+    return Reply(content, reasoning, tuple(MadeCall(*call) for call in calls), cut_off, 11, 7)
+
+
+def as_message(given):
+    """What a reply must come to when a client sends it back."""
+    calls = [
+        {"id": call.id, "type": "function", "function": {"name": call.name, "arguments": call.arguments}}
+        for call in given.calls
+    ]
+    extras = {"reasoning_content": given.reasoning, "tool_calls": calls}
+    return {"role": "assistant", "content": given.content} | {k: v for k, v in extras.items() if v}
+
+
+class Scripted:
+    """A step of the script is a reply, or an error to raise. Once they run out, calls wait: see `waiting`."""
+
+    def __init__(self, *script):
+        self.script, self.calls, self.refusals, self._waiting = list(script), [], [], Queue()
+
+    def ask(self, call):
+        self.calls.append(call)
+        future = Future()
+        if not self.script:
+            self._waiting.put(future)
+        elif isinstance(step := self.script.pop(0), Exception):
+            raise step
+        else:
+            future.set_result(step)
+        return future
+
+    def refused(self, refusal):
+        self.refusals.append(refusal)
+
+    def waiting(self):
+        """The future of the next call that the script did not answer."""
+        return self._waiting.get(timeout=PATIENCE_SECONDS)
