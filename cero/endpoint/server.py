@@ -27,6 +27,8 @@ IDLE_SECONDS = (
 )  # it is for the client to close a connection, or a request could cross the closing
 CLOSING_SECONDS = 0.5
 WORTH_A_RETRY = (429, 503)
+KEY_PREFIX = "sk-cero-"
+KEY = re.compile(f"{KEY_PREFIX}[0-9a-f]+")
 
 
 @dataclass
@@ -65,7 +67,7 @@ class Endpoint:
 
     def admit(self, listener: Listener) -> str:
         """Returns a new key, whose requests go to `listener`."""
-        key = f"sk-cero-{secrets.token_hex(24)}"
+        key = KEY_PREFIX + secrets.token_hex(24)
         self._guests[key] = _Guest(listener, self._loop.create_future())
         return key
 
@@ -101,10 +103,8 @@ class Endpoint:
             refusal = Refusal(
                 f"The server failed: {type(error).__name__}: {error}", "internal_error", status=500
             )
-        if key in refusal.message:
-            refusal = Refusal(
-                refusal.message.replace(key, "<secret>"), refusal.code, refusal.param, refusal.status
-            )
+        if (clean := KEY.sub("<secret>", refusal.message)) != refusal.message:  # it quotes the request
+            refusal = Refusal(clean, refusal.code, refusal.param, refusal.status)
         guest.listener.refused(refusal)
         return _error(refusal)
 
@@ -216,5 +216,8 @@ class _Connection(web.RequestHandler):
 class _Server(web.Server):
     def __call__(self) -> web.RequestHandler:
         return _Connection(
-            self, loop=asyncio.get_running_loop(), keepalive_timeout=IDLE_SECONDS, access_log=None
+            self,
+            loop=asyncio.get_running_loop(),
+            keepalive_timeout=IDLE_SECONDS,
+            access_log=None,  # type: ignore[arg-type]
         )

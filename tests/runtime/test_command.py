@@ -102,7 +102,7 @@ def test_no_process_is_left_however_the_command_ends(tmp_path):
 
 def test_no_process_is_left_once_a_cancellation_comes_out_though_it_is_repeated(tmp_path):
     async def cancelled():
-        script = FAMILY + "trap 'touch warned' TERM; touch trapped; while :; do sleep 0.05; done"
+        script = FAMILY + "trap '' TERM; touch trapped; sleep 600"
         task = asyncio.create_task(run_command(["sh", "-c", script], PATH, b"", str(tmp_path)))
         await asyncio.to_thread(wait_until, (tmp_path / "trapped").exists)
         while task.cancel():
