@@ -1,6 +1,6 @@
 """The simulated table of docs/method.md on sharing a budget between two tasks.
 
-python -m scripts.simulate_tasks [RULE]
+python -m benchmarks.task_shares [RULE]
 """
 
 import sys

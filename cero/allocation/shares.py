@@ -10,6 +10,7 @@ from cero.errors import UserError
 
 FLOOR = 0.1  # of an even share, so that a task that has become learnable is noticed
 HALF_LIFE_BATCHES = 8
+RANGE_LASTS = 4  # times as long. It fades too, or one stray reward would dwarf a task's contrast for good
 # An untried task counts as this many rollouts at a pass rate of one half.
 HOPED_ROLLOUTS, HOPED_CONTRAST = 4, 0.5
 
@@ -66,6 +67,7 @@ class LearnedShares:
     def observe(self, plan: Plan, rewards: Sequence[Sequence[float]]) -> None:
         kept = 0.5 ** (int(plan.counts.sum()) / self._batch_rollouts / HALF_LIFE_BATCHES)
         self._gaps, self._rollouts = kept * self._gaps, kept * self._rollouts
+        self._lowest, self._highest = kept ** (1 / RANGE_LASTS) * np.array([self._lowest, self._highest])
         for prompt, count, own in zip(plan.prompts, plan.counts, rewards, strict=True):
             task = self._tasks[prompt]
             self._rollouts[task] += count  # also those without a reward, which cost as much and teach nothing

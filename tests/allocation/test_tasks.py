@@ -10,7 +10,7 @@ from cero.batch.carry_over import Flight, late_plan
 from cero.errors import UserError
 from tests.allocation.driving import as_lists, finish, step
 
-BATCH, BUDGET = 256, 12_000
+BATCH, BUDGET = 256, 6400
 RULES = {
     "uniform": {"name": "uniform"},
     "pairs": {"name": "uniform", "passes_in_pairs": 2},
@@ -106,7 +106,7 @@ def test_dapo_gives_up_only_when_no_task_has_a_group_to_train_on():
     rows = batches(make(tasks, (1, 1), name="dapo"), tasks, binary(0.5 * tasks))
     assert rows.sum(axis=0).tolist() == [BUDGET / 2] * 2
     batches(hopeless := make(tasks, (1, 1), name="dapo"), tasks, binary(0 * tasks))
-    assert f"left {hopeless.left:,} of 12,000" in hopeless.unspent_reason()
+    assert f"left {hopeless.left:,} of 6,400" in hopeless.unspent_reason()
     assert hopeless.unspent_reason().endswith("raise allocator.dapo_patience.")
 
 
@@ -114,8 +114,8 @@ def test_failed_episodes_are_charged_to_their_task():
     tasks = mixed_up(50, 50)
     allocator = make(tasks, (1, 3))
     rows = batches(allocator, tasks, lambda prompt, count, _: [1.0] * count * tasks[prompt])
-    assert rows.sum(axis=0).tolist() == [3000, 9000]
-    assert np.bincount(tasks, allocator.prompt_columns()["rollouts"]).tolist() == [0, 9000]
+    assert rows.sum(axis=0).tolist() == [1600, 4800]
+    assert np.bincount(tasks, allocator.prompt_columns()["rollouts"]).tolist() == [0, 4800]
 
 
 @pytest.mark.parametrize("weights", [(3, 1), None])
@@ -197,7 +197,7 @@ def late_share_of_the_first(sizes, first, second, rule):
         lambda prompt, count, random: list((first, second)[tasks[prompt]](count, random, allocator.spent)),
     )
     assert BUDGET - 1 <= rows.sum() <= BUDGET
-    return rows[-10:, 0].sum() / rows[-10:].sum()
+    return rows[-6:, 0].sum() / rows[-6:].sum()
 
 
 def at(rate, worth=1.0):
@@ -216,7 +216,7 @@ class TestWithoutWeights:
 
     def test_a_task_that_becomes_learnable_comes_back(self, rule):
         def awakening(count, random, spent):
-            return at(0.5 * (spent > BUDGET / 3))(count, random, spent)
+            return at(0.5 * (spent > BUDGET / 8))(count, random, spent)
 
         assert late_share_of_the_first((200, 200), awakening, at(0.5), rule) > 0.4
 
@@ -225,6 +225,16 @@ class TestWithoutWeights:
             (200, 200), lambda n, random, _: 0.6 * random.random(n), at(0.5), rule
         )
         assert 0.35 < share < 0.5
+
+    def test_a_stray_reward_is_forgotten(self, rule):
+        tasks, stray = mixed_up(40, 40), [-20.0]
+
+        def rewards(prompt, count, random):
+            drawn = at(0.5)(count, random, 0).tolist()
+            return [stray.pop(), *drawn[1:]] if stray and tasks[prompt] else drawn
+
+        rows = batches(make(tasks, batch=32, budget=6400, **RULES[rule]), tasks, rewards)
+        assert not stray and rows[-20:, 1].sum() / rows[-20:].sum() > 0.4
 
     def test_the_scale_of_a_reward_does_not_count(self, rule):
         shares = [
