@@ -4,6 +4,7 @@ import hashlib
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any, Literal, TypedDict
 
 import numpy as np
@@ -102,6 +103,7 @@ class Episode:
     failure: str = ""  # why the environment could not see it through. It then counts for nothing
     # For each call that was answered, in order: [the tool's name, its error or ""]. The name is "" for no known tool.
     tool_outcomes: list[list[str]] = field(default_factory=list)
+    model_calls: int | None = None  # an agent's
 
     @property
     def conversation(self) -> list[Chat]:
@@ -118,7 +120,10 @@ class Advice:
 
 @dataclass(frozen=True, slots=True)
 class Rollout:
-    """One sampled response or a whole episode, with the sampler's log-prob of each token."""
+    """One sampled response or a whole episode, with the sampler's log-prob of each token.
+
+    It holds one or more traces end to end. Each follows the prompt, and the model saw nothing of the others.
+    """
 
     token_ids: NDArray[np.int32]
     logprobs: NDArray[np.float32]
@@ -128,6 +133,27 @@ class Rollout:
     given: tuple[tuple[int, int], ...] = ()  # the spans that an environment wrote. Their log-probs are 0
     episode: Episode | None = None
     advice: Advice | None = None
+    breaks: tuple[int, ...] = ()  # where each trace after the first begins
+
+    @property
+    def traces(self) -> "list[Rollout]":
+        if not self.breaks:
+            return [self]
+        traces, sampled_before = [], np.append(0, np.cumsum(self.sampled))
+        for start, end in pairwise((0, *self.breaks, len(self.token_ids))):
+            drawn, advice = slice(sampled_before[start], sampled_before[end]), self.advice
+            traces.append(
+                replace(
+                    self,
+                    token_ids=self.token_ids[start:end],
+                    logprobs=self.logprobs[start:end],
+                    stale_tokens=min(max(start, self.stale_tokens), end) - start,
+                    given=tuple((a - start, b - start) for a, b in self.given if start <= a < end),
+                    advice=advice and Advice(advice.token_ids[drawn], advice.logprobs[drawn]),
+                    breaks=(),
+                )
+            )
+        return traces
 
     @property
     def sampled(self) -> NDArray[np.bool_]:
@@ -225,7 +251,7 @@ ByToken = float | NDArray[np.float32]  # a value for each sampled token, or one 
 
 @dataclass(frozen=True, slots=True)
 class Sample:
-    """A rollout or a demonstration, as the learner takes it."""
+    """A trace or a demonstration, as the learner takes it."""
 
     prompt_ids: list[int]
     rollout: Rollout

@@ -14,6 +14,7 @@ from cero.runtime.sums import Sums
 TOP_UP_MARGIN = 1.1
 LOWEST_KEEP_RATE = 0.1
 KEEP_RATE_FADE = 0.8  # a step
+BY_NAME = ("reward/", "source/", "tool/", "model_calls_mean", "traces_mean")  # only some runs have these
 
 
 class Buffer:
@@ -53,10 +54,14 @@ class Buffer:
                     tool_errors=episode.tool_errors,
                     failures=bool(episode.failure),
                 )
+                if episode.model_calls is not None:
+                    self._note_mean("model_calls_mean", episode.model_calls, 1)
                 for tool, error in episode.tool_outcomes:
                     if tool:  # a name that the model made up gets no metric
                         self.tally[f"tool/{tool}/calls"] += 1
                         self._note_mean(f"tool/{tool}/error_ratio", bool(error), 1)
+            for rollout in (r for r in group.rollouts if r.episode and r.episode.model_calls):
+                self._note_mean("traces_mean", 1 + len(rollout.breaks), 1)
             if self._recent:
                 self._recent = [
                     self._recent[0] + len(group.rollouts) * bool(kept),
@@ -102,7 +107,7 @@ class Buffer:
         groups, tally = self.groups, self.tally
         self.groups, self.tally = [], Sums()
         self._recent = self._recent and [KEEP_RATE_FADE * count for count in self._recent]
-        by_name = [name for name in sorted(tally) if name.startswith(("reward/", "source/", "tool/"))]
+        by_name = [name for name in sorted(tally) if name.startswith(BY_NAME)]
         can_mix = tally["groups"] > tally["lone_groups"]  # one rollout cannot be a success and a failure
         return groups, {
             "batch_rollouts": sum(len(group.rollouts) for group in groups),

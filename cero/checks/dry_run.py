@@ -159,6 +159,11 @@ def _episode(inputs: Inputs) -> list[str]:
     if not (inputs.stage and inputs.first_episode):
         return []
     stage, (prompt, opened) = inputs.stage, inputs.first_episode
+    if stage.config.agent:
+        return [
+            f"The agent's first call, as the model sees it ({len(opened.token_ids):,} tokens):",
+            *_quoted(stage.transcript.spelled(opened.token_ids.tolist())),
+        ]
     opening, names = (
         opened.token_ids.tolist() or prompt.token_ids,
         [s["name"] for s in stage.environment.schemas],

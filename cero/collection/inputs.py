@@ -182,7 +182,7 @@ def needed_context(config: Config, source: ModelSource, data: PreparedData) -> i
                 f"a prompt of {longest:,} tokens and {key}={new_tokens} do not fit in the model's context "
                 f"of {limit:,} tokens. {mend}."
             )
-        if config.environment.factory:  # its openings are not known yet
+        if config.environment.opens_episodes:  # its openings are not known yet
             longest = max(longest, min(config.data.max_prompt_tokens, limit - new_tokens))
         return longest + new_tokens if prompts else 0
 

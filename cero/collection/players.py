@@ -1,9 +1,13 @@
 """How a task's rollouts come about: as single responses, as sessions of turns, or through an agent."""
 
+import sys
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import chain, islice
 
+from cero.collection.agent_play import AgentPlay, first_calls
+from cero.config.environment import AgentCommand
+from cero.environment.agent_session import AgentSession
 from cero.collection.orders import Order
 from cero.collection.seats import SeatedPlay, Seats
 from cero.collection.session_play import SessionPlay
@@ -19,6 +23,8 @@ from cero.rollout.scheduler import responses
 from cero.rollout.seeds import derive_seed
 from cero.runtime.event_loop import in_background
 from cero.runtime.threads import OwnThread
+
+MOST_PROGRAMS = 32  # of an agent, by default. Each is a process with memory of its own
 
 
 class Player:
@@ -59,8 +65,9 @@ class EpisodePlayer(Player):
     def __init__(self, config: Config, stage: Stage, context: int, grader: Grader) -> None:
         settings, keep, batch_wide = config.environment, grader.needs_environments, grader.batch_wide
         self._config, self._stage, self._context = config, stage, context
-        self.exact, self.open_by_themselves = settings.exact, bool(settings.factory)
-        self._most_open = settings.concurrency or 2 * config.rollout.max_concurrent
+        self.exact, self.open_by_themselves = settings.exact, settings.opens_episodes
+        most = MOST_PROGRAMS if isinstance(settings.agent, AgentCommand) else sys.maxsize
+        self._most_open = settings.concurrency or min(most, 2 * config.rollout.max_concurrent)
         # A reward that reads several environments together needs them made on one thread.
         self._together = grader.reads_environments_together
         self._batch_thread = OwnThread() if self._together and batch_wide else None
@@ -119,6 +126,10 @@ class EpisodePlayer(Player):
         return self._context - new_tokens, new_tokens
 
     def _new_plays(self, order: Order, new_tokens: int) -> list[SeatedPlay]:
+        seeds = range(order.seed, order.seed + order.count)
+        if self._stage.config.agent:
+            limits = self._context, new_tokens
+            return [AgentPlay(self._seats, AgentSession(self._stage, order.prompt, (order.seed, seed), limits)) for seed in seeds]
         thread = (self._batch_thread or OwnThread()) if self._together else None
         return [
             SessionPlay(
@@ -128,7 +139,7 @@ class EpisodePlayer(Player):
                 seed,
                 self._config.environment.max_turn_tokens,
             )
-            for seed in range(order.seed, order.seed + order.count)
+            for seed in seeds
         ]
 
 
@@ -138,9 +149,16 @@ def player_for(config: Config, stage: Stage | None, context: int, grader: Grader
 
 
 def openings(stage: Stage, prompts: Sequence[Prompt], limits: tuple[int, int]) -> list[Rollout]:
+    """`limits` are on an opening's tokens, and on those that follow it."""
+
+    def seeds(prompt: Prompt) -> tuple[int, int]:
+        return (seed := derive_seed("opening", prompt.problem.id)), seed
+
+    if stage.config.agent:
+        return first_calls([AgentSession(stage, p, seeds(p), (sum(limits), limits[1])) for p in prompts])
+
     async def opening(prompt: Prompt) -> Rollout:
-        seed = derive_seed("opening", prompt.problem.id)
-        rollout = await (session := Session(stage, prompt, (seed, seed), limits)).proceed(BLANK)
+        rollout = await (session := Session(stage, prompt, seeds(prompt), limits)).proceed(BLANK)
         await session.close()
         return rollout
 

@@ -63,12 +63,14 @@ def first_opening(stage: Stage, prompts: Sequence[Prompt], limits: tuple[int, in
         first, second = openings(stage, [prompt, prompt], limits)
         if first.failure:
             continue
-        if not second.failure and first.token_ids.tolist() != second.token_ids.tolist():
+        if stage.config.factory and not second.failure and first.token_ids.tolist() != second.token_ids.tolist():
             logging.getLogger("cero").warning(
                 "The environment opens differently under one seed, so a group's episodes do not start from one state "
                 "and their advantages are noisier. Draw from the seed that reset gets, or from the global `random`."
             )
         return prompt, first
+    if stage.config.agent:
+        raise UserError(f"the agent cannot begin an episode: {first.failure.rstrip('.')}.")
     raise UserError(
         f"the environment cannot open an episode: {first.failure}. Its `reset` gets a row's columns by name."
     )
@@ -76,6 +78,9 @@ def first_opening(stage: Stage, prompts: Sequence[Prompt], limits: tuple[int, in
 
 def _with_its_reward(config: Config, environment: Environment) -> Config:
     reward = config.reward
+    if environment.agent:  # one that is known to return the reward needs no golds checked
+        own = {"functions": [RewardTerm(function=ENVIRONMENT)]} if environment.gives_reward else {}
+        return config.model_copy(update={"reward": reward.model_copy(update=own)}) if reward.is_unset else config
     if reward.uses_environment and not environment.gives_reward:
         raise UserError(
             "the environment has no `get_reward`, and was not taken for a game. Add that method, or give a reward: "

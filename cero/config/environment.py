@@ -12,6 +12,8 @@ from cero.runtime.secrets import MASK
 
 ROW_VALUE = re.compile(r"\{row\.([^{}]+)\}")
 SHELLS = ("sh", "bash", "dash", "zsh", "ksh", "fish", "ash")
+AGENT_DEFAULTS = {"max_turns": 256, "timeout_seconds": 600.0}
+NOT_FOR_AGENTS = ("tools", "factory", "max_calls_per_turn", "thread", "max_output_characters", "python")
 HEADER_NAME, HEADER_VALUE = (
     re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII),
     re.compile(r"([!-~]([ -~]*[!-~])?)?"),
@@ -75,6 +77,19 @@ def _code_in(command: list[str]) -> list[str]:
     return code
 
 
+class AgentCommand(Section):
+    command: list[str] = Field(min_length=1)
+    env: dict[str, str] = Field(default={}, repr=False)  # it may hold secrets
+
+
+class EndpointConfig(Section):
+    host: str = Field(default="127.0.0.1", min_length=1)
+    """The address on which each rank serves the model to its agents, at a free port. Set another only for agents
+    in containers or on other machines."""
+    max_body_mib: int = Field(default=16, ge=1, le=1024)
+    """The largest request."""
+
+
 class PythonConfig(Section):
     seconds: float = Field(default=5.0, gt=0, le=3600)
     """The CPU time of one call of the `python` tool."""
@@ -88,17 +103,21 @@ class EnvironmentConfig(Section):
     or `{url: ...}`."""
     factory: str | None = Field(default=None, min_length=1)
     """A class or function, as `module:name`, that makes a text game or an environment in TRL's style."""
+    agent: str | AgentCommand | None = None
+    """A function that calls OpenAI's API, as `module:name`, or a program that does, as `{command: [...]}`."""
     calls: Literal["template", "listed", "plain"] = "template"
     """Tools are offered and called in the chat template's own way, or as plain text such as `calc(6*7)`. With
     `listed` the system message offers them, and they are called in the template's way."""
     max_turns: int = Field(default=8, ge=1)
-    """The most turns of the model's in an episode. `rollout.max_new_tokens` bounds all that follows the prompt."""
+    """The most turns of the model's in an episode. `rollout.max_new_tokens` bounds all that follows the prompt.
+    With an agent it counts calls of the model, and the default is 256."""
     max_turn_tokens: int | None = Field(default=None, ge=1)
     """The most tokens in one turn. A turn that is cut off ends its episode."""
     max_calls_per_turn: int = Field(default=32, ge=1)
     """The most tool calls in one turn. The model is told that the further ones were not made."""
     timeout_seconds: float = Field(default=60.0, gt=0)
-    """How long one call of a tool, or of an environment's method, may take. Waiting for other calls does not count."""
+    """How long one call of a tool, or of an environment's method, may take. Waiting for other calls does not count.
+    An agent may go this long without calling the model, and its default is 600."""
     max_episode_seconds: float | None = Field(default=None, gt=0)
     """How long all of an episode's calls may take, waiting included. `null` is half of `trainer.timeout_minutes`."""
     thread: Literal["own", "main"] = "own"
@@ -112,18 +131,42 @@ class EnvironmentConfig(Section):
     max_failures: int = Field(default=64, ge=1)
     """The run saves and stops once this many episodes in a row are left out."""
     concurrency: int | None = Field(default=None, ge=1)
-    """The most environments that one engine has open. `null` is twice `rollout.max_concurrent`."""
+    """The most episodes that one engine has open. `null` is as many as its KV cache holds, up to twice
+    `rollout.max_concurrent`, or up to 32 of an agent's programs."""
     exact: bool = False
     """Episodes move a turn at a time together, so that no timing can change a rounding. Resuming is then exact."""
     python: PythonConfig = PythonConfig()
+    endpoint: EndpointConfig = EndpointConfig()
 
     @property
     def is_on(self) -> bool:
-        return bool(self.tools or self.factory)
+        return bool(self.tools or self.opens_episodes)
+
+    @property
+    def opens_episodes(self) -> bool:
+        """Whether it writes the text that an episode begins with. A row then needs no prompt."""
+        return bool(self.factory or self.agent)
 
     @property
     def reads_rows(self) -> bool:
-        return bool(self.factory) or any(isinstance(tool, McpServer) and tool.columns for tool in self.tools)
+        return self.opens_episodes or any(isinstance(tool, McpServer) and tool.columns for tool in self.tools)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _an_agent_is_a_whole_episode(cls, values: Any) -> Any:
+        return AGENT_DEFAULTS | values if isinstance(values, dict) and values.get("agent") else values
+
+    @field_validator("agent", mode="before")
+    @classmethod
+    def _is_a_name_or_a_command(cls, agent: Any) -> Any:
+        try:
+            agent is None or (agent and isinstance(agent, str)) or AgentCommand.model_validate(agent)
+        except ValidationError:
+            raise ValueError(
+                "write module:function, or {command: [program, argument, ...]} with any variables under `env`, "
+                "all as text"
+            ) from None
+        return agent
 
     @field_validator("tools", mode="before")
     @classmethod
@@ -151,6 +194,10 @@ class EnvironmentConfig(Section):
         ]
         if changed and not self.is_on:
             raise ValueError(
-                f"{changed[0]} does nothing without tools or a factory. Set one of those, or remove it"
+                f"{changed[0]} does nothing without tools, a factory or an agent. Set one of those, or remove it"
             )
+        if self.agent and (others := [key for key in changed if key in NOT_FOR_AGENTS]):
+            raise ValueError(f"{others[0]} does not go with an agent, which runs its own tools. Remove one")
+        if "endpoint" in changed and not self.agent:
+            raise ValueError("endpoint does nothing without an agent. Set that, or remove it")
         return self

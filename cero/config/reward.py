@@ -67,6 +67,10 @@ class RewardConfig(Section):
         return self.functions or [RewardTerm(function=MATH)]
 
     @property
+    def is_unset(self) -> bool:
+        return self.function is None and not self.functions
+
+    @property
     def decider(self) -> RewardTerm:
         named = (
             t

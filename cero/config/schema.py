@@ -160,9 +160,9 @@ class Config(Section):
             )
         if self.reward.overlong_tokens > self.rollout.max_new_tokens:
             raise ValueError("reward.overlong_tokens is above rollout.max_new_tokens. Lower it")
-        if self.reward.uses_environment and not self.environment.factory:
+        if self.reward.uses_environment and not self.environment.opens_episodes:
             raise ValueError(
-                "the reward `environment` needs environment.factory. Set that, or remove the reward"
+                "the reward `environment` needs environment.factory or environment.agent. Set one, or remove the reward"
             )
         if self.loss.thin_below and self.loss.kl_coefficient:
             raise ValueError(
@@ -180,6 +180,11 @@ class Config(Section):
     def environment_poses_problems(self) -> bool:
         """Then two rows with one prompt are two problems."""
         return self.environment.reads_rows and not self.reward.uses_math
+
+    @property
+    def agent_may_give_the_reward(self) -> bool:
+        """Then a row needs no gold."""
+        return bool(self.environment.agent) and self.reward.is_unset
 
     @property
     def only_imitates(self) -> bool:

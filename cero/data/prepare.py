@@ -120,15 +120,16 @@ def read_entries(
 ) -> list[Entry]:
     if built_in := source.is_built_in:
         refuse_options(source, [*SourceOptions.model_fields, "pass_rate_column"], "the built-in task")
-    if source.location == SEEDS and not config.environment.factory:
+    if source.location == SEEDS and not config.environment.opens_episodes:
         raise UserError(f"{SEEDS} has no prompts, so it needs an environment. Set environment.factory.")
     if (
-        config.environment.factory
+        config.environment.opens_episodes
         and (source.location == SEEDS or not built_in)
         and (bare := bare_problems(source))
     ):
         golds = [entry.problem.gold for entry in bare.entries]
-        if config.reward.uses_math and not (all(golds) and all(usable(golds))):
+        needs_golds = config.reward.uses_math and (any(golds) or not config.agent_may_give_the_reward)
+        if needs_golds and not (all(golds) and all(usable(golds))):
             raise UserError(
                 f"{label}: the math reward needs a gold that it can read in every row. Give another reward."
             )
@@ -148,7 +149,7 @@ def read_entries(
         near_misses=near_misses,
         keep_copies=config.environment_poses_problems,
         keep_system=config.data.system_prompt is None,
-        gold_optional=config.teacher_leads_throughout and not source.held_out,
+        gold_optional=config.agent_may_give_the_reward or (config.teacher_leads_throughout and not source.held_out),
     )
     data.notes.append(f"{label}: {found.summary()}")
     # A loss from an evaluation set changes what its score means.

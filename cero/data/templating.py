@@ -1,7 +1,7 @@
 """From conversations to token ids."""
 
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -182,11 +182,12 @@ class Templater:
         return self.render(_chat(messages, ""), for_reply=for_reply)
 
     def render(
-        self, messages: Sequence[Chat], *, for_reply: bool = True, tools: Sequence[dict[str, Any]] = ()
+        self, messages: Sequence[Chat], *, for_reply: bool = True, tools: Sequence[dict[str, Any]] = (), offer: ToolOffer | None = None, variables: Mapping[str, Any] | None = None
     ) -> str:
-        """If it is `for_reply`, a last turn of the assistant's is a prefill. `tools` stand in for the offer."""
+        """If it is `for_reply`, a last turn of the assistant's is a prefill. `tools` or an `offer` stand in for
+        the run's offer, and `variables` are added to its own."""
         prefill = messages[-1]["content"] if for_reply and messages[-1]["role"] == "assistant" else ""
-        offer = ToolOffer(tuple(tools)) if tools or not self._offer else self._offer
+        offer = offer or (ToolOffer(tuple(tools)) if tools or not self._offer else self._offer)
         if offer.notice:
             own = [message["content"] for message in messages[:1] if message["role"] == "system"]
             messages = [
@@ -205,7 +206,7 @@ class Templater:
                 continue_final_message=bool(prefill),
                 **({"tools": list(offer.schemas)} if offer.schemas else {})
                 | ({CLOCK: partial(formatted, self._config.date or DEFAULT_DATE)} if self.writes_date else {})
-                | self._config.chat_template_kwargs,
+                | self._config.chat_template_kwargs | dict(variables or {}),
             )
         except (TemplateError, TypeError) as error:
             raise UserError(

@@ -16,8 +16,8 @@ from cero.data.doubts import EATEN_BACKSLASH
 from cero.data.templating import Templater
 from cero.demonstrations.example import Conversation, Demonstration, UnusableError, spelled, token_check
 from cero.demonstrations.findings import Findings
-from cero.demonstrations.turns import NO_CALLS, TurnWriter, refusal, rendered, with_plain_calls
-from cero.environment.calls import offer_of
+from cero.demonstrations.turns import NO_CALLS, TurnWriter, refusal, rendered
+from cero.environment.calls import offer_of, with_plain_calls
 from cero.environment.stage import Stage
 from cero.environment.transcript import QUESTION, Template, Transcript
 from cero.errors import UserError
@@ -130,8 +130,6 @@ class Encoder:
     def _offering(self, tools: str) -> Templater:
         """A row's own tools take the place of the run's."""
         schemas = json.loads(tools)
-        if self._plain_calls:
-            schemas = [{"description": "", "parameters": {}} | schema for schema in schemas]
         offer = offer_of(schemas, self._plain_calls, self._listed) if schemas else self._offer
         templater = Templater(self._tokenizer, self._config.data, offer=offer)
         if offer.schemas and rendered(templater, [QUESTION]) == self._bare.render([QUESTION]):

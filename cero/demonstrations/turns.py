@@ -119,26 +119,6 @@ def refusal(error: UserError) -> UnusableError:
     return UnusableError(f"the chat template refuses the messages ({cause:.200}). Mend them")
 
 
-def with_plain_calls(messages: Sequence[Chat]) -> list[Chat]:
-    """As an episode has them under environment.calls=plain: a call is a line, and the user gives the results."""
-    plain: list[Chat] = []
-    for before, message in zip([{}, *messages], messages, strict=False):
-        if message["role"] != "tool":
-            lines = [message["content"], *(_plain(c["function"]) for c in message.get("tool_calls", []))]
-            others = {key: value for key, value in message.items() if key != "tool_calls"}
-            plain.append(others | {"content": "\n".join(filter(None, lines))})
-        elif before.get("role") == "tool":
-            plain[-1]["content"] += f"\n{message['content']}"
-        else:
-            plain.append({"role": "user", "content": message["content"]})
-    return plain
-
-
-def _plain(function: Chat) -> str:
-    arguments = ", ".join(f"{name}={value!r}" for name, value in function["arguments"].items())
-    return f"{function['name']}({arguments})"
-
-
 def _split_thinking(content: str) -> tuple[str, str]:
     """Thinking opens the turn. Its first tag is missing where a template wrote that."""
     thinking, closed, words = content.partition("</think>")

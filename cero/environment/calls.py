@@ -16,7 +16,7 @@ from cero.environment.syntaxes import STRING, Tools
 from cero.environment.tools import Call
 from cero.errors import UserError
 from cero.grading.thinking import after_thinking, ends_in_thinking
-from cero.records import ToolOffer
+from cero.records import Chat, ToolOffer
 
 PLAIN_MEND = "Set environment.calls=plain, or set model.tokenizer to one whose template has tools"
 BRACKET_OR_STRING = re.compile(rf"[()]|{STRING}")
@@ -33,10 +33,32 @@ def offer_of(schemas: Sequence[dict[str, Any]], plain: bool, listed: bool = Fals
     if not (plain and schemas):
         return ToolOffer(tuple({"type": "function", "function": schema} for schema in schemas))
     lines = [
-        f"{s['name']}({', '.join(properties_of(s['parameters']))}): {' '.join(s['description'].split())}"
+        f"{s['name']}({', '.join(properties_of(s.get('parameters') or {}))}): "
+        + " ".join((s.get("description") or "").split())
         for s in schemas
     ]
     return ToolOffer(notice="\n".join(["Call a tool by writing only its call.", *lines]))
+
+
+def with_plain_calls(messages: Sequence[Chat]) -> list[Chat]:
+    """As an episode has them under environment.calls=plain: a call is a line, and the user gives the results."""
+    plain: list[Chat] = []
+    for before, message in zip([{}, *messages], messages, strict=False):
+        if message["role"] != "tool":
+            lines = [message["content"], *(_plain(c["function"]) for c in message.get("tool_calls", []))]
+            others = {key: value for key, value in message.items() if key != "tool_calls"}
+            plain.append(others | {"content": "\n".join(filter(None, lines))})
+        elif before.get("role") == "tool":
+            plain[-1]["content"] += f"\n{message['content']}"
+        else:
+            plain.append({"role": "user", "content": message["content"]})
+    return plain
+
+
+def _plain(function: Chat) -> str:
+    if not isinstance(arguments := function["arguments"], str):
+        arguments = ", ".join(f"{name}={value!r}" for name, value in arguments.items())
+    return f"{function['name']}({arguments})"
 
 
 def template_of(tokenizer: Any) -> str:

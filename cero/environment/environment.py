@@ -11,6 +11,8 @@ from pydantic import ValidationError
 
 from cero.config.environment import EnvironmentConfig, McpServer
 from cero.config.reward import FROM_PYTHON
+from cero.endpoint.server import Endpoint
+from cero.environment.agent import MODEL, AgentFunction, AgentProgram
 from cero.environment.arguments import inlined
 from cero.environment.calculator import calc
 from cero.environment.columns import near_misses
@@ -38,10 +40,12 @@ class Environment:
             self.config, self._objects = config.revealed(), objects or {}
         except ValidationError as error:  # its own text would quote the secrets
             raise UserError(
-                f"environment.tools, with its secrets filled in: {error.errors()[0]['msg']}."
+                f"`environment`, with its secrets filled in: {error.errors()[0]['msg']}."
             ) from None
         self.schemas: list[dict[str, Any]] = []
         self.is_game = self.gives_reward = False
+        self.agent: AgentFunction | AgentProgram | None = None
+        self.endpoint: Endpoint | None = None
         self._shared: list[Tool] = []
         self._methods: list[dict[str, Any]] = []
         self._untyped: list[dict[str, Any]] = []  # as earlier releases described the tools
@@ -59,8 +63,16 @@ class Environment:
         self._factory = self.config.factory and self._find(self.config.factory, "environment.factory")
         names = [tool for tool in self.config.tools if isinstance(tool, str) and tool not in BUILT_IN]
         functions = {name: self._find(name, "environment.tools") for name in names}
+        if isinstance(agent := self.config.agent, str):
+            self.agent = AgentFunction(self._find(agent, "environment.agent"))
+        elif agent:
+            self.agent = AgentProgram(agent)
         self._loop = shared_loop()
         with ExitStack() as stack:
+            if self.agent:
+                self.gives_reward, served = self.agent.gives_reward, self.config.endpoint
+                endpoint = Endpoint(MODEL, served.host, max_body_bytes=served.max_body_mib * 2**20)
+                self.endpoint = stack.enter_context(endpoint)
             stack.enter_context(generators_by_episode())
             if self.config.thread == "main":
                 self._main_thread = stack.enter_context(ThisThread())
@@ -74,7 +86,7 @@ class Environment:
 
     @property
     def has_state(self) -> bool:
-        return bool(self.config.factory or self._own_servers)
+        return bool(self.config.factory or self._own_servers or self.agent)
 
     @property
     def has_lost_its_loop(self) -> bool:

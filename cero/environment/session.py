@@ -20,7 +20,7 @@ from cero.environment.stage import Stage
 from cero.environment.tokens import BLANK, begins_with, changed, episode_of, turn_start, with_given, with_turn
 from cero.environment.tools import BadCallError, Tool, answer, shortened
 from cero.grading.thinking import after_thinking, ends_in_thinking
-from cero.records import Chat, Episode, Prompt, Rollout
+from cero.records import Chat, Episode, Problem, Prompt, Rollout
 from cero.runtime.caller import SpentError, doubling_pauses, with_retries
 from cero.runtime.clocks import Allowance
 from cero.runtime.event_loop import in_background
@@ -120,12 +120,7 @@ class Session:
         return replace(changed(rollout, failure=cause, awaits_reply=False), unfinished=False)
 
     def _cause(self, error: Exception) -> str:
-        if isinstance(error, SpentError):
-            seconds = self._stage.episode_seconds
-            return (
-                f"the episode's calls took over {seconds:g} seconds in all (environment.max_episode_seconds)"
-            )
-        return scrubbed(f"{type(error).__name__}: {error}")
+        return cause_of(error, self._stage.episode_seconds)
 
     async def _restored(self, rollout: Rollout) -> Rollout:
         """A new environment is played the turns so far. If it answers otherwise this time, the episode starts over."""
@@ -153,10 +148,7 @@ class Session:
         return with_turn(again, old.token_ids[span].tolist(), old.logprobs[span].tolist(), True, cut_off)
 
     async def _opened(self) -> Rollout:
-        problem, environment = self._prompt.problem, self._stage.environment
-        row = problem.row.columns if problem.row else {"prompt": problem.text, "answer": problem.gold}
-        columns = with_types_restored(copy.deepcopy(row))
-        own = _stated_seed(columns.get(spelled_as("seed", columns) or "seed"))
+        environment, (columns, own) = self._stage.environment, columns_of(self._prompt.problem)
         self._generators = Generators(self._seed if own is None else zlib.crc32(repr(own).encode()))
         IN_USE.set(self._generators)
         self._ending = AsyncExitStack()
@@ -256,6 +248,19 @@ class Session:
         thinking = {"reasoning_content": reading.thinking} if reading.thinking else {}
         words = text if self._config.calls == "plain" else reading.words
         return {"role": "assistant", "content": words, **thinking, "tool_calls": calls}
+
+
+def cause_of(error: Exception, episode_seconds: float) -> str:
+    if isinstance(error, SpentError):
+        return f"the episode's calls took over {episode_seconds:g} seconds in all (environment.max_episode_seconds)"
+    return scrubbed(f"{type(error).__name__}: {error}")
+
+
+def columns_of(problem: Problem) -> tuple[dict[str, Any], Any]:
+    """A copy of its row, and the seed that the row states, if any."""
+    row = problem.row.columns if problem.row else {"prompt": problem.text, "answer": problem.gold}
+    columns = with_types_restored(copy.deepcopy(row))
+    return columns, _stated_seed(columns.get(spelled_as("seed", columns) or "seed"))
 
 
 def _with_outcomes(rollout: Rollout, outcomes: list[list[str]]) -> Rollout:

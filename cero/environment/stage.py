@@ -4,6 +4,7 @@ import math
 from contextlib import suppress
 
 from cero.environment.calls import PLAIN_MEND, PlainCalls, TemplateCalls, offer_of, probed, template_of
+from cero.environment.dialect import Dialect
 from cero.environment.environment import Environment
 from cero.environment.made_up import QUESTION
 from cero.environment.transcript import Template, Transcript
@@ -28,7 +29,9 @@ class Stage:
         self.transcript = Transcript(source.tokenizer, source.stop_ids, template)
         self.reader: TemplateCalls | PlainCalls | None = None
         schemas, plain = environment.schemas, self.config.calls == "plain"
-        if environment.is_game or plain:
+        self.dialect = Dialect(source, template, self.config.calls) if environment.agent else None
+        self._told: set[object] = set()
+        if environment.is_game or (plain and schemas):
             self.transcript.require_turns("user")
         if schemas and plain:
             self.reader = PlainCalls(schemas, self.transcript.visible)
@@ -37,6 +40,12 @@ class Stage:
                 raise UserError(self._unheard(template))
             self.transcript.require_turns("tool", schemas[0]["name"])
             self.reader = probed(source.tokenizer, offer_of(schemas, plain=False), self.transcript.written)
+
+    def is_new(self, remark: object) -> bool:
+        """So that a warning is given once."""
+        is_new = remark not in self._told
+        self._told.add(remark)
+        return is_new
 
     def results(self, answers: list[tuple[str, str]]) -> list[Chat]:
         """The messages for each tool's name and what it answered."""

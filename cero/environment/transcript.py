@@ -13,7 +13,7 @@ from cero.environment.made_up import QUESTION as QUESTION
 from cero.environment.made_up import TOLD, MadeUp
 from cero.environment.tools import Call
 from cero.errors import UserError
-from cero.records import Chat
+from cero.records import Chat, ToolOffer
 
 HIDDEN = f"m{uuid.uuid4().hex}"
 REMEMBERED = 256
@@ -63,6 +63,19 @@ class Transcript:
             _frozen(messages), separator, observation
         )
         return _joined(messages, separator, observation), list(tokens)
+
+    def whole(self, messages: Sequence[Chat], offer: ToolOffer) -> list[int]:
+        """Up to the model's next turn. As in `between`, what it is told after its first one stays text."""
+        hidden, shown, has_spoken = list[str](), [], False
+        for message in messages:
+            has_spoken |= message["role"] == "assistant"
+            is_told = has_spoken and message["role"] in ("user", "tool")
+            shown.append(message | {"content": self._shielded(message["content"], hidden)} if is_told else message)
+        if messages[-1]["role"] == "assistant":  # which is no prefill
+            text = self._template.render(shown, for_reply=False, offer=offer) + self.lead
+        else:
+            text = self._template.render(shown, offer=offer)
+        return self._template.with_bos(self._tokens(text, hidden))
 
     def between(self, last_token: int, told: Sequence[Chat]) -> list[int]:
         """From the end of a turn to the start of the next."""

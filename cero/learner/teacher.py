@@ -1,8 +1,9 @@
 """A frozen model that says, at each token of a rollout, what it would have written."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import torch
@@ -11,7 +12,7 @@ from cero.config import Config
 from cero.learner.head import head_of
 from cero.learner.loading import Passes
 from cero.models.source import ModelSource
-from cero.records import Advice, Group, Sample
+from cero.records import Advice, Group, Rollout, Sample
 from cero.runtime.world import World
 
 UNKNOWN_LOGPROB = -30.0  # of a token that lies in the student's padding, beyond the teacher's
@@ -34,12 +35,9 @@ class Teacher:
     def advise(self, groups: Sequence[Group]) -> list[Group]:
         """The groups, with each rollout's advice. Every rank calls this, and does a share."""
         began = time.perf_counter()
-        samples = [
-            Sample(group.prompt_ids, rollout, 1.0, 1.0) for group in groups for rollout in group.rollouts
-        ]
-        place_of = {
-            id(sample): place for place, sample in enumerate(samples)
-        }  # padding is a copy, and has none
+        samples = [Sample(g.prompt_ids, t, 1.0, 1.0) for g in groups for r in g.rollouts for t in r.traces]
+        # Padding is a copy, and has none.
+        place_of = {id(sample): place for place, sample in enumerate(samples)}
         mine, nodes = dict[int, Advice](), 0
         for batch in self._passes.deal(samples):
             advice, count = self._advice(batch)
@@ -49,8 +47,8 @@ class Teacher:
             nodes += count
         shares = self._world.gather((mine, nodes))
         by_place = {place: advice for share, _ in shares for place, advice in share.items()}
-        advised = (replace(sample.rollout, advice=by_place[place]) for place, sample in enumerate(samples))
-        groups = [replace(group, rollouts=[next(advised) for _ in group.rollouts]) for group in groups]
+        in_order = (by_place[place] for place in range(len(samples)))
+        groups = [replace(group, rollouts=[_advised(r, in_order) for r in group.rollouts]) for group in groups]
         self.costs = {
             "teacher_tokens": sum(nodes for _, nodes in shares),
             "teacher_seconds": time.perf_counter() - began,
@@ -75,3 +73,8 @@ class Teacher:
             *(np.split(each.cpu().numpy(), ends) for each in (token_ids.int(), logprobs)), strict=True
         )
         return [Advice(ids.copy(), values.copy()) for ids, values in pairs], len(packed.token_ids)
+
+
+def _advised(rollout: Rollout, by_trace: Iterator[Advice]) -> Rollout:
+    parts = [(each.token_ids, each.logprobs) for each in islice(by_trace, 1 + len(rollout.breaks))]
+    return replace(rollout, advice=Advice(*map(np.concatenate, zip(*parts, strict=True))))

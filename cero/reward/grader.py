@@ -1,5 +1,6 @@
 """From responses to verdicts."""
 
+import logging
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack
@@ -47,6 +48,9 @@ class Grader:
         self._config, self._settings = config, config.terms
         self._deciders = [self._settings.index(config.decider), *range(len(self._settings))]  # in turn
         self._terms: list[Term] = []
+        has_agent = bool(environment and environment.agent)
+        self._defers_to_the_agent = has_agent and config.is_unset
+        self._may_ignore_the_agent = has_agent and not (config.is_unset or config.uses_environment)
         # Plain functions that read environments take turns, as they would on one thread.
         readers = InFlight(1)
         note_credentials_in_variables()  # a judge's error may quote its key
@@ -117,7 +121,9 @@ class Grader:
 
     def submit_group(self, submissions: Sequence[Submission]) -> list[Future[Verdict]]:
         """One prompt's responses, or a whole batch's, which a function in TRL's style gets in one call."""
-        by_term = [_scores(term, submissions, self._config.score_truncated) for term in self._terms]
+        self._warn_if_the_agent_is_ignored(submissions)
+        options = self._config.score_truncated, self._defers_to_the_agent
+        by_term = [_scores(term, submissions, *options) for term in self._terms]
         return [
             when_all(scores, partial(self._verdict, submission))
             for submission, *scores in zip(submissions, *by_term, strict=True)
@@ -126,6 +132,14 @@ class Grader:
     def grade(self, submissions: Iterable[Submission]) -> list[Verdict]:
         futures = [self.submit(submission) for submission in submissions]
         return [future.result() for future in futures]
+
+    def _warn_if_the_agent_is_ignored(self, submissions: Sequence[Submission]) -> None:
+        if self._may_ignore_the_agent and any(each.episode and each.episode.reward for each in submissions):
+            self._may_ignore_the_agent = False
+            logging.getLogger("cero").warning(
+                "The agent returned a number, which is not used, since another reward is set. If it is a reward, "
+                "list `environment` in reward.functions. If it is the final answer, return it as text."
+            )
 
     def _own(self) -> dict[str, OwnTerm]:
         pairs = zip(self._settings, self._terms, strict=True)
@@ -155,11 +169,13 @@ class Grader:
         return Verdict(reward, success, killed, answered, parts, deciding=deciding)
 
 
-def _scores(term: Term, submissions: Sequence[Submission], score_truncated: bool) -> list[Future[Score]]:
+def _scores(term: Term, submissions: Sequence[Submission], score_truncated: bool, defers_to_the_agent: bool) -> list[Future[Score]]:
     def without_asking(submission: Submission) -> Score | None:
         if submission.episode and submission.episode.failure:
             return Score(None)
-        if isinstance(term, MathTerm) and not submission.gold:  # which only a teacher's prompts may lack
+        if defers_to_the_agent and submission.episode and submission.episode.reward is not None:
+            return Score(submission.episode.reward)
+        if isinstance(term, MathTerm) and not submission.gold:  # a teacher or an agent needs none
             return Score(None)
         return CUT_OFF if submission.truncated and not (score_truncated or term.scores_cut_offs) else None
 

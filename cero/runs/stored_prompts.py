@@ -94,7 +94,7 @@ def _label(config: Config, tokenizer: Any, offer: ToolOffer | None, digest: str)
         config.data.model_dump(exclude_defaults=True, exclude={"train", "date"}),
         [reward.answer_format, reward.uses_math, reward.uses_own, bool(reward.functions)],
         config.teacher_leads_throughout,  # which needs no golds
-        [bool(config.environment.factory), config.environment.reads_rows],
+        [config.environment.opens_episodes, config.environment.reads_rows],
         offer and [offer.schemas, offer.notice],
         [sorted(tokenizer.get_vocab().items()), tokenizer(PROBE)["input_ids"]],
         [tokenizer.chat_template, tokenizer.bos_token, tokenizer.eos_token],

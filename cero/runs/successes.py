@@ -22,6 +22,7 @@ def success_rows(
     budget: int = 0,
 ) -> list[dict[str, Any]]:
     """At most one a group. Each has its messages, which suit any model, and its tokens, which are exact.
+    An episode of several traces is no one conversation, and is passed over.
 
     Under a large `budget`, groups are chosen by lot, so that the whole run has about MOST_ROWS at most.
     """
@@ -30,7 +31,7 @@ def success_rows(
         won = [
             (verdict.reward, rollout)
             for rollout, verdict in zip(group.rollouts, group.verdicts, strict=True)
-            if verdict.success and verdict.scored and not (rollout.truncated or rollout.failure)
+            if verdict.success and verdict.scored and not (rollout.truncated or rollout.failure or rollout.breaks)
         ]
         lot = zlib.crc32(f"{step} {prompt.problem.id}".encode()) / 2**32
         if won and lot * budget < MOST_ROWS * len(group.rollouts):

@@ -6,6 +6,7 @@ One thread winds all the clocks, so a call costs no timer, and a call that block
 import asyncio
 import math
 import time
+from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cache
@@ -37,6 +38,19 @@ class Allowance:
     """The time that several calls may take in all, waiting included."""
 
     seconds: float = math.inf
+    awaited: set[Future[Any]] = field(default_factory=set)
+    _has_waited: bool = False
+
+    def stand_still_for(self, reply: Future[Any]) -> None:
+        """An agent's wait for the model is not its own time, and its call's clock starts anew afterwards."""
+        self._has_waited = True
+        self.awaited.add(reply)
+        reply.add_done_callback(self.awaited.discard)
+
+    def stood_still(self) -> bool:
+        """Since this was last asked."""
+        waited, self._has_waited = self._has_waited, False
+        return waited or bool(self.awaited)
 
 
 @dataclass(eq=False, slots=True)
@@ -117,6 +131,9 @@ def _charge(clocks: list[Clock], passed: float, counted: float, holder: Any) -> 
         queued = job is not None and not job.outcome.running()
         if clock.late_for is not None:
             clock.late_for += 0 if holder else counted
+            continue
+        if clock.allowance.stood_still():
+            clock.used = 0.0
             continue
         if not (queued and clock.awaits_the_trainer):
             clock.allowance.seconds -= min(passed, time.monotonic() - clock.began)

@@ -12,7 +12,7 @@ from typing import Any
 from cero.errors import UserError
 from cero.runtime.scrubbing import scrub_from_now_on
 
-HOLDERS = ("tools", "options")  # the config keys whose values are handed on to other programs
+HOLDERS = ("tools", "agent", "options")  # the config keys whose values are handed on to other programs
 PRINTS = "masked_values"  # where run.json keeps the `value_prints`
 MASK = re.compile(r"<secret:(\w+)>")
 # A mask, a row's column, or nothing.
@@ -98,7 +98,9 @@ def _masked(settings: Any, hidden: dict[str, str]) -> Any:
             hidden[variable := next(each for each in _numbered(stem) if each not in taken)] = secret
             return f"<secret:{variable}>"
 
-        if isinstance(value, list):  # a bare `auth:log_in` is an import path
+        if isinstance(value, str):  # a bare `auth:log_in` is an import path
+            return value
+        if isinstance(value, list):
             return [each if isinstance(each, str) else _walked("", each, hide) for each in value]
         return _walked("", value, hide)
 

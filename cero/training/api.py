@@ -44,17 +44,18 @@ def train(
     tokenizer: Any = None,
     tools: Sequence[Any] | None = None,
     environment: Any = None,
+    agent: Any = None,
 ) -> TrainResult:
     """Trains, or resumes, on this process's device. Under torchrun, every rank calls it.
 
     `data` is a path, a hub id, a `datasets.Dataset` or a list of dicts. `reward` is a function, a `module:name`,
     or a list of those. `on_step` gets each step's metrics, on rank 0. If it also has a parameter `evaluation`, it is
     called after each evaluation too, with the scores there. `model` and `tokenizer` are objects, or where to find them.
-    `tools` and `environment` are as the keys `environment.tools` and `environment.factory` take them, or the functions
-    and the class themselves.
+    `tools`, `environment` and `agent` are as the keys `environment.tools`, `environment.factory` and
+    `environment.agent` take them, or the functions and the class themselves.
     """
     reward_keys, functions = _reward_keys(reward)
-    environment_keys, objects = named_environment(tools, environment)
+    environment_keys, objects = named_environment(tools, environment, agent)
     keys = [
         *reward_keys,
         *environment_keys,
@@ -100,6 +101,7 @@ def evaluate(
     step: int | str | None = None,
     tools: Sequence[Any] | None = None,
     environment: Any = None,
+    agent: Any = None,
 ) -> "Scores":
     """avg@k and pass@k of a run, a checkpoint or a model, as `cero eval --json` prints them."""
     with _as_a_rank():
@@ -109,7 +111,7 @@ def evaluate(
 
         reward_keys, functions = _reward_keys(reward)
         path = model.output_dir if isinstance(model, TrainResult) else model
-        environment_keys, objects = named_environment(tools, environment)
+        environment_keys, objects = named_environment(tools, environment, agent)
         job = evaluation_job(
             str(path), step, config, [*reward_keys, *environment_keys, *as_overrides(overrides or {})]
         )

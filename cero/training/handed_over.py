@@ -23,33 +23,34 @@ from cero.runtime.python_types import in_order, with_types_noted
 from cero.runtime.run_folder import INPUTS
 
 Data = str | os.PathLike[str] | Iterable[Any]
+KINDS = {
+    "tools": "a function or {'mcp': [command, ...]}",
+    "environment": "the class, not one of its objects",
+    "agent": "a function that runs it, or {'command': [program, ...]}",
+}
 
 
 def name_of(function: Any) -> str:
     return getattr(getattr(function, "func", function), "__name__", type(function).__name__).strip("<>")
 
 
-def named_environment(tools: Sequence[Any] | None, factory: Any) -> tuple[list[str], dict[str, Any]]:
+def named_environment(tools: Sequence[Any] | None, factory: Any, agent: Any = None) -> tuple[list[str], dict[str, Any]]:
     """The overrides that name them, and those that are objects by the names that they got."""
     objects: dict[str, Any] = {}
 
     def named(given: Any, argument: str) -> Any:
-        if isinstance(given, str) or (isinstance(given, Mapping) and argument == "tools"):
+        if isinstance(given, str) or (isinstance(given, Mapping) and argument != "environment"):
             return given
         if not callable(given):
-            kind = (
-                "a function or {'mcp': [command, ...]}"
-                if argument == "tools"
-                else "the class, not one of its objects"
-            )
-            raise UserError(f"{argument} has {given!r:.60}. Give {kind}.")
+            raise UserError(f"{argument} has {given!r:.60}. Give {KINDS[argument]}.")
         path = FROM_PYTHON + name_of(given)
         objects[path := path + f"_{len(objects) + 1}" * (path in objects)] = given
         return path
 
     if tools is not None and not isinstance(tools, list | tuple):
         raise UserError(f"tools is a {type(tools).__name__}. Give a list.")
-    keys = {} if tools is None else {"environment.tools": [named(tool, "tools") for tool in tools]}
+    keys: dict[str, Any] = {} if tools is None else {"environment.tools": [named(tool, "tools") for tool in tools]}
+    keys |= {} if agent is None else {"environment.agent": named(agent, "agent")}
     return as_overrides(
         keys | ({} if factory is None else {"environment.factory": named(factory, "environment")})
     ), objects

@@ -1,0 +1,93 @@
+"""An agent's episode, as a play. Each of its calls is a row, and several may be decoded at once."""
+
+from collections.abc import Sequence
+from concurrent.futures import Future
+from dataclasses import replace
+
+from cero.collection.seats import SeatedPlay, Seats
+from cero.environment.agent_session import AgentSession
+from cero.environment.attempt import Attempt
+from cero.environment.ledger import Exchange
+from cero.environment.tokens import BLANK, with_given
+from cero.records import Episode, Rollout
+from cero.rollout.rows import Row
+from cero.rollout.seeds import derive_seed
+from cero.runtime.threads import serve_until
+
+
+class AgentPlay(SeatedPlay):
+    """A program cannot be saved, so until it ends its rollout is blank, and a resume starts it over."""
+
+    def __init__(self, seats: Seats, session: AgentSession) -> None:
+        super().__init__(seats, session.closed)
+        self._session = session
+        self._speaking: dict[int, tuple[Attempt, Exchange]] = {}
+        self._interrupted: list[tuple[Attempt, Exchange]] = []
+
+    def open(self) -> None:
+        super().open()
+        if not self._session.is_started:
+            self._session.start(self.closing)
+        elif attempt := self._session.attempt:  # it was put off, and the weights may have changed since
+            for exchange in attempt.ledger.exchanges:
+                exchange.stale_tokens = len(exchange.token_ids)
+
+    def news(self) -> Future[None] | None:
+        return None if self._interrupted else self._session.news
+
+    def take(self) -> list[Row]:
+        wanted, self._interrupted = self._interrupted or self._session.take(), []
+        if wanted is None:
+            self.so_far = self._session.rollout()
+        return [self._row(*each) for each in wanted or ()]
+
+    def drawn(self, row: Row) -> None:
+        attempt, exchange = self._noted(row)
+        attempt.answered(exchange, row.truncated)
+
+    def put_off(self, rows: Sequence[Row]) -> None:
+        self._interrupted = list(map(self._noted, rows))
+
+    def finish(self) -> None:
+        self._session.finish()
+
+    def _row(self, attempt: Attempt, exchange: Exchange) -> Row:
+        row = Row(
+            self.group,
+            exchange.context + exchange.token_ids,
+            derive_seed(exchange.name, len(exchange.token_ids)),
+            list(exchange.token_ids),
+            list(exchange.logprobs),
+            limit=attempt.room(exchange),
+            stop=exchange.call.stop,
+        )
+        self._speaking[id(row)] = attempt, exchange
+        return row
+
+    def _noted(self, row: Row) -> tuple[Attempt, Exchange]:
+        attempt, exchange = self._speaking.pop(id(row))
+        exchange.token_ids, exchange.logprobs = row.token_ids, row.logprobs
+        return attempt, exchange
+
+
+def first_calls(sessions: Sequence[AgentSession]) -> list[Rollout]:
+    """The context of each agent's first call, at which it is ended. No model is needed."""
+    for session in sessions:
+        session.start()
+    found = list(map(_first_call, sessions))
+    for session in sessions:
+        session.closed.result()
+    return found
+
+
+def _first_call(session: AgentSession) -> Rollout:
+    wanted: list[tuple[Attempt, Exchange]] | None = []
+    while wanted == []:
+        serve_until(session.news.done)
+        session.news.result()
+        wanted = session.take()
+    if wanted is None:
+        return session.rollout()
+    session.finish()
+    _, exchange = wanted[0]
+    return with_given(replace(BLANK, episode=Episode(exchange.call.messages, [])), exchange.context)

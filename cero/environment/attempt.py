@@ -1,0 +1,129 @@
+"""One run of an agent, from the model's side: which calls are answered, and within which limits."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, InvalidStateError
+from contextlib import suppress
+from dataclasses import replace
+
+from cero.config.environment import EnvironmentConfig
+from cero.endpoint.exchange import ModelCall, Refusal, Reply
+from cero.environment.agent import Outcome
+from cero.environment.dialect import Dialect
+from cero.environment.ledger import Exchange, Ledger
+from cero.environment.tokens import changed
+from cero.errors import UserError
+from cero.records import Rollout
+
+Asked = tuple["Attempt", ModelCall, Future[Reply]]
+
+
+class Attempt:
+    """The endpoint's thread only passes calls on. All else happens on the thread that drives the engine."""
+
+    def __init__(
+        self,
+        dialect: Dialect,
+        config: EnvironmentConfig,
+        seed: int,
+        limits: tuple[int, int],
+        pass_on: Callable[[Asked], None],
+    ) -> None:
+        """`limits` are on one call's context and reply together, and on all the replies."""
+        self._dialect, self._config, self._pass_on = dialect, config, pass_on
+        self._context, self._most_new = limits
+        self.ledger = Ledger(dialect, seed)
+        self.refusal: Refusal | None = None  # the latest
+        self.at_a_limit = False  # the latest call was cut off or turned away for its length
+        self.is_over = False
+
+    def ask(self, call: ModelCall) -> Future[Reply]:
+        self._pass_on((self, call, asker := Future[Reply]()))
+        return asker
+
+    def refused(self, refusal: Refusal) -> None:
+        self.refusal = refusal
+
+    def heard(self, call: ModelCall, asker: Future[Reply]) -> Exchange | None:
+        """What is to be sampled for it, if anything."""
+        if self.is_over or asker.cancelled():
+            return None
+        if exchange := self.ledger.repeated(call):
+            exchange.askers.append(asker)
+            self._deliver(exchange)
+            return None
+        try:
+            exchange = self._admitted(call)
+        except Refusal as refusal:
+            _turn_away([asker], refusal)
+            return None
+        exchange.askers.append(asker)
+        self.ledger.exchanges.append(exchange)
+        return exchange
+
+    def room(self, exchange: Exchange) -> int:
+        """The most tokens of its reply. Parallel calls may yet use some of them."""
+        limits = (self._context - len(exchange.context), exchange.call.max_tokens, self._config.max_turn_tokens)
+        return min(max(1, self._most_new - self.ledger.sampled_tokens), *filter(None, limits))
+
+    def answered(self, exchange: Exchange, cut_off: bool) -> None:
+        """Its tokens are all there."""
+        exchange.cut_off, exchange.said = cut_off, self._dialect.read(exchange.call, exchange.token_ids, cut_off)
+        self._deliver(exchange)
+
+    def rollout(self, outcome: Outcome) -> Rollout:
+        last, rollout = self.ledger.last, self.ledger.rollout()
+        content = last.reply.content if last else ""
+        words = outcome if isinstance(outcome, str) else content
+        # A short side call, such as a vote of one token, does not spoil an answer from elsewhere.
+        cut_off = bool(last and last.cut_off) and words.strip() in ("", content.strip())
+        reward = outcome if isinstance(outcome, float) else None
+        return replace(changed(rollout, last_words=words, reward=reward, cut_off=cut_off), truncated=cut_off)
+
+    def _admitted(self, call: ModelCall) -> Exchange:
+        if len(self.ledger.exchanges) >= (turns := self._config.max_turns):
+            raise self._at(f"This episode has made its {turns} calls (environment.max_turns).")
+        if self.ledger.sampled_tokens >= self._most_new:
+            raise self._spent()
+        try:
+            exchange = self.ledger.drafted(call)
+        except UserError as error:
+            self.at_a_limit = False
+            raise Refusal(str(error), param="messages") from error
+        if (length := len(exchange.context)) >= self._context:
+            raise self._at(
+                f"This model's maximum context length is {self._context} tokens. However, your messages resulted "
+                f"in {length} tokens. Please reduce the length of the messages, or raise data.max_prompt_tokens.",
+                "context_length_exceeded",
+            )
+        if not length:
+            raise Refusal("The messages are empty. Send some text.", param="messages")
+        return exchange
+
+    def _deliver(self, exchange: Exchange) -> None:
+        if exchange.said is None or self.is_over:
+            return
+        left = self._most_new - self.ledger.sampled_tokens
+        if not exchange.delivered and len(exchange.token_ids) > left:  # a parallel call has used them
+            if not left:
+                return _turn_away(exchange.askers, self._spent())
+            exchange.token_ids, exchange.logprobs = exchange.token_ids[:left], exchange.logprobs[:left]
+            exchange.stale_tokens = min(left, exchange.stale_tokens)
+            return self.answered(exchange, cut_off=True)
+        askers, exchange.askers = exchange.askers, []
+        for asker in (asker for asker in askers if asker.set_running_or_notify_cancel()):
+            exchange.delivered, self.ledger.last, self.at_a_limit = True, exchange, exchange.cut_off
+            self.refusal = None
+            asker.set_result(exchange.reply)
+
+    def _spent(self) -> Refusal:
+        return self._at(f"This episode has used its {self._most_new} tokens (rollout.max_new_tokens).")
+
+    def _at(self, limit: str, code: str = "episode_limit_reached") -> Refusal:
+        self.at_a_limit = True
+        return Refusal(limit, code, "messages")
+
+
+def _turn_away(askers: Sequence[Future[Reply]], refusal: Refusal) -> None:
+    for asker in askers:
+        with suppress(InvalidStateError):  # its client has gone
+            asker.set_exception(refusal)
