@@ -118,8 +118,18 @@ def _advice(arrays: Mapping[str, np.ndarray], shapes: Sequence[list[int] | None]
 
 
 def _rollout(
-    tokens: np.ndarray, logprobs: np.ndarray, given: Any = (), breaks: Any = (), episode: Any = None, **rest: Any
+    tokens: np.ndarray,
+    logprobs: np.ndarray,
+    given: Any = (),
+    breaks: Any = (),
+    episode: Any = None,
+    **rest: Any,
 ) -> Rollout:
     return Rollout(
-        tokens, logprobs, given=tuple(map(tuple, given)), breaks=tuple(breaks), episode=episode and Episode(**episode), **rest
+        tokens,
+        logprobs,
+        given=tuple(map(tuple, given)),
+        breaks=tuple(breaks),
+        episode=episode and Episode(**episode),
+        **rest,
     )

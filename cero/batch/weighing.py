@@ -44,7 +44,7 @@ def weigh(
     masks = config.mask_truncated_completions
     tokens = sum(r.sampled_tokens for group in groups for r in group.rollouts if not (masks and r.truncated))
     responses = sum(len(group.rollouts) for group in groups)
-    samples = []
+    samples: list[Sample] = []
     for group in groups:
         scored = with_advantages(group, normalize_std=config.divides_by_std, limit=advantage_limit)
         for rollout, advantage in zip(group.rollouts, scored.advantages or [], strict=True):
@@ -58,5 +58,7 @@ def weigh(
             else:
                 denominator = tokens
             # By the rollout, so that an episode weighs no more for being split.
-            samples += (Sample(group.prompt_ids, t, float(advantage), 1 / denominator) for t in rollout.traces)
+            samples += (
+                Sample(group.prompt_ids, t, float(advantage), 1 / denominator) for t in rollout.traces
+            )
     return samples

@@ -68,9 +68,13 @@ def _compared(key: str, kind: str, prints: dict[str, str], before: Mapping[str, 
 
 def _code_of(config: EnvironmentConfig, objects: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     """The user's own: functions, a class, and the scripts that servers' commands name."""
-    for kind, name in [("environment", config.factory), ("agent", config.agent), *(("tool", tool) for tool in config.tools)]:
+    for kind, name in [
+        ("environment", config.factory),
+        ("agent", config.agent),
+        *(("tool", tool) for tool in config.tools),
+    ]:
         if not isinstance(name, str):
-            for word in getattr(name, "mcp", None) or getattr(name, "command", ()):
+            for word in getattr(name, "mcp", None) or getattr(name, "command", None) or ():
                 if word.endswith(SCRIPTS) and os.path.isfile(word):  # noqa: PTH113 (Path.is_file can raise)
                     yield f"{'MCP server' if kind == 'tool' else kind} {word}", Path(word).read_bytes()
         elif name in objects:

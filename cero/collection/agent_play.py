@@ -1,7 +1,8 @@
 """An agent's episode, as a play. Each of its calls is a row, and several may be decoded at once."""
 
+import asyncio
 from collections.abc import Sequence
-from concurrent.futures import Future
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from dataclasses import replace
 
 from cero.collection.seats import SeatedPlay, Seats
@@ -12,7 +13,7 @@ from cero.environment.tokens import BLANK, with_given
 from cero.records import Episode, Rollout
 from cero.rollout.rows import Row
 from cero.rollout.seeds import derive_seed
-from cero.runtime.threads import serve_until
+from cero.runtime.event_loop import in_background
 
 
 class AgentPlay(SeatedPlay):
@@ -72,22 +73,23 @@ class AgentPlay(SeatedPlay):
 
 def first_calls(sessions: Sequence[AgentSession]) -> list[Rollout]:
     """The context of each agent's first call, at which it is ended. No model is needed."""
+    found: dict[AgentSession, Rollout] = {}
     for session in sessions:
         session.start()
-    found = list(map(_first_call, sessions))
+    while waiting := {session.news: session for session in sessions if session not in found}:
+        for news in wait(waiting, return_when=FIRST_COMPLETED).done:
+            if (wanted := (session := waiting[news]).take()) is None:
+                found[session] = session.rollout()
+            elif wanted:
+                session.finish()
+                _, first = wanted[0]
+                found[session] = with_given(
+                    replace(BLANK, episode=Episode(first.call.messages, [])), first.context
+                )
+    in_background(_closed(sessions)).result()
+    return [found[session] for session in sessions]
+
+
+async def _closed(sessions: Sequence[AgentSession]) -> None:
     for session in sessions:
-        session.closed.result()
-    return found
-
-
-def _first_call(session: AgentSession) -> Rollout:
-    wanted: list[tuple[Attempt, Exchange]] | None = []
-    while wanted == []:
-        serve_until(session.news.done)
-        session.news.result()
-        wanted = session.take()
-    if wanted is None:
-        return session.rollout()
-    session.finish()
-    _, exchange = wanted[0]
-    return with_given(replace(BLANK, episode=Episode(exchange.call.messages, [])), exchange.context)
+        await asyncio.wrap_future(session.closed)

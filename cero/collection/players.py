@@ -6,12 +6,12 @@ from dataclasses import replace
 from itertools import chain, islice
 
 from cero.collection.agent_play import AgentPlay, first_calls
-from cero.config.environment import AgentCommand
-from cero.environment.agent_session import AgentSession
 from cero.collection.orders import Order
 from cero.collection.seats import SeatedPlay, Seats
 from cero.collection.session_play import SessionPlay
 from cero.config import Config
+from cero.config.environment import AgentCommand
+from cero.environment.agent_session import AgentSession
 from cero.environment.session import Session
 from cero.environment.stage import Stage
 from cero.environment.tokens import BLANK
@@ -129,7 +129,10 @@ class EpisodePlayer(Player):
         seeds = range(order.seed, order.seed + order.count)
         if self._stage.config.agent:
             limits = self._context, new_tokens
-            return [AgentPlay(self._seats, AgentSession(self._stage, order.prompt, (order.seed, seed), limits)) for seed in seeds]
+            return [
+                AgentPlay(self._seats, AgentSession(self._stage, order.prompt, (order.seed, seed), limits))
+                for seed in seeds
+            ]
         thread = (self._batch_thread or OwnThread()) if self._together else None
         return [
             SessionPlay(

@@ -60,10 +60,10 @@ def set_stage(config: Config, source: ModelSource, environment: Environment) -> 
 def first_opening(stage: Stage, prompts: Sequence[Prompt], limits: tuple[int, int]) -> tuple[Prompt, Rollout]:
     """Refuses an environment that can open no episode. A single bad row is left to the run, which counts it."""
     for prompt in prompts[:TRIED_ROWS]:
-        first, second = openings(stage, [prompt, prompt], limits)
+        first, *again = openings(stage, [prompt] * (2 if stage.config.factory else 1), limits)
         if first.failure:
             continue
-        if stage.config.factory and not second.failure and first.token_ids.tolist() != second.token_ids.tolist():
+        if any(not r.failure and r.token_ids.tolist() != first.token_ids.tolist() for r in again):
             logging.getLogger("cero").warning(
                 "The environment opens differently under one seed, so a group's episodes do not start from one state "
                 "and their advantages are noisier. Draw from the seed that reset gets, or from the global `random`."
@@ -80,7 +80,9 @@ def _with_its_reward(config: Config, environment: Environment) -> Config:
     reward = config.reward
     if environment.agent:  # one that is known to return the reward needs no golds checked
         own = {"functions": [RewardTerm(function=ENVIRONMENT)]} if environment.gives_reward else {}
-        return config.model_copy(update={"reward": reward.model_copy(update=own)}) if reward.is_unset else config
+        return (
+            config.model_copy(update={"reward": reward.model_copy(update=own)}) if reward.is_unset else config
+        )
     if reward.uses_environment and not environment.gives_reward:
         raise UserError(
             "the environment has no `get_reward`, and was not taken for a game. Add that method, or give a reward: "

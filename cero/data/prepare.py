@@ -149,7 +149,8 @@ def read_entries(
         near_misses=near_misses,
         keep_copies=config.environment_poses_problems,
         keep_system=config.data.system_prompt is None,
-        gold_optional=config.agent_may_give_the_reward or (config.teacher_leads_throughout and not source.held_out),
+        gold_optional=config.agent_may_give_the_reward
+        or (config.teacher_leads_throughout and not source.held_out),
     )
     data.notes.append(f"{label}: {found.summary()}")
     # A loss from an evaluation set changes what its score means.

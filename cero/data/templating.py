@@ -182,7 +182,13 @@ class Templater:
         return self.render(_chat(messages, ""), for_reply=for_reply)
 
     def render(
-        self, messages: Sequence[Chat], *, for_reply: bool = True, tools: Sequence[dict[str, Any]] = (), offer: ToolOffer | None = None, variables: Mapping[str, Any] | None = None
+        self,
+        messages: Sequence[Chat],
+        *,
+        for_reply: bool = True,
+        tools: Sequence[dict[str, Any]] = (),
+        offer: ToolOffer | None = None,
+        variables: Mapping[str, Any] | None = None,
     ) -> str:
         """If it is `for_reply`, a last turn of the assistant's is a prefill. `tools` or an `offer` stand in for
         the run's offer, and `variables` are added to its own."""
@@ -206,7 +212,8 @@ class Templater:
                 continue_final_message=bool(prefill),
                 **({"tools": list(offer.schemas)} if offer.schemas else {})
                 | ({CLOCK: partial(formatted, self._config.date or DEFAULT_DATE)} if self.writes_date else {})
-                | self._config.chat_template_kwargs | dict(variables or {}),
+                | self._config.chat_template_kwargs
+                | dict(variables or {}),
             )
         except (TemplateError, TypeError) as error:
             raise UserError(

@@ -30,10 +30,14 @@ class AgentFunction:
                 "the agent cannot reach the model. Give it the parameters `base_url` and `api_key`, and pass "
                 "them to its client."
             )
-        self.gives_reward = bool(re.fullmatch(r"(<class ')?(float|int|bool)('>)?", str(signature.return_annotation)))
+        self.gives_reward = bool(
+            re.fullmatch(r"(<class ')?(float|int|bool)('>)?", str(signature.return_annotation))
+        )
 
     async def run(self, caller: Caller, given: Mapping[str, Any], columns: Mapping[str, Any]) -> Outcome:
-        result = await caller(self._function, **accepted(self._function, {**columns, "row": columns, **given}))
+        result = await caller(
+            self._function, **accepted(self._function, {**columns, "row": columns, **given})
+        )
         return _outcome(result)
 
 

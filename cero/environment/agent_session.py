@@ -31,6 +31,7 @@ class AgentSession:
         self._attempts: list[Attempt] = []
         self._run: Future[tuple[Outcome, str]] | None = None  # with the cause of its failure
         self._asked, self._lock = list[Asked](), Lock()
+        self._key = ""
         self._gave_up = False  # it raised at one of the model's limits
         self.news = Future[None]()  # done when it has called or ended
         self.closed = Future[None]()
@@ -72,8 +73,8 @@ class AgentSession:
 
     def finish(self) -> None:
         """Ends it for good. `closed` says when its processes are gone."""
-        if self._run:
-            self._run.cancel()
+        if self._run and self._run.cancel() and (endpoint := self._stage.environment.endpoint):
+            endpoint.dismiss(self._key)  # from here, since a client that blocks would hold up the cancelling
 
     def _pass_on(self, asked: Asked) -> None:
         self._allowance.stand_still_for(asked[2])
@@ -92,10 +93,15 @@ class AgentSession:
         try:
             for other in after:
                 await asyncio.shield(asyncio.wrap_future(other))
-            return await with_retries(self._attempted, doubling_pauses(config.retries, config.retry_seconds)), ""
+            return await with_retries(
+                self._attempted, doubling_pauses(config.retries, config.retry_seconds)
+            ), ""
         except OverdueError:
             seconds = config.timeout_seconds
-            return None, f"the agent did not call the model for {seconds:g} seconds (environment.timeout_seconds)"
+            return (
+                None,
+                f"the agent did not call the model for {seconds:g} seconds (environment.timeout_seconds)",
+            )
         except Exception as error:  # noqa: BLE001 - it is recorded and reported
             return None, cause_of(error, self._stage.episode_seconds)
         finally:
@@ -105,13 +111,16 @@ class AgentSession:
         """Each gets the same seeds. Or a crash that the model causes would be drawn again until it did not."""
         stage, environment, (shared_seed, own_seed) = self._stage, self._stage.environment, self._seeds
         assert stage.dialect and environment.agent and environment.endpoint
-        self._attempts.append(attempt := Attempt(stage.dialect, stage.config, own_seed, self._limits, self._pass_on))
+        self._attempts.append(
+            attempt := Attempt(stage.dialect, stage.config, own_seed, self._limits, self._pass_on)
+        )
         columns, seed = columns_of(self._prompt.problem)
         IN_USE.set(Generators(own_seed))
         messages = copy.deepcopy(list(self._prompt.messages))
+        self._key = environment.endpoint.admit(attempt)
         given: dict[str, Any] = {
             "base_url": environment.endpoint.base_url,
-            "api_key": environment.endpoint.admit(attempt),
+            "api_key": self._key,
             "model": environment.endpoint.model,
             "seed": shared_seed % SEED_RANGE if seed is None else seed,
             "prompt": next((m["content"] for m in reversed(messages) if m["role"] == "user"), ""),
@@ -131,7 +140,7 @@ class AgentSession:
             return None
         finally:
             attempt.is_over = True
-            environment.endpoint.dismiss(given["api_key"])
+            environment.endpoint.dismiss(self._key)
             self._allowance.awaited.clear()
             await environment.release(ending)
 

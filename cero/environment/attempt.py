@@ -41,7 +41,8 @@ class Attempt:
         return asker
 
     def refused(self, refusal: Refusal) -> None:
-        self.refusal = refusal
+        if not self.is_over:
+            self.refusal = refusal
 
     def heard(self, call: ModelCall, asker: Future[Reply]) -> Exchange | None:
         """What is to be sampled for it, if anything."""
@@ -62,12 +63,19 @@ class Attempt:
 
     def room(self, exchange: Exchange) -> int:
         """The most tokens of its reply. Parallel calls may yet use some of them."""
-        limits = (self._context - len(exchange.context), exchange.call.max_tokens, self._config.max_turn_tokens)
+        limits = (
+            self._context - len(exchange.context),
+            exchange.call.max_tokens,
+            self._config.max_turn_tokens,
+        )
         return min(max(1, self._most_new - self.ledger.sampled_tokens), *filter(None, limits))
 
     def answered(self, exchange: Exchange, cut_off: bool) -> None:
         """Its tokens are all there."""
-        exchange.cut_off, exchange.said = cut_off, self._dialect.read(exchange.call, exchange.token_ids, cut_off)
+        exchange.cut_off, exchange.said = (
+            cut_off,
+            self._dialect.read(exchange.call, exchange.token_ids, cut_off),
+        )
         self._deliver(exchange)
 
     def rollout(self, outcome: Outcome) -> Rollout:
@@ -105,7 +113,8 @@ class Attempt:
         left = self._most_new - self.ledger.sampled_tokens
         if not exchange.delivered and len(exchange.token_ids) > left:  # a parallel call has used them
             if not left:
-                return _turn_away(exchange.askers, self._spent())
+                askers, exchange.askers = exchange.askers, []
+                return _turn_away(askers, self._spent())
             exchange.token_ids, exchange.logprobs = exchange.token_ids[:left], exchange.logprobs[:left]
             exchange.stale_tokens = min(left, exchange.stale_tokens)
             return self.answered(exchange, cut_off=True)

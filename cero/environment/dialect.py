@@ -1,6 +1,5 @@
 """From an agent's messages to the model's tokens, and from the model's tokens to a reply."""
 
-import inspect
 import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -57,7 +56,7 @@ class Dialect:
         if not told or told[-1]["role"] == "assistant" or any("tool_calls" in message for message in told):
             return None
         if all(self._goes_on_with(transcript, message["role"]) for message in told):
-            shown = [{k: m[k] for k in ("role", "name", "content") if k in m} for m in told]
+            shown = [{k: v for k, v in m.items() if k in ("role", "name", "content")} for m in told]
             with suppress(UserError):
                 return transcript.between(last_token, shown)
         return None
@@ -89,9 +88,7 @@ class Dialect:
     def _transcript(self, has_tools: bool, variables: str) -> Transcript:
         """What stands between two turns does not depend on which tools there are."""
         tokenizer = self._source.tokenizer
-        reserved = {"messages", *inspect.signature(tokenizer.apply_chat_template).parameters}
-        own = {name: value for name, value in json.loads(variables).items() if name not in reserved}
-        render = bare = partial(self._template.render, variables=own)
+        render = bare = partial(self._template.render, variables=json.loads(variables))
         if has_tools and not self._plain:
             render = partial(bare, offer=offer_of([ANY_TOOL], plain=False, listed=self._listed))
             if not self._template.is_chat or render([QUESTION]) == bare([QUESTION]):
@@ -128,7 +125,10 @@ def _before(text: str, stops: Sequence[str]) -> tuple[str, str]:
 def _with_arguments_as_text(message: Chat) -> Chat:
     def as_text(function: Mapping[str, Any]) -> Chat:
         given = function["arguments"]
-        return {**function, "arguments": given if isinstance(given, str) else json.dumps(given, ensure_ascii=False)}
+        return {
+            **function,
+            "arguments": given if isinstance(given, str) else json.dumps(given, ensure_ascii=False),
+        }
 
     calls = [call | {"function": as_text(call["function"])} for call in message.get("tool_calls", ())]
     return message | {"tool_calls": calls} if calls else message

@@ -35,7 +35,9 @@ class Exchange:
         said = self.said or Said("")
         # Some templates insist on nine letters or digits.
         calls = tuple(MadeCall(f"{self.name[:6]}{n:03}", *call) for n, call in enumerate(said.calls))
-        return Reply(said.content, said.reasoning, calls, self.cut_off, len(self.context), len(self.token_ids))
+        return Reply(
+            said.content, said.reasoning, calls, self.cut_off, len(self.context), len(self.token_ids)
+        )
 
     @property
     def message(self) -> Chat:

@@ -70,7 +70,9 @@ class Transcript:
         for message in messages:
             has_spoken |= message["role"] == "assistant"
             is_told = has_spoken and message["role"] in ("user", "tool")
-            shown.append(message | {"content": self._shielded(message["content"], hidden)} if is_told else message)
+            shown.append(
+                message | {"content": self._shielded(message["content"], hidden)} if is_told else message
+            )
         if messages[-1]["role"] == "assistant":  # which is no prefill
             text = self._template.render(shown, for_reply=False, offer=offer) + self.lead
         else:

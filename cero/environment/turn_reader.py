@@ -13,7 +13,11 @@ from cero.records import Chat, ToolOffer
 
 LONGEST_MARKER = 40
 # Some tokenizers have a second template, which they use only if there are tools.
-ANY_TOOL: dict[str, Any] = {"name": "probe", "description": "Works.", "parameters": {"type": "object", "properties": {}}}
+ANY_TOOL: dict[str, Any] = {
+    "name": "probe",
+    "description": "Works.",
+    "parameters": {"type": "object", "properties": {}},
+}
 
 
 class TurnReader:

@@ -48,7 +48,9 @@ class Teacher:
         shares = self._world.gather((mine, nodes))
         by_place = {place: advice for share, _ in shares for place, advice in share.items()}
         in_order = (by_place[place] for place in range(len(samples)))
-        groups = [replace(group, rollouts=[_advised(r, in_order) for r in group.rollouts]) for group in groups]
+        groups = [
+            replace(group, rollouts=[_advised(r, in_order) for r in group.rollouts]) for group in groups
+        ]
         self.costs = {
             "teacher_tokens": sum(nodes for _, nodes in shares),
             "teacher_seconds": time.perf_counter() - began,

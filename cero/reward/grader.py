@@ -169,7 +169,9 @@ class Grader:
         return Verdict(reward, success, killed, answered, parts, deciding=deciding)
 
 
-def _scores(term: Term, submissions: Sequence[Submission], score_truncated: bool, defers_to_the_agent: bool) -> list[Future[Score]]:
+def _scores(
+    term: Term, submissions: Sequence[Submission], score_truncated: bool, defers_to_the_agent: bool
+) -> list[Future[Score]]:
     def without_asking(submission: Submission) -> Score | None:
         if submission.episode and submission.episode.failure:
             return Score(None)

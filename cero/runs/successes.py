@@ -31,7 +31,9 @@ def success_rows(
         won = [
             (verdict.reward, rollout)
             for rollout, verdict in zip(group.rollouts, group.verdicts, strict=True)
-            if verdict.success and verdict.scored and not (rollout.truncated or rollout.failure or rollout.breaks)
+            if verdict.success
+            and verdict.scored
+            and not (rollout.truncated or rollout.failure or rollout.breaks)
         ]
         lot = zlib.crc32(f"{step} {prompt.problem.id}".encode()) / 2**32
         if won and lot * budget < MOST_ROWS * len(group.rollouts):

@@ -34,7 +34,9 @@ def name_of(function: Any) -> str:
     return getattr(getattr(function, "func", function), "__name__", type(function).__name__).strip("<>")
 
 
-def named_environment(tools: Sequence[Any] | None, factory: Any, agent: Any = None) -> tuple[list[str], dict[str, Any]]:
+def named_environment(
+    tools: Sequence[Any] | None, factory: Any, agent: Any = None
+) -> tuple[list[str], dict[str, Any]]:
     """The overrides that name them, and those that are objects by the names that they got."""
     objects: dict[str, Any] = {}
 
@@ -49,7 +51,9 @@ def named_environment(tools: Sequence[Any] | None, factory: Any, agent: Any = No
 
     if tools is not None and not isinstance(tools, list | tuple):
         raise UserError(f"tools is a {type(tools).__name__}. Give a list.")
-    keys: dict[str, Any] = {} if tools is None else {"environment.tools": [named(tool, "tools") for tool in tools]}
+    keys: dict[str, Any] = (
+        {} if tools is None else {"environment.tools": [named(tool, "tools") for tool in tools]}
+    )
     keys |= {} if agent is None else {"environment.agent": named(agent, "agent")}
     return as_overrides(
         keys | ({} if factory is None else {"environment.factory": named(factory, "environment")})

@@ -1,0 +1,198 @@
+"""What becomes of an agent's result, its crash, its limits and its key."""
+
+import asyncio
+import json
+import sys
+import threading
+
+import openai
+import psutil
+import pytest
+
+from cero.collection.task import first_opening
+from cero.config import load_config
+from cero.errors import UserError
+from tests.agents.scripted import ADD, chat, client, table
+
+PROGRAM = """
+import json, os, subprocess, sys, time, urllib.request
+row = json.load(sys.stdin)
+body = json.dumps({"model": os.environ["OPENAI_MODEL"], "messages": [{"role": "user", "content": row["prompt"]}]})
+key = {"Authorization": "Bearer " + os.environ["OPENAI_API_KEY"]}
+child = subprocess.Popen(["sleep", "600"])
+print(child.pid, file=open(row["pids"], "a"), flush=True)
+urllib.request.urlopen(urllib.request.Request(os.environ["OPENAI_BASE_URL"] + "/chat/completions", body.encode(), key))
+print("Some log.", os.environ["GREETING"] + row["last"], sep="\\n")
+"""
+
+
+def returning(result):
+    def agent(base_url, api_key):
+        chat(base_url, api_key, "Go.")
+        return result
+
+    return agent
+
+
+@pytest.mark.parametrize(
+    ("result", "overrides", "reward"),
+    [
+        (None, [], 1),
+        ("4", [], 0),
+        ("It is 3.", [], 1),
+        (0.25, [], 0.25),
+        (False, [], 0),
+        (0.25, ["reward.functions=[math]"], 1),
+        (0.25, ["reward.functions=[math, environment]"], 1.25),
+    ],
+)
+def test_a_number_is_the_reward_text_is_the_answer_and_none_is_the_last_reply(
+    result, overrides, reward, caplog
+):
+    with table(returning(result), "3", *overrides) as agent:
+        assert agent.play()[1].reward == reward
+    assert ("is not used" in caplog.text) == (overrides == ["reward.functions=[math]"])
+
+
+@pytest.mark.parametrize("result", [float("nan"), {"reward": 1}])
+def test_any_other_result_is_a_failure(result):
+    with table(returning(result), "3") as agent:
+        rollout, verdict = agent.play()
+    assert "Return the reward as a finite number" in rollout.failure and not verdict.scored
+
+
+def test_it_gets_what_it_asks_for_and_a_key_that_ends_with_it():
+    got = []
+
+    def agent(base_url, api_key, model, seed, prompt, level) -> float:
+        assert [each.id for each in client(base_url, api_key).models.list()] == [model]
+        got.append((base_url, api_key, seed, prompt, level))
+        chat(base_url, api_key, prompt)
+        return level
+
+    with table(agent, "3") as played:
+        [group] = played.collect(played.order(count=2, gold="", level=7))
+        assert played.config.reward.uses_environment
+        with pytest.raises(openai.AuthenticationError):
+            chat(*got[0][:2], "Again")
+    assert group.rewards == [7, 7] and got[0][1] != got[1][1] and got[0][2:] == got[1][2:] == (5, "Go.", 7)
+    assert got[0][0].startswith("http://127.0.0.1:")
+
+
+@pytest.mark.parametrize(("crashes", "failure"), [(2, ""), (3, "KeyError: 'broken'")])
+def test_a_crash_is_retried_and_only_the_last_attempt_counts(crashes, failure):
+    keys = []
+
+    def agent(base_url, api_key):
+        keys.append(api_key)
+        chat(base_url, api_key, "Go.")
+        if len(keys) <= crashes:
+            raise KeyError("broken")
+
+    with table(agent, "3") as played:
+        rollout, verdict = played.play()
+        assert len({row.seed for row in played.collector.engine.rows}) == 1
+    assert (rollout.failure, verdict.scored, rollout.episode.retries) == (failure, not failure, 2)
+    assert len(set(keys)) == 3 and rollout.sampled_tokens == 2
+
+
+def test_an_agent_that_hangs_is_left_out_but_waiting_for_the_model_is_not_its_time():
+    async def agent(base_url, api_key, hangs):
+        await (asyncio.Event().wait() if hangs else asyncio.to_thread(chat, base_url, api_key, "Go."))
+
+    def slowly(_):
+        threading.Event().wait(2.5)
+        return "3"
+
+    with table(returning(None), "3") as played:  # the client's first call imports much
+        played.play()
+    with table(agent, slowly, "environment.timeout_seconds=1.5", "environment.retries=0") as played:
+        hung, patient = played.collect(played.order(hangs=True), played.order(hangs=False))
+    assert "environment.timeout_seconds" in hung.rollouts[0].failure and patient.successes == 1
+
+
+def test_an_agent_handles_a_full_context_in_its_own_way():
+    def agent(base_url, api_key):
+        with pytest.raises(openai.BadRequestError, match="maximum context length is 300 tokens") as refused:
+            chat(base_url, api_key, "long " * 100)
+        assert refused.value.code == "context_length_exceeded"
+        chat(base_url, api_key, "short")
+
+    with table(agent, "3", context=300) as played:
+        rollout, verdict = played.play()
+    assert verdict.success and rollout.episode.model_calls == 1
+
+
+@pytest.mark.parametrize(
+    ("limits", "context"),
+    [(["environment.max_turns=3"], 999), (["rollout.max_new_tokens=6"], 999), ([], 180)],
+)
+def test_an_agent_that_runs_into_a_limit_is_cut_off_and_not_left_out(limits, context):
+    def agent(base_url, api_key):
+        messages = ["Go."]
+        while True:
+            messages += [chat(base_url, api_key, *messages).model_dump(), "Again."]
+
+    with table(agent, "3", *limits, "reward.score_truncated=true", context=context) as played:
+        rollout, verdict = played.play()
+    assert rollout.truncated and not (rollout.failure or rollout.episode.retries)
+    assert verdict.scored and verdict.reward == 0 and rollout.episode.model_calls == 3
+
+
+def test_a_command_gets_its_row_and_leaves_no_process(tmp_path, caplog):
+    command = {"command": [sys.executable, "-c", PROGRAM], "env": {"GREETING": " "}}
+    lasts = ['{"reward": 0.5}', '{"answer": 4}', "0.5", "Done."]
+    with table(command, "3") as played:
+        groups = played.collect(*(played.order(last=last, pids=str(tmp_path / "pids")) for last in lasts))
+        pids = (tmp_path / "pids").read_text().split()
+        assert len(pids) == 4 and not any(psutil.pid_exists(int(pid)) for pid in pids)
+    assert [group.rewards for group in groups] == [[0.5], [0], [1], [1]] and "is not used" in caplog.text
+
+
+def test_the_first_call_is_tried_without_a_model():
+    async def blocks_the_loop(base_url, api_key, prompt):
+        chat(base_url, api_key, prompt, tools=[ADD])
+
+    def first(agent, **options):
+        with table(agent, "3", **options) as played:
+            _, opened = first_opening(played.stage, [played.order().prompt], (3000, 100))
+            assert not played.collector.engine.rows
+            return played.tokenizer.decode(opened.token_ids)
+
+    assert '"name": "add"' in first(blocks_the_loop)
+    for agent, options, cause in [
+        (blocks_the_loop, {"template": "llama3"}, "ignores tools.*environment.calls=plain"),
+        (lambda base_url, api_key: None, {}, "got no reply"),
+        (lambda base_url, api_key, question: None, {}, "question"),
+        (lambda prompt: None, {}, "`base_url` and `api_key`"),
+        (
+            lambda base_url, api_key: chat(base_url, api_key, "A", tools=[ADD], tool_choice="required"),
+            {},
+            "tool_choice",
+        ),
+        ({"command": ["no-such-program --flag"]}, {}, "was not found"),
+    ]:
+        with pytest.raises(UserError, match=cause):
+            first(agent, **options)
+
+
+@pytest.mark.parametrize(
+    ("settings", "cause"),
+    [
+        ("{agent: 'a:b', tools: [calc]}", "runs its own tools"),
+        ("{agent: 'a:b', thread: main}", "thread does not go"),
+        ("{agent: {command: run.sh}}", "command: \\[program"),
+        ("{agent: ''}", "module:function"),
+        ("{tools: [calc], endpoint: {max_body_mib: 1}}", "without an agent"),
+    ],
+)
+def test_settings_that_cannot_work_are_refused(settings, cause):
+    with pytest.raises(UserError, match=cause):
+        load_config("tiny.yaml", [f"environment={settings}"])
+
+
+def test_a_commands_secrets_are_not_written_down():
+    agent = {"command": ["run", "--token", "hunter2"], "env": {"SEARCH": "swordfish"}}
+    config = load_config("tiny.yaml", [f"environment.agent={json.dumps(agent)}"])
+    assert not any(secret in config.model_dump_json() for secret in ("hunter2", "swordfish"))
+    assert "auth:log_in" in load_config("tiny.yaml", ["environment.agent=auth:log_in"]).model_dump_json()
