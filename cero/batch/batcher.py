@@ -47,7 +47,7 @@ class Batcher:
         tasks, loss = self._tasks[plan.prompts].tolist(), config.loss
         groups = [replace(group, task=task) for group, task in zip(groups, tasks, strict=True)]
         if self._finding_thresholds is None:
-            own = config.by_task().values() if hasattr(config, "by_task") else [config]
+            own = config.by_task().values()
             self._finding_thresholds = [task for task, each in enumerate(own) if each.finds_own_threshold]
         groups = self.outcomes.relabel(groups, self._finding_thresholds)
         self._allocator.note_rewards([group.scored_rewards for group in groups])

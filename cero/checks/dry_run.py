@@ -1,7 +1,7 @@
 """Checking a config and its data without loading weights or writing a run folder."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import torch
@@ -9,20 +9,20 @@ import torch
 from cero.allocation import Allocator
 from cero.batch.reuse_control import NEW, OLD
 from cero.checks.memory import GIB, estimate_memory
-from cero.checks.preparation import new_allocator, prepare, require_known_best
-from cero.checks.rewards import introduce_rewards, offer_tools_as_begun
+from cero.checks.preparation import new_allocator, prepare_tasks, require_known_best
+from cero.checks.rewards import introduce_tasks, offer_tools_as_begun
 from cero.checks.room import describe_passes, require_disk, require_memory, warn_of_memory
 from cero.checks.stages import require_same_models, teacher_if_it_leads
 from cero.collection.inputs import Inputs, engine_for, fit_to_reward, needed_context, show_findings
-from cero.collection.task import open_task, set_stage, tool_offer
+from cero.collection.job import OpenTask, Tasks, about, open_tasks
+from cero.collection.task import set_stage, tool_offer
 from cero.config import Config
 from cero.data import PreparedData, prepare_data
 from cero.data.hub import HubUnreachableError
+from cero.data.joining import joined
 from cero.demonstrations import Demonstrations, marked
-from cero.environment.environment import Environment
 from cero.models.adapter_folder import with_adapter_resolved
 from cero.models.source import ModelSource, UnreachableModelError, open_model
-from cero.reward import Grader
 from cero.runs.base_model import require_same_base
 from cero.runs.checkpoints import Checkpoints
 from cero.runs.identity import check_folder, saved_identity
@@ -42,14 +42,14 @@ def dry_run(config: Config, gpus: int | None, gpu_gib: float | None = None) -> I
     check_folder(folder)
     # Without GPUs this may be a login node, so the job is as large as its own settings need.
     ranks = gpus or found or config.rollout.tensor_parallel
-    with open_task(config) as (config, grader, environment):
-        offer_tools_as_begun(environment, saved_identity(folder))
+    with open_tasks(config) as (config, tasks):
+        offer_tools_as_begun(tasks, saved_identity(folder))
         try:
-            prepared = prepare(config, World.alone(), grader, folder, ranks, environment)
+            prepared = prepare_tasks(config, World.alone(), tasks, folder, ranks)
         except (UnreachableModelError, HubUnreachableError):
-            yield from _without_the_hub(config, grader, environment, gpus or found or ASSUMED_GPUS, gpu_gib)
+            yield from _without_the_hub(config, tasks, gpus or found or ASSUMED_GPUS, gpu_gib)
             return
-        introduce_rewards(config, grader, saved_identity(folder))
+        introduce_tasks(tasks, saved_identity(folder))
     inputs = prepared.inputs
     checkpoint = None
     if not prepared.finished:
@@ -68,7 +68,8 @@ def dry_run(config: Config, gpus: int | None, gpu_gib: float | None = None) -> I
     if prepared.demonstrations:
         yield from _imitation(prepared.demonstrations, prepared.sft_steps, inputs.source)
     if inputs.data.train:
-        yield from _work(config, inputs.data, prepared.allocator, inputs.source, _episode(inputs))
+        episodes = {name: _episode(task.inputs) for name, task in inputs.tasks.items()}
+        yield from _work(config, inputs.data, prepared.allocator, inputs.source, episodes)
     if prepared.finished or checkpoint:
         yield f"The run in {folder.path} " + (
             f"would resume at {state.place}" if checkpoint else "is finished"
@@ -82,9 +83,7 @@ def dry_run(config: Config, gpus: int | None, gpu_gib: float | None = None) -> I
     )
 
 
-def _without_the_hub(
-    config: Config, grader: Grader, environment: Environment | None, gpus: int, gpu_gib: float | None
-) -> Iterator[str]:
+def _without_the_hub(config: Config, tasks: Tasks, gpus: int, gpu_gib: float | None) -> Iterator[str]:
     source, skipped = None, ["whether a run in output_dir can go on, and the free disk"]
     skipped += ["the demonstrations"] * bool(config.sft.data) + ["the teacher"] * bool(config.teacher.path)
     try:
@@ -93,23 +92,15 @@ def _without_the_hub(
         skipped.append(f"the model's architecture, context and memory estimate: {error}")
     require_known_best(config)
     engine = engine_for(config, source, gpus)
-    if source and environment:
-        set_stage(config, source, environment)
-    data = prepare_data(
-        config,
-        source and source.tokenizer,
-        grader.usable_golds,
-        eval_only=config.only_imitates,
-        skip_unreachable=True,
-        near_misses=grader.near_misses,
-        offer=tool_offer(environment),
-    )
-    fit_to_reward(config, data, grader)
-    show_findings(data)
-    context = needed_context(config, source, data) if source else 0
+    by_task, context = {}, 0
+    for name, task in tasks.items():
+        with about(name):
+            by_task[name] = _reachable_data(task, source)
+            context = max(context, needed_context(task.config, source, by_task[name]) if source else 0)
+    data = joined(by_task)
     yield f"Model: {config.model.path}, sampled with {engine}"
-    if data.train:
-        yield from _work(config, data, new_allocator(config, data.train), source)
+    if all(own.train for own in by_task.values()):
+        yield from _work(config, data, new_allocator(config, data.train), source, {})
     else:
         skipped.append("prompts, budget and steps: the training data was not read")
     if source:
@@ -118,12 +109,29 @@ def _without_the_hub(
     yield from (f"Skipped: {line}" for line in (*skipped, *data.skipped))
 
 
+def _reachable_data(task: OpenTask, source: ModelSource | None) -> PreparedData:
+    if source and task.environment:
+        set_stage(task.config, source, task.environment)
+    data = prepare_data(
+        task.config,
+        source and source.tokenizer,
+        task.grader.usable_golds,
+        eval_only=task.config.only_imitates,
+        skip_unreachable=True,
+        near_misses=task.grader.near_misses,
+        offer=tool_offer(task.environment),
+    )
+    fit_to_reward(task.config, data, task.grader)
+    show_findings(data)
+    return data
+
+
 def _work(
     config: Config,
     data: PreparedData,
     allocator: Allocator,
     source: ModelSource | None,
-    episode: Sequence[str] = (),
+    episodes: Mapping[str, Sequence[str]],
 ) -> Iterator[str]:
     caveat = " or fewer" if config.allocator.name in ("dapo", "cero_printed") else ""
     yield f"Prompts: {len(data.train):,}"
@@ -137,9 +145,16 @@ def _work(
         yield f"Reuse: in full for {full:,} rollouts, and faded out after {faded:,}"
     if source:
         yield describe_passes(source)
-        first = data.train[0].token_ids
-        heading = f"The first prompt, as the model sees it ({len(first):,} tokens):"
-        yield from episode or [heading, *_quoted(source.tokenizer.decode(first))]
+    for task, own in config.by_task().items():
+        prompts = [prompt.token_ids for prompt in data.train if prompt.problem.task == task]
+        if task:
+            weight, rewards = config.tasks[task].weight, ", ".join(term.label for term in own.reward.terms)
+            share = f", {weight / sum(config.task_weights or ()):.0%} of the budget" if weight else ""
+            yield f"Task {task}: {len(prompts):,} prompts{share}, rewarded by {printable(rewards)}"
+        if source:
+            heading = f"The first prompt, as the model sees it ({len(prompts[0]):,} tokens):"
+            yield from episodes.get(task) or [heading, *_quoted(source.tokenizer.decode(prompts[0]))]
+    if source:
         ends = [*source.tokenizer.convert_ids_to_tokens(source.stop_ids), *config.rollout.stop]
         yield f"A response ends at: {', '.join(map(repr, ends))}"
 

@@ -1,5 +1,6 @@
 """Everything that can refuse a run, before any weights load. The dry run goes through the same."""
 
+import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -7,10 +8,11 @@ from typing import Any
 from cero.allocation import Allocator, create_allocator
 from cero.allocation.baselines import Idle
 from cero.batch.imitation import Lessons
-from cero.collection.inputs import Inputs, read_inputs, show_findings
-from cero.collection.task import tool_offer
+from cero.collection.inputs import Inputs, show_findings
+from cero.collection.job import OpenTask, Tasks, about, read_tasks, tool_offers
 from cero.compat.begun_rule import with_begun_rule
 from cero.config import Config
+from cero.data.joining import set_name, task_numbers
 from cero.data.sources import eval_sources
 from cero.demonstrations import Demonstrations, read_demonstrations
 from cero.environment.environment import Environment
@@ -52,19 +54,22 @@ def prepare(
     ranks: int,
     environment: Environment | None = None,
 ) -> Prepared:
+    return prepare_tasks(config, world, {"": OpenTask(config, grader, environment)}, folder, ranks)
+
+
+def prepare_tasks(config: Config, world: World, tasks: Tasks, folder: RunFolder, ranks: int) -> Prepared:
     """`ranks` is the size of the job, which in a dry run is not that of `world`."""
+    require_data(config)
     require_known_best(config)
     require_dashboard_packages(config)
     config = world.on_main(lambda: with_packed_smollm2(config, saved_identity(folder)))
     config = world.on_main(lambda: with_begun_rule(config, saved_identity(folder)))
     opened_by = world.on_main(lambda: with_own_copy(config, saved_identity(folder)))
     begun = world.on_main(
-        lambda: begun_prompts(opened_by, folder, saved_identity(folder), tool_offer(environment))
+        lambda: begun_prompts(opened_by, folder, saved_identity(folder), tool_offers(tasks))
     )
     config = begun.dated(config)
-    inputs = read_inputs(
-        begun.dated(opened_by), world, grader, ranks=ranks, begun=begun.prompts, environment=environment
-    )
+    inputs = read_tasks(begun.dated(opened_by), world, tasks, ranks=ranks, begun=begun.prompts)
     if config.lora.rank:
         target_layers(inputs.source.outline(), config.lora)
     prompts, dtype = inputs.data.train, str(inputs.source.dtype).removeprefix("torch.")
@@ -82,9 +87,8 @@ def prepare(
 
 
 def new_allocator(config: Config, prompts: Sequence[Prompt], *, warm: bool = True) -> Allocator:
-    rates = (
-        [prompt.problem.pass_rate for prompt in prompts] if warm and config.data.pass_rate_column else None
-    )
+    has_rates = warm and any(own.data.pass_rate_column for own in config.by_task().values())
+    rates = [prompt.problem.pass_rate for prompt in prompts] if has_rates else None
     settings = config.allocator.revealed()
     return create_allocator(
         settings if warm else settings.model_copy(update={"warm_start": None}),
@@ -92,11 +96,33 @@ def new_allocator(config: Config, prompts: Sequence[Prompt], *, warm: bool = Tru
         seed=config.seed,
         batch_rollouts=config.trainer.batch_rollouts,
         pass_rates=rates,
+        tasks=task_numbers(config, prompts),
+        weights=config.task_weights,
     )
 
 
+def require_data(config: Config) -> None:
+    """A task never falls back on the built-in sums, as a run without tasks does."""
+    for name, own in config.by_task().items():
+        if name and "train" not in own.data.model_fields_set and not config.only_imitates:
+            raise UserError(
+                f"the task {name} has no data. Set tasks.{name}.data.train, or in Python its `data`."
+            )
+    top = config.model_dump(exclude_defaults=True)
+    if unused := [
+        key for key in config.unused_by_tasks if top.get(key.split(".")[0], {}).get(key.split(".")[1])
+    ]:
+        logging.getLogger("cero").info(
+            f"Each task has its own, so the top level's are not used: {', '.join(unused)}."
+        )
+
+
 def require_known_best(config: Config) -> None:
-    names = list(eval_sources(config.eval.sets))
+    names = []
+    for task, own in config.by_task().items():
+        with about(task):
+            sets = [set_name(task, name) for name in eval_sources(own.eval.sets)]
+        names += [task, *sets] if task and sets else sets
     if (name := config.checkpoint.keep_best) and not (names and name in (*names, "average")):
         raise UserError(
             f"checkpoint.keep_best is {name!r}. Name `average` or one of eval.sets, which has {names}."
@@ -111,7 +137,9 @@ def _has_had_prompts(folder: RunFolder) -> bool:
 def _demonstrations(config: Config, inputs: Inputs) -> Demonstrations | None:
     if not config.sft.data:
         return None
-    found = read_demonstrations(config, inputs.source, inputs.stage, inputs.data.evals)
+    tasks = {name: (task.config, task.inputs.stage) for name, task in inputs.tasks.items()}
+    _, stage = tasks.get("", (config, None))
+    found = read_demonstrations(config, inputs.source, stage, inputs.data.evals, tasks)
     show_findings(found)
     return found
 

@@ -7,23 +7,37 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from cero.collection.job import Tasks, about
 from cero.config import Config
 from cero.config.environment import EnvironmentConfig
 from cero.config.reward import FROM_PYTHON
-from cero.environment.environment import Environment
 from cero.reward import Grader
 from cero.reward.code_print import code_print
 from cero.runs.identity import TYPED
 from cero.runtime.plugins import import_object
 
 SCRIPTS = (".py", ".js", ".mjs", ".ts", ".sh")
+TASK_CODE = "task_code"  # in a run's identity
 logger = logging.getLogger("cero")
 
 
-def offer_tools_as_begun(environment: Environment | None, before: Mapping[str, Any] | None) -> None:
+def offer_tools_as_begun(tasks: Tasks, before: Mapping[str, Any] | None) -> None:
     """The tools' descriptions are a part of the prompts, which a run that goes on must keep."""
-    if environment and before and not before.get(TYPED):
-        environment.offer_untyped()
+    for task in tasks.values():
+        if task.environment and before and not before.get(TYPED):
+            task.environment.offer_untyped()
+
+
+def introduce_tasks(
+    tasks: Tasks, before: Mapping[str, Any] | None, objects: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """As `introduce_rewards`, for each."""
+    prints = {}
+    for name, task in tasks.items():
+        with about(name):
+            earlier = (before or {}).get(TASK_CODE, {}).get(name) if name else before
+            prints[name] = introduce_rewards(task.config, task.grader, earlier, objects)
+    return prints.get("", {TASK_CODE: prints})
 
 
 def introduce_rewards(

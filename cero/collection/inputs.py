@@ -1,8 +1,8 @@
 """A job's model, prompts and engine, all checked before any weights load."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Protocol
 
 from cero.collection.collector import Collector, Task
@@ -42,6 +42,16 @@ class Inputs:
     stage: Stage | None = None
     first_episode: tuple[Prompt, Rollout] | None = None  # as it opens
     row_calls: RowCalls | None = None
+    tasks: Mapping[str, "TaskInputs"] = field(
+        default_factory=dict
+    )  # if these are joined from each task's own
+
+
+@dataclass(frozen=True)
+class TaskInputs:
+    config: Config
+    grader: Grader
+    inputs: Inputs
 
 
 def read_inputs(
@@ -57,6 +67,19 @@ def read_inputs(
     """`begun` are the training prompts of a run that keeps those it began with."""
     source = open_model(config.model)
     engine_name = engine_for(config, source, ranks or world.size, training=not eval_only)
+    return read_task(config, world, source, engine_name, grader, environment, eval_only, begun)
+
+
+def read_task(
+    config: Config,
+    world: World,
+    source: ModelSource,
+    engine_name: str,
+    grader: Grader,
+    environment: Environment | None,
+    eval_only: bool,
+    begun: Sequence[Prompt],
+) -> Inputs:
     stage = set_stage(config, source, environment) if environment else None
     data = world.on_main(
         lambda: prepare_data(
@@ -90,8 +113,8 @@ def read_inputs(
 
 def engine_for(config: Config, source: ModelSource | None, ranks: int, *, training: bool = True) -> str:
     """A run that only imitates starts vLLM only if it is named, and there is something to evaluate."""
-    if training and config.only_imitates and not (config.eval.sets and config.rollout.engine == "vllm"):
-        return "transformers" if config.eval.sets else NoEngine.name
+    if training and config.only_imitates and not (config.evaluates and config.rollout.engine == "vllm"):
+        return "transformers" if config.evaluates else NoEngine.name
     return choose_engine(config.rollout, source, ranks)
 
 
@@ -118,7 +141,7 @@ def fit_to_reward(config: Config, data: PreparedData, grader: Grader) -> None:
     own_task = not config.reward.uses_math and (
         config.reward.functions or any(not isinstance(r.gold, str) for r in rows)
     )
-    if rows and ARITHMETIC in config.eval.sets and (own_task or grader.needs_columns):
+    if rows and ARITHMETIC in {*config.eval.sets} & {*data.evals} and (own_task or grader.needs_columns):
         del data.evals[ARITHMETIC]
         data.warnings.append(
             "the built-in sums are not evaluated under a reward for another task. Set eval.sets to your own."
@@ -134,12 +157,13 @@ def _columns(prompts: Sequence[Prompt]) -> list[str]:
     )
 
 
-def start_collector(config: Config, inputs: Inputs, world: World, grader: Grader) -> Collector:
+def start_collector(config: Config, inputs: Inputs, world: World, grader: Grader | None = None) -> Collector:
     if inputs.engine_name == NoEngine.name:
-        return Collector(NoEngine(), grader, inputs.source, world, 1)
-    if (
-        inputs.engine_name == "transformers"
-    ):  # which an evaluation after imitating gets, whatever vLLM's settings
+        return Collector(
+            NoEngine(), grader or next(iter(inputs.tasks.values())).grader, inputs.source, world, 1
+        )
+    # An evaluation after imitating gets this engine, whatever vLLM's settings.
+    if inputs.engine_name == "transformers":
         config = config.model_copy(
             update={"rollout": config.rollout.model_copy(update={"tensor_parallel": 1})}
         )
@@ -147,18 +171,24 @@ def start_collector(config: Config, inputs: Inputs, world: World, grader: Grader
     return collector_on(engine, config, inputs, world, grader)
 
 
-def collector_on(engine: Engine, config: Config, inputs: Inputs, world: World, grader: Grader) -> Collector:
-    split = config.rollout.tensor_parallel
-    task = Task(grader, player_for(config, inputs.stage, inputs.context, grader), inputs.row_calls)
-    replica = Replica.of(world, split, config.trainer.timeout_minutes) if task.player.has_turns else ALONE
+def collector_on(
+    engine: Engine, config: Config, inputs: Inputs, world: World, grader: Grader | None = None
+) -> Collector:
+    """`grader` is for the inputs of a lone task. Joined ones hold their tasks' graders."""
+    split, tasks = config.rollout.tensor_parallel, {}
+    for name, own in ({"": TaskInputs(config, grader, inputs)} if grader else inputs.tasks).items():
+        on_this_engine = own.config.model_copy(update={"rollout": config.rollout})
+        player = player_for(on_this_engine, own.inputs.stage, own.inputs.context, own.grader)
+        tasks[name] = Task(own.grader, player, own.inputs.row_calls)
+    has_turns = any(task.player.has_turns for task in tasks.values())
     return Collector(
         engine,
-        grader,
+        next(iter(tasks.values())).grader,
         inputs.source,
         world,
         split,
-        tasks={"": task},
-        replica=replica,
+        tasks=tasks,
+        replica=Replica.of(world, split, config.trainer.timeout_minutes) if has_turns else ALONE,
         stop=config.rollout.stop,
     )
 

@@ -13,6 +13,8 @@ from pydantic.fields import FieldInfo
 
 from cero.config.foreign_keys import counterpart, why_not_offered
 from cero.config.schema import Config
+from cero.config.section import merged
+from cero.config.tasks import TASK_KEY
 from cero.config.yaml_text import parse_yaml
 from cero.errors import UserError
 from cero.runtime.secrets import masked
@@ -30,10 +32,11 @@ def load_config(name: str | Path, overrides: Sequence[str] = ()) -> Config:
 
 
 def build_config(values: dict[str, Any], overrides: Sequence[str] = ()) -> Config:
-    for override in overrides:
-        values = _merge(values, _parse_override(override))
+    changes = list(map(_parse_override, overrides))
+    for change in changes:
+        values = merged(values, change)
     try:
-        return Config.model_validate(values)
+        return _with_effect(Config.model_validate(values), changes)
     except ValidationError as error:
         details = error.errors()
     try:  # again, for messages that quote no secret
@@ -47,12 +50,12 @@ def as_overrides(values: Mapping[str, Any] | Sequence[str], prefix: str = "") ->
     """`KEY=VALUE` texts that mean what these Python values do. Keys may be dotted, or nested."""
     if not isinstance(values, Mapping):
         return [values] if isinstance(values, str) else list(values)
-    overrides, keys = [], dict(config_keys())
+    overrides = []
     for name, value in values.items():
         key = f"{prefix}{name}"
-        if isinstance(value, Mapping) and key not in keys:
+        if isinstance(value, Mapping) and (key == "tasks" or not _field(key)):
             overrides += as_overrides(value, f"{key}.")
-        elif isinstance(value, str | os.PathLike) and _takes_text(keys.get(key), os.fspath(value)):
+        elif isinstance(value, str | os.PathLike) and _takes_text(_field(key), os.fspath(value)):
             overrides.append(f"{key}={os.fspath(value)}")
         else:
             overrides.append(f"{key}={json.dumps(value, ensure_ascii=False, default=_plain)}")
@@ -107,25 +110,44 @@ def _read(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
     parent = values.pop("extends", None)
     if parent is None:
         return values
-    return _merge(_read(_find(str(parent), path.parent, path), (*children, path)), values)
+    return merged(_read(_find(str(parent), path.parent, path), (*children, path)), values)
 
 
-def _merge(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    merged = dict(base)
-    for key, value in changes.items():
-        both_sections = isinstance(value, dict) and isinstance(base.get(key), dict)
-        merged[key] = _merge(base[key], value) if both_sections else value
-    return merged
+def _field(key: str) -> FieldInfo | None:
+    """A task's key is read as the top level's of that name is."""
+    return dict(config_keys()).get(key[len(_task_of(key)) :])
+
+
+def _task_of(key: str) -> str:
+    return found[0] if (found := TASK_KEY.match(key)) else ""
+
+
+def _with_effect(config: Config, changes: Sequence[dict[str, Any]]) -> Config:
+    """A file's top level may be left over from a config that it extends. An override was meant to do something."""
+    for key in config.unused_by_tasks:
+        section, name = key.split(".")
+        is_given = any(
+            isinstance(change.get(section), dict) and change[section].get(name) for change in changes
+        )
+        if is_given and getattr(getattr(config, section), name):  # a dict of factories has become tasks
+            raise UserError(
+                f"{key} is each task's own, so it does nothing beside `tasks`. Give it to a task, as in "
+                f"tasks.{next(iter(config.tasks))}.{key}, or in Python inside `tasks`."
+            )
+    return config
 
 
 def _parse_override(override: str) -> dict[str, Any]:
     key, equals, text = override.partition("=")
     if not equals or not key:
         raise UserError(f"{override!r} is not an override. Write KEY=VALUE, as in optimizer.lr=1e-6.")
-    field = dict(config_keys()).get(key)
+    field = _field(key)
     if key == "rollout.stop" and not re.fullmatch(r"\[.*\]|\".*\"", text):
         text = json.dumps(text, ensure_ascii=False)
-    value: Any = text if _takes_text(field, text) else parse_yaml(text, f"the override {key}")
+    is_factories = key == "environment.factory" and text.startswith("{")
+    value: Any = (
+        text if _takes_text(field, text) and not is_factories else parse_yaml(text, f"the override {key}")
+    )
     if field is not None and get_origin(field.annotation) is list and isinstance(value, str):
         value = [value] if key == "rollout.stop" else value.split(",")
     for part in reversed(key.split(".")):
@@ -135,6 +157,8 @@ def _parse_override(override: str) -> dict[str, Any]:
 
 def _explain(detail: Any) -> str:
     key = ".".join(str(part) for part in detail["loc"])
+    if detail["type"] == "extra_forbidden" and _task_of(key):
+        return f"unknown config key {key!r}. {_suggest_for_a_task(key, detail['input'])}"
     if detail["type"] == "extra_forbidden":
         return (
             f"unknown config key {key!r}. {_foreign(key, detail['input']) or _suggest(key, detail['input'])}"
@@ -145,7 +169,9 @@ def _explain(detail: Any) -> str:
         )
     if detail["type"] == "value_error":
         return f"{key}: {detail['ctx']['error']}".removeprefix(": ")
-    if detail["type"] == "model_type":
+    if detail["type"] == "model_type" or (
+        detail["type"] == "dict_type" and detail["loc"][0] == "tasks" and len(detail["loc"]) <= 3
+    ):
         return f"{key} is a section, not a value. Set the keys under it, or remove it."
     return f"{key} is {detail['input']!r:.80}: {detail['msg'].lower()}."
 
@@ -178,3 +204,14 @@ def _suggest(key: str, value: Any) -> str:
     if "." not in key:  # a bare `lr` or `epochs` is the whole run's, and no single stage's
         misplaced = [name for name in misplaced if not name.startswith(("sft.", "teacher."))] or misplaced
     return f"Did you mean {difflib.get_close_matches(key, misplaced or known, n=1, cutoff=0)[0]!r}?"
+
+
+def _suggest_for_a_task(key: str, value: Any) -> str:
+    task = _task_of(key)
+    own = key.removeprefix(task) + (f".{next(iter(value))}" if isinstance(value, dict) and value else "")
+    known = ["weight", "column", "eval.sets"]
+    known += [name for name, _ in config_keys() if name.startswith(("data.", "reward.", "environment."))]
+    if _field(own):
+        return _suggest(own, None) if own in known else f"All tasks share {own}. Set it at the top level."
+    misplaced = [name for name in known if name.rpartition(".")[2] == own.rpartition(".")[2]]
+    return f"Did you mean {task + difflib.get_close_matches(own, misplaced or known, n=1, cutoff=0)[0]!r}?"

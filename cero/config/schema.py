@@ -1,8 +1,17 @@
 """The typed schema of a run's config."""
 
+from functools import cache
 from typing import Any, Self
 
-from pydantic import Field, TypeAdapter, ValidationError, model_validator
+from pydantic import (
+    Field,
+    PrivateAttr,
+    TypeAdapter,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from cero.config.allocator import LEARNED, AllocatorConfig
 from cero.config.dashboards import MlflowConfig, TensorBoardConfig
@@ -20,6 +29,15 @@ from cero.config.reward import ENVIRONMENT, MATH, RewardConfig
 from cero.config.rollout import RolloutConfig
 from cero.config.section import Section
 from cero.config.stages import SftConfig, TeacherConfig
+from cero.config.tasks import (
+    DEFINING,
+    PLAYERS,
+    SharedEnvironment,
+    TaskConfig,
+    TaskRole,
+    checked_tasks,
+    with_factories_as_tasks,
+)
 
 
 def _is_true(value: Any) -> bool:
@@ -84,6 +102,9 @@ class Config(Section):
     """The run folder."""
     seed: int = Field(default=0, ge=0, lt=2**32)
     """Seeds the allocator and every rollout."""
+    tasks: dict[str, TaskConfig] = {}
+    """Several tasks by name, each with a `weight` and its own `data`, `reward`, `environment` and `eval.sets`. See
+    [tasks.md](tasks.md)."""
     model: ModelConfig
     lora: LoraConfig = LoraConfig()
     data: DataConfig = DataConfig()
@@ -103,6 +124,23 @@ class Config(Section):
     wandb: WandbConfig = WandbConfig()
     tensorboard: TensorBoardConfig = TensorBoardConfig()
     mlflow: MlflowConfig = MlflowConfig()
+    _role: TaskRole = PrivateAttr(TaskRole())
+    _task_rewards: dict[str, RewardConfig] = PrivateAttr({})
+
+    @field_validator("tasks", mode="wrap")
+    @classmethod
+    def _null_removes_a_task(cls, tasks: Any, read: Any) -> dict[str, TaskConfig]:
+        if isinstance(tasks, dict):
+            tasks = {name: task for name, task in tasks.items() if task is not None}
+        return checked_tasks(read({} if tasks is None else tasks))
+
+    @field_validator("environment", mode="wrap")
+    @classmethod
+    def _tasks_may_share_limits(cls, values: Any, read: Any, info: ValidationInfo) -> Any:
+        is_shared = info.data.get("tasks", True) and isinstance(
+            values, dict
+        )  # faulty tasks are missing there
+        return SharedEnvironment.model_validate(values) if is_shared else read(values)
 
     @model_validator(mode="before")
     @classmethod
@@ -124,7 +162,8 @@ class Config(Section):
             # With no optimizer state to speak of, activations are most of what is left to save.
             "learner": {"gradient_checkpointing": True} if given("lora", "rank") else {},
         }
-        if given("sft", "data") and not (given("data", "train") or given("environment", "factory")):
+        has_prompts = given("data", "train") or given("environment", "factory") or values.get("tasks")
+        if given("sft", "data") and not has_prompts:
             defaults["trainer"] = {"max_steps": 0}
         if _is_true(given("reuse", "auto")):
             even = given("allocator", "name") in (None, "uniform")
@@ -133,6 +172,7 @@ class Config(Section):
             defaults["allocator"] = pairs if even else {}
             defaults["loss"] = {"baseline": "posterior", "posterior_scale": 0.25}
             defaults["reuse"] = {"updates": 4}
+        values = with_factories_as_tasks(values)
         return values | {
             name: own | values.get(name, {})
             for name, own in defaults.items()
@@ -160,7 +200,7 @@ class Config(Section):
             )
         if self.reward.overlong_tokens > self.rollout.max_new_tokens:
             raise ValueError("reward.overlong_tokens is above rollout.max_new_tokens. Lower it")
-        if self.reward.uses_environment and not self.environment.opens_episodes:
+        if self.reward.uses_environment and not (self.environment.opens_episodes or self.tasks):
             raise ValueError(
                 "the reward `environment` needs environment.factory or environment.agent. Set one, or remove the reward"
             )
@@ -169,6 +209,68 @@ class Config(Section):
                 "loss.thin_below saves nothing with a KL term, which needs every rollout. Set one of them to 0"
             )
         return self
+
+    @model_validator(mode="after")
+    def _tasks_are_whole(self) -> Self:
+        if not self.tasks:
+            return self
+        configs = self.by_task()
+        shared = [term.function for term in self.reward.terms if term.function not in (MATH, ENVIRONMENT)]
+        for name, own in configs.items():
+            if shared and not (own.reward.function or own.reward.functions):
+                raise ValueError(
+                    f"the task {name} names no reward, and does not inherit the top level's {shared[0]}. Name that "
+                    f"in tasks.{name}.reward.function, or set tasks.{name}.reward.functions=[math]"
+                )
+        limits = self.environment.model_dump(exclude_defaults=True, exclude=set(PLAYERS))
+        if limits and not (self.environment.is_on or any(own.environment.is_on for own in configs.values())):
+            raise ValueError(
+                f"environment.{next(iter(limits))} does nothing, as no task has episodes. Remove it"
+            )
+        return self
+
+    def by_task(self) -> dict[str, "Config"]:
+        """Each task as a whole config that has no other. A run without `tasks` is one task, named ""."""
+        if not self.tasks:
+            return {self.role.name: self}
+        top = self.model_dump(include=set(DEFINING), exclude_defaults=True)
+        values = {
+            name: {**dict(self), **task.sections(top), "tasks": {}} for name, task in self.tasks.items()
+        }
+        configs = _by_task().validate_python({"tasks": values})["tasks"]  # so that an error has its whole key
+        for name, task in self.tasks.items():
+            others = (
+                other for other, own in self.tasks.items() if other != name and own.column == task.column
+            )
+            configs[name]._role = TaskRole(name, task.column, tuple(others) if task.column else ())
+        return configs | {
+            name: configs[name].model_copy(update={"reward": reward})
+            for name, reward in self._task_rewards.items()
+        }
+
+    def with_task_rewards(self, rewards: dict[str, RewardConfig]) -> Self:
+        """As the tasks' environments have completed them. They are not saved, so the top level's still apply later."""
+        copy = self.model_copy()
+        copy._task_rewards = rewards
+        return copy
+
+    @property
+    def role(self) -> TaskRole:
+        return self._role
+
+    @property
+    def task_weights(self) -> list[float] | None:
+        return [task.weight for task in self.tasks.values() if task.weight] or None
+
+    @property
+    def unused_by_tasks(self) -> list[str]:
+        """The top level's keys that no task takes."""
+        keys = ((section, key) for section, keys in DEFINING.items() for key in keys if self.tasks)
+        return [".".join(key) for key in keys if not any(task.inherits(*key) for task in self.tasks.values())]
+
+    @property
+    def evaluates(self) -> bool:
+        return any(own.eval.sets for own in self.by_task().values())
 
     @property
     def finds_own_threshold(self) -> bool:
@@ -220,3 +322,8 @@ class Config(Section):
     @property
     def eval_new_tokens(self) -> int:
         return self.eval.max_new_tokens or self.rollout.max_new_tokens
+
+
+@cache
+def _by_task() -> TypeAdapter[dict[str, dict[str, Config]]]:
+    return TypeAdapter(dict[str, dict[str, Config]])

@@ -11,7 +11,7 @@ from pydantic import (
     field_validator,
 )
 
-from cero.runtime.secrets import HOLDERS, masked, revealed
+from cero.runtime.secrets import HOLDERS, TASKS, masked, revealed
 
 
 class Section(BaseModel):
@@ -25,7 +25,7 @@ class Section(BaseModel):
         """With the value of each `<secret:VARIABLE>`. Use that copy, and never save it."""
         return self.model_validate(revealed(self.model_dump()))
 
-    @field_serializer(*HOLDERS, mode="wrap", when_used="json", check_fields=False)
+    @field_serializer(*HOLDERS, TASKS, mode="wrap", when_used="json", check_fields=False)
     def _json_holds_no_secret(self, value: Any, dump: Any, info: FieldSerializationInfo) -> Any:
         """Whatever writes a config down takes it as JSON."""
         return masked({info.field_name: dump(value)})[info.field_name]
@@ -36,3 +36,11 @@ class Section(BaseModel):
         if isinstance(value, bool) and cls.model_fields[str(info.field_name)].annotation is not bool:
             raise ValueError(f"{str(value).lower()} is for switches, and this key is none. Give it a value")
         return value
+
+
+def merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    whole = dict(base)
+    for key, value in changes.items():
+        both_sections = isinstance(value, dict) and isinstance(base.get(key), dict)
+        whole[key] = merged(base[key], value) if both_sections else value
+    return whole

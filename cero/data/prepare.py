@@ -16,6 +16,7 @@ from cero.data.overlap import find_overlap
 from cero.data.problems import Entry, NearMisses, UsableGolds, counted, load_problems
 from cero.data.schemas import Message
 from cero.data.sources import ARITHMETIC, Source, eval_sources, refuse_options, train_sources
+from cero.data.task_rows import NoRowsError
 from cero.data.templating import Templater
 from cero.data.wording import word_prompts
 from cero.errors import UserError
@@ -55,7 +56,13 @@ def prepare_data(
 
     def read(label: str, source: Source) -> list[Entry]:
         try:
+            source = replace(source, role=config.role)
             entries = read_entries(label, source, config, usable_golds, data, near_misses)
+        except NoRowsError:
+            if not source.held_out and isinstance(config.data.train, str):
+                raise
+            data.warnings.append(f"{label} is left out, since it has no row for this task.")
+            return []
         except HubUnreachableError as error:
             if not skip_unreachable:
                 raise HubUnreachableError(f"{label}: {error}") from error
@@ -76,7 +83,7 @@ def prepare_data(
     if entries := merged_sources(by_source, config.data, data):
         _select_training(entries, templater, config.data, data)
     if data.train and not (config.data.drop_eval_overlap or config.environment_poses_problems):
-        _, lines = _overlap(data.train, data.evals)
+        _, lines = overlap(data.train, data.evals)
         data.warnings += [
             f"data.train has {line}. Set data.drop_eval_overlap=true to drop them." for line in lines
         ]
@@ -118,6 +125,8 @@ def read_entries(
     data: PreparedData,
     near_misses: NearMisses | None = None,
 ) -> list[Entry]:
+    if source.is_built_in and (column := config.role.column):
+        raise NoRowsError(f"{source.location} has no column named {column}. Set data.train to rows that do.")
     if built_in := source.is_built_in:
         refuse_options(source, [*SourceOptions.model_fields, "pass_rate_column"], "the built-in task")
     if source.location == SEEDS and not config.environment.opens_episodes:
@@ -188,7 +197,7 @@ def _select_training(
     entries: list[Entry], templater: Templater | None, config: DataConfig, data: PreparedData
 ) -> None:
     if config.drop_eval_overlap:
-        shared, lines = _overlap(_prompts(entries, None), data.evals)
+        shared, lines = overlap(_prompts(entries, None), data.evals)
         entries = [entry for index, entry in enumerate(entries) if index not in shared]
         data.notes += [f"data.train: dropped {line}" for line in lines]
 
@@ -224,7 +233,7 @@ def _select_training(
     data.notes.append(f"data.train: {counted(len(data.train), 'prompt')} to train on")
 
 
-def _overlap(train: Sequence[Prompt], evals: dict[str, list[Prompt]]) -> tuple[set[int], list[str]]:
+def overlap(train: Sequence[Prompt], evals: dict[str, list[Prompt]]) -> tuple[set[int], list[str]]:
     """The indices of the training prompts that are in an evaluation set, and a line for each such set."""
     owners = [name for name, prompts in evals.items() for _ in prompts]
     held_out = [prompt.problem for prompts in evals.values() for prompt in prompts]

@@ -10,9 +10,11 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from cero.config.data import DataConfig, SourceOptions
+from cero.config.tasks import TaskRole
 from cero.data.files import open_file
 from cero.data.hub import open_folder, open_hub
-from cero.data.table import Table
+from cero.data.table import Table, fold
+from cero.data.task_rows import rows_of_task
 from cero.errors import UserError
 
 ARITHMETIC = "arithmetic"
@@ -33,6 +35,7 @@ class Source:
     options: SourceOptions
     held_out: bool = False
     pass_rate_column: str | None = None
+    role: TaskRole | None = None  # of the task that reads it
 
     @property
     def is_built_in(self) -> bool:
@@ -88,6 +91,12 @@ def refuse_options(source: Source, keys: Sequence[str], kind: str) -> None:
 
 
 def open_source(source: Source, wanted: Collection[str]) -> Table:
+    if source.role and source.role.column:
+        return rows_of_task(_opened(source, {*wanted, fold(source.role.column)}), source.role)
+    return _opened(source, wanted)
+
+
+def _opened(source: Source, wanted: Collection[str]) -> Table:
     location = source.location
     path = _path(location)
     splits = ("test", "validation") if source.held_out else ("train",)

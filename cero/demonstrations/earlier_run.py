@@ -57,6 +57,8 @@ def _sampled(folder: RunFolder, before: int | None, findings: Findings) -> Itera
         return
     try:
         config = yaml.safe_load((folder / files.CONFIG).read_bytes())
+        if config.get("tasks"):  # such a run has had the journal from its first step
+            return
         stated = config.get("reward", {})
         reward = RewardConfig(**{key: stated[key] for key in stated.keys() & RewardConfig.model_fields})
         problems = pq.read_table(folder / files.PROMPTS, columns=["text"])["text"].to_pylist()

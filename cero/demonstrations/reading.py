@@ -12,7 +12,7 @@ from cero.config import Config
 from cero.config.data import DataConfig
 from cero.data.overlap import find_overlap
 from cero.data.problems import counted
-from cero.data.sources import train_sources
+from cero.data.sources import Source, train_sources
 from cero.data.table import Table
 from cero.demonstrations.earlier_run import open_run
 from cero.demonstrations.example import Conversation, Demonstration, Demonstrations
@@ -34,23 +34,30 @@ def read_demonstrations(
     source: ModelSource,
     stage: Stage | None = None,
     evals: Mapping[str, Sequence[Prompt]] | None = None,
+    tasks: Mapping[str, tuple[Config, Stage | None]] | None = None,
 ) -> Demonstrations:
-    """No weights load. The prompts offer the tools of the `stage`, and are compared with the `evals`."""
+    """No weights load. The prompts offer the tools of the `stage`, and are compared with the `evals`.
+
+    An entry with the name of one of the `tasks` gets that task's wording and tools.
+    """
     entries = [config.sft.data] if isinstance(config.sft.data, str) else config.sft.data
     if not entries:
         raise UserError("there are no demonstrations to read. Set sft.data.")
-    encoder = Encoder(config, source, stage)
     examples, keys, notes, warnings = list[Demonstration](), list[str](), list[str](), list[str]()
     for entry in entries:
         findings = Findings()
         try:
-            found = _read(entry, config, encoder, findings)
+            ((name, rows),) = train_sources(DataConfig(train=[entry])).items()
+            own, own_stage = (tasks or {}).get(name, (config, stage))
+            found = _read(rows, own, Encoder(own, source, own_stage), findings)
         except UserError as error:  # the readers are those of `data.train`, and may say so
             cause = re.sub(r"^data\.train(: | )", "", str(error))
             raise type(error)(f"sft.data{' ' if cause.startswith('has ') else ': '}{cause}") from error
         examples += [example for _, example in found]
         keys += [conversation.key for conversation, _ in found]
         read = f"{counted(len(found), 'example')} ({findings.summary})"
+        if config.tasks:
+            read += f", worded as for the task {name}" if name in config.tasks else ", worded as for no task"
         overlap = _overlap([conversation for conversation, _ in found], evals or {})
         notes += [f"sft.data {entry}: {line}" for line in (read, *findings.notes)]
         warnings += [f"sft.data {entry}: {line}" for line in findings.warnings() + overlap]
@@ -75,9 +82,8 @@ def read_demonstrations(
 
 
 def _read(
-    entry: str, config: Config, encoder: Encoder, findings: Findings
+    source: Source, config: Config, encoder: Encoder, findings: Findings
 ) -> list[tuple[Conversation, Demonstration]]:
-    (source,) = train_sources(DataConfig(train=[entry])).values()
     if source.location == WORKED_SUMS:
         worked = worked_sums(config.data.arithmetic)
         table = Table(WORKED_SUMS, "built in", list(worked[0]), enumerate(worked, 1))

@@ -33,19 +33,37 @@ def evaluate(
     for (name, prompt), group in zip(named, groups, strict=True):
         by_set[name].append(group)
         rows.append({"set": name, **_row(collector, prompt, group)})
-    return score_groups(by_set, config), rows
+    owners = {name: prompt.problem.task for name, prompt in named}
+    return _with_tasks(score_groups(by_set, config), by_set, owners, config), rows
+
+
+def _with_tasks(
+    whole: Scores, sets: Mapping[str, Sequence[Group]], owners: Mapping[str, str], config: Config
+) -> Scores:
+    tasks = {
+        task: _scored(own_sets, own)
+        for task, own in config.by_task().items()
+        if task and (own_sets := {name: groups for name, groups in sets.items() if owners[name] == task})
+    }
+    if not tasks:
+        return whole
+    by_reward = any(scores["headline"] == "reward" for scores in tasks.values())
+    return {**whole, "headline": "reward" if by_reward else "accuracy", "tasks": tasks}
 
 
 def score_groups(sets: Mapping[str, Sequence[Group]], config: Config) -> Scores:
-    counts = {name: _counts(groups) for name, groups in sets.items()}
-    _require_scored_samples(counts)
+    _require_scored_samples({name: _counts(groups) for name, groups in sets.items()})
+    return _scored(sets, config)
+
+
+def _scored(sets: Mapping[str, Sequence[Group]], config: Config) -> Scores:
     successes = {name: [group.successes for group in groups] for name, groups in sets.items()}
     trials = {name: [group.trials for group in groups] for name, groups in sets.items()}
     verdicts = (verdict for groups in sets.values() for group in groups for verdict in group.verdicts)
     return {
         **with_rewards(score_sets(successes, config.eval.samples, trials), sets),
         "headline": headline_of(config.reward, verdicts),
-        "counts": counts,
+        "counts": {name: _counts(groups) for name, groups in sets.items()},
     }
 
 

@@ -14,12 +14,23 @@ def run_headline(rows: Sequence[Row]) -> Headline:
     return "reward" if any(row.get("headline") == "reward" for row in rows) else "accuracy"
 
 
+def of_task(rows: Sequence[Row], task: str) -> list[Row]:
+    """As if the run had had no other."""
+    return [
+        {"step": row.get("step"), "accuracy": accuracy(own["average"])["value"], **own}
+        for row in rows
+        if (own := row.get("tasks", {}).get(task))
+    ]
+
+
 def best_of(rows: Sequence[Row], name: str) -> int | None:
-    """The first of the best steps on a set, or on `average`.
+    """The first of the best steps on a set, on a task, or on `average`.
 
     Each evaluation is compared only with the best before it, since a step that once lost has no checkpoint left.
     """
     step, best = None, None
+    if own := of_task(rows, name.partition("/")[0]):
+        rows, name = own, name if "/" in name else "average"
     for count, row in enumerate(rows, 1):
         measures, headline = (
             row["sets"].get(name, row["average"] if name == "average" else None),
@@ -35,8 +46,14 @@ def before_and_after(rows: Sequence[Row], last_step: int, start: Row | None = No
     by_step = {row["step"]: _figures(row) for row in rows}
     ends = {"before": _figures(start) if start else by_step.get(0, {}), "after": by_step.get(last_step, {})}
     names = ("accuracy", "reward", "reward_parts", "eval_samples", "eval_failures")
-    return {"headline": run_headline(rows)} | {
-        f"{name}_{end}": figures.get(name) for name in names for end, figures in ends.items()
+    tasks = {
+        task: before_and_after(of_task(rows, task), last_step, *of_task([start or {}], task))
+        for task in sorted({task for row in rows for task in row.get("tasks", ())})
+    }
+    return {
+        "headline": run_headline(rows),
+        **{f"{name}_{end}": figures.get(name) for name in names for end, figures in ends.items()},
+        **({"tasks": tasks} if tasks else {}),
     }
 
 
@@ -55,6 +72,11 @@ def describe_progress(summary: Row) -> Iterator[str]:
         yield "Loss on held-out demonstrations: {sft_loss_before:.3f} before, {sft_loss_after:.3f} after.".format(
             **summary
         )
+    if "tasks" in summary:  # whose average says little
+        yield from (
+            f"{task}: {line}" for task, own in summary["tasks"].items() for line in describe_progress(own)
+        )
+        return
     of_accuracy, of_reward = [], []
     if None not in shares:
         of_accuracy = [f"Held-out accuracy: {_course(summary, 'accuracy', '.1%')}."]

@@ -31,6 +31,7 @@ class Scores(TypedDict):
     average: dict[str, Estimate]
     headline: NotRequired[Headline]
     counts: NotRequired[dict[str, Counts]]
+    tasks: NotRequired[dict[str, "Scores"]]  # each task's sets by themselves
 
 
 def pass_at_k(samples: int, successes: int, k: int) -> float:
@@ -92,6 +93,8 @@ def repeats_accuracy(reward: Any, share: Any, parts: Sized | None) -> bool:
 
 
 def format_scores(scores: Scores) -> str:
+    if "tasks" in scores:
+        return "\n".join(map(format_scores, scores["tasks"].values()))
     rows = [*scores["sets"].items(), *([("average", scores["average"])] if len(scores["sets"]) > 1 else [])]
     width, shown, lines = max(len(name) for name, _ in rows), _worth_showing(scores), []
     for name, row in rows:

@@ -8,8 +8,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from cero.collection.inputs import read_inputs, start_collector
-from cero.collection.task import open_task
+from cero.collection.inputs import start_collector
+from cero.collection.job import open_tasks, read_tasks
 from cero.config import Config
 from cero.errors import UserError
 from cero.evaluation.held_out import evaluate
@@ -34,11 +34,15 @@ def evaluate_model(
 
     `steps` are the step of a run's weights and the steps that the run expected, for rewards that ask.
     """
-    with open_screen(world.is_main), open_task(config, rewards, objects) as (config, grader, environment):
-        inputs = read_inputs(config, world, grader, eval_only=True, environment=environment)
+    with open_screen(world.is_main), open_tasks(config, rewards, objects) as (config, tasks):
+        inputs = read_tasks(config, world, tasks, eval_only=True)
+        if not inputs.data.evals:
+            raise UserError(
+                "no task has a set to be evaluated on. Set tasks.NAME.eval.sets, or in Python `eval_data`."
+            )
         folder = RunFolder(world.on_main(lambda: _new_folder(parent)))
         with divert_output(folder / LOGS / f"rank{world.rank}.log"):
-            collector = replace(start_collector(config, inputs, world, grader), max_steps=steps[1])
+            collector = replace(start_collector(config, inputs, world), max_steps=steps[1])
             try:
                 named = weights(inputs.source) if weights else inputs.source.load().state_dict()
                 collector.engine.wake((name, weight.to(world.device)) for name, weight in named.items())
@@ -48,7 +52,7 @@ def evaluate_model(
                 collector.engine.close()
         if world.is_main:
             settings = config.model_dump(
-                mode="json", include={"seed", "model", "eval", "reward", "environment"}
+                mode="json", include={"seed", "model", "eval", "reward", "environment", "tasks"}
             )
             folder.write_json("scores.json", {**scores, "config": settings})
             folder.write("samples.jsonl", json_lines(rows))

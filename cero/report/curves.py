@@ -43,6 +43,17 @@ def metric_curve(series: Series, metric: str) -> Curve | None:
     return _mean_curve(list(filter(None, lines)), series.finished)
 
 
+def task_share_curve(series: Series, task: str) -> Curve | None:
+    """The task's share of all rollouts so far."""
+    lines = []
+    for run in (run for run in series.runs if task in run.tasks):
+        sums = {name: np.nancumsum(run.metric(f"source/{name}/rollouts")) for name in run.tasks}
+        shares = sums[task] / sum(sums.values())
+        rows = [{"x": x, "y": y} for x, y in zip(run.metric("rollouts_used"), shares, strict=True)]
+        lines.append(_line(rows, "x", "y"))
+    return _mean_curve(list(filter(None, lines)), series.finished)
+
+
 def imitation_curve(series: Series, metric: str) -> Curve | None:
     """Against the passes over the demonstrations."""
     lines = [_line(run.imitation, "sft_epoch", metric) for run in series.runs]

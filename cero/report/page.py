@@ -17,6 +17,7 @@ from cero.report.curves import (
     imitation_curve,
     metric_curve,
     spending_curve,
+    task_share_curve,
 )
 from cero.report.faults import faults_of, names_in_metrics
 from cero.report.plots import Scale, plot
@@ -67,6 +68,10 @@ def _render(series: Sequence[Series], selections: Sequence[Selection]) -> str:
         series=series,
         **_held_out_rewards(series),
         **_episodes(series, selections),
+        task_plots={
+            task: _task_plots([one.of_task(task) for one in series if task in one.runs[0].tasks], task)
+            for task in sorted({task for one in series for task in one.runs[0].tasks})
+        },
         accuracy_plot=plot(series, accuracy_curve, SPENT, Scale("Held-out accuracy", "share"), "wide"),
         passing_plot=plot(
             series, partial(accuracy_curve, measure="passing"), SPENT, Scale("pass@k", "share"), "wide"
@@ -119,7 +124,7 @@ def _render(series: Sequence[Series], selections: Sequence[Selection]) -> str:
     )
 
 
-def _held_out_rewards(series: Sequence[Series]) -> dict[str, Any]:
+def _held_out_rewards(series: Sequence[Series], width: str = "wide") -> dict[str, Any]:
     """Left out where they only repeat the accuracy, which in turn is left out where it is 0 and means nothing."""
     evaluations = [each for one in series for run in one.runs for each in run.evaluations]
     leads = any(each.reward_leads for each in evaluations)
@@ -142,11 +147,25 @@ def _held_out_rewards(series: Sequence[Series]) -> dict[str, Any]:
     return {
         "reward_leads": leads,
         "shows_accuracy": not leads or any(each.average["value"] for each in evaluations),
-        "held_out_reward_plot": curves("reward", "wide") if leads or differs or len(parts) > 1 else None,
+        "held_out_reward_plot": curves("reward", width) if leads or differs or len(parts) > 1 else None,
         "held_out_part_plots": {
             m.removeprefix("reward/"): curves(m, "small") for m in parts if len(parts) > 1
         },
         "reward_tables": score_tables([one.measuring("reward") for one in series]),
+    }
+
+
+def _task_plots(series: Sequence[Series], task: str) -> dict[str, str | None]:
+    held_out = _held_out_rewards(series, "half")
+    accuracy = plot(series, accuracy_curve, SPENT, Scale("Held-out accuracy", "share"))
+    reward = partial(metric_curve, metric=f"source/{task}/reward_mean")
+    share = Scale("Share of the rollouts", "share", from_zero=True)
+    return {
+        "accuracy": accuracy if held_out["shows_accuracy"] else None,
+        "held_out_reward": held_out["held_out_reward_plot"],
+        "reward": plot(series, reward, SPENT, Scale("Mean reward", "plain")),
+        "share": plot(series, partial(task_share_curve, task=task), SPENT, share),
+        "length": _metric_plot(series, f"source/{task}/response_tokens_mean", "Tokens"),
     }
 
 

@@ -31,6 +31,7 @@ class Evaluation:
     rewards: dict[str, tuple[dict[str, Estimate], Estimate]] = field(default_factory=dict)
     reward_leads: bool = False  # since accuracy means nothing
     counts: dict[str, dict[str, Any]] = field(default_factory=dict)  # each set's samples, and those left out
+    tasks: dict[str, "Evaluation"] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Run:
     successes: Floats
     forecasts: Floats  # [group, 3] rollouts, successes and the pass rate that a learned prior predicted
     imitation: list[dict[str, Any]] = field(default_factory=list)  # the rows of sft.jsonl
+    tasks: Sequence[str] = ()
 
     @property
     def spent(self) -> int:
@@ -59,6 +61,12 @@ class Run:
             if reward in each.rewards
         ]
         return replace(self, evaluations=evaluations)
+
+    def of_task(self, task: str) -> "Run":
+        """With that task's evaluations alone."""
+        return replace(
+            self, evaluations=[each.tasks[task] for each in self.evaluations if task in each.tasks]
+        )
 
     def metric(self, name: str) -> Floats:
         """A value a step, NaN where the step has none."""
@@ -112,6 +120,7 @@ def _read_run(folder: RunFolder, name: str) -> Run:
         successes=successes,
         forecasts=forecasts,
         imitation=folder.read_rows(files.SFT),
+        tasks=list(identity["config"].get("tasks", ())),
     )
 
 
@@ -147,6 +156,7 @@ def _evaluation(row: Mapping[str, Any]) -> Evaluation:
         },
         reward_leads=row.get("headline") == "reward",
         counts=row.get("counts", {}),
+        tasks={task: _evaluation({**row, "tasks": {}, **own}) for task, own in row.get("tasks", {}).items()},
     )
 
 

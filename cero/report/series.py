@@ -40,6 +40,9 @@ class Series:
     def measuring(self, reward: str) -> "Series":
         return replace(self, runs=[run.measuring(reward) for run in self.runs])
 
+    def of_task(self, task: str) -> "Series":
+        return replace(self, runs=[run.of_task(task) for run in self.runs])
+
 
 def group_runs(runs: Sequence[Run]) -> list[Series]:
     groups: list[list[Run]] = []

@@ -57,7 +57,11 @@ def score_tables(series: Sequence[Series]) -> list[ScoreTable]:
     for one in series:
         if runs := _evaluated(one):
             settings, latest = runs[0].settings, runs[0].evaluations[-1]
-            functions = [settings.get(key) for key in WHAT_REWARDS if _is_reward(latest)]
+            keys = [
+                *WHAT_REWARDS,
+                *(key for key in settings if key.startswith("tasks.") and key.endswith(WHAT_REWARDS)),
+            ]
+            functions = [settings.get(key) for key in keys if _is_reward(latest)]
             key = settings["model.path"], frozenset(latest.sets), repr(functions)
             rivals.setdefault(key, []).append(one)
     tables = []

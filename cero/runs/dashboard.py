@@ -72,6 +72,8 @@ def evaluation_means(scores: Row) -> dict[str, float]:
 def evaluation_values(scores: Row) -> dict[str, float]:
     values = evaluation_means(scores)
     values |= {f"{name}/{m}": e["value"] for name, row in scores["sets"].items() for m, e in row.items()}
+    for task, own in scores.get("tasks", {}).items():
+        values |= {f"{task}/{measure}": value for measure, value in evaluation_means(own).items()}
     values |= {f"{name}/failed": counts["failed"] for name, counts in scores.get("counts", {}).items()}
     return {f"eval/{key}": value for key, value in values.items()}
 

@@ -15,6 +15,7 @@ from filelock import FileLock, Timeout
 from cero.compat.moved import todays_names
 from cero.config import Config
 from cero.config.loading import config_keys
+from cero.config.tasks import DEFINING
 from cero.errors import UserError
 from cero.records import Prompt
 from cero.runs.base_model import SHIPPED
@@ -42,9 +43,11 @@ FIXED = (
     "teacher.path",
     "teacher.top_tokens",
     "trainer.batch_rollouts",
+    "tasks",
+    "weight",
 )
 # A run that has only imitated so far has not used these, and may still be given any.
-OF_ROLLOUTS = ("allocator.", "teacher.", "trainer.batch_rollouts")
+OF_ROLLOUTS = ("allocator.", "teacher.", "trainer.batch_rollouts", "tasks", "weight")
 # These may rise, which extends the run.
 LENGTH = ("allocator.epochs", "allocator.budget")
 DASHBOARDS = ("wandb.", "tensorboard.", "mlflow.")
@@ -119,7 +122,7 @@ def saved_identity(folder: RunFolder) -> dict[str, Any] | None:
 def describe_run(
     config: Config, prompts: Sequence[Prompt], budget: int, ranks: int, dtype: str, sft_digest: str = ""
 ) -> dict[str, Any]:
-    rows = hashlib.sha256()
+    rows, firsts = hashlib.sha256(), {prompt.problem.task: prompt.problem for prompt in reversed(prompts)}
     for row in filter(None, (prompt.problem.row for prompt in prompts)):
         columns = {
             name: value for name, value in row.columns.items() if name != TYPES
@@ -134,7 +137,7 @@ def describe_run(
         "facts": {
             "prompts": len(prompts),
             "data_digest": data_digest(prompts),
-            **({"rows_digest": rows.hexdigest()[:16]} if prompts and prompts[0].problem.row else {}),
+            **({"rows_digest": rows.hexdigest()[:16]} if any(first.row for first in firsts.values()) else {}),
             **({"sft_digest": sft_digest} if sft_digest else {}),
             "budget": budget,
             "ranks": ranks,
@@ -176,11 +179,10 @@ def reconcile(folder: RunFolder, now: dict[str, Any]) -> dict[str, Any]:
     ]
     if (ranks := before["facts"]["ranks"]) != now["facts"]["ranks"]:
         allowed.append(f"the number of ranks was {ranks} and is now {now['facts']['ranks']}")
-    for key, _ in config_keys():
-        was, value = (reduce(getattr, key.split("."), config) for config in (old, new))
+    for task, key, was, value in _settings(old, new):
         if was != value and not key.startswith(FREE + OF_ROLLOUTS * only_imitated):
             is_fixed = key.startswith(FIXED) and not (grown and key in LENGTH)
-            (refused if is_fixed else allowed).append(f"{key} was {was!r} and is now {value!r}")
+            (refused if is_fixed else allowed).append(f"{task}{key} was {was!r} and is now {value!r}")
     if refused:
         raise UserError(
             f"the run in {folder.path} cannot go on with these changes:\n  " + "\n  ".join(refused) + "\n"
@@ -203,3 +205,21 @@ def reconcile(folder: RunFolder, now: dict[str, Any]) -> dict[str, Any]:
         SHIPPED: before.get(SHIPPED, False),
         TYPED: before.get(TYPED, False),
     }
+
+
+def _settings(old: Config, new: Config) -> Iterator[tuple[str, str, Any, Any]]:
+    """Each key's two values, after what stands before the key if it is a task's."""
+
+    def values(key: str, *configs: Config) -> list[Any]:
+        return [reduce(getattr, key.split("."), config) for config in configs]
+
+    yield "", "tasks", list(old.tasks), list(new.tasks)
+    shared = {key: values(key, old, new) for key, _ in config_keys() if key != "tasks"}
+    yield from (("", key, was, value) for key, (was, value) in shared.items())
+    before, now = old.by_task(), new.by_task()
+    for name in filter(new.tasks.__contains__, old.tasks):
+        yield f"tasks.{name}.", "weight", old.tasks[name].weight, new.tasks[name].weight
+        for key in (key for key in shared if key.partition(".")[0] in DEFINING):
+            was, value = values(key, before[name], now[name])
+            if [was, value] != shared[key]:
+                yield f"tasks.{name}.", key, was, value

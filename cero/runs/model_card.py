@@ -73,11 +73,14 @@ def _scores(config: Config, run: RunFolder, state: Row) -> list[str]:
     if (after := by_step.get(state["step"])) is None:
         return ["These weights were not evaluated."]
     lines = ["| Set | Measure | Before training | This model |", "| --- | --- | --- | --- |"]
+    headlines = {
+        name: own.get("headline") for own in (after, *after.get("tasks", {}).values()) for name in own["sets"]
+    }
     for name, measures in after["sets"].items():
         earlier = before["sets"].get(name, {}) if before else {}
         shares = [measure for measure in measures if not measure.startswith(REWARD)]
         says_more = REWARD in measures and abs(measures[REWARD]["value"] - accuracy(measures)["value"]) > 1e-9
-        if after.get("headline") == "reward":
+        if headlines[name] == "reward":
             shown = [REWARD, *shares[:1] * bool(accuracy(measures)["value"])]
         else:
             shown = [shares[0], shares[-1], *[REWARD] * says_more]

@@ -22,8 +22,15 @@ PATH_IN_TEXT = re.compile(r"(?<![\w<>/)\]}])(?:~[\w.-]*|\.\.?|/[\w.-]+)(?:/[\w.@
 def public_settings(config: Config) -> dict[str, Any]:
     note_credentials_in_variables()
     settings = {name: part for name, part in config.model_dump(mode="json").items() if name not in LEFT_OUT}
-    settings["data"] |= masked({"options": {name: settings["data"][name] for name in FREE_TEXT}})["options"]
-    tools = settings["environment"]["tools"]
+    tasks = {name: _public_part(own) for name, own in settings.pop("tasks").items()}
+    return ({"tasks": tasks} if tasks else {}) | _public_part(settings)
+
+
+def _public_part(settings: dict[str, Any]) -> dict[str, Any]:
+    """The top level, or a task."""
+    free = {name: value for name, value in settings["data"].items() if name in FREE_TEXT}
+    settings["data"] |= masked({"options": free})["options"]
+    tools = settings["environment"].get("tools", [])
     tools[:] = [tool if isinstance(tool, str) else "<an MCP server>" for tool in tools]
     return _public("", settings)
 

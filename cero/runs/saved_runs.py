@@ -127,7 +127,7 @@ def evaluation_job(
     if is_adapter_folder(model):
         config = with_adapter_resolved(config)
         weights = partial(adapted_weights, config)
-    if not config.eval.sets:
+    if not (config.eval.sets or config.tasks):
         config = build_config(config.model_dump(), [f"eval.sets={','.join(BENCHMARKS)}"])
     if run is None:
         return EvaluationJob(config, Path("runs/evaluations"), weights)

@@ -21,11 +21,16 @@ OF_STAGES = ("sft_step", "imitating", "rewards_began", "findings", "fingerprints
 
 class RunState:
     def __init__(
-        self, allocator: Allocator, prompts: int, batch_rollouts: int, config: Config | None = None
+        self,
+        allocator: Allocator,
+        prompts: int,
+        batch_rollouts: int,
+        config: Config | None = None,
+        tasks: Sequence[int] | None = None,
     ) -> None:
-        """Without `config`, the run has no stage before the rewards."""
+        """Without `config`, the run has no stage before the rewards. `tasks` is each prompt's, by number."""
         self.allocator = allocator
-        self.batcher = Batcher(allocator, prompts, batch_rollouts)
+        self.batcher = Batcher(allocator, prompts, batch_rollouts, tasks)
         self.buffer = self.batcher.buffer
         self.carried = CarriedGroups()
         self.sft_step, self.imitating = 0, bool(config and config.sft.data)

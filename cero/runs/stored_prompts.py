@@ -29,6 +29,7 @@ from cero.runtime.run_folder import INPUTS, RunFolder
 
 STORE = f"{INPUTS}/prompt_tokens.parquet"
 ARROW = "__arrow__"  # marks a cell that JSON cannot hold, such as a Parquet file's date or decimal
+Offers = Mapping[str, ToolOffer | None]  # by task
 PROBE = "Größe: 12345 + x²,\n\n  isn't it?"  # shows how a tokenizer splits and normalises
 logger = logging.getLogger("cero")
 
@@ -39,11 +40,11 @@ class Begun:
     date: str | None = None  # that they show, and so must the run's evaluations and episodes
 
     def dated(self, config: Config) -> Config:
-        return with_date(config, self.date) if self.date else config
+        return with_date(config, self.date) if self.date and not config.data.date else config
 
 
 def begun_prompts(
-    config: Config, folder: RunFolder, before: Mapping[str, Any] | None, offer: ToolOffer | None
+    config: Config, folder: RunFolder, before: Mapping[str, Any] | None, offers: Offers
 ) -> Begun:
     """`before` is the identity of the run that goes on."""
     if before is None or not before["facts"]["prompts"]:
@@ -51,12 +52,12 @@ def begun_prompts(
     began = before["config"]["data"].get("date")
     date = config.data.date or began
     tokenizer = open_model(config.model).tokenizer
-    label = _label(config, tokenizer, offer, before["facts"]["data_digest"])
+    label = _label(config, tokenizer, offers, before["facts"]["data_digest"])
     if date == began and (table := _stored(folder, label)):
         prompts = [_prompt(**row) for batch in table.to_batches(BATCH_ROWS) for row in batch.to_pylist()]
         logger.info("The run goes on with the %s prompts that it has stored.", f"{len(prompts):,}")
         return Begun(prompts, date)
-    if older := older_prompts(Begun(date=date).dated(config), folder, before, tokenizer, offer):
+    if older := older_prompts(Begun(date=date).dated(config), folder, before, tokenizer, offers.get("")):
         logger.info(
             "An earlier release began this run, so it goes on with its %s prompts as they were read then.",
             f"{len(older[0]):,}",
@@ -66,12 +67,12 @@ def begun_prompts(
 
 
 def store_prompts(
-    config: Config, folder: RunFolder, prompts: Sequence[Prompt], tokenizer: Any, offer: ToolOffer | None
+    config: Config, folder: RunFolder, prompts: Sequence[Prompt], tokenizer: Any, offers: Offers
 ) -> None:
     """For the prompts that `reconcile` has accepted. It writes only if the folder lacks them."""
     if not prompts:
         return
-    label = _label(config, tokenizer, offer, data_digest(prompts))
+    label = _label(config, tokenizer, offers, data_digest(prompts))
     if _stored(folder, label):
         return
     columns = {
@@ -84,7 +85,15 @@ def store_prompts(
     folder.write(STORE, sink.getvalue().to_pybytes())
 
 
-def _label(config: Config, tokenizer: Any, offer: ToolOffer | None, digest: str) -> str:
+def _label(config: Config, tokenizer: Any, offers: Offers, digest: str) -> str:
+    labels = {
+        name: _task_label(own, tokenizer, offers[name], digest) for name, own in config.by_task().items()
+    }
+    stated = {name: [labels[name], task.column, task.data.get("date")] for name, task in config.tasks.items()}
+    return hashlib.sha256(json.dumps(stated).encode()).hexdigest() if stated else labels[""]
+
+
+def _task_label(config: Config, tokenizer: Any, offer: ToolOffer | None, digest: str) -> str:
     """Settings at their defaults are left out, so that a later release may add more."""
     reward = config.reward
     made_from = [

@@ -17,6 +17,8 @@ import pyarrow.parquet as pq
 from tqdm import tqdm
 
 from cero.allocation import Plan
+from cero.collection.inputs import TaskInputs
+from cero.collection.job import about
 from cero.config import Config
 from cero.environment.stage import Stage
 from cero.evaluation.progress import after_a_stage, before_and_after, best_of
@@ -59,12 +61,18 @@ class Tracker:
         on_step: Callable[..., object] | None = None,
         called_by_group: Sequence[str] = (),
         stage: Stage | None = None,
+        tasks: Mapping[str, TaskInputs] | None = None,
     ) -> None:
-        """`wandb` may be any dashboard, or several as one."""
-        self._on_step, self._collapsed, self._stage = on_step, False, stage
-        self._health = config and HealthCheck(
-            config, lambda rollout: self._shown(rollout)[-HEALTH_CHARACTERS:], called_by_group
-        )
+        """`wandb` may be any dashboard, or several as one. `tasks` takes the place of the two before it."""
+        self._on_step, self._collapsed = on_step, False
+        self._stages = {name: task.inputs.stage for name, task in tasks.items()} if tasks else {"": stage}
+        watched = {name: (task.config, task.grader.called_by_group) for name, task in (tasks or {}).items()}
+        self._health = {
+            name: HealthCheck(own, lambda rollout: self._shown(rollout)[-HEALTH_CHARACTERS:], by_group)
+            for name, (own, by_group) in (
+                watched or ({"": (config, list(called_by_group))} if config else {})
+            ).items()
+        }
         self._keep_best = config and config.checkpoint.keep_best
         self._folder, self._state, self._prompts, self._source = folder, state, prompts, source
         self._screen, self._dashboard = screen, wandb
@@ -87,14 +95,17 @@ class Tracker:
             problem = self._prompts[index].problem
             samples.append(self._sample(index, group))
             self._samples.append({"problem": problem.text} | {name: samples[-1][name] for name in IN_WANDB})
-        if self._health:
-            self._health.add(groups, by_rewards=bool(self._state.rewards_began))
-            self._warn_if_idle()  # under dapo, a step may never come
         self._folder.append(files.HISTORY, "".join(history))
         self._folder.append(files.SAMPLES, json_lines(samples))
-        prompts, state = [self._prompts[index] for index in plan.prompts.tolist()], self._state
-        won = success_rows(state.step + 1, prompts, groups, self._source, self._stage, state.allocator.budget)
-        self._folder.append(files.SUCCESSES, json_lines(won))
+        state, planned = self._state, [self._prompts[index] for index in plan.prompts.tolist()]
+        for task, stage in self._stages.items():
+            places = [place for place, prompt in enumerate(planned) if prompt.problem.task == task]
+            prompts, own = [planned[place] for place in places], [groups[place] for place in places]
+            won = success_rows(state.step + 1, prompts, own, self._source, stage, state.allocator.budget)
+            self._folder.append(files.SUCCESSES, json_lines(won))
+            if task in self._health:
+                self._health[task].add(own, by_rewards=bool(state.rewards_began))
+        self._warn_if_idle()  # under dapo, a step may never come
 
     def last_groups(self, prompts: Sequence[int], groups: Sequence[Group]) -> None:
         """Those that stop the run. They are written after its checkpoint, so a resume drops them."""
@@ -266,17 +277,18 @@ class Tracker:
     def _sample(self, index: int, group: Group) -> dict[str, Any]:
         problem = self._prompts[index].problem
         where = {"step": self._state.step + 1, "prompt_index": index}
-        texts = {"prompt": shorten(problem.text), "gold": shorten(problem.gold)}
+        texts = {"task": problem.task} if problem.task else {}
+        texts |= {"prompt": shorten(problem.text), "gold": shorten(problem.gold)}
         return where | texts | group_sample(group, self._shown)
 
     def _shown(self, rollout: Rollout) -> str:
         return shorten(rollout.text(self._source.decode))
 
     def _warn_if_idle(self, *, last_chance: bool = False) -> None:
-        for warning in (
-            self._health.warnings(self._state.step, last_chance=last_chance) if self._health else ()
-        ):
-            logger.warning("%s", warning)
+        for task, health in self._health.items():
+            with about(task):
+                for warning in health.warnings(self._state.step, last_chance=last_chance):
+                    logger.warning("%s", warning)
 
     def _rewind(self) -> None:
         """Drops what was written after the checkpoint, since those steps are about to happen again."""
@@ -305,7 +317,7 @@ class Tracker:
         return len(line) + 1
 
     def _write_prompts(self) -> None:
-        names = ("id", "text", "gold")
+        names = ("id", "text", "gold", *["task"] * any(self._stages))
         columns = {name: [getattr(prompt.problem, name) for prompt in self._prompts] for name in names}
         sink = io.BytesIO()
         pq.write_table(pa.table({**columns, **self._state.allocator.prompt_columns()}), sink)

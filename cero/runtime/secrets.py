@@ -13,6 +13,7 @@ from cero.errors import UserError
 from cero.runtime.scrubbing import scrub_from_now_on
 
 HOLDERS = ("tools", "agent", "options")  # the config keys whose values are handed on to other programs
+TASKS = "tasks"  # the config key under which each name has holders of its own
 PRINTS = "masked_values"  # where run.json keeps the `value_prints`
 MASK = re.compile(r"<secret:(\w+)>")
 # A mask, a row's column, or nothing.
@@ -84,7 +85,7 @@ def _revealed(value: Any) -> Any:
     return MASK.sub(lambda mask: os.environ[mask[1]], value) if isinstance(value, str) else value
 
 
-def _masked(settings: Any, hidden: dict[str, str]) -> Any:
+def _masked(settings: Any, hidden: dict[str, str], task: str = "") -> Any:
     """Notes in `hidden` what each new mask stands for."""
     if not isinstance(settings, Mapping):
         return settings
@@ -93,7 +94,7 @@ def _masked(settings: Any, hidden: dict[str, str]) -> Any:
         def hide(name: str, secret: str) -> str:
             if ALREADY_MASKED.fullmatch(secret):
                 return secret
-            stem = "_".join(["CERO", holder, *re.findall(r"[A-Za-z\d]+", name)]).upper()
+            stem = "_".join(["CERO", *re.findall(r"[A-Za-z\d]+", f"{task} {holder} {name}")]).upper()
             taken = {*hidden, *MASK.findall(repr(value))}
             hidden[variable := next(each for each in _numbered(stem) if each not in taken)] = secret
             return f"<secret:{variable}>"
@@ -104,9 +105,12 @@ def _masked(settings: Any, hidden: dict[str, str]) -> Any:
             return [each if isinstance(each, str) else _walked("", each, hide) for each in value]
         return _walked("", value, hide)
 
-    return {
-        key: held(key, value) if key in HOLDERS else _masked(value, hidden) for key, value in settings.items()
-    }
+    def part(key: str, value: Any) -> Any:
+        if key == TASKS and isinstance(value, Mapping):  # or one task's server could get another's key
+            return {name: _masked(own, hidden, f"task {name}") for name, own in value.items()}
+        return held(key, value) if key in HOLDERS else _masked(value, hidden, task)
+
+    return {key: part(key, value) for key, value in settings.items()}
 
 
 def _numbered(stem: str) -> Iterator[str]:

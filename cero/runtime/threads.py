@@ -98,15 +98,17 @@ class ThisThread(OwnThread):
         self._queued: SimpleQueue[Job] = SimpleQueue()
         self._late: Job | None = None
         self._is_main = threading.current_thread() is threading.main_thread()  # no other handles signals
+        # Each task's environment makes one, and the first serves them all.
+        self._first: ThisThread = getattr(_here, "thread", None) or self
         if self._is_main:
-            signal.signal(INTERRUPT, self._interrupt)
-        _here.thread = self
+            signal.signal(INTERRUPT, self._first._interrupt)
+        _here.thread = self._first
 
     def submit(self, job: Job) -> None:
-        self._queued.put(job)
+        self._first._queued.put(job)
 
     def give_up(self, job: Job) -> None:
-        self._late = job
+        self._first._late = job
         if self._is_main:
             signal.pthread_kill(threading.main_thread().ident or 0, INTERRUPT)
 

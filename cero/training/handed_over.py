@@ -34,18 +34,25 @@ def name_of(function: Any) -> str:
     return getattr(getattr(function, "func", function), "__name__", type(function).__name__).strip("<>")
 
 
+def object_name(given: Any, task: str) -> str:
+    """In the config. Two tasks' functions may have one name, as lambdas do."""
+    return f"{FROM_PYTHON}{task}{':' * bool(task)}{name_of(given)}"
+
+
 def named_environment(
-    tools: Sequence[Any] | None, factory: Any, agent: Any = None
+    tools: Sequence[Any] | None, factory: Any, agent: Any = None, *, task: str = ""
 ) -> tuple[list[str], dict[str, Any]]:
     """The overrides that name them, and those that are objects by the names that they got."""
     objects: dict[str, Any] = {}
 
-    def named(given: Any, argument: str) -> Any:
+    def named(given: Any, argument: str, task: str = task) -> Any:
+        if given and isinstance(given, Mapping) and argument == "environment":  # TRL's dict of factories
+            return {name: named(each, argument, name) for name, each in given.items()}
         if isinstance(given, str) or (isinstance(given, Mapping) and argument != "environment"):
             return given
         if not callable(given):
             raise UserError(f"{argument} has {given!r:.60}. Give {KINDS[argument]}.")
-        path = FROM_PYTHON + name_of(given)
+        path = object_name(given, task)
         objects[path := path + f"_{len(objects) + 1}" * (path in objects)] = given
         return path
 

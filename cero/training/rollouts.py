@@ -2,8 +2,9 @@
 
 import logging
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import groupby
 
 from cero.allocation import Plan
@@ -31,7 +32,12 @@ class Rollouts:
     state: RunState
     collector: Collector
     tracker: Tracker | None
-    _failures_in_a_row: int = 0
+    _failures_in_a_row: Counter[str] = field(default_factory=Counter)  # by task
+
+    def __post_init__(self) -> None:
+        self._most_failures = {
+            name: own.environment.max_failures for name, own in self.config.by_task().items()
+        }
 
     def take(self, wanted: int) -> Iterator[tuple[Plan, list[Group]]]:
         """About `wanted` rollouts. The allocator must observe each plan before the next is taken."""
@@ -99,7 +105,11 @@ class Rollouts:
         sampling = Sampling(settings.max_new_tokens, settings.temperature)
         groups, costs = self.collector.collect(orders, sampling, step=state.step, enough=enough)
         try:
-            self._require_a_working_environment([group for group in groups if group.verdicts])
+            for task in self._most_failures:
+                own = (
+                    g for order, g in zip(orders, groups, strict=True) if order.prompt.problem.task == task
+                )
+                self._require_a_working_environment([group for group in own if group.verdicts], task)
         except BrokenEnvironmentError:
             if self.tracker:
                 self.tracker.last_groups([flight.prompt for flight in flights], groups)
@@ -107,20 +117,22 @@ class Rollouts:
         state.buffer.tally.add(**costs)
         return groups
 
-    def _require_a_working_environment(self, groups: Sequence[Group]) -> None:
+    def _require_a_working_environment(self, groups: Sequence[Group], task: str) -> None:
+        environment, in_a_row = (
+            f"environment of the task {task}" if task else "environment",
+            self._failures_in_a_row,
+        )
         failures = [rollout.failure for group in groups for rollout in group.rollouts]
         for failure in failures:
-            self._failures_in_a_row = self._failures_in_a_row + 1 if failure else 0
-            if self._failures_in_a_row >= min(
-                self.config.environment.max_failures, self.state.allocator.budget
-            ):
+            in_a_row[task] = in_a_row[task] + 1 if failure else 0
+            if in_a_row[task] >= min(self._most_failures[task], self.state.allocator.budget):
                 raise BrokenEnvironmentError(
-                    f"the environment failed in {self._failures_in_a_row} episodes in a row "
+                    f"the {environment} failed in {in_a_row[task]} episodes in a row "
                     f"(environment.max_failures). The last failure: {failure}"
                 )
         if causes := list(filter(None, failures)):
             logging.getLogger("cero").warning(
-                f"The environment failed in {len(causes):,} of {len(failures):,} episodes, which are left out: "
+                f"The {environment} failed in {len(causes):,} of {len(failures):,} episodes, which are left out: "
                 + causes[0]
             )
 
@@ -131,7 +143,9 @@ class Rollouts:
             group.response_tokens / len(group.rollouts) for group in groups
         ]
         state.epoch = plan.epoch if groups else state.epoch
-        state.buffer.note_sources([self.prompts[index].problem.source for index in plan.prompts], groups)
+        problems = [self.prompts[index].problem for index in plan.prompts]
+        state.buffer.note_sources([problem.source for problem in problems], groups)
+        state.buffer.note_sources([problem.task for problem in problems], groups)
         if plan.predicted is not None:
             state.buffer.note_predictions(plan.predicted.tolist(), groups)
         if self.tracker:

@@ -7,14 +7,15 @@ from dataclasses import replace
 from typing import Any
 
 from cero.checks.preparation import new_allocator as new_allocator
-from cero.checks.preparation import prepare
-from cero.checks.rewards import introduce_rewards, offer_tools_as_begun
+from cero.checks.preparation import prepare_tasks
+from cero.checks.rewards import introduce_tasks, offer_tools_as_begun
 from cero.checks.room import describe_passes, require_disk, require_memory
 from cero.checks.stages import TEACHER, require_same_models, teacher_if_it_leads
 from cero.collection.inputs import start_collector
-from cero.collection.task import open_task, tool_offer
+from cero.collection.job import open_tasks, tool_offers
 from cero.config import Config
 from cero.config.yaml_text import dump_yaml
+from cero.data.joining import task_numbers
 from cero.errors import BrokenEnvironmentError, RewardError
 from cero.evaluation.progress import describe_progress
 from cero.learner.grpo import Learner
@@ -55,10 +56,10 @@ def train(
         screen = stack.enter_context(open_screen(world.is_main))
         world.on_main(lambda: stack.enter_context(lock_folder(folder)))
         aloud = stack.enter_context(divert_output(folder / files.LOGS / f"rank{world.rank}.log"))
-        config, grader, environment = stack.enter_context(open_task(config, rewards, objects))
-        offer_tools_as_begun(environment, world.on_main(lambda: saved_identity(folder)))
+        config, tasks = stack.enter_context(open_tasks(config, rewards, objects))
+        offer_tools_as_begun(tasks, world.on_main(lambda: saved_identity(folder)))
 
-        prepared = prepare(config, world, grader, folder, world.size, environment)
+        prepared = prepare_tasks(config, world, tasks, folder, world.size)
         inputs, identity, prompts = prepared.inputs, prepared.identity, prepared.inputs.data.train
         if prepared.finished:
             logger.info(
@@ -68,11 +69,12 @@ def train(
             )
             _announce(prepared.finished, folder)
             return prepared.finished
-        identity |= world.on_main(lambda: introduce_rewards(config, grader, saved_identity(folder), objects))
+        identity |= world.on_main(lambda: introduce_tasks(tasks, saved_identity(folder), objects))
         world.on_main(
             lambda: require_disk(config, inputs.source, folder, prepared.allocator.budget, prepared.sft_steps)
         )
-        state = RunState(prepared.allocator, len(prompts), config.trainer.batch_rollouts, config)
+        numbers = task_numbers(config, prompts)
+        state = RunState(prepared.allocator, len(prompts), config.trainer.batch_rollouts, config, numbers)
         checkpoints = Checkpoints(folder / files.CHECKPOINTS, config.checkpoint.keep, world)
         checkpoint = checkpoints.newest_whole()
         world.on_main(lambda: require_same_base(checkpoint, config, inputs.source))
@@ -84,7 +86,7 @@ def train(
         require_memory(config, replace(inputs, context=prepared.longest), world.size, world.device, teacher)
         tracker = None
         if world.is_main:
-            store_prompts(config, folder, prompts, inputs.source.tokenizer, tool_offer(environment))
+            store_prompts(config, folder, prompts, inputs.source.tokenizer, tool_offers(tasks))
             folder.write_json(files.IDENTITY, identity)
             folder.write(files.CONFIG, dump_yaml(identity["config"]))
             boards = AllDashboards(config, folder.path, identity["id"])
@@ -98,8 +100,7 @@ def train(
                 boards,
                 config,
                 on_step and aloud()(on_step),
-                grader.called_by_group,
-                inputs.stage,
+                tasks=inputs.tasks,
             )
             stack.callback(tracker.close)
 
@@ -108,7 +109,7 @@ def train(
             f"{inputs.engine_name} and DeepSpeed on {world.size} × {world.device.type}. Logs: {folder / files.LOGS}"
         )
         logger.info("%s", describe_passes(inputs.source))
-        collector = start_collector(config, inputs, world, grader)  # first: vLLM sizes itself on a free GPU
+        collector = start_collector(config, inputs, world)  # first: vLLM sizes itself on a free GPU
         collector = replace(collector, max_steps=config.expected_steps(state.allocator.budget))
         stack.push(_unless_a_rank_failed(collector.engine.close, world))
         learner = Learner(config, inputs.source, world)

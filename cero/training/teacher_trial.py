@@ -13,7 +13,9 @@ import torch
 from cero.checks.memory import GIB, kv_bytes_a_token
 from cero.collection.collector import Collector, Order
 from cero.collection.inputs import Inputs, collector_on
+from cero.collection.job import about
 from cero.config import Config
+from cero.data.joining import set_name
 from cero.evaluation.rewards import headline_of
 from cero.learner.loading import Passes
 from cero.models.source import ModelSource
@@ -49,7 +51,15 @@ def compare_with_the_student(
     gc.collect()
     torch.cuda.empty_cache()
     resync()
-    return _judged(config, [pair for pair in zip(theirs, ours, strict=True) if all(g.trials for g in pair)])
+    found: dict[str, float] = {}
+    for task, own in config.by_task().items():
+        pairs = [
+            pair for prompt, *pair in zip(prompts, theirs, ours, strict=True) if prompt.problem.task == task
+        ]
+        with about(task):
+            judged = _judged(own, [pair for pair in pairs if all(g.trials for g in pair)]) if pairs else {}
+        found |= {set_name(task, name): value for name, value in judged.items()}
+    return found
 
 
 def _teachers_groups(
@@ -79,16 +89,15 @@ def _teachers_groups(
     model = passes.load(packed=False)
     placed = passes.frozen(model)
     engine = TransformersEngine(rollout, teacher, world.device, model)
-    collector = collector_on(
-        engine, config.model_copy(update={"rollout": rollout}), inputs, world, student.grader
-    )
+    lone = None if inputs.tasks else student.grader
+    collector = collector_on(engine, config.model_copy(update={"rollout": rollout}), inputs, world, lone)
     groups, _ = replace(collector, max_steps=student.max_steps).collect(orders, sampling)
     engine.close()
     placed.close()
     return groups
 
 
-def _judged(config: Config, pairs: list[tuple[Group, Group]]) -> dict[str, float]:
+def _judged(config: Config, pairs: list[list[Group]]) -> dict[str, float]:
     if not pairs:
         logger.warning(
             "The teacher could not be compared with the student: no held-out problem got a reward."

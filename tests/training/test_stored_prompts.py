@@ -71,7 +71,9 @@ def start(*overrides, run="maths"):
     with open_task(config, rewards) as (config, grader, environment):
         prepared = prepare(config, World.alone(), grader, folder, 1, environment)
         inputs = prepared.inputs
-        store_prompts(config, folder, inputs.data.train, inputs.source.tokenizer, tool_offer(environment))
+        store_prompts(
+            config, folder, inputs.data.train, inputs.source.tokenizer, {"": tool_offer(environment)}
+        )
     folder.write_json(IDENTITY, prepared.identity)
     folder.write_json(SUMMARY, {"stopped_by": "allocator", "budget": prepared.allocator.budget, "steps": 1})
     return inputs
