@@ -8,7 +8,7 @@ from typing import Any, Self
 from pydantic import Field, model_validator
 
 from cero.config.data import SourceOptions
-from cero.config.environment import EnvironmentConfig
+from cero.config.environment import NOT_FOR_AGENTS, EnvironmentConfig
 from cero.config.section import Section, merged
 
 NAME = re.compile(r"[\w-]+")
@@ -56,9 +56,16 @@ class TaskConfig(Section):
             shared = top.get(name, {})
             inherited = {k: v for k, v in shared.items() if k not in defining or self.inherits(name, k)}
             sections[name] = merged(inherited, stated.get(name, {}))
-        if not any(map(sections["environment"].get, PLAYERS)):  # the shared limits are for the other tasks
-            sections["environment"] = self.environment
-        return sections
+        return sections | {"environment": self._fitting(sections["environment"])}
+
+    def _fitting(self, environment: dict[str, Any]) -> dict[str, Any]:
+        """Without the inherited keys that only another kind of task can use."""
+        if not any(map(environment.get, PLAYERS)):
+            return self.environment
+        unfit = NOT_FOR_AGENTS if environment.get("agent") else ("endpoint",)
+        return {
+            key: value for key, value in environment.items() if key not in unfit or key in self.environment
+        }
 
     def inherits(self, section: str, key: str) -> bool:
         """Of a defining key."""

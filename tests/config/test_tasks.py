@@ -34,6 +34,14 @@ def test_a_saved_config_gives_the_same_tasks_and_still_passes_on_a_later_overrid
     assert list(build_config(saved, ["tasks.maths=null"]).tasks) == ["game"]
 
 
+def test_an_agent_and_a_game_each_inherit_only_what_they_can_use():
+    shared = ["environment.thread=main", "environment.endpoint.max_body_mib=2"]
+    config = load_config("tiny.yaml", [GAME, "tasks.agent.environment.agent=m:solve", *shared])
+    agent, game = (own.environment for own in config.by_task().values())
+    assert (agent.thread, agent.endpoint.max_body_mib, agent.max_turns) == ("own", 2, 256)
+    assert (game.thread, game.endpoint.max_body_mib, game.max_turns) == ("main", 16, 8)
+
+
 def test_a_run_without_tasks_is_one_task():
     config = load_config("tiny.yaml")
     assert config.by_task() == {"": config} and config.task_weights is None

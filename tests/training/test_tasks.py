@@ -7,6 +7,7 @@ import signal
 import pyarrow.parquet as pq
 import pytest
 import yaml
+from openai import AsyncOpenAI
 
 import cero
 from cero.checks.dry_run import dry_run
@@ -16,6 +17,7 @@ from cero.config.loading import as_overrides, build_config
 from cero.data import prepare as reading
 from cero.errors import TrainingError, UserError
 from scripts.kill_test import differences
+from tests.agents.second_opinion import solve
 from tests.commands import ROOT, rows
 
 pytestmark = pytest.mark.engines
@@ -202,6 +204,37 @@ def test_a_dict_of_factories_goes_by_the_environment_column(world, tmp_path):
             cero.train(
                 "tiny.yaml", data=faulty, environment=factories, overrides={"output_dir": tmp_path / "bad"}
             )
+
+
+def test_two_agents_train_beside_a_game_and_plain_sums(world, tmp_path):
+    async def scoring(base_url, api_key, model, prompt) -> float:
+        async with AsyncOpenAI(base_url=base_url, api_key=api_key) as client:
+            reply = await client.chat.completions.create(
+                model=model, messages=[{"role": "user", "content": prompt}]
+            )
+        return 100.5 + len(reply.choices[0].message.content)
+
+    others = three_tasks()
+    tasks = {"right": others["right"], "game": others["game"]}
+    tasks |= {
+        name: {"data": SUMS[2:], "eval_data": SUMS[:2], "agent": own}
+        for name, own in (("scoring", scoring), ("answering", solve))
+    }
+    overrides = {
+        "data.max_prompt_tokens": 64,
+        "allocator.name": "uniform",
+        "allocator.group_size": 2,
+        "allocator.budget": 76,
+    }
+    result = go(tmp_path, tasks, **overrides)
+    samples = rows(tmp_path, "samples.jsonl")
+    assert {sample["task"] for sample in samples} == set(tasks)
+    assert all((sample["reward"] > 100) == (sample["task"] == "scoring") for sample in samples)
+    assert all(step["logprob_gap"] < 1e-4 and not step["environment_failures"] for step in rows(tmp_path))
+    assert [result.summary["tasks"][name]["headline"] for name in ("answering", "scoring")] == [
+        "accuracy",
+        "reward",
+    ]
 
 
 def test_a_broken_environment_stops_the_run_though_another_task_works(world, tmp_path):
