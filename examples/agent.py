@@ -1,6 +1,6 @@
 """An agent on `openai-agents` that multiplies with a calculator. It knows nothing of CERO.
 
-Train it:  cero-train --config demo_agent.yaml
+Train it:  cero-train --config examples/agent.yaml
 Run it:    OPENAI_BASE_URL=... OPENAI_API_KEY=... python examples/agent.py MODEL "What is 37 * 421?"
 """
 

@@ -1,7 +1,7 @@
 # SmolLM2-135M-Instruct learns to multiply inside an openai-agents program, on two CPU cores.
-# Run it from a checkout, which has examples/agent.py, with openai-agents installed.
+# Install openai-agents, and run it from the checkout: cero-train --config examples/agent.yaml
 extends: demo.yaml
-output_dir: runs/demo_agent
+output_dir: runs/agent
 data:
   max_prompt_tokens: 256
   arithmetic: {operation: product, largest_operands: [999], train_size: 256, eval_size: 64}
