@@ -13,7 +13,9 @@ PAGE = (ROOT / "docs/agents.md").read_text()
 
 
 @pytest.mark.engines
-@pytest.mark.parametrize("example", re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL), ids=["function", "command"])
+@pytest.mark.parametrize(
+    "example", re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL), ids=["function", "command"]
+)
 def test_the_examples_run_as_typed(example, world, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     exec(example, {})
@@ -25,7 +27,9 @@ def test_the_examples_run_as_typed(example, world, tmp_path, monkeypatch):
 
 def test_the_config_is_valid():
     [text] = re.findall(r"```yaml\n(.*?)```", PAGE, re.DOTALL)
-    assert build_config(yaml.safe_load(text), ["output_dir=unused", "model.path=unused"]).environment.agent.env
+    assert build_config(
+        yaml.safe_load(text), ["output_dir=unused", "model.path=unused"]
+    ).environment.agent.env
 
 
 def test_the_shipped_agent_uses_its_calculator_in_one_trace():
@@ -39,4 +43,4 @@ def test_the_shipped_agent_uses_its_calculator_in_one_trace():
 
 def test_the_shipped_config_passes_a_dry_run(tmp_path):
     config = load_config(ROOT / "examples/agent.yaml", [f"output_dir={tmp_path}", "model.path=builtin:tiny"])
-    assert "calc(product): Multiplies whole numbers." in "\n".join(dry_run(config))
+    assert "calc(product): Multiplies whole numbers." in "\n".join(dry_run(config, None))

@@ -111,13 +111,18 @@ def test_an_exact_run_under_a_teacher_and_then_rewards_resumes_bit_for_bit(world
 @pytest.mark.engines
 @pytest.mark.parametrize("allocator", ["cero", "dapo", "knapsack", "cero_rounds", "cero_printed"])
 def test_under_the_other_allocators(world, tmp_path, allocator):
-    overrides = {"output_dir": tmp_path, "allocator.name": allocator, "allocator.budget": 96, "eval.sets": []}
+    overrides = {
+        "output_dir": tmp_path,
+        "allocator.name": allocator,
+        "allocator.budget": 400,
+        "eval.sets": [],
+    }
     [step] = rows(cero.train("tiny.yaml", overrides=SMALL | overrides | {"trainer.max_steps": 1}).output_dir)
     assert step["traces_mean"] == 3 and step["logprob_gap"] < 1e-4
 
 
 def test_the_dry_run_shows_the_first_call(tmp_path):
-    shown = "\n".join(dry_run(load_config("tiny.yaml", as_keys(SMALL | {"output_dir": tmp_path}))))
+    shown = "\n".join(dry_run(load_config("tiny.yaml", as_keys(SMALL | {"output_dir": tmp_path})), None))
     assert "The agent's first call, as the model sees it" in shown and "?<|answer|>" in shown
 
 

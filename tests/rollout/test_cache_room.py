@@ -1,0 +1,77 @@
+"""Episodes are opened by the room in the engine's cache."""
+
+import random
+import threading
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from cero.collection.collector import Order
+from cero.collection.inputs import collector_on, read_inputs, start_collector
+from cero.collection.task import open_task
+from cero.config import load_config
+from cero.learner.grpo import Learner
+from cero.records import Request, Sampling
+from cero.rollout.progress import Progress
+from tests.agents.scripted import chat, table
+
+
+class Digits:
+    def reset(self, seed):
+        return self.step("")[0], {}
+
+    def step(self, text):
+        return "".join(random.choices("0123456789", k=150)), 0.0, False, False, {}
+
+
+@pytest.mark.engines
+def test_on_vllm_episodes_that_do_not_fit_together_do_not_evict_each_other(world, tmp_path):
+    keys = [f"output_dir={tmp_path}", "environment.factory=<python>:Digits", "data.train=builtin:seeds"]
+    keys += ["environment.exact=true", "environment.max_turns=6", "environment.max_turn_tokens=2"]
+    keys += ["reward.score_truncated=true", "rollout.max_new_tokens=900", "data.max_prompt_tokens=160"]
+    config = load_config("tiny.yaml", [*keys, "eval.sets=[]", "rollout.engine=vllm"])
+    if world.device.type != "cpu":
+        pytest.skip("the cache's size is set for CPU")
+    with open_task(config, None, {"<python>:Digits": Digits}) as (config, grader, environment):
+        inputs = read_inputs(config, world, grader, environment=environment)
+        model = inputs.source.config
+        token_bytes = 8 * model.num_hidden_layers * model.num_key_value_heads * model.head_dim
+        small = config.rollout.model_copy(update={"cpu_kv_cache_gib": 3600 * token_bytes / 2**30})
+        by_room = start_collector(config.model_copy(update={"rollout": small}), inputs, world, grader)
+        all_open = config.model_copy(
+            update={"environment": config.environment.model_copy(update={"concurrency": 12})}
+        )
+        by_room.engine.wake((learner := Learner(config, inputs.source, world)).named_weights())
+        ratios = []
+        for collector in (by_room, collector_on(by_room.engine, all_open, inputs, world, grader)):
+            orders = [Order(prompt, 1, n) for n, prompt in enumerate(inputs.data.train[:12])]
+            _, costs = collector.collect(orders, Sampling(900, 1.0))
+            ratios.append(costs["computed_tokens"] / costs["distinct_tokens"])
+        by_room.engine.close()
+        learner.close()
+    assert 0.95 < ratios[0] < 1.2 and ratios[1] > 1.8
+
+
+def test_an_idle_engine_opens_more_than_its_cache_holds():
+    together = threading.Barrier(4, timeout=60)
+
+    def agent(base_url, api_key):
+        chat(base_url, api_key, "Go.")
+        together.wait()
+
+    with table(agent, "3", "environment.retries=0") as played:
+        played.collector.engine.cache_tokens = 100
+        assert played.collect(played.order(count=4))[0].successes == 4
+
+
+def test_a_program_that_drives_its_own_engine_still_has_progress():
+    source = type("Source", (), {"stop_ids": [0]})
+    requests = [Request([1], 1, 10), Request([2], 1, 20), Request([3], 1, 30)]
+    progress = Progress([*requests[:2], replace(requests[2], due=True)], Sampling(8, 1.0), source, [], 1)
+    for place in (0, 2):
+        assert not progress.done
+        progress.add(row := progress.rows[place], [5, 0], [-1.0, -1.0])
+        [(index, [rollout])] = progress.completed_by(row)
+        assert index == place and np.array_equal(rollout.token_ids, [5, 0])
+    assert progress.done and [(index, r.unfinished) for index, [r] in progress.put_off()] == [(1, True)]
