@@ -133,7 +133,7 @@ def fitted_inputs(config: Config, source: ModelSource, data: PreparedData, engin
 
 def fit_to_reward(config: Config, data: PreparedData, grader: Grader) -> None:
     """Requires the columns that the reward asks for. Sums that a config merely inherits are left out instead."""
-    if not config.reward.uses_own:
+    if not (config.reward.uses_own or config.environment.agent):
         return
     rows = [prompt.problem.row for prompt in data.train if prompt.problem.row]
     if data.train:
@@ -141,6 +141,8 @@ def fit_to_reward(config: Config, data: PreparedData, grader: Grader) -> None:
     own_task = not config.reward.uses_math and (
         config.reward.functions or any(not isinstance(r.gold, str) for r in rows)
     )
+    if config.environment.agent:  # which may read any column, or give the reward itself
+        own_task = own_task or any(row.gold is None or len(row.columns) > 2 for row in rows)
     if rows and ARITHMETIC in {*config.eval.sets} & {*data.evals} and (own_task or grader.needs_columns):
         del data.evals[ARITHMETIC]
         data.warnings.append(

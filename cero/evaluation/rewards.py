@@ -8,7 +8,7 @@ from statistics import fmean
 import numpy as np
 from scipy.special import stdtrit
 
-from cero.config.reward import MATH, RewardConfig
+from cero.config.reward import RewardConfig
 from cero.evaluation.scores import PART, REWARD, Headline, Scores
 from cero.records import Estimate, Group, Verdict
 
@@ -38,7 +38,7 @@ def mean_estimate(sets: Sequence[Sequence[float]]) -> Estimate:
 
 def headline_of(config: RewardConfig, verdicts: Iterable[Verdict]) -> Headline:
     """Accuracy means something if the user set the threshold, or if the default one tells passes from failures."""
-    if config.decider.function == MATH or config.success_threshold != 1:
+    if config.success_threshold != 1:
         return "accuracy"
     judged = {(round(float(v.deciding), 6), v.success) for v in verdicts if v.deciding is not None}
     passes = [value for value, success in judged if success]

@@ -28,8 +28,8 @@ class Digits:
 @pytest.mark.engines
 def test_on_vllm_episodes_that_do_not_fit_together_do_not_evict_each_other(world, tmp_path):
     keys = [f"output_dir={tmp_path}", "environment.factory=<python>:Digits", "data.train=builtin:seeds"]
-    keys += ["environment.exact=true", "environment.max_turns=6", "environment.max_turn_tokens=2"]
-    keys += ["reward.score_truncated=true", "rollout.max_new_tokens=900", "data.max_prompt_tokens=160"]
+    keys += ["environment.exact=true", "environment.max_turns=6", f"rollout.stop={list('0123456789')}"]
+    keys += ["rollout.max_new_tokens=900", "data.max_prompt_tokens=160"]
     config = load_config("tiny.yaml", [*keys, "eval.sets=[]", "rollout.engine=vllm"])
     if world.device.type != "cpu":
         pytest.skip("the cache's size is set for CPU")
