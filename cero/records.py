@@ -257,6 +257,15 @@ class Sample:
     rollout: Rollout
     advantage: ByToken
     token_weight: ByToken  # 1 over the mini-batch's global denominator; 0 for padding
+    further_trace: bool = False  # of the rollout that the sample before it is from
+
+    def by_trace(self) -> "list[Sample]":
+        """For one whose advantage and weight hold for all its tokens."""
+        if not self.rollout.breaks:
+            return [self]
+        return [
+            replace(self, rollout=trace, further_trace=n > 0) for n, trace in enumerate(self.rollout.traces)
+        ]
 
     @property
     def length(self) -> int:

@@ -49,7 +49,7 @@ def weigh(
         scored = with_advantages(group, normalize_std=config.divides_by_std, limit=advantage_limit)
         for rollout, advantage in zip(group.rollouts, scored.advantages or [], strict=True):
             if masks and rollout.truncated:
-                samples += (Sample(group.prompt_ids, trace, 0.0, 0.0) for trace in rollout.traces)
+                samples += Sample(group.prompt_ids, rollout, 0.0, 0.0).by_trace()
                 continue
             if config.type == "dr_grpo":
                 denominator = responses * longest
@@ -58,7 +58,5 @@ def weigh(
             else:
                 denominator = tokens
             # By the rollout, so that an episode weighs no more for being split.
-            samples += (
-                Sample(group.prompt_ids, t, float(advantage), 1 / denominator) for t in rollout.traces
-            )
+            samples += Sample(group.prompt_ids, rollout, float(advantage), 1 / denominator).by_trace()
     return samples

@@ -25,15 +25,16 @@ def share_out(
     needed = [sample for sample in samples if keep_all or np.any(sample.advantage)]
     # Padding is a real rollout, so the log-prob guard has something to check when every fresh one is skipped.
     shortest = min(samples, key=lambda sample: (not sample.fresh, sample.length))
-    padding = [replace(shortest, token_weight=0.0)]
+    padding = [replace(shortest, token_weight=0.0, further_trace=False)]
     if needed and not any(sample.fresh for sample in needed):
         needed += padding
     if padded:
         return _deal(_alike_in_length(needed, token_budget, ranks), ranks, padding)
     tokens = sum(sample.length for sample in needed)
     rounds = max(1, math.ceil(tokens / (token_budget * ranks)))
+    runs = _by_rollout(needed, token_budget)
     while True:
-        pieces = _pieces(needed, min(token_budget, tokens // (rounds * ranks)) // PIECES_A_MICRO_BATCH)
+        pieces = _pieces(runs, min(token_budget, tokens // (rounds * ranks)) // PIECES_A_MICRO_BATCH)
         shares = balance([sum(sample.length for sample in piece) for piece in pieces], rounds * ranks)
         batches = [[sample for index in share for sample in pieces[index]] for share in shares]
         if all(len(batch) < 2 or sum(sample.length for sample in batch) <= token_budget for batch in batches):
@@ -60,14 +61,28 @@ def _alike_in_length(samples: Sequence[Sample], token_budget: int, ranks: int) -
     return batches
 
 
-def _pieces(samples: Sequence[Sample], most_tokens: int) -> list[list[Sample]]:
+def _pieces(runs: Sequence[list[Sample]], most_tokens: int) -> list[list[Sample]]:
     """Runs of one prompt's samples. Short responses stay together, which is where sharing the prompt pays."""
     pieces: list[list[Sample]] = []
     room = 0
-    for sample in samples:
-        if not pieces or sample.length > room or sample.prompt_ids != pieces[-1][0].prompt_ids:
+    for run in runs:
+        length = sum(sample.length for sample in run)
+        if not pieces or length > room or run[0].prompt_ids != pieces[-1][0].prompt_ids:
             pieces.append([])
             room = most_tokens
-        pieces[-1].append(sample)
-        room -= sample.length
+        pieces[-1] += run
+        room -= length
     return pieces
+
+
+def _by_rollout(samples: Sequence[Sample], token_budget: int) -> list[list[Sample]]:
+    """An episode's traces stay together as far as a micro-batch holds them, so that what they share is passed once."""
+    runs: list[list[Sample]] = []
+    room = 0
+    for sample in samples:
+        if not sample.further_trace or sample.length > room:
+            runs.append([])
+            room = token_budget
+        runs[-1].append(sample)
+        room -= sample.length
+    return runs

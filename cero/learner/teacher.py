@@ -35,7 +35,9 @@ class Teacher:
     def advise(self, groups: Sequence[Group]) -> list[Group]:
         """The groups, with each rollout's advice. Every rank calls this, and does a share."""
         began = time.perf_counter()
-        samples = [Sample(g.prompt_ids, t, 1.0, 1.0) for g in groups for r in g.rollouts for t in r.traces]
+        samples = [
+            s for g in groups for r in g.rollouts for s in Sample(g.prompt_ids, r, 1.0, 1.0).by_trace()
+        ]
         # Padding is a copy, and has none.
         place_of = {id(sample): place for place, sample in enumerate(samples)}
         mine, nodes = dict[int, Advice](), 0

@@ -13,6 +13,7 @@ from cero.cli.main import main
 from cero.config import load_config
 from cero.config.learner import LossConfig
 from cero.learner.packing import pack
+from cero.learner.sharing import share_out
 from cero.records import Group, Rollout, Verdict
 from cero.training.signals import Stopped
 from cero.training.start import train
@@ -64,6 +65,9 @@ def test_an_episode_weighs_no_more_for_being_split_and_its_shared_prefix_is_pass
         and (-one.advantages).tolist() == other.advantages.tolist()
     )
     assert sorted(other.token_ids.tolist()) == [1, 2, 3, 4, 5, 9]
+    for budget, sizes in [(14, [1, 3]), (11, [2, 2])]:
+        ranks = share_out(samples, 2, budget, keep_all=False)
+        assert sorted(len(batch) for [batch] in ranks) == sizes
 
 
 @pytest.mark.engines
