@@ -106,20 +106,37 @@ mkdir two-days
 cat >two-days/cero-train <<TWO_DAYS
 #!/usr/bin/env bash
 if [[ -z \${SLURM_RESTART_COUNT:-} ]]; then export TZ=WEST+12; else export TZ=EAST-14; fi
+date '+Today is %F'
 PATH=${venv@Q}/bin:\$PATH exec cero-train "\$@"
 TWO_DAYS
 chmod +x two-days/cero-train
 
+# The tiny model, with a chat template that asks for today's date, as Llama 3.2's does.
+"$venv/bin/python" - <<'PYTHON'
+import shutil
+from pathlib import Path
+
+from cero.models.builtin import TINY, builtin_folder
+
+template = Path(shutil.copytree(builtin_folder(TINY), "dated"), "chat_template.jinja")
+template.write_text('{{ strftime_now("%d %b %Y") }} ' + template.read_text())
+PYTHON
+
 run="$scratch/it's a \$run; *"
-training=(--config tiny.yaml "output_dir=$run")
+training=(--config tiny.yaml "model.path=$scratch/dated" "output_dir=$run")
 submit "$scratch/two-days" "${two_ranks[@]}" "${training[@]}"
 wait_until 600 has_lines "$run/metrics.jsonl" 2
 requeue_on 1
-expect COMPLETED 1 "tiny.yaml begins on two nodes, is requeued on one and finishes"
+expect COMPLETED 1 "tiny.yaml begins on two nodes, is requeued on one on another day, and finishes"
 
 "$venv/bin/python" - "$run" "slurm-$job.out" <<'PYTHON'
 import json, re, sys
 from pathlib import Path
+
+import pyarrow.parquet as pq
+from tokenizers import Tokenizer
+
+from cero.runs.stored_prompts import STORE
 
 run, log = Path(sys.argv[1]), Path(sys.argv[2]).read_text()
 summary = json.loads((run / "summary.json").read_text())
@@ -131,5 +148,12 @@ assert json.loads((run / "run.json").read_text())["facts"]["ranks"] == 1
 assert steps == list(range(1, summary["steps"] + 1)), steps
 assert summary["rollouts_used"] == summary["budget"], summary
 assert list((run / "final").glob("*.safetensors"))
+
+days = re.findall(r"^Today is (.+)", log, re.MULTILINE)
+assert len(days) == 3 and days[-1] not in days[:2], log
+tokenizer = Tokenizer.from_file("dated/tokenizer.json")
+prompts = tokenizer.decode_batch(pq.read_table(run / STORE)["token_ids"].to_pylist())
+assert prompts and all(re.match(r"\d\d [A-Z][a-z]{2} \d{4} What is ", prompt) for prompt in prompts), prompts
+print(f"ok: it began on {days[0]} and resumed on {days[-1]}, with dated prompts such as {prompts[0]!r}")
 print(f"ok: 1 rank took over from 2 at step {saved[0]}, and metrics.jsonl has each of {len(steps)} steps once")
 PYTHON
