@@ -22,6 +22,8 @@ from cero.grading.wording import around_words, is_text, same_text, text_key
 
 PLACEHOLDER = re.compile(r"nan|null|n/a|proof|unknown|[^\w]*", re.IGNORECASE)
 SENTENCE = re.compile(r"(?:(?<![\\A-Za-z])[A-Za-z]{2,}[,.]? ){6}")
+SEASON = re.compile("|".join(rf"(?:1\d|20){year:02}/{(year + 1) % 100:02}" for year in range(100)))
+NAME = re.compile(r"[A-Z][A-Za-z]*(?:(?:\. ?|[ &])[A-Za-z]+)+|[A-Z](?:\+\+|#)")  # St. Louis, AT&T, C++
 PLACES_TRIED = 12
 
 
@@ -79,14 +81,13 @@ def choices(gold: str, answer: str, equal: Equal) -> bool | None:
 
 
 def clock_times(gold: str, answer: str, _: Equal) -> bool | None:
-    """2:30 is not 1:15, although the ratios are equal."""
-    expected, given = (CLOCK.fullmatch(untexted(text)) for text in (gold, answer))
-    if not (expected and (expected[2] or expected[3])):
-        return None
-    if not (given and (given[2] or given[3])):
+    """2:30 is not 1:15, nor the season 1990/91 3980/182, although the ratios are equal."""
+    times = (CLOCK.fullmatch(untexted(text)) for text in (gold, answer))
+    expected, given = (time if time and (time[2] or time[3]) else None for time in times)
+    if not (expected and given):
         # The gold may be a ratio after all, so its own two terms as a fraction will do.
-        same_terms = re.findall(r"\d+", gold) == re.findall(r"\d+", answer)
-        return None if expected[3] else same_terms and bool(re.search("frac|/", answer))
+        keeps_terms = SEASON.fullmatch(gold) or (expected and not expected[3])
+        return False if keeps_terms and re.findall(r"\d+", gold) != re.findall(r"\d+", answer) else None
     hours = [int(time[1]) for time in (expected, given)]
     if expected[3] and not given[3] and 1 <= hours[1] <= 12 and not given[1].startswith("0"):
         return False  # it could be either half of the day
@@ -206,7 +207,8 @@ def can_score(gold: str, algebra: Equal) -> bool:
         return False
     text = untexted(gold := one_notation(gold))
     is_plain = as_number(gold) is not None or CLOCK.fullmatch(text) or as_digits(text) or as_choice(gold)[0]
-    if is_plain or readings.as_phrase(gold) or SET_BUILDER.search(gold):
+    is_text_alone = readings.as_phrase(gold) or NAME.fullmatch(text) or SEASON.fullmatch(text)
+    if is_plain or is_text_alone or SET_BUILDER.search(gold):
         return True
     if len(gold) <= LONGEST_ANSWER and (parts := parts_of(gold)) != [gold]:
         return all(can_score(part, algebra) for part in parts)

@@ -35,7 +35,7 @@ JOINED_BEFORE = re.compile(rf"(?<![^\s=]){OPERAND}(?: +{OPERATOR} *|{OPERATOR} +
 JOINED_AFTER = re.compile(rf"(?: +{OPERATOR} +|{OPERATOR} +| +(?=\\(?!text|math|q?quad)[a-z]|[√π])){OPERAND}")
 COEFFICIENT = re.compile(rf"(?<![^\s=])(?:-?[\d.]*\d|\\?(?:{FUNCTION_NAMES})) \Z")
 UNWORKED_SUM = re.compile(rf"[{MINUS}+*/×·÷()\d.,$?! ]+")
-QUALIFIER = re.compile(rf" ?(?:[a-z]+ )?(?:{'|'.join(map(re.escape, QUALIFIERS))})(?![a-z])", re.IGNORECASE)
+QUALIFIER = re.compile(rf"(?i)\.\.\.|…| ?(?:[a-z]+ )?(?:{'|'.join(map(re.escape, QUALIFIERS))})(?![a-z])")
 PROSE_OPENING = re.compile(rf"(?:{_WORD}[,:]? +[\w$\\*{MINUS}]|[AI] [a-z]{{2}}|[一-鿿])")
 # Before a word, a capital may open a name: "Only You".
 LEADS = re.compile(rf"^(?:, )?(?:{LEAD},? |(?i:{LEAD})(?:, | (?![A-Za-z]{{2}})))*")
@@ -137,7 +137,7 @@ def _around(text: str, number: re.Match[str]) -> Span:
     floor, ceiling = max(0, number.start() - LONGEST_ANSWER), number.end() + LONGEST_ANSWER
     start = number.start() - len(re.split(r"[\s=：一-鿿]", text[floor : number.start()])[-1])
     tail = re.split(r"[\s，。一-鿿]", text[number.end() : ceiling], maxsplit=1)[0]
-    end = number.end() + len(tail.rstrip(".,;"))
+    end = number.end() + len(tail if tail.endswith("...") else tail.rstrip(".,;"))
     word = start, end
     while joined := JOINED_BEFORE.search(text, floor, start) or (
         re.match(r"[\\√π(]", text[start]) and COEFFICIENT.search(text, floor, start)

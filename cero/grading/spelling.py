@@ -57,6 +57,8 @@ SPELLINGS: Rewrites = {
     "spaces": (r"(?:(?<!\\)\\[ ,;:]|\\q?quad|\s)+", " "),
     "empty text": (rf"{TEXT}\{{ ?\}}", " "),
     "quotation marks": (r"^ ?[\"“']([^\"“”']+)[\"”']\.? ?$", r"\1"),
+    # Six places are a rounding, whatever follows.
+    "digits or a list that go on": (r"(\.\d{1,5}|,(?: ?-?[\d./]*\d)?) ?\.{3,}(?=[ *_,;]*$)", r"\1\\dots"),
     "Markdown and closing punctuation": (r"(?:^[ *_]+)|(?:[ *_.,;。]|\\\\)+$", ""),
     "a braced comma": (r"\{,\}", ","),
     "sizes of fraction": (r"\\[dtc]frac", r"\\frac"),

@@ -68,3 +68,13 @@ def test_the_gold_check_refuses_a_gold_that_the_format_cannot_hold():
 def test_repeating_the_gold_does_not_outrank_a_later_box_on_its_line(scores):
     response = r"Answer: \boxed{Amy}. No, it is \boxed{Bob}"
     assert [scores("answer_line", gold, response) for gold in ("Amy", "Bob")] == [False, True]
+
+
+def test_the_gold_check_keeps_names_with_punctuation_and_they_score_as_written():
+    golds = ["St. Louis", "Dr. No", "U.S.A.", "AT&T", "C++", "C#", "1999/00"]
+    with Grader(RewardConfig(answer_format="any")) as grader:
+        assert all(grader.usable_golds(golds))
+        verdicts = grader.grade(
+            Submission(gold, f"<answer>{said}</answer>") for gold in golds for said in golds
+        )
+    assert [each.success for each in verdicts] == [gold == said for gold in golds for said in golds]
