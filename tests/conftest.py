@@ -1,6 +1,9 @@
 import functools
 import gc
 import os
+import socket
+import subprocess
+import sys
 from collections import Counter
 from pathlib import Path
 
@@ -89,3 +92,26 @@ def model_folder(tmp_path_factory):
 @pytest.fixture(scope="session")
 def environment():
     return CLEAN_ENVIRONMENT
+
+
+@pytest.fixture(scope="session")
+def warm_environment(environment, tmp_path_factory):
+    """Under it, a rank is a fork of a process that has the libraries loaded, which saves most of its start.
+
+    A test of how a process starts, or of its children, takes `environment`. A lone rank needs `--nproc=1`.
+    """
+    import torch
+
+    # Libraries settle on their device and their threads as they load.
+    if torch.cuda.device_count() or "OMP_NUM_THREADS" not in environment:
+        yield environment
+        return
+    warm, address = Path(__file__).parent / "warm", str(tmp_path_factory.mktemp("warm") / "socket")
+    with socket.create_server(address, family=socket.AF_UNIX) as listener:
+        command = [sys.executable, "-P", warm / "server.py", str(listener.fileno())]
+        server = subprocess.Popen(
+            command, env=environment, stdin=subprocess.PIPE, pass_fds=[listener.fileno()]
+        )
+    with server:
+        path = os.pathsep.join(filter(None, [str(warm), environment.get("PYTHONPATH")]))
+        yield environment | {"CERO_TEST_FORKS": address, "PYTHONPATH": path}

@@ -415,7 +415,7 @@ def test_ctrl_c_saves_and_ends_the_tools_processes(agent, environment, tmp_path)
     ],
     ids=["tensor_parallel", "slow_tools_on_one_rank"],
 )
-def test_two_ranks(agent, environment, tmp_path, overrides):
+def test_two_ranks(agent, warm_environment, tmp_path, overrides):
     command = [
         BIN / "cero-train",
         "--config",
@@ -424,7 +424,7 @@ def test_two_ranks(agent, environment, tmp_path, overrides):
         f"output_dir={tmp_path}",
         "rollout.carry_over=true",
     ]
-    run([*command, "allocator.group_size=2", *overrides], environment, cwd=ROOT)
+    run([*command, "allocator.group_size=2", *overrides], warm_environment, cwd=ROOT)
     steps = rows(tmp_path)
     assert summary(tmp_path)["rollouts_used"] == 160 and max(step["logprob_gap"] for step in steps) < 1e-4
     assert (sum(step["environment_failures"] for step in steps) > 0) == ("Stuck" in overrides[0])

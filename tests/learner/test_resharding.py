@@ -111,8 +111,8 @@ def folder(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
-def results(folder, world, environment):
-    return run_cases(folder, world, environment, CASES, [ALLOCATION])
+def results(folder, world, warm_environment):
+    return run_cases(folder, world, warm_environment, CASES, [ALLOCATION])
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -14,9 +14,9 @@ BFLOAT16_TOLERANCE = 0.15
 
 
 @pytest.fixture(scope="module")
-def results(model_folder, environment, tmp_path_factory):
+def results(model_folder, warm_environment, tmp_path_factory):
     output = tmp_path_factory.mktemp("two_ranks")
-    run(torchrun("-m", "tests.learner.two_ranks", model_folder(), output), environment, cwd=ROOT)
+    run(torchrun("-m", "tests.learner.two_ranks", model_folder(), output), warm_environment, cwd=ROOT)
     return json.loads((output / "results.json").read_text())
 
 

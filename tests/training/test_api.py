@@ -121,8 +121,8 @@ def test_importing_cero_loads_no_library():
 
 @needs_two_devices
 @pytest.mark.learning
-def test_the_example_runs_under_torchrun_and_learns(environment, tmp_path):
-    done = run(torchrun(ROOT / "examples/own_task.py"), environment, cwd=tmp_path)
+def test_the_example_runs_under_torchrun_and_learns(warm_environment, tmp_path):
+    done = run(torchrun(ROOT / "examples/own_task.py"), warm_environment, cwd=tmp_path)
     steps = rows(tmp_path / "runs/own_task")
     assert (tmp_path / "runs/own_task/logs/rank1.log").exists()
     assert (

@@ -60,17 +60,17 @@ def test_library_chatter_stays_off_the_screen(unbroken):
     assert all(word in done.stderr for word in ("rollouts, step", "reward", "effective", "left"))
 
 
-def test_kills_and_signals_change_nothing(unbroken, environment, tmp_path):
+def test_kills_and_signals_change_nothing(unbroken, warm_environment, tmp_path):
     command = train_command(tmp_path)
-    assert kill_when(command, environment, lambda: steps_done(tmp_path) >= 6)
-    assert kill_when(command, environment, lambda: steps_done(tmp_path) > 8 and saving(tmp_path))
-    with start(command, environment) as process:
+    assert kill_when(command, warm_environment, lambda: steps_done(tmp_path) >= 6)
+    assert kill_when(command, warm_environment, lambda: steps_done(tmp_path) > 8 and saving(tmp_path))
+    with start(command, warm_environment) as process:
         wait_for_step(process, tmp_path, steps_done(tmp_path) + 1)
         process.send_signal(signal.SIGTERM)
         assert "Stopped by a signal" in process.communicate(timeout=PATIENCE_SECONDS)[1]
     assert process.returncode == EXIT_STOPPED
     stopped_at = steps_done(tmp_path)
-    assert f"Resuming at step {stopped_at} " in run(command, environment).stderr
+    assert f"Resuming at step {stopped_at} " in run(command, warm_environment).stderr
     if torch.cuda.is_available():  # GPU kernels do not promise the same bits twice
         assert [row["step"] for row in rows(tmp_path)] == list(range(1, summary(tmp_path)["steps"] + 1))
     else:
@@ -99,7 +99,7 @@ def test_the_history_replays_in_the_simulator(unbroken, environment):
     assert json.loads(done.stdout)["cero"]["spent"] > 0.99
 
 
-def test_the_papers_config_on_the_real_files(public_data, model_folder, environment, tmp_path):
+def test_the_papers_config_on_the_real_files(public_data, model_folder, warm_environment, tmp_path):
     sets = ["aime24", "aime25", "aime26", "amc23"]
     overrides = [
         f"output_dir={tmp_path}",
@@ -108,7 +108,7 @@ def test_the_papers_config_on_the_real_files(public_data, model_folder, environm
         "eval.sets=" + ",".join(str(public_data / f"benchmarks/{name}.jsonl") for name in sets),
         *("trainer.max_steps=3", "trainer.batch_rollouts=32", "rollout.max_new_tokens=8", "eval.samples=2"),
     ]
-    done = run([BIN / "cero-train", "--config", "qwen3_4b.yaml", *overrides], environment)
+    done = run([BIN / "cero-train", "--config", "qwen3_4b.yaml", "--nproc=1", *overrides], warm_environment)
     assert "problems of amc23" in done.stderr, "the overlap with AMC23 is reported"
     assert [row["step"] for row in rows(tmp_path)] == [1, 2, 3]
     assert [list(row["sets"]) for row in rows(tmp_path, "eval.jsonl")] == [sets, sets]

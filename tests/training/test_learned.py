@@ -72,7 +72,7 @@ def test_features_are_the_plain_models_hidden_states(world, model_folder, poolin
 
 
 @needs_two_devices
-def test_two_ranks_under_zero_3_on_vllm_plan_as_one_rank_does(quick_train, tmp_path, environment):
+def test_two_ranks_under_zero_3_on_vllm_plan_as_one_rank_does(quick_train, tmp_path, warm_environment):
     same = [*EVERYTHING, "data.arithmetic.train_size=41", "eval.sets=[]", "learner.micro_batch_tokens=64"]
     run(
         train_command(
@@ -83,7 +83,7 @@ def test_two_ranks_under_zero_3_on_vllm_plan_as_one_rank_does(quick_train, tmp_p
             "rollout.in_flight=1.5",
             nproc=2,
         ),
-        environment,
+        warm_environment,
     )
     one = quick_train(tmp_path / "one", *same, "trainer.max_steps=1", "trainer.batch_rollouts=15")
     assert summary(tmp_path / "two")["rollouts_used"] == 100

@@ -109,11 +109,11 @@ def test_the_best_checkpoint_is_kept_exported_and_evaluated(quick_train, tmp_pat
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-def test_ctrl_c_saves_and_says_how_to_go_on(environment, tmp_path, ranks):
+def test_ctrl_c_saves_and_says_how_to_go_on(warm_environment, tmp_path, ranks):
     if ranks > torch.cuda.device_count() > 0:
         pytest.skip("it needs two GPUs, or none")
     long = [*QUICK, "allocator.epochs=1000", "checkpoint.every_steps=null"]
-    with start(train_command(tmp_path, *long, nproc=ranks), environment) as process:
+    with start(train_command(tmp_path, *long, nproc=ranks), warm_environment) as process:
         wait_for_step(process, tmp_path, 2)
         process.send_signal(signal.SIGINT)
         screen = process.communicate(timeout=PATIENCE_SECONDS)[1]

@@ -52,7 +52,7 @@ def test_a_judge_that_goes_down_loses_no_step(tmp_path, overrides):
 
 @needs_two_devices
 def test_on_two_ranks_one_failure_saves_and_a_batch_wide_call_has_every_ranks_completions(
-    environment, tmp_path
+    warm_environment, tmp_path
 ):
     settings = [f"{key}={value}" for key, value in SMALL.items()]
     settings += [
@@ -61,8 +61,10 @@ def test_on_two_ranks_one_failure_saves_and_a_batch_wide_call_has_every_ranks_co
         "reward.score_truncated=true",
     ]
     command = train_command(tmp_path, *settings, nproc=2)
-    assert "saved at step 1" in run(command, environment | {"FAILING_RANK": "1"}, expect=1, cwd=ROOT).stderr
-    run([*command, "reward.per=batch"], environment, cwd=ROOT)
+    assert (
+        "saved at step 1" in run(command, warm_environment | {"FAILING_RANK": "1"}, expect=1, cwd=ROOT).stderr
+    )
+    run([*command, "reward.per=batch"], warm_environment, cwd=ROOT)
     assert [step["reward_mean"] for step in rows(tmp_path)] == [16, 32, 32]
 
 

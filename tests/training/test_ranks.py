@@ -51,7 +51,9 @@ def assert_starts_like(folder, one_rank):
     assert max(row["logprob_gap"] for row in rows(folder)) < 1e-3
 
 
-def test_zero_3_survives_a_dead_rank_and_a_signal(unbroken, environment, world, tmp_path, capfd):
+def test_zero_3_survives_a_dead_rank_and_a_signal(
+    unbroken, environment, warm_environment, world, tmp_path, capfd
+):
     whole, broken = tmp_path / "whole", tmp_path / "broken"
     run(train_command(whole, *ZERO_3, nproc=2), environment)
     assert_starts_like(whole, unbroken[0])
@@ -59,7 +61,7 @@ def test_zero_3_survives_a_dead_rank_and_a_signal(unbroken, environment, world, 
     assert model.lm_head.weight is model.model.embed_tokens.weight
 
     command = train_command(broken, *ZERO_3, nproc=2)
-    with start(command, environment) as launcher:
+    with start(command, warm_environment) as launcher:
         wait_for_step(launcher, broken, 3)
         ranks = sorted(psutil.Process(launcher.pid).children(), key=lambda rank: rank.environ()["RANK"])
         ranks[1].kill()
@@ -67,7 +69,7 @@ def test_zero_3_survives_a_dead_rank_and_a_signal(unbroken, environment, world, 
     assert launcher.returncode == 1
     assert not ranks[0].is_running()
 
-    with start(command, environment) as launcher:
+    with start(command, warm_environment) as launcher:
         wait_for_step(launcher, broken, 5)
         launcher.send_signal(signal.SIGUSR1)
         launcher.communicate(timeout=PATIENCE_SECONDS)
@@ -85,17 +87,17 @@ def test_zero_3_survives_a_dead_rank_and_a_signal(unbroken, environment, world, 
     ours, theirs = rows(one_rank)[saved], rows(whole)[saved]
     assert ours["reward_mean"] == theirs["reward_mean"]
     assert ours["grad_norm"] == pytest.approx(theirs["grad_norm"], rel=1e-3)
-    run(command, environment)
+    run(command, warm_environment)
     assert [row["step"] for row in rows(broken)] == list(range(1, 11))
     assert torch.cuda.is_available() or differences(broken, whole) == []
 
 
-def test_torchrun_with_tensor_parallel_vllm(unbroken, environment, tmp_path):
-    run(torchrun(*short_run(tmp_path, "rollout.tensor_parallel=2")), environment)
+def test_torchrun_with_tensor_parallel_vllm(unbroken, warm_environment, tmp_path):
+    run(torchrun(*short_run(tmp_path, "rollout.tensor_parallel=2")), warm_environment)
     assert_starts_like(tmp_path, unbroken[0])
 
 
-def test_accelerate_launch_in_bfloat16_with_a_rank_that_has_nothing_to_sample(environment, tmp_path):
+def test_accelerate_launch_in_bfloat16_with_a_rank_that_has_nothing_to_sample(warm_environment, tmp_path):
     launcher = [
         BIN / "accelerate",
         "launch",
@@ -104,7 +106,7 @@ def test_accelerate_launch_in_bfloat16_with_a_rank_that_has_nothing_to_sample(en
         f"--main_process_port={free_port()}",
     ]
     overrides = ["model.dtype=bfloat16", "trainer.batch_rollouts=16", "learner.gradient_checkpointing=true"]
-    run([*launcher, *short_run(tmp_path, *overrides)], environment)
+    run([*launcher, *short_run(tmp_path, *overrides)], warm_environment)
     assert summary(tmp_path)["rollouts_used"] == 48
     assert (tmp_path / "logs/rank1.log").exists()
 
