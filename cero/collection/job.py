@@ -54,11 +54,15 @@ def open_tasks(
     config: Config,
     rewards: Mapping[str, Callable[..., Any]] | None = None,
     objects: Mapping[str, Any] | None = None,
+    *,
+    eval_only: bool = False,
 ) -> Iterator[tuple[Config, Tasks]]:
-    """As `open_task`, for each."""
+    """As `open_task`, for each. An evaluation needs only those that have sets."""
     with ExitStack() as stack:
         tasks = {}
         for name, own in config.by_task().items():
+            if eval_only and name and not own.eval.sets:
+                continue
             with about(name):
                 tasks[name] = OpenTask(*stack.enter_context(open_task(own, rewards, objects)))
         completed = config.with_task_rewards({name: task.config.reward for name, task in tasks.items()})
@@ -81,9 +85,9 @@ def read_tasks(
     """As `read_inputs`, for all of them."""
     source = open_model(config.model)
     engine_name = engine_for(config, source, ranks or world.size, training=not eval_only)
-    read = {}
-    for name, own in config.by_task().items():
-        task, stored = tasks[name], [prompt for prompt in begun if prompt.problem.task == name]
+    read, configs = {}, config.by_task()
+    for name, task in tasks.items():
+        own, stored = configs[name], [prompt for prompt in begun if prompt.problem.task == name]
         with about(name):
             inputs = read_task(
                 own, world, source, engine_name, task.grader, task.environment, eval_only, stored

@@ -84,8 +84,8 @@ class CheckpointConfig(Section):
     keep: int = Field(default=2, ge=1)
     """How many of the newest checkpoints stay. With 1, a damaged one has nothing to fall back on."""
     keep_best: str | None = Field(default=None, min_length=1)
-    """Also keep the checkpoint that scored best on the evaluation set of this name, or on `average`. That goes by
-    accuracy, or by the mean reward where accuracy means nothing."""
+    """Also keep the checkpoint that scored best on the evaluation set or task of this name, or on `average`. That
+    goes by accuracy, or by the mean reward where accuracy means nothing."""
 
 
 class WandbConfig(Section):

@@ -34,9 +34,9 @@ def evaluate_model(
 
     `steps` are the step of a run's weights and the steps that the run expected, for rewards that ask.
     """
-    with open_screen(world.is_main), open_tasks(config, rewards, objects) as (config, tasks):
-        inputs = read_tasks(config, world, tasks, eval_only=True)
-        if not inputs.data.evals:
+    with open_screen(world.is_main), open_tasks(config, rewards, objects, eval_only=True) as (config, tasks):
+        inputs = read_tasks(config, world, tasks, eval_only=True) if tasks else None
+        if not (inputs and inputs.data.evals):
             raise UserError(
                 "no task has a set to be evaluated on. Set tasks.NAME.eval.sets, or in Python `eval_data`."
             )

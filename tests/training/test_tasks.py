@@ -156,6 +156,11 @@ def test_each_task_has_its_own_reward_and_scores_and_the_run_resumes_exactly(
     scores = cero.evaluate(whole, tasks=tasks)
     assert scores["tasks"] == rows(whole.output_dir, "eval.jsonl")[-1]["tasks"]
     assert list(scores["sets"]) == ["game/held_out", "right/held_out", "short/held_out"]
+    others_off = {f"tasks.{name}.eval.sets": [] for name in ("game", "right")}
+    alone = cero.evaluate(whole, tasks={"short": tasks["short"]}, overrides=others_off)
+    assert list(alone["tasks"]) == ["short"]
+    with pytest.raises(UserError, match="no task has a set"):
+        cero.evaluate(whole, overrides=others_off | {"tasks.short.eval.sets": []})
     assert not main(["report", str(whole.output_dir), "--output", str(tmp_path / "report.html")])
     sections = (tmp_path / "report.html").read_text().split("<h2")
     assert all(
