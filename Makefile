@@ -5,7 +5,7 @@ INSTALLED := $(VENV)/.installed
 BENCH_INSTALLED := $(VENV)/.bench-installed
 MODELS_INSTALLED := $(VENV)/.models-installed
 
-.PHONY: setup demo test model-test seed-test lint bench study kill-test slurm-test docker docker-test package-test
+.PHONY: setup demo test model-test seed-test lint bench study kill-test slurm-test docker docker-test package-test agents-test
 
 setup: $(INSTALLED)
 
@@ -63,3 +63,6 @@ docker-test:
 
 package-test: setup
 	scripts/package_test.sh $(VENV)
+
+agents-test: setup
+	scripts/agents_test.sh $(VENV)
