@@ -12,11 +12,13 @@ from typing import Any
 
 from transformers import AutoConfig
 
+from benchmarks.speed.agent import compare_agent, over_built_in
 from benchmarks.speed.cases import (
     INSTANT,
     LONG_TOKENS,
     UNCOMPILED,
     Case,
+    agent_cases,
     download_model,
     long_case,
     scaling_case,
@@ -35,7 +37,7 @@ from cero.runtime.run_folder import RunFolder
 SCALING_ROLLOUTS = (16, 160)
 VARIANTS = {"tail": ("waiting", "rollout.carry_over=false"), "tools": ("instant", INSTANT)}
 STAGES = {"distillation": distillation, "imitation": imitation}
-PARTS = ("short", "long", "tail", "tools", "scaling", *STAGES)
+PARTS = ("short", "long", "tail", "tools", "agent", "scaling", *STAGES)
 PHASES = ("step", "generate", "reward", "teacher", "learner", "sync")
 SHOWN = (*(f"{phase}_seconds" for phase in PHASES), "peak_gb")
 
@@ -147,7 +149,7 @@ def main() -> None:
         download_model(TEACHER)
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
-        if set(args.only) - set(STAGES):
+        if set(args.only) - {"agent", *STAGES}:
             # Later runs find the compiled code in torch's cache, as a user's do.
             first = replace(short_case(), name="first", steps=1, dtype=args.dtype)
             record("first_compile", summarise([run_cero(first, 0, scratch)]))
@@ -157,6 +159,10 @@ def main() -> None:
             record(name, figures)
             if name == "long":
                 record("flops", flop_rate(turns))
+        if "agent" in args.only:
+            pair = {name: replace(case, dtype=args.dtype) for name, case in agent_cases(scratch).items()}
+            show("agent", sides := compare_agent(pair, args.turns, scratch))
+            record("agent", {**over_built_in(sides), **sides})
         if "scaling" in args.only:
             record("ten_times_the_batch", scaling(scratch, args.dtype))
         for name in (name for name in STAGES if name in args.only):

@@ -10,7 +10,7 @@ from cero.config.learner import ModelConfig
 from cero.models.smollm2 import ON_THE_HUB
 from cero.models.source import open_model
 
-LONG_TOKENS, TURN_TOKENS = 256, 24
+LONG_TOKENS, TURN_TOKENS, TURNS = 256, 24, 3
 UNUSED_TOKEN = "<jupyter_script>"
 COMMON = (
     "allocator.name=uniform",
@@ -80,20 +80,36 @@ def tail_case(scratch: Path) -> Case:
 
 
 def tools_case(scratch: Path) -> Case:
+    return _episodes("tools", "environment.tools=[benchmarks.speed.lookups:slow]", scratch)
+
+
+def agent_cases(scratch: Path) -> dict[str, Case]:
+    """Compiling would take longer than all the steps."""
+    players = {
+        "agent": "environment.agent=benchmarks.speed.lookup_agent:solve",
+        "built_in": "environment.tools=[benchmarks.speed.lookups:look]",
+    }
+    return {
+        name: _episodes(name, player, scratch).varied("uncompiled", UNCOMPILED)
+        for name, player in players.items()
+    }
+
+
+def _episodes(name: str, player: str, scratch: Path) -> Case:
     tokenizer = open_model(ModelConfig(path=ON_THE_HUB)).tokenizer
     templates = Path(str(metadata.distribution("trl").locate_file("trl/chat_templates")))
     tokenizer.chat_template = (templates / "qwen2_5.jinja").read_text()  # its own has no tools
     tokenizer.save_pretrained(scratch / "with-tools")
     settings = (
         f"model.tokenizer={scratch / 'with-tools'}",
-        "environment.tools=[benchmarks.speed.lookups:slow]",
-        "environment.max_turns=3",
+        player,
+        f"environment.max_turns={TURNS}",
         f"environment.max_turn_tokens={TURN_TOKENS}",
         "rollout.max_new_tokens=256",
         "trainer.batch_rollouts=16",
         "learner.micro_batch_tokens=1280",
     )
-    return Case("tools", 2, (*COMMON, *NO_SKIPPING, *settings), (1, 2, 4), episodes=True)
+    return Case(name, 2, (*COMMON, *NO_SKIPPING, *settings), (1, 2, 4), episodes=True)
 
 
 def scaling_case(scratch: Path, rollouts: int) -> Case:

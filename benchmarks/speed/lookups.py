@@ -17,3 +17,9 @@ async def slow() -> str:
 async def fast() -> str:
     """Looks it up."""
     return "Found."
+
+
+async def look():  # type: ignore[no-untyped-def]  # noqa: ANN201
+    """Looks it up."""
+    # It has no return type, which built-in tools would show the model, and OpenAI's API has no place for.
+    return await slow()

@@ -9,6 +9,7 @@ import runpy
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from types import SimpleNamespace
 from typing import Any
 from unittest.mock import patch
 
@@ -20,6 +21,7 @@ from benchmarks.speed.tail import lengths_in_transformers
 def calls_in_cero() -> Iterator[None]:
     from cero.environment.calls import Reading, TemplateCalls
     from cero.environment.tools import Call
+    from cero.environment.turn_reader import TurnReader
     from cero.rollout.rows import Endings, Row
     from cero.rollout.vllm_decoding import VllmDecoding
 
@@ -35,11 +37,14 @@ def calls_in_cero() -> Iterator[None]:
         row.logprobs += logprobs
         row.ended = endings.room(row) <= 0
 
+    def as_a_call(turn: str, tools: Any) -> Reading:
+        return Reading([Call(tools[0]["function"]["name"], {})], turn)
+
     def reader(tokenizer: Any, offer: Any, *_: object) -> Any:
-        call = Call(offer.schemas[0]["function"]["name"], {})
-        return type("Reader", (), {"read": lambda _, lead, text: Reading([call], text)})()
+        return SimpleNamespace(read=lambda lead, turn: as_a_call(turn, offer.schemas))
 
     with (
+        patch.object(TurnReader, "read", lambda _, turn, tools, prompt: as_a_call(turn, tools)),
         patch.object(Endings, "add", whole_turn),
         patch.object(VllmDecoding, "__init__", without_stops),
         patch.object(TemplateCalls, "fitting", reader),

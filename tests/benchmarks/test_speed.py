@@ -11,7 +11,9 @@ import pytest
 import torch
 from transformers import GenerationConfig
 
+from benchmarks.cache_room import Digits, require_same_games
 from benchmarks.speed.__main__ import ratios
+from benchmarks.speed.agent import over_built_in, require_same_episodes
 from benchmarks.speed.cases import UNCOMPILED, Case, short_case
 from benchmarks.speed.measuring import Turn, summarise
 from benchmarks.speed.stages.cases import imitation
@@ -140,3 +142,27 @@ def test_demonstrations_are_uneven_and_begin_differently(tmp_path):
     lengths = [len(row["completion"][0]["content"]) for row in rows]
     assert max(lengths) > 3 * min(lengths)
     assert load_config("demo.yaml", stage.searched.settings).sft.epochs == len(stage.cero_trials)
+
+
+EPISODES = {"batch_rollouts": 6, "turns_mean": 16, "response_tokens_mean": 128, "environment_failures": 0}
+
+
+@pytest.mark.parametrize("key", [*EPISODES, "traces_mean", "forward_tokens"])
+def test_other_episodes_are_not_compared(key):
+    step = EPISODES | {"traces_mean": 1, "forward_tokens": 1000}
+    other = step | {key: 1.1 * step[key] + 1}
+    for require in [require_same_episodes, require_same_games][: 1 + (key in EPISODES)]:
+        require(step, step)
+        with pytest.raises(RuntimeError, match=key):
+            require(other, step)
+
+
+def test_the_agents_steps_are_set_over_those_of_built_in_tools():
+    agent, built_in = {"step_seconds": 11, "generate_seconds": 3}, {"step_seconds": 10, "generate_seconds": 2}
+    found = over_built_in({"agent": agent, "built_in": built_in})
+    assert found == {"step_over_built_in": 1.1, "generate_over_built_in": 1.5}
+
+
+def test_no_two_games_are_told_the_same_so_none_shares_anothers_cache():
+    told = [text for game in (Digits(), Digits()) for text in (game.reset()[0], game.step("")[0])]
+    assert len({text[:8] for text in told}) == 4 and len(set(map(len, told))) == 1
