@@ -1,7 +1,6 @@
 """An estimate of the memory that each GPU needs. It is a sum over tensors, not a measurement."""
 
 from dataclasses import dataclass
-from operator import itemgetter
 from typing import Any, NamedTuple
 
 from cero.config import Config
@@ -58,18 +57,11 @@ def estimate_memory(
     weights = width * (parameters + trained * lora) / (gpus if stage == 3 else 1)
     gradients = 4 * trained / (1 if stage == 1 else gpus)
     teachers = width * outline_of(teacher).num_parameters() / (gpus if stage == 3 else 1) if teacher else 0
+    reference = weights * config.needs_a_reference
     resident = {
         "weights": weights,
         # The teacher is freed before the reference is loaded.
-        **dict(
-            [
-                max(
-                    ("teacher", teachers),
-                    ("reference model", weights * config.needs_a_reference),
-                    key=itemgetter(1),
-                )
-            ]
-        ),
+        **({"teacher": teachers} if teachers >= reference else {"reference model": reference}),
         "gradients": gradients if stage == 3 else 0,  # the other stages free them after each step
         "master weights and Adam": 0 if learner.offload_optimizer else 12 * trained / gpus,
         "runtime": RUNTIME_GIB * GIB,

@@ -13,6 +13,7 @@ import numpy as np
 from cero.collection.task import tool_offer
 from cero.config import Config
 from cero.data.doubts import EATEN_BACKSLASH
+from cero.data.prepare import MOST_CHARACTERS_A_TOKEN
 from cero.data.templating import Templater
 from cero.demonstrations.example import Conversation, Demonstration, UnusableError, spelled, token_check
 from cero.demonstrations.findings import Findings
@@ -25,7 +26,7 @@ from cero.models.source import ModelSource
 from cero.records import Chat, Rollout, ToolOffer
 
 BATCH, REMEMBERED_TOOL_SETS = 512, 256
-DEFAULT_MOST_TOKENS, MOST_CHARACTERS_A_TOKEN = 32_768, 256
+DEFAULT_MOST_TOKENS = 32_768
 NO_TOKEN = -1
 SPECIAL = (
     "the text holds a special token of the tokenizer's, which would forge or end a turn. Remove it, or set "

@@ -26,7 +26,7 @@ def outcomes(groups: Sequence[Group]) -> list[list[int]]:
 
 
 @dataclass
-class Rollouts:
+class PlanRunner:
     config: Config
     prompts: Sequence[Prompt]
     state: RunState
@@ -151,3 +151,6 @@ class Rollouts:
         if self.tracker:
             self.tracker.groups(plan, finished, groups)
         return groups
+
+
+Rollouts = PlanRunner  # its released name

@@ -24,7 +24,7 @@ from cero.runs.state import RunState
 from cero.runs.tracking import Tracker
 from cero.runtime.run_folder import ADAPTER
 from cero.runtime.world import World
-from cero.training.rollouts import Rollouts
+from cero.training.rollouts import PlanRunner
 from cero.training.signals import Stopped
 from cero.training.stages import Stages
 
@@ -49,8 +49,8 @@ class Trainer:
         return self.config.trainer.max_steps is not None and self.state.step >= self.config.trainer.max_steps
 
     @cached_property
-    def rollouts(self) -> Rollouts:
-        return Rollouts(self.config, self.data.train, self.state, self.collector, self.tracker)
+    def rollouts(self) -> PlanRunner:
+        return PlanRunner(self.config, self.data.train, self.state, self.collector, self.tracker)
 
     @cached_property
     def stages(self) -> Stages:
