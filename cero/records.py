@@ -104,6 +104,7 @@ class Episode:
     # For each call that was answered, in order: [the tool's name, its error or ""]. The name is "" for no known tool.
     tool_outcomes: list[list[str]] = field(default_factory=list)
     model_calls: int | None = None  # an agent's
+    tools: list[dict[str, Any]] = field(default_factory=list)  # that an agent's first call offered
 
     @property
     def conversation(self) -> list[Chat]:

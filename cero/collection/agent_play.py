@@ -32,6 +32,10 @@ class AgentPlay(SeatedPlay):
         elif attempt := self._session.attempt:  # it was put off, and the weights may have changed since
             for exchange in attempt.ledger.exchanges:
                 exchange.stale_tokens = len(exchange.token_ids)
+        self._session.resume()
+
+    def pause(self) -> None:
+        self._session.pause()
 
     def news(self) -> Future[None] | None:
         return None if self._interrupted else self._session.news

@@ -116,6 +116,8 @@ class EpisodePlayer(Player):
         seated = [play for play in plays if isinstance(play, SeatedPlay)]
         if any(play.unfinished for play in plays):
             self._put_off[order.seed] = seated
+            for play in seated:
+                play.pause()
         elif self._seats.kept_for_a_reward:
             for play in seated:
                 play.leave()

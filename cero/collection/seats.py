@@ -71,5 +71,8 @@ class SeatedPlay(Play):
             self.finish()
             self.leave()
 
+    def pause(self) -> None:
+        """Until it is opened again, the engine hears none of its calls."""
+
     def leave(self) -> None:
         self.seats.leave(self.group, self._closed)

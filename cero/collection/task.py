@@ -3,11 +3,12 @@
 import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 from cero.collection.players import openings
 from cero.config import Config
-from cero.config.reward import ENVIRONMENT, RewardTerm
+from cero.config.reward import ENVIRONMENT, MATH, RewardTerm
 from cero.data.templating import Templater
 from cero.environment.calls import offer_of
 from cero.environment.environment import Environment
@@ -15,7 +16,7 @@ from cero.environment.stage import Stage
 from cero.environment.transcript import Template
 from cero.errors import UserError
 from cero.models.source import ModelSource
-from cero.records import Prompt, Rollout, ToolOffer
+from cero.records import Problem, Prompt, Rollout, ToolOffer
 from cero.reward import Grader
 
 TRIED_ROWS = 3
@@ -54,7 +55,14 @@ def set_stage(config: Config, source: ModelSource, environment: Environment) -> 
     template = Template(templater.render, templater.with_bos, templater.chat, without_tools)
     # So that no episode keeps the other ranks waiting until they give up.
     seconds = config.environment.max_episode_seconds or config.trainer.timeout_minutes * 60 / 2
-    return Stage(environment, source, template, config.reward.score_truncated, seconds)
+    return Stage(
+        environment, source, template, config.reward.score_truncated, seconds, partial(_grades_words, config)
+    )
+
+
+def _grades_words(config: Config, problem: Problem) -> bool:
+    functions = {term.function for term in config.reward.terms} - {ENVIRONMENT}
+    return bool(config.teacher.path or functions - {MATH} or (functions and problem.gold))
 
 
 def first_opening(stage: Stage, prompts: Sequence[Prompt], limits: tuple[int, int]) -> tuple[Prompt, Rollout]:

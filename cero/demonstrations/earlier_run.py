@@ -57,7 +57,8 @@ def _sampled(folder: RunFolder, before: int | None, findings: Findings) -> Itera
         return
     try:
         config = yaml.safe_load((folder / files.CONFIG).read_bytes())
-        if config.get("tasks"):  # such a run has had the journal from its first step
+        # Such a run has had the journal from its first step.
+        if config.get("tasks") or config.get("environment", {}).get("agent"):
             return
         stated = config.get("reward", {})
         reward = RewardConfig(**{key: stated[key] for key in stated.keys() & RewardConfig.model_fields})

@@ -14,7 +14,7 @@ from cero.config.environment import AgentCommand
 from cero.environment.columns import accepted
 from cero.errors import UserError
 from cero.runtime.caller import Caller
-from cero.runtime.command import own_variables, run_command
+from cero.runtime.command import KEPT_BYTES, own_variables, run_command
 
 Outcome = float | str | None  # the reward, the final answer, or nothing but the last reply
 MODEL = "policy"  # frameworks read a meaning into names such as `org/model`
@@ -56,10 +56,17 @@ class AgentProgram:
         variables = own_variables() | self._config.env
         variables |= {"OPENAI_BASE_URL": given["base_url"], "OPENAI_API_BASE": given["base_url"]}
         variables |= {"OPENAI_API_KEY": given["api_key"], "OPENAI_MODEL": given["model"]}
-        row = json.dumps({"prompt": given["prompt"], **columns, "seed": given["seed"]}, default=_plain)
-        printed = await caller(run_command, self._config.command, variables, row.encode() + b"\n")
+        own = columns.get("prompt")  # a list of messages stays one
+        row = {**columns, "prompt": own if isinstance(own, list) else given["prompt"], "seed": given["seed"]}
+        line = json.dumps({"messages": given["messages"]} | row, default=_plain).encode() + b"\n"
+        printed = await caller(run_command, self._config.command, variables, line)
+        last_line = printed.rstrip().rpartition("\n")[2]
+        if (
+            last_line.endswith("}") and len(last_line.encode()) > KEPT_BYTES // 2
+        ):  # it may have lost its start
+            raise ValueError(f"the agent's last line is over {KEPT_BYTES // 2:,} bytes. Print a shorter one")
         with suppress(ValueError, RecursionError):
-            return self._stated(json.loads(printed.rstrip().rpartition("\n")[2]))
+            return self._stated(json.loads(last_line))
         return None
 
     def _stated(self, last_line: Any) -> Outcome:

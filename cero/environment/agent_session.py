@@ -3,6 +3,7 @@
 import asyncio
 import copy
 import logging
+import math
 from collections.abc import Sequence
 from concurrent.futures import Future
 from contextlib import AsyncExitStack
@@ -18,9 +19,11 @@ from cero.environment.session import SEED_RANGE, cause_of, columns_of
 from cero.environment.stage import Stage
 from cero.environment.tokens import changed
 from cero.records import Prompt, Rollout
-from cero.runtime.caller import OverdueError, SpentError, doubling_pauses, with_retries
+from cero.runtime.caller import OverdueError, doubling_pauses, with_retries
 from cero.runtime.clocks import Allowance
 from cero.runtime.event_loop import in_background
+
+MOST_REFUSALS = 256  # in a row. An agent may shorten its context a message at a time
 
 
 class AgentSession:
@@ -32,6 +35,7 @@ class AgentSession:
         self._run: Future[tuple[Outcome, str]] | None = None  # with the cause of its failure
         self._asked, self._lock = list[Asked](), Lock()
         self._key = ""
+        self._model_is_there = Future[None]()
         self._gave_up = False  # it raised at one of the model's limits
         self.news = Future[None]()  # done when it has called or ended
         self.closed = Future[None]()
@@ -46,8 +50,18 @@ class AgentSession:
         return self._attempts[-1] if self._attempts else None
 
     def start(self, after: Sequence[Future[None]] = ()) -> None:
+        self.resume()
         self._run = in_background(self._played(after))
         self._run.add_done_callback(lambda _: self._ring())
+
+    def pause(self) -> None:
+        """No attempt begins meanwhile. A client's time-out could use them all up during an update."""
+        if self._model_is_there.done():
+            self._model_is_there = Future()
+
+    def resume(self) -> None:
+        if not self._model_is_there.done():
+            self._model_is_there.set_result(None)
 
     def take(self) -> list[tuple[Attempt, Exchange]] | None:
         """What is to be sampled. None once the episode is over."""
@@ -65,10 +79,14 @@ class AgentSession:
         rollout = attempt.rollout(outcome)
         if not (failure or rollout.sampled_tokens):
             failure = "the agent got no reply from the model. Have it call `base_url` with `api_key`"
-        if failure and attempt.refusal and attempt.refusal.message not in failure:
-            failure += f". Its last call was refused: {attempt.refusal.message}"
         if self._gave_up:
             rollout = replace(changed(rollout, last_words="", reward=0.0, cut_off=True), truncated=True)
+        elif not (failure or isinstance(outcome, float) or self._stage.grades_words(self._prompt.problem)):
+            failure = (
+                "the agent gave no number, and nothing else can score it. Have it give one, or set a reward"
+            )
+        if failure and attempt.refusal and attempt.refusal.message not in failure:
+            failure += f". Its last call was refused: {attempt.refusal.message}"
         return changed(rollout, failure=failure, retries=len(self._attempts) - 1)
 
     def finish(self) -> None:
@@ -77,7 +95,11 @@ class AgentSession:
             endpoint.dismiss(self._key)  # from here, since a client that blocks would hold up the cancelling
 
     def _pass_on(self, asked: Asked) -> None:
-        self._allowance.stand_still_for(asked[2])
+        attempt, _, asker = asked
+        if attempt.refusals_in_a_row < MOST_REFUSALS:
+            self._allowance.stand_still_for(asker)
+        else:  # it would go on for ever
+            self._allowance.seconds = -math.inf
         with self._lock:
             self._asked.append(asked)
         self._ring()
@@ -90,30 +112,31 @@ class AgentSession:
     async def _played(self, after: Sequence[Future[None]]) -> tuple[Outcome, str]:
         config = self._stage.config
         self._stage.environment.own_this_task()
+        pauses = doubling_pauses(config.retries, config.retry_seconds)
         try:
             for other in after:
                 await asyncio.shield(asyncio.wrap_future(other))
-            return await with_retries(
-                self._attempted, doubling_pauses(config.retries, config.retry_seconds)
-            ), ""
-        except OverdueError:
-            seconds = config.timeout_seconds
-            return (
-                None,
-                f"the agent did not call the model for {seconds:g} seconds (environment.timeout_seconds)",
-            )
+            return await with_retries(self._attempted, pauses), ""
         except Exception as error:  # noqa: BLE001 - it is recorded and reported
-            return None, cause_of(error, self._stage.episode_seconds)
+            return None, self._cause(error)
         finally:
             self.closed.set_result(None)
+
+    def _cause(self, error: Exception) -> str:
+        if self.attempt and self.attempt.refusals_in_a_row >= MOST_REFUSALS:
+            return f"the agent kept calling after {MOST_REFUSALS} refusals"
+        if isinstance(error, OverdueError):
+            seconds = self._stage.config.timeout_seconds
+            return f"the agent did not call the model for {seconds:g} seconds (environment.timeout_seconds)"
+        return cause_of(error, self._stage.episode_seconds)
 
     async def _attempted(self) -> Outcome:
         """Each gets the same seeds. Or a crash that the model causes would be drawn again until it did not."""
         stage, environment, (shared_seed, own_seed) = self._stage, self._stage.environment, self._seeds
         assert stage.dialect and environment.agent and environment.endpoint
-        self._attempts.append(
-            attempt := Attempt(stage.dialect, stage.config, own_seed, self._limits, self._pass_on)
-        )
+        await asyncio.shield(asyncio.wrap_future(self._model_is_there))
+        attempt = Attempt(stage.dialect, stage.config, own_seed, self._limits, self._pass_on)
+        self._attempts.append(attempt)
         columns, seed = columns_of(self._prompt.problem)
         IN_USE.set(Generators(own_seed))
         messages = copy.deepcopy(list(self._prompt.messages))
@@ -129,11 +152,9 @@ class AgentSession:
         caller = environment.callers(ending := AsyncExitStack(), allowance=self._allowance).of_object
         try:
             return await environment.agent.run(caller, given, columns)
-        except (OverdueError, SpentError):
-            raise
         except Exception as error:
             # To leave it out would spare the longest episodes their low reward.
-            if not (attempt.at_a_limit and attempt.ledger.last):
+            if not attempt.at_a_limit:
                 raise
             self._gave_up = True
             self._tell_once(error)
@@ -147,6 +168,6 @@ class AgentSession:
     def _tell_once(self, error: Exception) -> None:
         if self._stage.is_new(type(error)):
             logging.getLogger("cero").warning(
-                "The agent raised after the model had reached a limit on tokens or calls, so such episodes count "
-                f"as cut off: {cause_of(error, self._stage.episode_seconds):.500}"
+                "The agent failed after the model had reached a limit on tokens or calls, so such episodes count "
+                f"as cut off: {self._cause(error):.500}"
             )

@@ -33,8 +33,14 @@ class Attempt:
         self._context, self._most_new = limits
         self.ledger = Ledger(dialect, seed)
         self.refusal: Refusal | None = None  # the latest
-        self.at_a_limit = False  # the latest call was cut off or turned away for its length
-        self.is_over = False
+        self.refusals_in_a_row = 0
+        self._is_spent = self._was_too_long = self.is_over = False
+
+    @property
+    def at_a_limit(self) -> bool:
+        """Of the trainer's: its calls or tokens are used up, or its latest context or reply was too long."""
+        last = self.ledger.last
+        return bool(last and (self._is_spent or self._was_too_long or last.met_the_trainers_limit))
 
     def ask(self, call: ModelCall) -> Future[Reply]:
         self._pass_on((self, call, asker := Future[Reply]()))
@@ -55,8 +61,10 @@ class Attempt:
         try:
             exchange = self._admitted(call)
         except Refusal as refusal:
+            self.refusals_in_a_row += 1
             _turn_away([asker], refusal)
             return None
+        self.refusal, self.refusals_in_a_row = None, 0
         exchange.askers.append(asker)
         self.ledger.exchanges.append(exchange)
         return exchange
@@ -72,36 +80,37 @@ class Attempt:
 
     def answered(self, exchange: Exchange, cut_off: bool) -> None:
         """Its tokens are all there."""
-        exchange.cut_off, exchange.said = (
-            cut_off,
-            self._dialect.read(exchange.call, exchange.token_ids, cut_off),
-        )
+        exchange.cut_off = cut_off
+        exchange.said = self._dialect.read(exchange.call, exchange.token_ids, cut_off)
         self._deliver(exchange)
 
     def rollout(self, outcome: Outcome) -> Rollout:
         last, rollout = self.ledger.last, self.ledger.rollout()
         content = last.reply.content if last else ""
         words = outcome if isinstance(outcome, str) else content
-        # A short side call, such as a vote of one token, does not spoil an answer from elsewhere.
-        cut_off = bool(last and last.cut_off) and words.strip() in ("", content.strip())
         reward = outcome if isinstance(outcome, float) else None
+        # A short side call, such as a vote of one token, spoils neither a reward nor an answer from elsewhere.
+        cut_off = bool(last and (last.cut_off if reward is None else last.met_the_trainers_limit))
+        cut_off &= words.strip() in ("", content.strip())
         return replace(changed(rollout, last_words=words, reward=reward, cut_off=cut_off), truncated=cut_off)
 
     def _admitted(self, call: ModelCall) -> Exchange:
+        self._was_too_long = False
         if len(self.ledger.exchanges) >= (turns := self._config.max_turns):
-            raise self._at(f"This episode has made its {turns} calls (environment.max_turns).")
+            raise self._spent(f"{turns} calls (environment.max_turns)")
         if self.ledger.sampled_tokens >= self._most_new:
             raise self._spent()
         try:
             exchange = self.ledger.drafted(call)
         except UserError as error:
-            self.at_a_limit = False
             raise Refusal(str(error), param="messages") from error
         if (length := len(exchange.context)) >= self._context:
-            raise self._at(
+            self._was_too_long = True
+            raise Refusal(
                 f"This model's maximum context length is {self._context} tokens. However, your messages resulted "
                 f"in {length} tokens. Please reduce the length of the messages, or raise data.max_prompt_tokens.",
                 "context_length_exceeded",
+                "messages",
             )
         if not length:
             raise Refusal("The messages are empty. Send some text.", param="messages")
@@ -120,16 +129,12 @@ class Attempt:
             return self.answered(exchange, cut_off=True)
         askers, exchange.askers = exchange.askers, []
         for asker in (asker for asker in askers if asker.set_running_or_notify_cancel()):
-            exchange.delivered, self.ledger.last, self.at_a_limit = True, exchange, exchange.cut_off
-            self.refusal = None
+            exchange.delivered, self.ledger.last = True, exchange
             asker.set_result(exchange.reply)
 
-    def _spent(self) -> Refusal:
-        return self._at(f"This episode has used its {self._most_new} tokens (rollout.max_new_tokens).")
-
-    def _at(self, limit: str, code: str = "episode_limit_reached") -> Refusal:
-        self.at_a_limit = True
-        return Refusal(limit, code, "messages")
+    def _spent(self, what: str = "") -> Refusal:
+        self._is_spent, what = True, what or f"{self._most_new} tokens (rollout.max_new_tokens)"
+        return Refusal(f"This episode has used its {what}.", "episode_limit_reached", "messages")
 
 
 def _turn_away(askers: Sequence[Future[Reply]], refusal: Refusal) -> None:

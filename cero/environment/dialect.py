@@ -1,6 +1,7 @@
 """From an agent's messages to the model's tokens, and from the model's tokens to a reply."""
 
 import json
+import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -15,11 +16,12 @@ from cero.environment.tools import Call
 from cero.environment.transcript import Template, Transcript
 from cero.environment.turn_reader import ANY_TOOL, TurnReader
 from cero.errors import UserError
-from cero.grading.thinking import CLOSING, OPENING, after_thinking, ends_in_thinking
+from cero.grading.thinking import CLOSING, END_OF_TURN, OPENING, ends_in_thinking
 from cero.models.source import ModelSource
 from cero.records import Chat
 
 REMEMBERED_SETTINGS = 32
+HEADERS = re.compile(r"<\|message\|>|<\|end\|>.*", re.DOTALL)  # around gpt-oss's thinking
 
 
 class Said(NamedTuple):
@@ -38,21 +40,27 @@ class Dialect:
         self._plain, self._listed = calls == "plain", calls == "listed"
         self._transcripts = lru_cache(REMEMBERED_SETTINGS)(self._transcript)
         self._goes_on_with = lru_cache(REMEMBERED_SETTINGS)(self._shows)
-        tokenizer = source.tokenizer
-        self._thinks = bool(OPENING.search(f"{tokenizer.chat_template} {list(tokenizer.get_added_vocab())}"))
+        self._own_marks = f"{source.tokenizer.chat_template} {list(source.tokenizer.get_added_vocab())}"
 
-    def whole(self, call: ModelCall) -> list[int]:
-        """The context as it was sent."""
-        messages = with_plain_calls(call.messages) if self._plain else call.messages
-        write = partial(self._of(call).whole, offer=offer_of(_schemas(call), self._plain, self._listed))
+    def whole(self, call: ModelCall, first: ModelCall) -> list[int]:
+        """The context as it was sent. `first` is the episode's first call."""
+        self._lead(call)  # a template that could not go on refuses now
+        messages = list(map(_with_its_thinking, self._as_written(call.messages)))
+        offer = offer_of(_schemas(call), self._plain, self._listed)
+        write = partial(self._of(call).whole, offer=offer, of_the_prompt=first.messages)
         try:
             return write(messages)
         except UserError:  # DeepSeek's templates take arguments only as JSON text
             return write(list(map(_with_arguments_as_text, messages)))
 
-    def after(self, call: ModelCall, last_token: int, told: Sequence[Chat]) -> list[int] | None:
-        """From the end of a reply to the start of the next. None if the template cannot simply go on with `told`."""
-        told, transcript = with_plain_calls(told) if self._plain else told, self._of(call)
+    def after(self, call: ModelCall, place: int, last_token: int) -> list[int] | None:
+        """From the end of the reply at `place` to the start of the next. None if the template cannot simply go on."""
+        reply, *told = call.messages[place:]
+        made = [each["id"] for each in reply.get("tool_calls", ())]
+        answered = [made.index(each) for m in told if (each := m.get("tool_call_id")) in made]
+        if answered != sorted(answered):  # some templates would put them in order
+            return None
+        told, transcript = self._as_written(told), self._of(call)
         if not told or told[-1]["role"] == "assistant" or any("tool_calls" in message for message in told):
             return None
         if all(self._goes_on_with(transcript, message["role"]) for message in told):
@@ -62,8 +70,7 @@ class Dialect:
         return None
 
     def read(self, call: ModelCall, token_ids: Sequence[int], cut_off: bool) -> Said:
-        transcript = self._of(call)
-        lead = transcript.lead_after("user" if self._plain else call.messages[-1]["role"])
+        transcript, lead = self._of(call), self._lead(call)
         spelled, stop = _before(transcript.spelled(token_ids), call.stop)
         reading = Reading()
         if call.tools and call.reads_calls and not cut_off:  # half a call is no mistake in calling
@@ -75,12 +82,23 @@ class Dialect:
         if reading.calls:
             return Said(reading.words, reading.thinking, reading.calls, stop)
         text, _ = _before(self._source.decode(token_ids), call.stop)
-        thinking, opens = "", ends_in_thinking(lead)
-        if self._thinks and (opens or OPENING.search(text)):
-            words = after_thinking(text, opens)
-            thinking = text[: text.rindex(words)] if words else text
-            thinking, text = CLOSING.sub("", OPENING.sub("", thinking)).strip(), words.lstrip("\n")
-        return Said(text, thinking, (), stop, bool(reading.complaint))
+        thinking, words = self._apart(text, ends_in_thinking(lead))
+        return Said(words, thinking, (), stop, bool(reading.complaint))
+
+    def _apart(self, text: str, opens_thinking: bool) -> tuple[str, str]:
+        """The thinking and the words. Only the model's own markers count, since an agent may ask for others."""
+        first = OPENING.match(text.lstrip()) or CLOSING.match(text.lstrip())
+        if not (opens_thinking or (first and first[0] in self._own_marks)):
+            return "", text
+        end = next((mark for mark in CLOSING.finditer(text) if mark[0] in self._own_marks), None)
+        thinking, words = (text[: end.start()], text[end.end() :]) if end else (text, "")
+        return HEADERS.sub("", OPENING.sub("", thinking, 1)).strip(), END_OF_TURN.sub("", words).lstrip("\n")
+
+    def _as_written(self, messages: list[Chat]) -> list[Chat]:
+        return with_plain_calls(messages) if self._plain else messages
+
+    def _lead(self, call: ModelCall) -> str:
+        return self._of(call).lead_after("user" if self._plain else call.messages[-1]["role"])
 
     def _of(self, call: ModelCall) -> Transcript:
         return self._transcripts(bool(call.tools), json.dumps(call.template_variables, sort_keys=True))
@@ -109,7 +127,9 @@ class Dialect:
             transcript.require_turns(role, ANY_TOOL["name"])
         except UserError:
             return False
-        return True
+        # A template may write the tools into a system message, and these would be the made-up ones.
+        told = [{"role": role, "content": "?"}]
+        return role == "tool" or ANY_TOOL["name"] not in transcript.spelled(transcript.between(-1, told))
 
 
 def _schemas(call: ModelCall) -> list[dict[str, Any]]:
@@ -120,6 +140,13 @@ def _before(text: str, stops: Sequence[str]) -> tuple[str, str]:
     """The text up to the first of these, and that one."""
     place, stop = min(((text.index(stop), stop) for stop in stops if stop in text), default=(len(text), ""))
     return text[:place], stop
+
+
+def _with_its_thinking(message: Chat) -> Chat:
+    """Under gpt-oss's name too, unless the turn has both words and calls, with which that template refuses it."""
+    if "reasoning_content" not in message or (message["content"] and "tool_calls" in message):
+        return message
+    return message | {"thinking": message["reasoning_content"]}
 
 
 def _with_arguments_as_text(message: Chat) -> Chat:

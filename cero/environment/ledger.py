@@ -31,6 +31,10 @@ class Exchange:
         return not self.delivered and all(asker.cancelled() for asker in self.askers)
 
     @property
+    def met_the_trainers_limit(self) -> bool:
+        return self.cut_off and len(self.token_ids) != self.call.max_tokens
+
+    @property
     def reply(self) -> Reply:
         said = self.said or Said("")
         # Some templates insist on nine letters or digits.
@@ -70,11 +74,14 @@ class Ledger:
         """It is not entered yet."""
         earlier, context = self._continued(call), None
         if earlier:
-            told = call.messages[len(earlier.call.messages) + 1 :]
-            if (between := self._dialect.after(call, earlier.token_ids[-1], told)) is not None:
+            between = self._dialect.after(call, len(earlier.call.messages), earlier.token_ids[-1])
+            if between is not None:
                 context = earlier.context + earlier.token_ids + between
         if context is None:
-            earlier, context = None, self._dialect.whole(call)
+            earlier, context = (
+                None,
+                self._dialect.whole(call, self.exchanges[0].call if self.exchanges else call),
+            )
         copies = sum(exchange.context == context for exchange in self.exchanges)
         name = hashlib.sha256(f"{self._seed} {copies}".encode() + np.array(context).tobytes()).hexdigest()
         return Exchange(replace(call, is_retry=False), context, earlier, name)
@@ -120,7 +127,7 @@ class Ledger:
             if exchange.continues:
                 messages += sent[len(exchange.continues.call.messages) + 1 :]
             else:
-                messages += [each for each in sent if not any(_alike(each, known) for known in messages)]
+                messages += _not_among(messages, sent)
             messages.append(exchange.message)
         opening = len(exchanges[0].call.messages) if exchanges else 0
         said = [exchange.said for exchange in exchanges if exchange.said]
@@ -132,6 +139,7 @@ class Ledger:
             tool_calls=sum(len(each.calls) for each in said) + ill_formed,
             tool_errors=ill_formed,
             model_calls=len(exchanges),
+            tools=list(exchanges[0].call.tools) if exchanges else [],
         )
 
 
@@ -146,6 +154,17 @@ def _continues(call: ModelCall, earlier: Exchange) -> bool:
         and (call.tools, call.template_variables) == (before.tools, before.template_variables)
         and all(map(_alike, call.messages, before.messages))
     )
+
+
+def _not_among(known: Sequence[Chat], sent: Sequence[Chat]) -> list[Chat]:
+    """A known message stands for one that was sent, since two results may read alike."""
+    unmatched, new = list(known), []
+    for message in sent:
+        if (match := next((each for each in unmatched if _alike(message, each)), None)) is None:
+            new.append(message)
+        else:
+            unmatched.remove(match)
+    return new
 
 
 def _alike(sent: Chat, known: Chat) -> bool:

@@ -1,6 +1,7 @@
 """An environment together with the model's way of writing to it."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
 
 from cero.environment.calls import PLAIN_MEND, PlainCalls, TemplateCalls, offer_of, probed, template_of
@@ -10,7 +11,7 @@ from cero.environment.made_up import QUESTION
 from cero.environment.transcript import Template, Transcript
 from cero.errors import UserError
 from cero.models.source import ModelSource
-from cero.records import Chat, ToolOffer
+from cero.records import Chat, Problem, ToolOffer
 
 
 class Stage:
@@ -23,7 +24,10 @@ class Stage:
         template: Template,
         plays_cut_turns: bool,
         episode_seconds: float = math.inf,
+        grades_words: Callable[[Problem], bool] = lambda _: True,
     ) -> None:
+        """Where nothing `grades_words`, an agent must give the reward itself."""
+        self.grades_words = grades_words
         self.plays_cut_turns, self.episode_seconds = plays_cut_turns, episode_seconds
         self.environment, self.config, self.source = environment, environment.config, source
         self.transcript = Transcript(source.tokenizer, source.stop_ids, template)

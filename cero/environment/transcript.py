@@ -64,15 +64,15 @@ class Transcript:
         )
         return _joined(messages, separator, observation), list(tokens)
 
-    def whole(self, messages: Sequence[Chat], offer: ToolOffer) -> list[int]:
-        """Up to the model's next turn. As in `between`, what it is told after its first one stays text."""
-        hidden, shown, has_spoken = list[str](), [], False
-        for message in messages:
-            has_spoken |= message["role"] == "assistant"
-            is_told = has_spoken and message["role"] in ("user", "tool")
-            shown.append(
-                message | {"content": self._shielded(message["content"], hidden)} if is_told else message
-            )
+    def whole(self, messages: Sequence[Chat], offer: ToolOffer, of_the_prompt: Sequence[Chat]) -> list[int]:
+        """Up to the model's next turn. What it is told stays text, as in `between`, unless it is `of_the_prompt`."""
+        hidden: list[str] = []
+        shown = [
+            m | {"content": self._shielded(m["content"], hidden)}
+            if m["role"] == "tool" or (m["role"] == "user" and m not in of_the_prompt)
+            else m
+            for m in messages
+        ]
         if messages[-1]["role"] == "assistant":  # which is no prefill
             text = self._template.render(shown, for_reply=False, offer=offer) + self.lead
         else:

@@ -12,6 +12,7 @@ from cero.config.environment import EnvironmentConfig
 from cero.config.reward import FROM_PYTHON, RewardConfig
 from cero.errors import TrainingError, UserError
 from cero.grading.extraction import final_answer, written_answer
+from cero.records import Chat, Episode
 from cero.reward.in_flight import InFlight
 from cero.reward.own_function import Call, OwnFunction, Values, load_reward
 from cero.reward.pool import WorkerPool
@@ -169,7 +170,7 @@ class OwnTerm:
             if episode is None
             else {
                 "source_prompt": episode.opening,
-                "completion": episode.messages,
+                "completion": _with_its_answer(episode),
                 "offered": {
                     name: episode.conversation if name == "messages" else submission.environment
                     for name in self._of_episodes
@@ -189,6 +190,13 @@ class OwnTerm:
             "calls": submission.calls,
             **of_episode,
         }
+
+
+def _with_its_answer(episode: Episode) -> list[Chat]:
+    """An agent's final answer need not be the model's last reply."""
+    if episode.model_calls and episode.last_words != episode.messages[-1]["content"]:
+        return [*episode.messages, {"role": "assistant", "content": episode.last_words}]
+    return episode.messages
 
 
 def _score_at(place: int, results: Sequence[list[float | None] | None]) -> Score:

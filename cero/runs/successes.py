@@ -50,6 +50,9 @@ def _messages(prompt: Prompt, rollout: Rollout, source: ModelSource, stage: Stag
     if rollout.episode is None:
         asked = {"prompt": list(prompt.messages)} if prompt.messages else {"problem": prompt.problem.text}
         return asked | {"completion": [{"role": "assistant", "content": rollout.text(source.decode)}]}
+    if (episode := rollout.episode).model_calls:
+        tools = {"tools": episode.tools} if episode.tools else {}
+        return {"prompt": episode.opening, "completion": episode.messages} | tools
     schemas = stage.environment.schemas if stage else []
     return {
         "prompt": rollout.episode.opening,

@@ -104,14 +104,14 @@ class Table:
 
 
 @contextmanager
-def table(agent, words, *overrides, template="qwen2_5", context=4000):
+def table(agent, words, *overrides, template="qwen2_5", context=4000, source=None):
     """`words` is the model's reply, or a function from its context to that."""
     keys, objects = named_environment(None, None, agent)
     values = {"output_dir": "unused", "model": {"path": "unused"}, "environment": {"retry_seconds": 0}}
     tokenizer = byte_tokenizer(real_template(template), *(LLAMA if "llama" in template else QWEN))
-    source = ModelSource("unused", None, tokenizer, [tokenizer.eos_token_id], None)
+    source = source or ModelSource("unused", None, tokenizer, [tokenizer.eos_token_id], None)
     with open_task(build_config(values, [*keys, *overrides]), None, objects) as (config, grader, environment):
         stage = set_stage(config, source, environment)
-        engine = Writer(tokenizer, words if callable(words) else lambda _: words)
+        engine = Writer(source.tokenizer, words if callable(words) else lambda _: words)
         tasks = {"": Task(grader, player_for(config, stage, context, grader))}
         yield Table(Collector(engine, grader, source, World.alone(), 1, tasks=tasks), config, stage)

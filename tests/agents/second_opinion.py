@@ -25,3 +25,7 @@ async def solve(base_url, api_key, model, prompt):
     await ask(prompt, first, "What is 1 + 1?")
     await ask(f" {prompt}")
     return first
+
+
+def last_length(completions, **_):
+    return [len(completion[-1]["content"]) for completion in completions]

@@ -4,6 +4,9 @@ import asyncio
 import json
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
 
 import openai
 import psutil
@@ -196,3 +199,97 @@ def test_a_commands_secrets_are_not_written_down():
     config = load_config("tiny.yaml", [f"environment.agent={json.dumps(agent)}"])
     assert not any(secret in config.model_dump_json() for secret in ("hunter2", "swordfish"))
     assert "auth:log_in" in load_config("tiny.yaml", ["environment.agent=auth:log_in"]).model_dump_json()
+
+
+def test_an_agent_that_keeps_calling_past_its_limit_is_ended():
+    def agent(base_url, api_key):
+        while True:
+            with suppress(openai.BadRequestError):
+                chat(base_url, api_key, "Go.")
+
+    with table(agent, "3", "environment.max_turns=2") as played:
+        rollout, verdict = played.play()
+    assert rollout.truncated and verdict.scored and verdict.reward == 0
+
+
+def test_a_limit_that_one_of_several_calls_meets_is_a_cut_off():
+    def agent(base_url, api_key):
+        with ThreadPoolExecutor(3) as pool:
+            list(pool.map(lambda text: chat(base_url, api_key, text), "ABC"))
+
+    with table(agent, "x" * 3000, "environment.max_turns=2", "rollout.max_new_tokens=9000") as played:
+        rollout, verdict = played.play()
+    assert verdict.scored and verdict.reward == 0 and not rollout.episode.retries
+
+
+@pytest.mark.parametrize("crashes", [False, True])
+def test_a_vote_of_one_token_is_no_limit_of_the_trainers(crashes):
+    def agent(base_url, api_key) -> float:
+        chat(base_url, api_key, "Right? Y or N", max_tokens=1)
+        return 1 / (not crashes)
+
+    with table(agent, "Yes") as played:
+        rollout, verdict = played.play()
+    assert (verdict.reward == 1 and not rollout.truncated, bool(rollout.failure)) == (not crashes, crashes)
+
+
+@pytest.mark.parametrize(("overrides", "gold"), [([], ""), (["reward.functions=[environment]"], "3")])
+def test_words_that_nothing_can_score_are_a_failure(overrides, gold):
+    with table(returning("3"), "3", *overrides) as played:
+        assert "gave no number" in played.play(gold=gold)[0].failure
+
+
+def test_a_reward_in_trls_style_sees_the_answer_that_the_agent_returns():
+    with table(
+        returning("Its own words"), "A title", "reward.function=tests.agents.second_opinion:last_length"
+    ) as played:
+        assert played.play()[1].reward == len("Its own words")
+
+
+def test_a_last_line_that_may_have_lost_its_start_is_not_passed_over(tmp_path):
+    with table(
+        {"command": [sys.executable, "-c", PROGRAM], "env": {"GREETING": ""}}, "3", "environment.retries=0"
+    ) as played:
+        rollout, _ = played.play(
+            last=json.dumps({"reward": 0, "log": "x" * 70_000}), pids=str(tmp_path / "pids")
+        )
+    assert "Print a shorter one" in rollout.failure
+
+
+def test_a_commands_prompt_is_worded_as_a_functions_is(tmp_path):
+    program = f"import sys; open({str(tmp_path / 'row')!r}, 'w').write(sys.stdin.read())"
+    with table({"command": [sys.executable, "-c", program]}, "3", "environment.retries=0") as played:
+        played.play(prompt="Unworded")
+    assert json.loads((tmp_path / "row").read_text())["prompt"] == "Go."
+
+
+def test_a_request_that_the_template_cannot_follow_fails_only_its_episode():
+    def agent(base_url, api_key):
+        chat(base_url, api_key, "A", {"role": "tool", "tool_call_id": "c", "content": "3"})
+
+    with table(agent, "3", template="gemma3") as played:
+        assert "chat template refuses" in played.play()[0].failure
+
+
+def test_no_attempt_begins_while_its_episode_is_put_off():
+    began, crash, crashed, attempts = threading.Event(), threading.Event(), threading.Event(), []
+
+    def agent(base_url, api_key, crashes):
+        attempts.extend([crashed.is_set()] * crashes)
+        if crashes and not crashed.is_set():
+            began.set()
+            assert crash.wait(60)
+            crashed.set()
+            raise TimeoutError
+        assert began.wait(60)
+        chat(base_url, api_key, "Go.")
+
+    with table(agent, "3") as played:
+        order = played.order(crashes=True)
+        put_off, _ = played.collect(order, played.order(seed=9, crashes=False), enough=1)
+        crash.set()
+        assert crashed.wait(60)
+        threading.Event().wait(0.2)  # in which a retry would begin
+        assert attempts == [False]
+        [group] = played.collect(replace(order, begun=tuple(put_off.rollouts)), enough=1)
+    assert group.successes == 1 and attempts == [False, True]
