@@ -82,7 +82,8 @@ class Dialect:
         if reading.calls:
             return Said(reading.words, reading.thinking, reading.calls, stop)
         text, _ = _before(self._source.decode(token_ids), call.stop)
-        thinking, words = self._apart(text, ends_in_thinking(lead))
+        opens = ends_in_thinking(lead)
+        (thinking, _), (_, words) = self._apart(transcript.visible(spelled), opens), self._apart(text, opens)
         return Said(words, thinking, (), stop, bool(reading.complaint))
 
     def _apart(self, text: str, opens_thinking: bool) -> tuple[str, str]:
