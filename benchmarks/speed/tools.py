@@ -19,7 +19,7 @@ from benchmarks.speed.tail import lengths_in_transformers
 
 @contextmanager
 def calls_in_cero() -> Iterator[None]:
-    from cero.environment.calls import Reading, TemplateCalls
+    from cero.environment.calls import ParsedTurn, TemplateCalls
     from cero.environment.tools import Call
     from cero.environment.turn_reader import TurnReader
     from cero.rollout.rows import Endings, Row
@@ -37,8 +37,8 @@ def calls_in_cero() -> Iterator[None]:
         row.logprobs += logprobs
         row.ended = endings.room(row) <= 0
 
-    def as_a_call(turn: str, tools: Any) -> Reading:
-        return Reading([Call(tools[0]["function"]["name"], {})], turn)
+    def as_a_call(turn: str, tools: Any) -> ParsedTurn:
+        return ParsedTurn([Call(tools[0]["function"]["name"], {})], turn)
 
     def reader(tokenizer: Any, offer: Any, *_: object) -> Any:
         return SimpleNamespace(read=lambda lead, turn: as_a_call(turn, offer.schemas))

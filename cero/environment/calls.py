@@ -11,7 +11,7 @@ from typing import Any
 
 from cero.environment import forms
 from cero.environment.arguments import JSON_KINDS, followed, properties_of
-from cero.environment.forms import Form, Reading
+from cero.environment.forms import Form, ParsedTurn
 from cero.environment.syntaxes import STRING, Tools
 from cero.environment.tools import Call
 from cero.errors import UserError
@@ -97,7 +97,7 @@ class TemplateCalls:
             "tokenizer a `response_template`, or set environment.calls=plain."
         )
 
-    def read(self, lead: str, text: str) -> Reading:
+    def read(self, lead: str, text: str) -> ParsedTurn:
         """`lead` is what the template wrote of the turn, and `text` the rest with its special tokens."""
         return self.form.read(lead, text, self._tools)
 
@@ -125,7 +125,7 @@ class PlainCalls:
         self._opening = re.compile(rf"^[ \t]*({'|'.join(map(re.escape, self._parameters))})\(", re.MULTILINE)
         self._visible = visible
 
-    def read(self, lead: str, text: str) -> Reading:
+    def read(self, lead: str, text: str) -> ParsedTurn:
         rest, words, calls = after_thinking(self._visible(text), ends_in_thinking(lead)), "", []
         while found := self._opening.search(rest):
             depth, inside = 1, rest[found.end() :]
@@ -133,14 +133,14 @@ class PlainCalls:
                 if not (depth := depth + (mark[0] == "(") - (mark[0] == ")")):
                     break
             else:
-                return Reading(complaint="the tool call is not closed")
+                return ParsedTurn(complaint="the tool call is not closed")
             if (arguments := self._arguments(found[1], inside[: mark.start()])) is None:
-                return Reading(
+                return ParsedTurn(
                     complaint=f'write the arguments of {found[1]} as literals, such as 7 or "text"'
                 )
             calls.append(Call(found[1], arguments))
             words, rest = words + rest[: found.start()], inside[mark.end() :]
-        return Reading(calls, (words + rest).strip())
+        return ParsedTurn(calls, (words + rest).strip())
 
     def _arguments(self, tool: str, text: str) -> dict[str, Any] | None:
         """A lone parameter that takes text needs no quotes."""

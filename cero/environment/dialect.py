@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from cero.endpoint.exchange import ModelCall
 from cero.environment.calls import PLAIN_MEND, PlainCalls, offer_of, template_of, with_plain_calls
-from cero.environment.forms import Reading
+from cero.environment.forms import ParsedTurn
 from cero.environment.made_up import QUESTION
 from cero.environment.tools import Call
 from cero.environment.transcript import Template, Transcript
@@ -72,7 +72,7 @@ class Dialect:
     def read(self, call: ModelCall, token_ids: Sequence[int], cut_off: bool) -> Said:
         transcript, lead = self._of(call), self._lead(call)
         spelled, stop = _before(transcript.spelled(token_ids), call.stop)
-        reading = Reading()
+        reading = ParsedTurn()
         if call.tools and call.reads_calls and not cut_off:  # half a call is no mistake in calling
             reading = (
                 PlainCalls(_schemas(call), transcript.visible).read(lead, spelled)

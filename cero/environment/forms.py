@@ -32,7 +32,7 @@ KEYS_OF_A_CALL = {"name", "type", "id", "parameters", "arguments", "function"}
 UNREADABLE = (ValueError, KeyError, TypeError, RecursionError)
 
 
-class Reading(NamedTuple):
+class ParsedTurn(NamedTuple):
     calls: Sequence[Call] = ()
     words: str = ""  # what stands beside the calls
     thinking: str = ""
@@ -55,7 +55,7 @@ class Form:
     token: str = ""  # by which a tokenizer is known whose template leaves calls out
     ends: tuple[str, ...] = ENDS
 
-    def read(self, lead: str, text: str, tools: Tools) -> Reading:
+    def read(self, lead: str, text: str, tools: Tools) -> ParsedTurn:
         """`lead` is what the template wrote of the turn, and `text` the rest with its special tokens."""
         parts = Parts()
         try:
@@ -66,14 +66,14 @@ class Form:
             found = [each for body in bodies for each in self.syntax(body, tools) or [None]]
         except UNREADABLE as error:
             if parts.closed or isinstance(error, json.JSONDecodeError):
-                return Reading(complaint=f"the tool call cannot be read: {error.__cause__ or error}")
+                return ParsedTurn(complaint=f"the tool call cannot be read: {error.__cause__ or error}")
         if not parts.closed:
-            return Reading(complaint="the tool call is not closed")
+            return ParsedTurn(complaint="the tool call is not closed")
         calls = list(filter(None, map(_call, found)))
         if len(calls) < len(found):
-            return Reading(complaint="a tool call needs a name, and its arguments as an object")
+            return ParsedTurn(complaint="a tool call needs a name, and its arguments as an object")
         words, thinking = (self._without_end(part).strip() for part in (parts.words, parts.thinking))
-        return Reading([self._typed(call, tools.get(call.name, {})) for call in calls], words, thinking)
+        return ParsedTurn([self._typed(call, tools.get(call.name, {})) for call in calls], words, thinking)
 
     def _without_end(self, text: str) -> str:
         end = next(filter(text.rstrip().endswith, self.ends), "")

@@ -12,7 +12,7 @@ from dataclasses import replace
 from itertools import count
 from typing import Any
 
-from cero.environment.calls import Reading
+from cero.environment.calls import ParsedTurn
 from cero.environment.columns import spelled_as
 from cero.environment.kinds import Game, ToolHolder
 from cero.environment.randomness import IN_USE, Generators
@@ -189,7 +189,7 @@ class Session:
         ended = changed(rollout, reward=await self._made.reward() if self._made else None)
         return replace(ended, unfinished=False, truncated=episode.cut_off or tokens is not None)
 
-    def _heard(self, rollout: Rollout, turn: list[int]) -> tuple[Rollout, Reading, str]:
+    def _heard(self, rollout: Rollout, turn: list[int]) -> tuple[Rollout, ParsedTurn, str]:
         """The episode with the turn on record, the calls in that turn, and its words as a move in a game."""
         episode, transcript = episode_of(rollout), self._stage.transcript
         prefill = [
@@ -199,7 +199,7 @@ class Session:
         lead, text = "".join([transcript.lead_after(after), *prefill]), self._stage.source.decode(turn)
         # A turn that was cut off is not read at all: half a call is no mistake in calling.
         reader = None if episode.cut_off else self._stage.reader
-        reading = reader.read(lead, transcript.spelled(turn)) if reader else Reading()
+        reading = reader.read(lead, transcript.spelled(turn)) if reader else ParsedTurn()
         calls, thinks = len(reading.calls) + bool(reading.complaint), ends_in_thinking(lead)
         rollout = changed(
             rollout,
@@ -214,7 +214,9 @@ class Session:
             rollout = _with_outcomes(rollout, [self._outcome("", reading.complaint)])
         return rollout, reading, after_thinking(text, thinks).strip()
 
-    async def _answers(self, reading: Reading, turn: int, outcomes: list[list[str]]) -> list[tuple[str, str]]:
+    async def _answers(
+        self, reading: ParsedTurn, turn: int, outcomes: list[list[str]]
+    ) -> list[tuple[str, str]]:
         # Tools alone are not played again, so no draw may rest on an earlier turn's.
         if not self._config.factory:
             IN_USE.set(Generators(zlib.crc32(f"{self._own_seed} {turn}".encode())))
@@ -241,7 +243,7 @@ class Session:
         most = self._config.max_output_characters
         return self._stage.results([(name, shortened(scrubbed(text), most)) for name, text in answers])
 
-    def _as_message(self, text: str, reading: Reading) -> Chat:
+    def _as_message(self, text: str, reading: ParsedTurn) -> Chat:
         if not reading.calls:
             return {"role": "assistant", "content": text}
         calls = [{"type": "function", "function": call._asdict()} for call in reading.calls]

@@ -5,7 +5,7 @@ from typing import Any
 
 from jinja2 import TemplateError
 
-from cero.environment.calls import Reading, TemplateCalls, by_name, probed
+from cero.environment.calls import ParsedTurn, TemplateCalls, by_name, probed
 from cero.environment.made_up import MadeUp
 from cero.errors import UserError
 from cero.grading.thinking import OPENING
@@ -39,7 +39,7 @@ class TurnReader:
 
         self._calls: TemplateCalls = probed(tokenizer, ToolOffer(), MadeUp(render).written)
 
-    def read(self, turn: str, tools: Sequence[Mapping[str, Any]] = (), prompt: str = "") -> Reading:
+    def read(self, turn: str, tools: Sequence[Mapping[str, Any]] = (), prompt: str = "") -> ParsedTurn:
         """`turn` is decoded with its special tokens, and `tools` are in OpenAI's shape, nested or flat.
 
         The end of the `prompt` says whether the turn starts in thinking. Half a call draws a complaint, which

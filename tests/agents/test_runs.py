@@ -133,12 +133,12 @@ def test_the_dry_run_shows_the_first_call(tmp_path):
 @needs_two_devices
 @pytest.mark.families
 @pytest.mark.parametrize("split", [1, 2], ids=["an_endpoint_each", "tensor_parallel"])
-def test_two_ranks(environment, tmp_path, split):
+def test_two_ranks(warm_environment, tmp_path, split):
     settings = SMALL | {
         "rollout.engine": "vllm",
         "rollout.tensor_parallel": split,
         "rollout.carry_over": True,
     }
-    run(train_command(tmp_path, *as_keys(settings), nproc=2), environment, cwd=ROOT)
+    run(train_command(tmp_path, *as_keys(settings), nproc=2), warm_environment, cwd=ROOT)
     assert summary(tmp_path)["rollouts_used"] == 48
     assert all(step["logprob_gap"] < 1e-4 and step["traces_mean"] == 3 for step in rows(tmp_path))
