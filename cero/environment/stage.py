@@ -33,7 +33,7 @@ class Stage:
         self.transcript = Transcript(source.tokenizer, source.stop_ids, template)
         self.reader: TemplateCalls | PlainCalls | None = None
         schemas, plain = environment.schemas, self.config.calls == "plain"
-        self.dialect = Dialect(source, template, self.config.calls) if environment.agent else None
+        self.dialect = Dialect(source, template, self.config.calls) if self.config.agent else None
         self._told: set[object] = set()
         if environment.is_game or (plain and schemas):
             self.transcript.require_turns("user")
