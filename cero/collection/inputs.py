@@ -42,9 +42,7 @@ class Inputs:
     stage: Stage | None = None
     first_episode: tuple[Prompt, Rollout] | None = None  # as it opens
     row_calls: RowCalls | None = None
-    tasks: Mapping[str, "TaskInputs"] = field(
-        default_factory=dict
-    )  # if these are joined from each task's own
+    tasks: Mapping[str, "TaskInputs"] = field(default_factory=dict)  # if joined from each task's own
 
 
 @dataclass(frozen=True)

@@ -137,9 +137,8 @@ class Config(Section):
     @field_validator("environment", mode="wrap")
     @classmethod
     def _tasks_may_share_limits(cls, values: Any, read: Any, info: ValidationInfo) -> Any:
-        is_shared = info.data.get("tasks", True) and isinstance(
-            values, dict
-        )  # faulty tasks are missing there
+        # Faulty tasks are missing from the data.
+        is_shared = info.data.get("tasks", True) and isinstance(values, dict)
         return SharedEnvironment.model_validate(values) if is_shared else read(values)
 
     @model_validator(mode="before")

@@ -12,17 +12,17 @@ BACKLOG = 4096  # a step's agents all connect at once
 OPEN_FILES = 2**16  # each agent holds a few, and the usual limit is 1024
 
 
-def listen(host: str, port: int) -> socket.socket:
+def listen(host: str) -> socket.socket:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(OPEN_FILES, hard)), hard))
     try:
         found = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)
         family, *_, address = min(found, key=lambda each: each[0] != socket.AF_INET)
-        return socket.create_server((address[0], port, *address[2:]), family=family, backlog=BACKLOG)
-    except (OSError, OverflowError, UnicodeError) as error:
+        return socket.create_server((address[0], 0, *address[2:]), family=family, backlog=BACKLOG)
+    except (OSError, UnicodeError) as error:
         raise UserError(
-            f"the agents' endpoint cannot listen on {host!r}, port {port}: {error}. Set environment.endpoint.host to "
-            "an address of this machine, and environment.endpoint.port to a free port, or to 0 for any."
+            f"the agents' endpoint cannot listen on {host!r}: {error}. Set environment.endpoint.host to "
+            "an address of this machine."
         ) from None
 
 

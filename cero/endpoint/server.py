@@ -22,9 +22,8 @@ from cero.endpoint.responses import ResponseRequest, Stored
 log = logging.getLogger(__name__)
 
 CHAT, RESPONSES, MODELS = "/v1/chat/completions", "/v1/responses", "/v1/models"
-IDLE_SECONDS = (
-    7 * 24 * 3600
-)  # it is for the client to close a connection, or a request could cross the closing
+# It is for the client to close a connection, or a request could cross the closing.
+IDLE_SECONDS = 7 * 24 * 3600
 CLOSING_SECONDS = 0.5
 WORTH_A_RETRY = (429, 503)
 KEY_PREFIX = "sk-cero-"
@@ -41,15 +40,13 @@ class _Guest:
 class Endpoint:
     """It listens within a `with` block, and has its `base_url` from then on."""
 
-    def __init__(
-        self, model: str, host: str = "127.0.0.1", port: int = 0, max_body_bytes: int = 16 * 2**20
-    ) -> None:
-        self.model, self._host, self._port, self._max_body_bytes = model, host, port, max_body_bytes
+    def __init__(self, model: str, host: str = "127.0.0.1", max_body_bytes: int = 16 * 2**20) -> None:
+        self.model, self._host, self._max_body_bytes = model, host, max_body_bytes
         self._guests: dict[str, _Guest] = {}
         self._created = int(time.time())
 
     def __enter__(self) -> Self:
-        self._socket = listen(self._host, self._port)
+        self._socket = listen(self._host)
         self.base_url = url_of(*self._socket.getsockname()[:2])
         self._loop = asyncio.new_event_loop()
         self._thread = Thread(target=self._loop.run_forever, name="cero-endpoint", daemon=True)
@@ -109,9 +106,8 @@ class Endpoint:
         return _error(refusal)
 
     async def _routed(self, request: web.BaseRequest, key: str, guest: _Guest) -> web.Response:
-        path = re.sub("/+", "/", request.path).removesuffix(
-            "/"
-        )  # programs join a base URL and a path carelessly
+        # Programs join a base URL and a path carelessly.
+        path = re.sub("/+", "/", request.path).removesuffix("/")
         if path not in (CHAT, RESPONSES, MODELS) and not path.startswith(f"{MODELS}/"):
             message = f"{path!r} is not served. This server has {CHAT}, {RESPONSES} and {MODELS}."
             raise Refusal(message, "unknown_url", status=404)

@@ -102,8 +102,10 @@ class Attempt:
             raise self._spent()
         try:
             exchange = self.ledger.drafted(call)
-        except UserError as error:
-            raise Refusal(str(error), param="messages") from error
+        except Exception as error:  # a template may raise anything, and one request must not end the run
+            raise Refusal(
+                str(error) if isinstance(error, UserError) else repr(error), param="messages"
+            ) from error
         if (length := len(exchange.context)) >= self._context:
             self._was_too_long = True
             raise Refusal(

@@ -221,14 +221,12 @@ def test_closing_answers_who_waits_and_frees_the_port():
             future = listener.waiting()
         assert outcome(waiting.getresponse())[0] == 401 and future.cancelled()
     closed.dismiss(key)
-    with Endpoint("m", port=urlsplit(closed.base_url).port) as again:
-        assert again.base_url == closed.base_url and fetch(again, key)[0] == 401
+    socket.create_server(("127.0.0.1", urlsplit(closed.base_url).port)).close()
 
 
-def test_an_address_that_cannot_be_bound_is_the_users_error(endpoint):
-    for address in ({"port": urlsplit(endpoint.base_url).port}, {"port": 70000}, {"host": "a..b"}):
-        with pytest.raises(UserError, match=r"endpoint\.host.*endpoint\.port"), Endpoint("m", **address):
-            pass
+def test_an_address_that_cannot_be_bound_is_the_users_error():
+    with pytest.raises(UserError, match=r"environment\.endpoint\.host"), Endpoint("m", "a..b"):
+        pass
 
 
 def test_a_wildcard_host_is_given_as_an_address_that_others_can_use(monkeypatch):
