@@ -226,9 +226,10 @@ def test_an_episode_that_is_put_off_goes_on_with_its_earlier_tokens_marked_as_ol
 
     def words(context):
         asked.set()
-        return "x" * 100_000 if "Long" in context else "3"
+        return endless if "Long" in context else "3"
 
-    with table(agent, words, "rollout.max_new_tokens=200000", context=300_000) as played:
+    with table(agent, words, "rollout.max_new_tokens=9000000", context=10**7) as played:
+        endless = played.tokenizer.encode("x") * 5_000_000
         orders = played.order(long=True), played.order(seed=9, long=False)
         put_off, whole = played.collect(*orders, enough=1)
         drawn = len(played.collector.engine.rows[0].token_ids)
