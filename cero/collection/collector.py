@@ -102,7 +102,7 @@ class Collector:
             Group(tasks[n].player.prompt_ids(order.prompt), drawn[n], verdicts[n])
             for n, order in enumerate(orders)
         ]
-        waited = costs.get("environment_seconds", 0.0)
+        waited = costs["environment_seconds"]
         totals = Sums(
             generate_seconds=time.perf_counter() - started - grading.seconds - waited,
             reward_seconds=grading.seconds,
@@ -111,7 +111,7 @@ class Collector:
         if any(task.player.has_turns for task in tasks):
             totals.add(environment_seconds=waited)
             for name in ("computed_tokens", "distinct_tokens"):
-                totals[name] = sum(share[2].get(name, 0) for share in shares)
+                totals[name] = sum(own[name] for _, _, own, _ in shares)
         return groups, totals
 
     def text(self, rollout: Rollout) -> str:

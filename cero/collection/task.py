@@ -87,10 +87,7 @@ def first_opening(stage: Stage, prompts: Sequence[Prompt], limits: tuple[int, in
 def _with_its_reward(config: Config, environment: Environment) -> Config:
     reward = config.reward
     if environment.agent:  # one that is known to return the reward needs no golds checked
-        own = {"functions": [RewardTerm(function=ENVIRONMENT)]} if environment.gives_reward else {}
-        return (
-            config.model_copy(update={"reward": reward.model_copy(update=own)}) if reward.is_unset else config
-        )
+        return _with_terms(config, []) if environment.gives_reward and reward.is_unset else config
     if reward.uses_environment and not environment.gives_reward:
         raise UserError(
             "the environment has no `get_reward`, and was not taken for a game. Add that method, or give a reward: "
@@ -99,7 +96,11 @@ def _with_its_reward(config: Config, environment: Environment) -> Config:
     if environment.is_game or not environment.gives_reward or reward.uses_environment:
         return config
     # As in TRL, `get_reward` is added to the others.
-    terms = [RewardTerm(**term.model_dump()) for term in reward.terms] + [RewardTerm(function=ENVIRONMENT)]
-    return config.model_copy(
-        update={"reward": reward.model_copy(update={"function": None, "functions": terms})}
-    )
+    return _with_terms(config, reward.terms)
+
+
+def _with_terms(config: Config, others: Sequence[RewardTerm]) -> Config:
+    """With these rewards, and then the environment's."""
+    terms = [RewardTerm(**term.model_dump()) for term in others] + [RewardTerm(function=ENVIRONMENT)]
+    reward = config.reward.model_copy(update={"function": None, "functions": terms})
+    return config.model_copy(update={"reward": reward})

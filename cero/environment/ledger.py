@@ -144,9 +144,10 @@ class Ledger:
 
 
 def _continues(call: ModelCall, earlier: Exchange) -> bool:
-    before, said = earlier.call, earlier.message
+    before = earlier.call
     if len(call.messages) <= (place := len(before.messages)):
         return False
+    said = earlier.message
     # A client may put back the string at which it had the reply stop.
     with_stop = said | {"content": said["content"] + (earlier.said.stop if earlier.said else "")}
     return (

@@ -1,5 +1,8 @@
 """A rollout in the making, as the scheduler sees it."""
 
+# ruff: noqa: B027 - a play overrides only the hooks that it needs
+
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field
@@ -19,7 +22,7 @@ class Kind:
     history: list[float] = field(default_factory=lambda: [0.0, 0.0])
 
 
-class Play:
+class Play(ABC):
     """It is opened, and then asked for rows until it is no longer `unfinished`. One thread calls all of this."""
 
     environment: Any = None  # as it ended, for a reward to look at
@@ -30,12 +33,12 @@ class Play:
         self.group, self.kind, self.most_tokens = group, kind, most_tokens
 
     @property
-    def rollout(self) -> Rollout:
-        raise NotImplementedError
+    @abstractmethod
+    def rollout(self) -> Rollout: ...
 
     @property
-    def unfinished(self) -> bool:
-        raise NotImplementedError
+    @abstractmethod
+    def unfinished(self) -> bool: ...
 
     @property
     def wants_opening(self) -> bool:
@@ -51,8 +54,8 @@ class Play:
         """Done once there is something to `take`. None while it waits only for its rows."""
         return None
 
-    def take(self) -> list[Row]:
-        raise NotImplementedError
+    @abstractmethod
+    def take(self) -> list[Row]: ...
 
     def drawn(self, row: Row) -> None:
         """One of its rows has ended."""
