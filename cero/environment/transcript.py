@@ -1,7 +1,6 @@
 """The tokens that stand before and between the model's turns. No sampled token is ever turned into tokens again."""
 
 import re
-import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -13,9 +12,9 @@ from cero.environment.made_up import QUESTION as QUESTION
 from cero.environment.made_up import TOLD, MadeUp
 from cero.environment.tools import Call
 from cero.errors import UserError
+from cero.models.shield import Shield
 from cero.records import Chat, ToolOffer
 
-HIDDEN = f"m{uuid.uuid4().hex}"
 REMEMBERED = 256
 Frozen = tuple[tuple[tuple[str, str], ...], ...]  # messages, as a key
 
@@ -32,9 +31,7 @@ class Transcript:
     def __init__(self, tokenizer: Any, stop_ids: Sequence[int], template: Template) -> None:
         self._tokenizer, self._stop_ids, self._template = tokenizer, stop_ids, template
         self._stop = re.compile("|".join(re.escape(self.spelled([token])) for token in stop_ids))
-        added = tokenizer.added_tokens_decoder.items()
-        # Qwen does not call </tool_response> special, though it is.
-        self._controls = {number for number, token in added if token.special or token.content[:1] in "<[｜"}
+        self._shield = Shield(tokenizer)
         # A group's episodes open alike, and games repeat their replies.
         self._opening_tokens = lru_cache(REMEMBERED)(self._opening)
         self._between_tokens = lru_cache(REMEMBERED)(self._between)
@@ -65,19 +62,18 @@ class Transcript:
         return _joined(messages, separator, observation), list(tokens)
 
     def whole(self, messages: Sequence[Chat], offer: ToolOffer, of_the_prompt: Sequence[Chat]) -> list[int]:
-        """Up to the model's next turn. What it is told stays text, as in `between`, unless it is `of_the_prompt`."""
-        hidden: list[str] = []
-        shown = [
-            m | {"content": self._shielded(m["content"], hidden)}
-            if m["role"] == "tool" or (m["role"] == "user" and m not in of_the_prompt)
-            else m
-            for m in messages
-        ]
+        """Up to the model's next turn. A user's message that is not `of_the_prompt` is an observation."""
+        shown = []
+        for message in messages:
+            if message["role"] == "user" and message not in of_the_prompt:
+                message = message | {"content": self._shield.observation(message["content"])}
+            shown.append(self._shield.message(message))
+        offer = ToolOffer(tuple(self._shield.authored(offer.schemas)), self._shield.authored(offer.notice))
         if messages[-1]["role"] == "assistant":  # which is no prefill
             text = self._template.render(shown, for_reply=False, offer=offer) + self.lead
         else:
             text = self._template.render(shown, offer=offer)
-        return self._template.with_bos(self._tokens(text, hidden))
+        return self._template.with_bos(self._shield.encode(text))
 
     def between(self, last_token: int, told: Sequence[Chat]) -> list[int]:
         """From the end of a turn to the start of the next."""
@@ -92,7 +88,7 @@ class Transcript:
         closing, told = self._before(role, name)
         if self._template.is_chat and not (told and self._from_its_end(closing, role)):
             mend = PLAIN_MEND if role == "tool" else "Set data.template=plain"
-            if told and not self._controls.isdisjoint(self._encode(closing)):
+            if told and not self._shield.controls.isdisjoint(self._shield.encode(closing)):
                 mend += f". If a token of {closing!r:.80} ends a turn, add it to the model's `eos_token_id`"
             raise UserError(f"the chat template cannot end a turn and go on with a {role}'s message. {mend}.")
 
@@ -101,22 +97,21 @@ class Transcript:
         return self._made_up.written(call)
 
     def _opening(self, messages: Frozen, separator: str, observation: str) -> list[int]:
-        hidden: list[str] = []
-        joined = _joined(list(map(dict, messages)), separator, self._shielded(observation, hidden))
-        return self._template.with_bos(self._tokens(self._template.render(joined), hidden))
+        shown = [self._shield.message(dict(message)) for message in messages]
+        joined = _joined(shown, separator, self._shield.observation(observation))
+        return self._template.with_bos(self._shield.encode(self._template.render(joined)))
 
     def _between(self, told: Frozen) -> list[int]:
         """Cut out of a made-up conversation, since a template may rewrite the real one's earlier turns."""
-        hidden: list[str] = []
         # A name too may be the model's own words.
         messages = [
-            {key: text if key == "role" else self._shielded(text, hidden) for key, text in each}
+            {key: text if key == "role" else self._shield.observation(text) for key, text in each}
             for each in told
         ]
         text = self._made_up.after_a_turn(messages)
         if self._template.is_chat:
             text = self._from_its_end(text, messages[0]["role"]) or text
-        return self._tokens(text, hidden)
+        return self._shield.encode(text)
 
     def _before(self, role: str, name: str = "probe") -> tuple[str, bool]:
         """What stands between a turn and a message's text, and whether the template shows that text."""
@@ -137,45 +132,16 @@ class Transcript:
         return (
             not self._stop.search(closing)
             and bool(self._stop.match(self._made_up.after_the_last_turn))
-            and len(self._controls.intersection(tokens := self._encode(closing))) > 1
-            and tokens[0] in self._controls
+            and len(self._shield.controls.intersection(tokens := self._shield.encode(closing))) > 1
+            and tokens[0] in self._shield.controls
         )
 
     def _end_names_the_role(self, role: str) -> bool:
         """As GLM's `<|observation|>` does. No other stop token can then stand in for it."""
-        tokens = self._encode(self._from_its_end(self._before(role)[0], role))
+        tokens = self._shield.encode(self._from_its_end(self._before(role)[0], role))
         if role != "tool":
             return not self.spelled(tokens[1:]).strip()
-        return tokens[:1] != self._encode(self._from_its_end(self._before("user")[0], "user"))[:1]
-
-    def _shielded(self, text: str, hidden: list[str]) -> str:
-        """Whatever would become a control token moves to `hidden`, and leaves its number behind."""
-        text = text.encode(errors="replace").decode()
-        encoded = self._tokenizer(text, add_special_tokens=False, return_offsets_mapping=True, verbose=False)
-        for token, (start, end) in reversed(
-            list(zip(encoded["input_ids"], encoded["offset_mapping"], strict=True))
-        ):
-            if token in self._controls and token != self._tokenizer.unk_token_id:
-                hidden.append(text[start:end])
-                text = f"{text[:start]}{HIDDEN}{len(hidden) - 1}x{text[end:]}"
-        return text
-
-    def _tokens(self, text: str, hidden: Sequence[str]) -> list[int]:
-        pieces = enumerate(re.split(rf"{HIDDEN}(\d+)x", text))
-        return [
-            t
-            for n, piece in pieces
-            for t in (self._as_text(hidden[int(piece)]) if n % 2 else self._encode(piece))
-        ]
-
-    def _as_text(self, text: str) -> list[int]:
-        tokens, half = self._encode(text), len(text) // 2
-        if not half or self._controls.isdisjoint(tokens):
-            return tokens
-        return self._as_text(text[:half]) + self._as_text(text[half:])
-
-    def _encode(self, text: str) -> list[int]:
-        return self._tokenizer(text, add_special_tokens=False, verbose=False)["input_ids"]
+        return tokens[:1] != self._shield.encode(self._from_its_end(self._before("user")[0], "user"))[:1]
 
 
 def _frozen(messages: Sequence[Chat]) -> Frozen:
