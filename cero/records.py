@@ -100,7 +100,12 @@ class Episode:
     awaits_reply: bool = False  # a turn has ended, and the environment has not seen it yet
     cut_off: bool = False  # the latest turn reached a limit on tokens
     retries: int = 0
-    failure: str = ""  # why the environment could not see it through. It then counts for nothing
+    failure: str = ""  # why the environment could not see it through. It is then not trained on
+    crash: str = ""  # what an agent raised after a reply, which is held against the model
+    unreadable: bool = False  # the failure is an agent's result that cannot be read, which stops the run
+    partial_reward: bool = False  # a game was truncated before it could give the rest of its reward
+    # The tools' results that were lists, by their place in `messages`, as `python_types` keeps a row.
+    list_results: dict[str, Any] = field(default_factory=dict)
     # For each call that was answered, in order: [the tool's name, its error or ""]. The name is "" for no known tool.
     tool_outcomes: list[list[str]] = field(default_factory=list)
     model_calls: int | None = None  # an agent's
@@ -178,6 +183,10 @@ class Rollout:
     def failure(self) -> str:
         return self.episode.failure if self.episode else ""
 
+    @property
+    def crash(self) -> str:
+        return self.episode.crash if self.episode else ""
+
     def text(self, decode: Callable[[list[int]], str]) -> str:
         """The response, or an episode's last words."""
         return self.episode.last_words if self.episode else decode(self.token_ids.tolist())
@@ -196,6 +205,8 @@ class Verdict:
     )  # of a reward that is a sum, unweighted
     scored: bool = True  # false if no reward applied. It then counts for nothing, and `reward` means nothing
     deciding: float | None = field(default=None, compare=False)  # the value that decided success, if one did
+    # The names of the rewards that did not judge it, since it was truncated or its agent crashed.
+    unjudged: list[str] = field(default_factory=list, compare=False)
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,7 +11,6 @@ import sys
 from typing import Any
 
 from agents import Agent, ModelSettings, OpenAIResponsesModel, RunConfig, Runner, function_tool
-from agents.exceptions import MaxTurnsExceeded, ModelBehaviorError
 from openai import AsyncOpenAI, DefaultAsyncHttpxClient
 
 EXAMPLE: list[Any] = [
@@ -39,13 +38,7 @@ async def solve(base_url: str, api_key: str, model: str, prompt: str) -> str:
         tools=[calc],
     )
     question = [*EXAMPLE, {"role": "user", "content": prompt}]
-    try:
-        result = await Runner.run(agent, question, max_turns=2, run_config=RunConfig(tracing_disabled=True))
-    except (
-        MaxTurnsExceeded,
-        ModelBehaviorError,
-    ):  # the model's own mistakes, so no answer rather than a crash
-        return ""
+    result = await Runner.run(agent, question, max_turns=2, run_config=RunConfig(tracing_disabled=True))
     return str(result.final_output)
 
 

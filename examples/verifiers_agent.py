@@ -78,7 +78,8 @@ async def play() -> float:
     # verifiers records a failure, and its reward of 0 would be taken for the model's.
     if not episode.ok:
         errors = [*episode.errors, *(error for trace in episode.traces for error in trace.errors)]
-        sys.exit("; ".join(f"{error.type}: {error.message}" for error in errors))
+        print(*(f"{error.type}: {error.message}" for error in errors), sep="; ", file=sys.stderr)
+        sys.exit(os.EX_TEMPFAIL)
     return episode.traces[0].reward
 
 

@@ -13,6 +13,7 @@ from cero.batch.advantages import against_the_batch, thin, with_advantages
 from cero.batch.baseline import PosteriorBaseline
 from cero.batch.buffer import Buffer
 from cero.batch.entropy import EntropyLeft
+from cero.batch.floors import LatestFloors
 from cero.batch.outcomes import RelativeOutcomes
 from cero.batch.reuse_control import ReuseControl
 from cero.batch.store import Store
@@ -26,7 +27,7 @@ Metrics = dict[str, Any]
 
 class Batcher:
     # Each has a state_dict, and a file of its name in a checkpoint.
-    PARTS = ("buffer", "outcomes", "baseline", "entropy", "reuse", "store")
+    PARTS = ("buffer", "outcomes", "baseline", "entropy", "reuse", "store", "floors")
 
     def __init__(
         self, allocator: Allocator, prompts: int, batch_rollouts: int, tasks: ArrayLike | None = None
@@ -41,6 +42,7 @@ class Batcher:
         self.entropy = EntropyLeft()
         self.reuse = ReuseControl()
         self.store = Store()
+        self.floors = LatestFloors()
 
     def appraise(self, plan: Plan, groups: Sequence[Group], config: Config) -> list[Group]:
         """With their successes, and their advantages if the posterior is the baseline. The allocator sees them next."""

@@ -14,7 +14,8 @@ from cero.runtime.sums import Sums
 TOP_UP_MARGIN = 1.1
 LOWEST_KEEP_RATE = 0.1
 KEEP_RATE_FADE = 0.8  # a step
-BY_NAME = ("reward/", "source/", "tool/", "model_calls_mean", "traces_mean")  # only some runs have these
+# Only some runs have these.
+BY_NAME = ("reward/", "source/", "tool/", "model_calls_mean", "traces_mean", "crash_ratio")
 
 
 class Buffer:
@@ -56,6 +57,7 @@ class Buffer:
                 )
                 if episode.model_calls is not None:
                     self._note_mean("model_calls_mean", episode.model_calls, 1)
+                    self._note_mean("crash_ratio", bool(episode.crash), 1)
                 for tool, error in episode.tool_outcomes:
                     if tool:  # a name that the model made up gets no metric
                         self.tally[f"tool/{tool}/calls"] += 1

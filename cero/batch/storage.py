@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from cero.records import Advice, Episode, Group, Rollout, Verdict
+from cero.runtime.scrubbing import scrubbed_values
 
 Arrays = dict[str, np.ndarray]
 OUTLINE = "outline"
@@ -102,7 +103,9 @@ def _small_fields(record: Rollout | Verdict | Group) -> dict[str, Any]:
     values = {
         field.name: getattr(record, field.name) for field in fields(record) if field.name not in in_arrays
     }
-    return {name: asdict(value) if isinstance(value, Episode) else value for name, value in values.items()}
+    if values.get("episode"):
+        values["episode"] = scrubbed_values(asdict(values["episode"]))
+    return values
 
 
 def _advice_shape(rollout: Rollout) -> dict[str, tuple[int, ...]]:

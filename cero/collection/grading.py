@@ -38,6 +38,7 @@ class Grading:
             if self._error is None:
                 for future in chain(*self._pending.values()):
                     serve_until(future.done)
+                    future.result()  # or a judge that hangs would first be given its time for every response
                 mine = {
                     index: [future.result() for future in group] for index, group in self._pending.items()
                 }

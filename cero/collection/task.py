@@ -18,6 +18,7 @@ from cero.errors import UserError
 from cero.models.source import ModelSource
 from cero.records import Problem, Prompt, Rollout, ToolOffer
 from cero.reward import Grader
+from cero.reward.grader import IGNORED_NUMBER
 
 TRIED_ROWS = 3
 
@@ -34,6 +35,8 @@ def open_task(
     ):
         config = _with_its_reward(config, environment) if environment else config
         with Grader(config.reward, rewards, config.environment) as grader:
+            if grader.ignores_the_agents_reward and environment and environment.gives_reward:
+                raise UserError(IGNORED_NUMBER)
             if config.environment.concurrency and grader.batch_wide and grader.needs_environments:
                 logging.getLogger("cero").warning(
                     "Under reward.per=batch, a reward that gets the environments keeps a whole batch's open, beyond "

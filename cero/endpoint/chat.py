@@ -4,6 +4,7 @@ import json
 import secrets
 import time
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from cero.endpoint import reading
 from cero.endpoint.exchange import Reply
@@ -23,9 +24,9 @@ class ChatRequest:
             raise reading.unsupported("modalities", "can only be text. Leave it out")
         limit = "max_tokens" if body.get("max_completion_tokens") is None else "max_completion_tokens"
         tools = [_tool(*each) for each in objects(body, "tools")]
-        self.call = reading.model_call(body, messages, tools, limit, is_retry)
-        self.choices: int = 1 if body.get("n") is None else required(body, "n", int)
-        if not 1 <= self.choices <= MOST_CHOICES:
+        call = reading.model_call(body, messages, tools, limit, is_retry)
+        self.call = replace(call, choices=1 if body.get("n") is None else required(body, "n", int))
+        if not 1 <= self.call.choices <= MOST_CHOICES:
             raise reading.invalid("n", f"must be between 1 and {MOST_CHOICES}")
         self.streams = bool(optional(body, "stream", bool))
         self._streams_usage = bool((optional(body, "stream_options", dict) or {}).get("include_usage"))

@@ -23,6 +23,7 @@ class ModelCall:
     reads_calls: bool = True  # False under tool_choice "none"
     template_variables: dict[str, Any] = field(default_factory=dict)  # vLLM's `chat_template_kwargs`
     is_retry: bool = False  # the client says that it has sent this request before
+    choices: int = 1  # how many replies it asks for
 
 
 class MadeCall(NamedTuple):
@@ -54,8 +55,11 @@ class Refusal(Exception):
 class Listener(Protocol):
     """Answers the requests of one key. Its methods are called on the server's thread, and must not block."""
 
-    def ask(self, call: ModelCall) -> Future[Reply]:
-        """May raise a Refusal, as the future may hold one. The future is cancelled if the client goes away."""
+    def ask(self, call: ModelCall) -> Future[list[Reply]]:
+        """A reply for each choice. May raise a Refusal, as the future may hold one.
+
+        The future is cancelled if the client goes away.
+        """
 
     def refused(self, refusal: Refusal) -> None:
         """Is told of every error that a request with its key gets."""

@@ -21,8 +21,6 @@ class Stored:
 
 
 class ResponseRequest:
-    choices = 1
-
     def __init__(self, body: Json, is_retry: bool, stored: Stored) -> None:
         self._body, self._stored = body, stored
         self._conversation = self._earlier() + _messages(self._items())

@@ -122,7 +122,7 @@ class Endpoint:
         asked = ChatRequest(body, is_retry) if path == CHAT else ResponseRequest(body, is_retry, guest.stored)
         if key not in self._guests:
             raise _no_such_key()
-        answer = asked.answer(await _replies(guest, asked.call, asked.choices), self.model)
+        answer = asked.answer(await _replies(guest, asked.call), self.model)
         if asked.streams:
             return web.Response(text="".join(asked.events(answer)), content_type="text/event-stream")
         return web.json_response(answer)
@@ -152,18 +152,15 @@ class Endpoint:
             raise Refusal(message, "request_too_large", status=413)
 
 
-async def _replies(guest: _Guest, call: ModelCall, count: int) -> list[Reply]:
-    asked: list[Future[Reply]] = []
+async def _replies(guest: _Guest, call: ModelCall) -> list[Reply]:
+    future = guest.listener.ask(call)
     try:
-        for _ in range(count):
-            asked.append(guest.listener.ask(call))
-        return [await _reply(guest, future) for future in asked]
+        return await _awaited(guest, future)
     finally:
-        for future in asked:
-            future.cancel()
+        future.cancel()
 
 
-async def _reply(guest: _Guest, future: Future[Reply]) -> Reply:
+async def _awaited(guest: _Guest, future: Future[list[Reply]]) -> list[Reply]:
     if not future.done():
         either: list[asyncio.Future[Any]] = [asyncio.wrap_future(future), guest.dismissed]
         try:

@@ -2,28 +2,42 @@
 
 import asyncio
 import copy
-import logging
 import math
 from collections.abc import Sequence
 from concurrent.futures import Future
 from contextlib import AsyncExitStack
 from dataclasses import replace
 from threading import Lock
-from typing import Any
+from typing import Any, NamedTuple
 
 from cero.environment.agent import Outcome
 from cero.environment.attempt import Asked, Attempt
+from cero.environment.blame import spares_the_model
 from cero.environment.ledger import Exchange
 from cero.environment.randomness import IN_USE, Generators
 from cero.environment.session import SEED_RANGE, cause_of, columns_of
 from cero.environment.stage import Stage
 from cero.environment.tokens import changed
+from cero.errors import UserError
 from cero.records import Prompt, Rollout
 from cero.runtime.caller import OverdueError, doubling_pauses, with_retries
 from cero.runtime.clocks import Allowance
 from cero.runtime.event_loop import in_background
 
 MOST_REFUSALS = 256  # in a row. An agent may shorten its context a message at a time
+NO_REPLY = (
+    "the agent got no reply from the model. Have it call `base_url` with `api_key`, and switch off any cache of "
+    "replies"
+)
+NO_NUMBER = "the agent gave no number, and nothing else can score it. Have it give one, or set a reward"
+
+
+class Ending(NamedTuple):
+    """What the agent gave back, or else why it gave nothing, in the sense of an Episode's fields."""
+
+    result: Any = None
+    failure: str = ""
+    crash: str = ""
 
 
 class AgentSession:
@@ -32,11 +46,10 @@ class AgentSession:
         self._stage, self._prompt, self._seeds, self._limits = stage, prompt, seeds, limits
         self._allowance = Allowance(stage.episode_seconds)
         self._attempts: list[Attempt] = []
-        self._run: Future[tuple[Outcome, str]] | None = None  # with the cause of its failure
+        self._run: Future[Ending] | None = None
         self._asked, self._lock = list[Asked](), Lock()
         self._key = ""
         self._model_is_there = Future[None]()
-        self._gave_up = False  # it raised at one of the model's limits
         self.news = Future[None]()  # done when it has called or ended
         self.closed = Future[None]()
         self.closed.set_running_or_notify_cancel()
@@ -69,25 +82,38 @@ class AgentSession:
             asked, self._asked, self.news = self._asked, [], Future()
         if self._run and self._run.done():
             return None
-        heard = [(attempt, attempt.heard(call, asker)) for attempt, call, asker in asked]
-        return [(attempt, exchange) for attempt, exchange in heard if exchange]
+        return [
+            (attempt, exchange) for attempt, call, asker in asked for exchange in attempt.heard(call, asker)
+        ]
 
     def rollout(self) -> Rollout:
-        assert self._run
-        outcome, failure = self._run.result()
+        assert self._run and self._stage.environment.agent
+        result, failure, crash = self._run.result()
         attempt = self._attempts[-1]
+        outcome: Outcome = None
+        unreadable = False
+        if not (failure or attempt.ledger.last):
+            failure = NO_REPLY
+        elif not (failure or crash):
+            try:
+                outcome = self._stage.environment.agent.outcome(result, attempt.ledger.replies)
+            except UserError as error:
+                failure, unreadable = str(error), True
         rollout = attempt.rollout(outcome)
-        if not (failure or rollout.sampled_tokens):
-            failure = "the agent got no reply from the model. Have it call `base_url` with `api_key`"
-        if self._gave_up:
-            rollout = replace(changed(rollout, last_words="", reward=0.0, cut_off=True), truncated=True)
-        elif not (failure or isinstance(outcome, float) or self._stage.grades_words(self._prompt.problem)):
-            failure = (
-                "the agent gave no number, and nothing else can score it. Have it give one, or set a reward"
-            )
-        if failure and attempt.refusal and attempt.refusal.message not in failure:
-            failure += f". Its last call was refused: {attempt.refusal.message}"
-        return changed(rollout, failure=failure, retries=len(self._attempts) - 1)
+        if not (
+            failure or crash or isinstance(outcome, float) or self._stage.grades_words(self._prompt.problem)
+        ):
+            crash = NO_NUMBER
+        if crash:
+            rollout = changed(rollout, last_words="", cut_off=attempt.at_a_limit)
+            rollout = replace(rollout, truncated=attempt.at_a_limit)
+        return changed(
+            rollout,
+            failure=failure and attempt.with_its_refusal(failure),
+            crash=crash and attempt.with_its_refusal(crash),
+            unreadable=unreadable,
+            retries=len(self._attempts) - 1,
+        )
 
     def finish(self) -> None:
         """Ends it for good. `closed` says when its processes are gone."""
@@ -109,16 +135,16 @@ class AgentSession:
             if not self.news.done():
                 self.news.set_result(None)
 
-    async def _played(self, after: Sequence[Future[None]]) -> tuple[Outcome, str]:
+    async def _played(self, after: Sequence[Future[None]]) -> Ending:
         config = self._stage.config
         self._stage.environment.own_this_task()
         pauses = doubling_pauses(config.retries, config.retry_seconds)
         try:
             for other in after:
                 await asyncio.shield(asyncio.wrap_future(other))
-            return await with_retries(self._attempted, pauses), ""
+            return await with_retries(self._attempted, pauses)
         except Exception as error:  # noqa: BLE001 - it is recorded and reported
-            return None, self._cause(error)
+            return Ending(failure=self._cause(error))
         finally:
             self.closed.set_result(None)
 
@@ -130,8 +156,8 @@ class AgentSession:
             return f"the agent did not call the model for {seconds:g} seconds (environment.timeout_seconds)"
         return cause_of(error, self._stage.episode_seconds)
 
-    async def _attempted(self) -> Outcome:
-        """Each gets the same seeds. Or a crash that the model causes would be drawn again until it did not."""
+    async def _attempted(self) -> Ending:
+        """Raises what calls for another attempt. Each gets the same seeds, so that no retry is a second chance."""
         stage, environment, (shared_seed, own_seed) = self._stage, self._stage.environment, self._seeds
         assert stage.dialect and environment.agent and environment.endpoint
         await asyncio.shield(asyncio.wrap_future(self._model_is_there))
@@ -151,23 +177,16 @@ class AgentSession:
         }
         caller = environment.callers(ending := AsyncExitStack(), allowance=self._allowance).of_object
         try:
-            return await environment.agent.run(caller, given, columns)
+            return Ending(await environment.agent.run(caller, given, columns))
         except Exception as error:
-            # To leave it out would spare the longest episodes their low reward.
-            if not attempt.at_a_limit:
-                raise
-            self._gave_up = True
-            self._tell_once(error)
-            return None
+            # To leave out a crash would spare the model's worst replies, and at a limit its longest ones.
+            server_failed = attempt.refusal is not None and attempt.refusal.status >= 500
+            is_the_models = attempt.ledger.last and not (server_failed or spares_the_model(error))
+            if is_the_models or attempt.at_a_limit:
+                return Ending(crash=self._cause(error))
+            raise
         finally:
             attempt.is_over = True
             environment.endpoint.dismiss(self._key)
             self._allowance.awaited.clear()
             await environment.release(ending)
-
-    def _tell_once(self, error: Exception) -> None:
-        if self._stage.is_new(type(error)):
-            logging.getLogger("cero").warning(
-                "The agent failed after the model had reached a limit on tokens or calls, so such episodes count "
-                f"as cut off: {self._cause(error):.500}"
-            )

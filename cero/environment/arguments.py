@@ -48,6 +48,18 @@ def inlined(whole: dict[str, Any]) -> dict[str, Any]:
     return _inlined({key: whole[key] for key in whole if key not in ("$defs", "definitions")}, whole, ())
 
 
+def outside_references(shape: Any) -> Iterator[str]:
+    """Each `$ref` that leads to another document."""
+    if isinstance(shape, dict):
+        for key in ("$ref", "$dynamicRef"):
+            if isinstance(shape.get(key), str) and not shape[key].startswith("#"):
+                yield shape[key]
+        shape = list(shape.values())
+    if isinstance(shape, list):
+        for inner in shape:
+            yield from outside_references(inner)
+
+
 def followed(shape: Any, whole: Mapping[str, Any]) -> dict[str, Any]:
     """A schema together with what its `$ref` points to in the `whole`."""
     own = dict(shape) if isinstance(shape, Mapping) else {}

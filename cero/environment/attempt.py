@@ -9,12 +9,12 @@ from cero.config.environment import EnvironmentConfig
 from cero.endpoint.exchange import ModelCall, Refusal, Reply
 from cero.environment.agent import Outcome
 from cero.environment.dialect import Dialect
-from cero.environment.ledger import Exchange, Ledger
+from cero.environment.ledger import Completion, Exchange, Ledger
 from cero.environment.tokens import changed
 from cero.errors import UserError
 from cero.records import Rollout
 
-Asked = tuple["Attempt", ModelCall, Future[Reply]]
+Asked = tuple["Attempt", ModelCall, Future[list[Reply]]]
 
 
 class Attempt:
@@ -42,32 +42,38 @@ class Attempt:
         last = self.ledger.last
         return bool(last and (self._is_spent or self._was_too_long or last.met_the_trainers_limit))
 
-    def ask(self, call: ModelCall) -> Future[Reply]:
-        self._pass_on((self, call, asker := Future[Reply]()))
+    def ask(self, call: ModelCall) -> Future[list[Reply]]:
+        self._pass_on((self, call, asker := Future[list[Reply]]()))
         return asker
 
     def refused(self, refusal: Refusal) -> None:
         if not self.is_over:
             self.refusal = refusal
 
-    def heard(self, call: ModelCall, asker: Future[Reply]) -> Exchange | None:
-        """What is to be sampled for it, if anything."""
+    def with_its_refusal(self, cause: str) -> str:
+        """An agent's own error may not say why its call was refused."""
+        if self.refusal and self.refusal.message not in cause:
+            return f"{cause}. Its last call was refused: {self.refusal.message}"
+        return cause
+
+    def heard(self, call: ModelCall, asker: Future[list[Reply]]) -> list[Exchange]:
+        """What is to be sampled for it."""
         if self.is_over or asker.cancelled():
-            return None
-        if exchange := self.ledger.repeated(call):
-            exchange.askers.append(asker)
-            self._deliver(exchange)
-            return None
+            return []
+        if completion := self.ledger.repeated(call):
+            completion.askers.append(asker)
+            self._deliver(completion)
+            return []
         try:
-            exchange = self._admitted(call)
+            completion = self._admitted(call)
         except Refusal as refusal:
             self.refusals_in_a_row += 1
             _turn_away([asker], refusal)
-            return None
+            return []
         self.refusal, self.refusals_in_a_row = None, 0
-        exchange.askers.append(asker)
-        self.ledger.exchanges.append(exchange)
-        return exchange
+        completion.askers.append(asker)
+        self.ledger.exchanges += completion.choices
+        return completion.choices
 
     def room(self, exchange: Exchange) -> int:
         """The most tokens of its reply. Parallel calls may yet use some of them."""
@@ -80,9 +86,8 @@ class Attempt:
 
     def answered(self, exchange: Exchange, cut_off: bool) -> None:
         """Its tokens are all there."""
-        exchange.cut_off = cut_off
-        exchange.said = self._dialect.read(exchange.call, exchange.token_ids, cut_off)
-        self._deliver(exchange)
+        self._read(exchange, cut_off)
+        self._deliver(exchange.completion)
 
     def rollout(self, outcome: Outcome) -> Rollout:
         last, rollout = self.ledger.last, self.ledger.rollout()
@@ -94,19 +99,19 @@ class Attempt:
         cut_off &= words.strip() in ("", content.strip())
         return replace(changed(rollout, last_words=words, reward=reward, cut_off=cut_off), truncated=cut_off)
 
-    def _admitted(self, call: ModelCall) -> Exchange:
+    def _admitted(self, call: ModelCall) -> Completion:
         self._was_too_long = False
-        if len(self.ledger.exchanges) >= (turns := self._config.max_turns):
+        if len(self.ledger.exchanges) + call.choices > (turns := self._config.max_turns):
             raise self._spent(f"{turns} calls (environment.max_turns)")
         if self.ledger.sampled_tokens >= self._most_new:
             raise self._spent()
         try:
-            exchange = self.ledger.drafted(call)
+            completion = self.ledger.drafted(call)
         except Exception as error:  # a template may raise anything, and one request must not end the run
             raise Refusal(
                 str(error) if isinstance(error, UserError) else repr(error), param="messages"
             ) from error
-        if (length := len(exchange.context)) >= self._context:
+        if (length := len(completion.choices[0].context)) >= self._context:
             self._was_too_long = True
             raise Refusal(
                 f"This model's maximum context length is {self._context} tokens. However, your messages resulted "
@@ -116,30 +121,42 @@ class Attempt:
             )
         if not length:
             raise Refusal("The messages are empty. Send some text.", param="messages")
-        return exchange
+        return completion
 
-    def _deliver(self, exchange: Exchange) -> None:
-        if exchange.said is None or self.is_over:
+    def _read(self, exchange: Exchange, cut_off: bool) -> None:
+        exchange.cut_off = cut_off
+        exchange.said = self._dialect.read(exchange.call, exchange.token_ids, cut_off)
+
+    def _deliver(self, completion: Completion) -> None:
+        if self.is_over or any(exchange.said is None for exchange in completion.choices):
             return
-        left = self._most_new - self.ledger.sampled_tokens
-        if not exchange.delivered and len(exchange.token_ids) > left:  # a parallel call has used them
-            if not left:
-                askers, exchange.askers = exchange.askers, []
+        askers, completion.askers = completion.askers, []
+        if not completion.delivered:
+            left = self._most_new - self.ledger.sampled_tokens
+            if left < len(completion.choices):
                 return _turn_away(askers, self._spent())
-            exchange.token_ids, exchange.logprobs = exchange.token_ids[:left], exchange.logprobs[:left]
-            exchange.stale_tokens = min(left, exchange.stale_tokens)
-            return self.answered(exchange, cut_off=True)
-        askers, exchange.askers = exchange.askers, []
-        for asker in (asker for asker in askers if asker.set_running_or_notify_cancel()):
-            exchange.delivered, self.ledger.last = True, exchange
-            asker.set_result(exchange.reply)
+            self._fit(completion.choices, left)
+        for asker in askers:
+            if asker.set_running_or_notify_cancel():
+                completion.delivered, self.ledger.last = True, completion.choices[-1]
+                asker.set_result([exchange.reply for exchange in completion.choices])
+
+    def _fit(self, choices: Sequence[Exchange], left: int) -> None:
+        """Parallel calls and choices share the episode's tokens. Each choice keeps at least one."""
+        for place, exchange in enumerate(choices, 1):
+            most = left - (len(choices) - place)
+            if len(exchange.token_ids) > most:
+                exchange.token_ids, exchange.logprobs = exchange.token_ids[:most], exchange.logprobs[:most]
+                exchange.stale_tokens = min(most, exchange.stale_tokens)
+                self._read(exchange, cut_off=True)
+            left -= len(exchange.token_ids)
 
     def _spent(self, what: str = "") -> Refusal:
         self._is_spent, what = True, what or f"{self._most_new} tokens (rollout.max_new_tokens)"
         return Refusal(f"This episode has used its {what}.", "episode_limit_reached", "messages")
 
 
-def _turn_away(askers: Sequence[Future[Reply]], refusal: Refusal) -> None:
+def _turn_away(askers: Sequence[Future[list[Reply]]], refusal: Refusal) -> None:
     for asker in askers:
         with suppress(InvalidStateError):  # its client has gone
             asker.set_exception(refusal)

@@ -26,6 +26,7 @@ def near_misses(method: Callable[..., Any], columns: Collection[str]) -> Iterato
     """Each parameter that no column fills, with a column that nothing takes and is spelled almost like it."""
     found = {name: spelled_as(name, columns) for name in ("seed", *_parameters(method)[0])}
     spare = {_folded(column): column for column in columns if column not in found.values()}
+    del found["seed"]  # which is filled in any case
     for name in (name for name, column in found.items() if column is None):
         for close in difflib.get_close_matches(_folded(name), spare, 1, NEAR):
             yield name, spare[close]

@@ -54,8 +54,6 @@ class Environment:
         self._unclosed: set[AsyncExitStack] = set()
         self._under_way: set[asyncio.Task[Any]] = set()
         self._tools_line, self._objects_line = Line(), Line()
-        self._headers_seen: set[tuple[str, ...]] = set()
-        self._near_misses: set[tuple[str, str]] = set()
         self._main_thread: ThisThread | None = None
 
     def __enter__(self) -> Self:
@@ -129,7 +127,7 @@ class Environment:
         if self._factory:
             made = (Game if self.is_game else ToolHolder)(await caller(self._factory), caller)
             ending.push_async_callback(made.close)
-            self._warn_of_near_misses(made.instance.reset, row)
+            _refuse_near_misses(made.instance.reset, row)
             tools += (Tool(m, getattr(made.instance, m["name"]), has_state=True) for m in self._methods)
         return made, {tool.name: tool for tool in tools}
 
@@ -139,17 +137,6 @@ class Environment:
         except Exception as error:  # noqa: BLE001 - its episode is over, and loses nothing
             logging.getLogger("cero").warning("An environment could not be closed: %r", error)
         self._unclosed.discard(ending)
-
-    def _warn_of_near_misses(self, reset: Callable[..., Any], row: Mapping[str, Any]) -> None:
-        if (columns := tuple(row)) in self._headers_seen:
-            return
-        self._headers_seen.add(columns)
-        for name, column in set(near_misses(reset, columns)) - self._near_misses:
-            self._near_misses.add((name, column))
-            logging.getLogger("cero").warning(
-                f"The environment's `reset` takes {name!r}, and the data has no such column, but one named "
-                f"{column!r}. If they are meant to be the same, rename one."
-            )
 
     async def _start(self, functions: Mapping[str, Any]) -> None:
         for tool in self.config.tools:
@@ -220,3 +207,11 @@ class Environment:
                 f"cero.evaluate again, or name it in {key} as module:name."
             )
         return self._objects[name] if name in self._objects else import_object(name, key)
+
+
+def _refuse_near_misses(reset: Callable[..., Any], row: Mapping[str, Any]) -> None:
+    for name, column in near_misses(reset, row):
+        raise UserError(
+            f"`reset` takes {name!r}, and the data has no such column, but one named {column!r}. If they are meant "
+            f"to be the same, rename one. If not, give `reset` a parameter {column!r} too"
+        )

@@ -13,22 +13,32 @@ from cero.records import Chat, Episode, Rollout
 
 
 @dataclass(eq=False)
-class Exchange:
-    call: ModelCall
-    context: list[int]
-    continues: "Exchange | None"
-    name: str  # the same whenever the episode is played, in whatever order its parallel calls arrive
-    askers: list[Future[Reply]] = field(default_factory=list)
-    token_ids: list[int] = field(default_factory=list)
-    logprobs: list[float] = field(default_factory=list)
-    stale_tokens: int = 0
-    said: Said | None = None
-    cut_off: bool = False
+class Completion:
+    """One call's choices. Its client gets all of them or none, and so does the learner."""
+
+    choices: "list[Exchange]" = field(default_factory=list)
+    askers: list[Future[list[Reply]]] = field(default_factory=list)
     delivered: bool = False  # only then is it a part of the episode
 
     @property
     def is_abandoned(self) -> bool:
         return not self.delivered and all(asker.cancelled() for asker in self.askers)
+
+
+@dataclass(eq=False)
+class Exchange:
+    """One choice of a completion."""
+
+    completion: Completion
+    call: ModelCall
+    context: list[int]
+    continues: "Exchange | None"
+    name: str  # the same whenever the episode is played, in whatever order its parallel calls arrive
+    token_ids: list[int] = field(default_factory=list)
+    logprobs: list[float] = field(default_factory=list)
+    stale_tokens: int = 0
+    said: Said | None = None
+    cut_off: bool = False
 
     @property
     def met_the_trainers_limit(self) -> bool:
@@ -62,15 +72,23 @@ class Ledger:
 
     @property
     def sampled_tokens(self) -> int:
-        return sum(len(exchange.token_ids) for exchange in self.exchanges if exchange.delivered)
+        return sum(len(exchange.token_ids) for exchange in self._delivered())
 
-    def repeated(self, call: ModelCall) -> Exchange | None:
-        """The exchange whose reply this call asks for again. It is not sampled twice."""
-        same = [each for each in reversed(self.exchanges) if each.call == replace(call, is_retry=False)]
-        lost = [exchange for exchange in same if exchange.is_abandoned]
+    @property
+    def replies(self) -> list[str]:
+        """The words of each, with the one that was delivered last at the end."""
+        exchanges = sorted(self._delivered(), key=lambda exchange: exchange is self.last)
+        return [exchange.reply.content for exchange in exchanges]
+
+    def repeated(self, call: ModelCall) -> Completion | None:
+        """The request whose replies this call asks for again. They are not sampled twice."""
+        same = [
+            each.completion for each in reversed(self.exchanges) if each.call == replace(call, is_retry=False)
+        ]
+        lost = [completion for completion in same if completion.is_abandoned]
         return next(iter(lost or (same if call.is_retry else ())), None)
 
-    def drafted(self, call: ModelCall) -> Exchange:
+    def drafted(self, call: ModelCall) -> Completion:
         """It is not entered yet."""
         earlier, context = self._continued(call), None
         if earlier:
@@ -83,8 +101,13 @@ class Ledger:
                 self._dialect.whole(call, self.exchanges[0].call if self.exchanges else call),
             )
         copies = sum(exchange.context == context for exchange in self.exchanges)
-        name = hashlib.sha256(f"{self._seed} {copies}".encode() + np.array(context).tobytes()).hexdigest()
-        return Exchange(replace(call, is_retry=False), context, earlier, name)
+        completion = Completion()
+        for number in range(copies, copies + call.choices):
+            name = hashlib.sha256(f"{self._seed} {number}".encode() + np.array(context).tobytes()).hexdigest()
+            completion.choices.append(
+                Exchange(completion, replace(call, is_retry=False), context, earlier, name)
+            )
+        return completion
 
     def rollout(self) -> Rollout:
         """A reply's first continuation extends its trace. Any other call begins one, with its context as given."""
@@ -106,7 +129,7 @@ class Ledger:
         return Rollout(*arrays, False, stale, False, tuple(given), self._episode(), breaks=tuple(starts[1:]))
 
     def _delivered(self) -> list[Exchange]:
-        return [exchange for exchange in self.exchanges if exchange.delivered]
+        return [exchange for exchange in self.exchanges if exchange.completion.delivered]
 
     def _continued(self, call: ModelCall) -> Exchange | None:
         """Of replies that read alike, it is the one with the same ids of calls, or else one not yet continued."""

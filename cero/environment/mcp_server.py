@@ -8,6 +8,7 @@ from importlib.util import find_spec
 from typing import Any
 
 from cero.config.environment import McpServer
+from cero.environment.arguments import outside_references
 from cero.environment.mcp_address import Address
 from cero.environment.tools import BadCallError, Tool
 from cero.errors import ToolUnavailableError, UserError
@@ -55,10 +56,16 @@ class Server:
             raise UserError(f"{self._name} has no tools. Remove it from environment.tools.")
         if missing := [name for name in self._config.tools or () if name not in names]:
             raise UserError(f"{self._name} has no tool {missing[0]!r}. Choose from: {', '.join(names)}.")
+        chosen = [tool for tool in tools if tool.name in (self._config.tools or names)]
+        for tool in chosen:
+            for reference in outside_references([tool.input_schema, tool.output_schema]):
+                raise UserError(
+                    f"the tool {tool.name!r} of {self._name} has a schema that refers to {reference!r:.100}, and no "
+                    "schema is fetched. Have the server send it whole, or list the other tools under `tools`."
+                )
         return [
             {"name": tool.name, "description": tool.description or "", "parameters": tool.input_schema}
-            for tool in tools
-            if tool.name in (self._config.tools or names)
+            for tool in chosen
         ]
 
     def tool(self, schema: dict[str, Any]) -> Tool:

@@ -12,19 +12,21 @@ from dataclasses import replace
 from itertools import count
 from typing import Any
 
+from pydantic_core import to_jsonable_python
+
 from cero.environment.calls import ParsedTurn
 from cero.environment.columns import spelled_as
 from cero.environment.kinds import Game, ToolHolder
 from cero.environment.randomness import IN_USE, Generators
 from cero.environment.stage import Stage
 from cero.environment.tokens import BLANK, begins_with, changed, episode_of, turn_start, with_given, with_turn
-from cero.environment.tools import BadCallError, Tool, answer, shortened
+from cero.environment.tools import BadCallError, Result, Tool, answer, shortened
 from cero.grading.thinking import after_thinking, ends_in_thinking
 from cero.records import Chat, Episode, Problem, Prompt, Rollout
 from cero.runtime.caller import SpentError, doubling_pauses, with_retries
 from cero.runtime.clocks import Allowance
 from cero.runtime.event_loop import in_background
-from cero.runtime.python_types import with_types_restored
+from cero.runtime.python_types import with_types_noted, with_types_restored
 from cero.runtime.scrubbing import scrubbed
 from cero.runtime.threads import OwnThread
 
@@ -175,19 +177,27 @@ class Session:
         rollout, reading, move = self._heard(rollout, turn)
         episode = episode_of(rollout)
         is_last, told = episode.cut_off or episode.turns >= self._config.max_turns, list[Chat]()
+        answers: list[tuple[str, Result]] = []
         if reading.complaint:
-            told = self._results([(NO_TOOL, f"Error: {reading.complaint}")])
+            told = self._results([(NO_TOOL, Result(f"Error: {reading.complaint}"))])
         elif reading.calls and (self._stage.environment.has_state or not is_last):
-            told = self._results(await self._answers(reading, episode.turns - 1, outcomes))
+            answers = await self._answers(reading, episode.turns - 1, outcomes)
+            told = self._results(answers)
             rollout = _with_outcomes(rollout, outcomes)
         elif isinstance(self._made, Game) and (self._stage.plays_cut_turns or not episode.cut_off):
             observation = await self._made.step(move)
             told = [] if observation is None else [{"role": "user", "content": observation}]
         tokens = self._stage.transcript.between(turn[-1], told) if told and not is_last else None
         if tokens is not None and len(turn) + len(tokens) < self.room(rollout):
-            return with_given(changed(rollout, messages=episode.messages + told), tokens)
-        ended = changed(rollout, reward=await self._made.reward() if self._made else None)
-        return replace(ended, unfinished=False, truncated=episode.cut_off or tokens is not None)
+            lists = episode.list_results | self._list_results(answers, len(episode.messages))
+            return with_given(changed(rollout, messages=episode.messages + told, list_results=lists), tokens)
+        truncated = episode.cut_off or tokens is not None
+        ended = changed(
+            rollout,
+            reward=await self._made.reward() if self._made else None,
+            partial_reward=truncated and isinstance(self._made, Game) and not self._stage.plays_cut_turns,
+        )
+        return replace(ended, unfinished=False, truncated=truncated)
 
     def _heard(self, rollout: Rollout, turn: list[int]) -> tuple[Rollout, ParsedTurn, str]:
         """The episode with the turn on record, the calls in that turn, and its words as a move in a game."""
@@ -216,7 +226,7 @@ class Session:
 
     async def _answers(
         self, reading: ParsedTurn, turn: int, outcomes: list[list[str]]
-    ) -> list[tuple[str, str]]:
+    ) -> list[tuple[str, Result]]:
         # Tools alone are not played again, so no draw may rest on an earlier turn's.
         if not self._config.factory:
             IN_USE.set(Generators(zlib.crc32(f"{self._own_seed} {turn}".encode())))
@@ -225,23 +235,34 @@ class Session:
             try:
                 if number >= most:
                     raise BadCallError(f"this call was not made, since a turn may have only {most}")
-                text = await answer(copy.deepcopy(call), self._tools, self._callers)
+                result = await answer(copy.deepcopy(call), self._tools, self._callers)
                 outcomes.append(self._outcome(call.name, ""))
             except BadCallError as error:
-                text = f"Error: {error}"
+                result = Result(f"Error: {error}")
                 outcomes.append(self._outcome(call.name, str(error) or "Error"))
             except Exception as error:
                 outcomes.append(self._outcome(call.name, self._cause(error)))
                 raise
-            answers.append((call.name[:LONGEST_NAME] or NO_TOOL, text))
+            answers.append((call.name[:LONGEST_NAME] or NO_TOOL, result))
         return answers
 
     def _outcome(self, name: str, error: str) -> list[str]:
         return [name if name in self._tools else "", shortened(scrubbed(error), LONGEST_OUTCOME)]
 
-    def _results(self, answers: Sequence[tuple[str, str]]) -> list[Chat]:
+    def _results(self, answers: Sequence[tuple[str, Result]]) -> list[Chat]:
         most = self._config.max_output_characters
-        return self._stage.results([(name, shortened(scrubbed(text), most)) for name, text in answers])
+        return self._stage.results([(name, shortened(result.text, most)) for name, result in answers])
+
+    def _list_results(self, answers: Sequence[tuple[str, Result]], first_place: int) -> dict[str, Any]:
+        if self._config.calls == "plain":  # the results are then one message of the user's
+            return {}
+        return {
+            str(place): to_jsonable_python(
+                with_types_noted({"content": result.items}), bytes_mode="base64", fallback=str
+            )
+            for place, (_, result) in enumerate(answers, first_place)
+            if result.items is not None
+        }
 
     def _as_message(self, text: str, reading: ParsedTurn) -> Chat:
         if not reading.calls:

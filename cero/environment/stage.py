@@ -34,7 +34,6 @@ class Stage:
         self.reader: TemplateCalls | PlainCalls | None = None
         schemas, plain = environment.schemas, self.config.calls == "plain"
         self.dialect = Dialect(source, template, self.config.calls) if self.config.agent else None
-        self._told: set[object] = set()
         if environment.is_game or (plain and schemas):
             self.transcript.require_turns("user")
         if schemas and plain:
@@ -44,12 +43,6 @@ class Stage:
                 raise UserError(self._unheard(template))
             self.transcript.require_turns("tool", schemas[0]["name"])
             self.reader = probed(source.tokenizer, offer_of(schemas, plain=False), self.transcript.written)
-
-    def is_new(self, remark: object) -> bool:
-        """So that a warning is given once."""
-        is_new = remark not in self._told
-        self._told.add(remark)
-        return is_new
 
     def results(self, answers: list[tuple[str, str]]) -> list[Chat]:
         """The messages for each tool's name and what it answered."""

@@ -2,17 +2,19 @@
 
 import inspect
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 from jsonschema.exceptions import best_match
 from jsonschema.validators import validator_for
+from referencing import Registry
 from transformers.utils import chat_template_utils
 
 from cero.environment.arguments import converted, with_null_allowed, with_own_types
-from cero.errors import ToolUnavailableError, UserError
+from cero.environment.blame import is_unavailable
+from cero.errors import UserError
 from cero.runtime.caller import Caller, OverdueError, SpentError
 from cero.runtime.clocks import Line
 
@@ -24,6 +26,11 @@ class BadCallError(Exception):
 class Call(NamedTuple):
     name: str
     arguments: dict[str, Any]
+
+
+class Result(NamedTuple):
+    text: str  # which the model reads
+    items: list[Any] | None = None  # if the tool returned a list
 
 
 class Callers(NamedTuple):
@@ -57,7 +64,8 @@ class Tool:
     def _validator(self) -> Any:
         shape = self.schema["parameters"]
         required = [name for name in shape.get("required", ()) if not self._nullable(name)]
-        return validator_for(shape)(with_null_allowed(shape) | {"required": required})
+        # The default registry would fetch a `$ref` from the network.
+        return validator_for(shape)(with_null_allowed(shape) | {"required": required}, registry=Registry())
 
 
 def schema_of(function: Any, *, typed: bool = True) -> dict[str, Any]:
@@ -79,20 +87,21 @@ def schema_of(function: Any, *, typed: bool = True) -> dict[str, Any]:
         ) from error
 
 
-async def answer(call: Call, tools: Mapping[str, Tool], callers: Callers) -> str:
+async def answer(call: Call, tools: Mapping[str, Tool], callers: Callers) -> Result:
     """Raises BadCallError for what the model should hear of. Any other error is the environment's."""
     if (tool := tools.get(call.name)) is None:
         raise BadCallError(f"there is no tool {call.name!r}. The tools are: {', '.join(tools)}")
     tool.check(call.arguments)
     caller = callers.of_object if tool.has_state else callers.of_tools
     if tool.limits_itself:
-        return await caller.call(partial(tool.function, **call.arguments), Line(), math.inf)
+        return Result(await caller.call(partial(tool.function, **call.arguments), Line(), math.inf))
     try:
         arguments = converted(tool.function, call.arguments)
     except ValueError as error:
         raise BadCallError(f"{tool.name}.{error}") from error
     try:
-        return str(await caller(tool.function, **arguments))
+        value = await caller(tool.function, **arguments)
+        return Result(str(value), value if isinstance(value, list) else None)
     except OverdueError as error:
         if tool.has_state:
             raise
@@ -100,7 +109,7 @@ async def answer(call: Call, tools: Mapping[str, Tool], callers: Callers) -> str
     except (BadCallError, SpentError):
         raise
     except Exception as error:
-        if any(isinstance(cause, ToolUnavailableError | ConnectionError) for cause in _causes(error)):
+        if is_unavailable(error):
             raise
         raise BadCallError(f"{type(error).__name__}: {error}") from error
 
@@ -111,11 +120,3 @@ def shortened(text: str, most: int) -> str:
     note = " [… shortened …] "
     half = (most - len(note)) // 2
     return text[:half] + note + text[-half:]
-
-
-def _causes(error: BaseException | None, depth: int = 16) -> Iterator[BaseException]:
-    """HTTP clients wrap a refused connection in errors of their own."""
-    if error is not None and depth:
-        yield error
-        for inner in (error.__cause__ or error.__context__, *getattr(error, "exceptions", ())):
-            yield from _causes(inner, depth - 1)

@@ -2,15 +2,27 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from cero.collection.collector import Collector, Order
 from cero.config import Config
+from cero.config.reward import MATH, RewardConfig
 from cero.errors import BrokenEnvironmentError, RewardError
 from cero.evaluation.rewards import headline_of, with_rewards
 from cero.evaluation.scores import Counts, Scores, score_sets
-from cero.records import Group, Prompt, Sampling
+from cero.records import Group, Prompt, Sampling, Verdict
+from cero.reward.floor import floors_of, with_floors
 from cero.rollout.seeds import derive_seed
+from cero.runtime.eval_journal import digest, sampling_of
+from cero.runtime.scrubbing import scrubbed
+
+# The settings beside the sampling that give a score another meaning.
+JUDGING = (
+    *("function", "functions", "answer_format", "score_truncated"),
+    *("success_from", "success_threshold", "overlong_tokens", "overlong_penalty"),
+)
+EPISODE_LIMITS = ("calls", "max_turns", "max_turn_tokens")
 
 
 def evaluate(
@@ -29,19 +41,57 @@ def evaluate(
         orders, Sampling(config.eval_new_tokens, config.eval.temperature, config.eval.top_p), step=step
     )
     by_set: dict[str, list[Group]] = {name: [] for name in sets}
-    rows = []
-    for (name, prompt), group in zip(named, groups, strict=True):
+    for (name, _), group in zip(named, groups, strict=True):
         by_set[name].append(group)
-        rows.append({"set": name, **_row(collector, prompt, group)})
-    owners = {name: prompt.problem.task for name, prompt in named}
-    return _with_tasks(score_groups(by_set, config), by_set, owners, config), rows
+    tasks, owners = config.by_task(), {name: prompt.problem.task for name, prompt in named}
+    for task, own in tasks.items():
+        by_set |= with_every_sample_scored({n: by_set[n] for n in sets if owners[n] == task}, own.reward)
+    rows = [
+        {"set": name, **_row(collector, prompt, group)}
+        for name, prompts in sets.items()
+        for prompt, group in zip(prompts, by_set[name], strict=True)
+    ]
+    scores = _with_tasks(score_groups(by_set, config), by_set, owners, config)
+    scores["conditions"] = {name: _conditions(prompts, tasks[owners[name]]) for name, prompts in sets.items()}
+    return scores, rows
+
+
+def with_every_sample_scored(
+    sets: Mapping[str, Sequence[Group]], config: RewardConfig
+) -> dict[str, list[Group]]:
+    """For one task's sets. A failed episode is wrong, and earns what a truncated response does."""
+    _require_scored_samples(sets)
+    names = [term.label for term in config.terms]
+    wrong = Verdict(0.0, False, parts=dict.fromkeys(names, 0.0) if config.functions else {}, unjudged=names)
+    floors = floors_of([group for groups in sets.values() for group in groups], config)
+
+    def scored(group: Group) -> Group:
+        pairs = zip(group.rollouts, group.verdicts, strict=True)
+        verdicts = [wrong if rollout.failure else verdict for rollout, verdict in pairs]
+        return with_floors(replace(group, verdicts=verdicts), floors, config)
+
+    return {name: list(map(scored, groups)) for name, groups in sets.items()}
+
+
+def _conditions(prompts: Sequence[Prompt], config: Config) -> dict[str, Any]:
+    settings = config.model_dump(mode="json")
+    judging = {key: settings["reward"][key] for key in JUDGING}
+    limits = {key: settings["environment"][key] for key in EPISODE_LIMITS}
+    return {
+        "problems": digest([prompt.problem.id, prompt.problem.gold] for prompt in prompts),
+        "sampling": sampling_of(settings),
+        "prompts": digest(
+            [prompt.token_ids, prompt.problem.row and prompt.problem.row.columns] for prompt in prompts
+        ),
+        "scoring": digest([judging, limits]),
+    }
 
 
 def _with_tasks(
     whole: Scores, sets: Mapping[str, Sequence[Group]], owners: Mapping[str, str], config: Config
 ) -> Scores:
     tasks = {
-        task: _scored(own_sets, own)
+        task: score_groups(own_sets, own)
         for task, own in config.by_task().items()
         if task and (own_sets := {name: groups for name, groups in sets.items() if owners[name] == task})
     }
@@ -52,16 +102,15 @@ def _with_tasks(
 
 
 def score_groups(sets: Mapping[str, Sequence[Group]], config: Config) -> Scores:
-    _require_scored_samples({name: _counts(groups) for name, groups in sets.items()})
-    return _scored(sets, config)
-
-
-def _scored(sets: Mapping[str, Sequence[Group]], config: Config) -> Scores:
     successes = {name: [group.successes for group in groups] for name, groups in sets.items()}
     trials = {name: [group.trials for group in groups] for name, groups in sets.items()}
-    verdicts = (verdict for groups in sets.values() for group in groups for verdict in group.verdicts)
+    verdicts = [verdict for groups in sets.values() for group in groups for verdict in group.verdicts]
+    scores = score_sets(successes, config.eval.samples, trials)
+    # A mean of stand-ins alone could pass for a good reward, where rewards are negative.
+    if config.reward.decider.function == MATH or any(verdict.deciding is not None for verdict in verdicts):
+        scores = with_rewards(scores, sets)
     return {
-        **with_rewards(score_sets(successes, config.eval.samples, trials), sets),
+        **scores,
         "headline": headline_of(config.reward, verdicts),
         "counts": {name: _counts(groups) for name, groups in sets.items()},
     }
@@ -82,34 +131,37 @@ def _row(collector: Collector, prompt: Prompt, group: Group) -> dict[str, Any]:
         row["reward_parts"] = [verdict.parts for verdict in group.verdicts]
     if episodes := [rollout.episode for rollout in group.rollouts if rollout.episode]:
         row["conversations"] = [episode.conversation for episode in episodes]
-        row["failures"] = [episode.failure or None for episode in episodes]
+        row["failures"] = [episode.failure or episode.crash or None for episode in episodes]
     return row
 
 
 def _counts(groups: Sequence[Group]) -> Counts:
-    failures = [rollout.failure for group in groups for rollout in group.rollouts if rollout.failure]
-    samples = sum(len(group.rollouts) for group in groups)
+    rollouts = [rollout for group in groups for rollout in group.rollouts]
+    failures = [rollout.failure or rollout.crash for rollout in rollouts if rollout.failure or rollout.crash]
     return {
-        "samples": samples,
+        "samples": len(rollouts),
+        "truncated": sum(rollout.truncated for rollout in rollouts),
+        "killed": sum(verdict.killed for group in groups for verdict in group.verdicts),
         "failed": len(failures),
-        "unscored": samples - len(failures) - sum(group.trials for group in groups),
-        "first_failure": next(iter(failures), None),
+        "unscored": len(rollouts) - sum(group.trials for group in groups),
+        "first_failure": scrubbed(failures[0]) if failures else None,
     }
 
 
-def _require_scored_samples(counts: Mapping[str, Counts]) -> None:
-    for name, each in counts.items():
-        if each["failed"] + each["unscored"] < each["samples"]:
-            continue
-        if each["failed"]:
+def _require_scored_samples(sets: Mapping[str, Sequence[Group]]) -> None:
+    for name, groups in sets.items():
+        counts = _counts(groups)
+        if any(group.trials for group in groups):
+            if counts["failed"]:
+                logging.getLogger("cero").warning(
+                    f"{counts['failed']:,} of the {counts['samples']:,} episodes of {name} failed, and count as "
+                    f"wrong. The first: {counts['first_failure']:.500}"
+                )
+        elif counts["failed"]:
             raise BrokenEnvironmentError(
-                f"the environment failed in every episode of an evaluation set: {each['first_failure']}"
+                f"the environment failed in every episode of an evaluation set: {counts['first_failure']}"
             )
-        raise RewardError(
-            f"every reward returned None on the evaluation set {name}. Take it out of eval.sets."
-        )
-    if failed := [each for each in counts.values() if each["failed"]]:
-        logging.getLogger("cero").warning(
-            f"The environment failed in {sum(each['failed'] for each in failed):,} held-out episodes, "
-            f"which are left out: {failed[0]['first_failure']}"
-        )
+        else:
+            raise RewardError(
+                f"every reward returned None on the evaluation set {name}. Take it out of eval.sets."
+            )

@@ -16,11 +16,13 @@ Headline = Literal["accuracy", "reward"]
 
 
 class Counts(TypedDict):
-    """A set's samples, and those of them that are left out of its scores."""
+    """A set's samples, and those of them that got no ordinary verdict."""
 
     samples: int
-    failed: int  # episodes that the environment could not see through
-    unscored: int  # the others to which no reward applied
+    truncated: int
+    killed: int  # whose grading hit its time or memory cap
+    failed: int  # episodes that an agent or the environment could not see through. They count as wrong
+    unscored: int  # to which no reward applied. They alone are left out of the scores
     first_failure: str | None
 
 
@@ -31,6 +33,7 @@ class Scores(TypedDict):
     average: dict[str, Estimate]
     headline: NotRequired[Headline]
     counts: NotRequired[dict[str, Counts]]
+    conditions: NotRequired[dict[str, dict[str, Any]]]  # see runtime/eval_journal.py
     tasks: NotRequired[dict[str, "Scores"]]  # each task's sets by themselves
 
 
@@ -102,12 +105,15 @@ def format_scores(scores: Scores) -> str:
         if len(parts := _parts(row)) > 1:
             lines.append(" " * (width + 4) + ", ".join(f"{m} {row[m]['value']:.3f}" for m in parts))
     for name, counts in scores.get("counts", {}).items():
-        causes = {"failed in the environment": counts["failed"], "got no reward": counts["unscored"]}
-        lines += [
-            f"  Left out of {name}: {count:,} of {counts['samples']:,} samples, which {cause}."
-            for cause, count in causes.items()
-            if count
-        ]
+        remarks = {
+            "were truncated": counts["truncated"],
+            "count as wrong, since grading them was killed": counts["killed"],
+            "count as wrong, since their episodes failed": counts["failed"],
+            "are left out, since they got no reward": counts["unscored"],
+        }
+        for remark, count in remarks.items():
+            if count:
+                lines.append(f"  {name}: {count:,} of {counts['samples']:,} samples {remark}.")
     return "\n".join(lines)
 
 

@@ -1,4 +1,4 @@
-"""What went wrong in a run's episodes, in totals."""
+"""What went wrong in a run's episodes and evaluations, in totals."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -27,6 +27,17 @@ class Faults:
     held_out_failures: int  # in the latest evaluation
     held_out_samples: int
     held_out_cause: str
+    held_out_truncated: int
+    held_out_kills: int
+    incomparable: int  # evaluations that are not shown
+    trained_on: list[str]  # the evaluation sets that the training data overlaps
+
+    @property
+    def any(self) -> bool:
+        held_out = self.held_out_failures or self.held_out_truncated or self.held_out_kills
+        return bool(
+            self.tool_error_ratio or self.failures or held_out or self.incomparable or self.trained_on
+        )
 
 
 def faults_of(series: Series) -> Faults:
@@ -46,6 +57,10 @@ def faults_of(series: Series) -> Faults:
         held_out_failures=sum(each["failed"] for each in counts),
         held_out_samples=sum(each["samples"] for each in counts),
         held_out_cause=next((each["first_failure"] for each in counts if each["failed"]), ""),
+        held_out_truncated=sum(each.get("truncated", 0) for each in counts),
+        held_out_kills=sum(each.get("killed", 0) for each in counts),
+        incomparable=sum(run.incomparable for run in runs),
+        trained_on=sorted({name for run in runs for name, found in run.overlap.items() if found["kept"]}),
     )
 
 

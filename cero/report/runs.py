@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from cero.errors import UserError
 from cero.records import Estimate, accuracy
 from cero.runtime import run_folder as files
+from cero.runtime.eval_journal import comparable, read_evaluations, read_start
 from cero.runtime.run_folder import RunFolder, require_known_format
 from cero.runtime.secrets import masked, saved_prints
 
@@ -32,6 +33,13 @@ class Evaluation:
     reward_leads: bool = False  # since accuracy means nothing
     counts: dict[str, dict[str, Any]] = field(default_factory=dict)  # each set's samples, and those left out
     tasks: dict[str, "Evaluation"] = field(default_factory=dict)
+    conditions: dict[str, dict[str, Any]] = field(default_factory=dict)  # by set
+
+    def measuring(self, reward: str) -> "Evaluation | None":
+        if reward not in self.rewards:
+            return None
+        sets, average = self.rewards[reward]
+        return replace(self, measure=reward, sets=sets, average=average)
 
 
 @dataclass(frozen=True)
@@ -42,12 +50,15 @@ class Run:
     budget: int
     summary: dict[str, Any] | None
     steps: list[dict[str, Any]]
-    evaluations: list[Evaluation]
+    evaluations: list[Evaluation]  # those that can be compared with the latest
     rollouts: Floats  # for each prompt
     successes: Floats
     forecasts: Floats  # [group, 3] rollouts, successes and the pass rate that a learned prior predicted
     imitation: list[dict[str, Any]] = field(default_factory=list)  # the rows of sft.jsonl
     tasks: Sequence[str] = ()
+    untrained: Evaluation | None = None  # before any stage, if that is comparable too
+    incomparable: int = 0  # the evaluations that are left out
+    overlap: dict[str, dict[str, int]] = field(default_factory=dict)  # of each set with the training data
 
     @property
     def spent(self) -> int:
@@ -55,17 +66,16 @@ class Run:
 
     def measuring(self, reward: str) -> "Run":
         """With `reward`, or a `reward/NAME`, in the place of its evaluations' accuracy."""
-        evaluations = [
-            replace(each, measure=reward, sets=each.rewards[reward][0], average=each.rewards[reward][1])
-            for each in self.evaluations
-            if reward in each.rewards
-        ]
-        return replace(self, evaluations=evaluations)
+        evaluations = list(filter(None, (each.measuring(reward) for each in self.evaluations)))
+        return replace(
+            self, evaluations=evaluations, untrained=self.untrained and self.untrained.measuring(reward)
+        )
 
     def of_task(self, task: str) -> "Run":
         """With that task's evaluations alone."""
+        evaluations = [each.tasks[task] for each in self.evaluations if task in each.tasks]
         return replace(
-            self, evaluations=[each.tasks[task] for each in self.evaluations if task in each.tasks]
+            self, evaluations=evaluations, untrained=self.untrained and self.untrained.tasks.get(task)
         )
 
     def metric(self, name: str) -> Floats:
@@ -108,6 +118,13 @@ def _read_run(folder: RunFolder, name: str) -> Run:
         )
     require_known_format(identity["format"], folder / files.IDENTITY)
     rollouts, successes, forecasts = _read_history(folder / files.HISTORY, identity["facts"]["prompts"])
+    rows = read_evaluations(folder)
+    alike = [row for row in rows if comparable(row, rows[-1])]
+    if identity["config"].get("sft", {}).get("data"):
+        start = read_start(folder)
+        first = start and {"step": 0, "rollouts_used": 0, "seconds": 0, **start}
+    else:
+        first = next((row for row in rows if row["step"] == 0), None)
     return Run(
         name=name,
         folder=folder,
@@ -115,12 +132,15 @@ def _read_run(folder: RunFolder, name: str) -> Run:
         budget=identity["facts"]["budget"],
         summary=folder.read_json(files.SUMMARY),
         steps=[dict(row) for row in folder.read_rows(files.METRICS)],
-        evaluations=[_evaluation(row) for row in folder.read_rows(files.EVALS)],
+        evaluations=list(map(_evaluation, alike)),
         rollouts=rollouts,
         successes=successes,
         forecasts=forecasts,
         imitation=folder.read_rows(files.SFT),
         tasks=list(identity["config"].get("tasks", ())),
+        untrained=_evaluation(first) if first and rows and comparable(first, rows[-1]) else None,
+        incomparable=len(rows) - len(alike),
+        overlap=identity.get("eval_overlap", {}),
     )
 
 
@@ -156,6 +176,7 @@ def _evaluation(row: Mapping[str, Any]) -> Evaluation:
         },
         reward_leads=row.get("headline") == "reward",
         counts=row.get("counts", {}),
+        conditions={name: row["conditions"][name] for name in row["sets"]},
         tasks={task: _evaluation({**row, "tasks": {}, **own}) for task, own in row.get("tasks", {}).items()},
     )
 

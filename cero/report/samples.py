@@ -23,6 +23,7 @@ class Transcript:
     truncated: bool
     tool_errors: list[tuple[str, str]]  # the tool, or "" if the call named none that exists, and the error
     failure: str
+    crash: str  # of an agent, which counted against the model
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ class SampledGroup:
     def kinds(self) -> list[str]:
         applies = {
             "failed": any(each.failure for each in self.kept),
+            "crashed": any(each.crash for each in self.kept),
             "error": bool(self.failing_tools),
             "cut": any(each.truncated for each in self.kept),
             "mixed": len(set(self.kept_rewards)) > 1,
@@ -118,6 +120,7 @@ def _transcript(sample: Mapping[str, Any], row: Mapping[str, Any]) -> Transcript
         truncated=sample.get("truncated", False),
         tool_errors=[(name, error) for name, error in errors],
         failure=sample.get("failure") or "",
+        crash=sample.get("crash", ""),
     )
 
 

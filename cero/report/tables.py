@@ -10,6 +10,7 @@ import numpy as np
 from cero.records import Estimate
 from cero.report.runs import Evaluation, Run
 from cero.report.series import Series
+from cero.runtime.eval_journal import digest
 
 STEP_PHASES = {
     "Generation": "generate_seconds",
@@ -49,11 +50,11 @@ class ScoreTable:
 
 
 def score_tables(series: Sequence[Series]) -> list[ScoreTable]:
-    """The latest scores. Rows share a table, and compete for bold, if they have the same model and sets.
+    """The latest scores. Rows share a table, and compete for bold, if they have the same model, problems and sampling.
 
     Rewards must come from the same functions too.
     """
-    rivals: dict[tuple[str, frozenset[str], str], list[Series]] = {}
+    rivals: dict[tuple[str, str, str], list[Series]] = {}
     for one in series:
         if runs := _evaluated(one):
             settings, latest = runs[0].settings, runs[0].evaluations[-1]
@@ -62,7 +63,10 @@ def score_tables(series: Sequence[Series]) -> list[ScoreTable]:
                 *(key for key in settings if key.startswith("tasks.") and key.endswith(WHAT_REWARDS)),
             ]
             functions = [settings.get(key) for key in keys if _is_reward(latest)]
-            key = settings["model.path"], frozenset(latest.sets), repr(functions)
+            conditions = [
+                [name, own.get("problems"), own["sampling"]] for name, own in latest.conditions.items()
+            ]
+            key = settings["model.path"], digest(conditions), repr(functions)
             rivals.setdefault(key, []).append(one)
     tables = []
     for (model, *_), members in rivals.items():
@@ -83,17 +87,14 @@ def _is_reward(evaluation: Evaluation) -> bool:
 
 
 def _score_row(series: Series, sets: Sequence[str]) -> ScoreRow:
-    first, last = ([run.evaluations[index] for run in _evaluated(series)] for index in (0, -1))
+    last = [run.evaluations[-1] for run in _evaluated(series)]
     cell = partial(_cell, scale=1, digits=3) if _is_reward(last[0]) else partial(_cell, scale=100, digits=1)
     by_set = [cell([scores.sets[name] for scores in last if name in scores.sets]) for name in sets]
     return ScoreRow(
         series=series,
         measure=last[0].measure,
         rollouts=fmean(scores.rollouts_used for scores in last),
-        # A resumed run may have changed its sets.
-        before=cell(
-            [scores.average for scores in first if scores.step == 0 and set(scores.sets) == set(sets)]
-        ),
+        before=cell([run.untrained.average for run in _evaluated(series) if run.untrained]),
         cells=[*by_set, cell([scores.average for scores in last])],
     )
 

@@ -1,6 +1,5 @@
 """From responses to verdicts."""
 
-import logging
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import ExitStack
@@ -9,7 +8,8 @@ from typing import Any, Self
 
 from cero.config.environment import EnvironmentConfig
 from cero.config.reward import ENVIRONMENT, MATH, RewardConfig
-from cero.records import Verdict
+from cero.errors import TrainingError
+from cero.records import Episode, Verdict
 from cero.reward.in_flight import InFlight
 from cero.reward.math_term import MathTerm
 from cero.reward.own_term import OwnTerm
@@ -18,7 +18,11 @@ from cero.runtime.secrets import note_credentials_in_variables
 
 CACHED_PAIRS = 20_000
 THRESHOLD_TOLERANCE = 1e-6  # 0.7 + 0.2 + 0.1 is just under 1, and in float32 further under
-CUT_OFF = Score(0.0)  # stands for a reward that was not asked. It is never a success
+NOT_ASKED = Score(0.0, judged=False)  # which is never a success
+IGNORED_NUMBER = (
+    "the agent returns a number, and the reward that is set would ignore it. If it is a reward, list `environment` in "
+    "reward.functions, with a weight of 0 if it should not count. If it is the final answer, return it as text."
+)
 
 
 class EnvironmentTerm:
@@ -27,7 +31,8 @@ class EnvironmentTerm:
     scores_cut_offs = True
 
     def score(self, submissions: Sequence[Submission]) -> list[Future[Score]]:
-        return [settled(Score(each.episode.reward if each.episode else None)) for each in submissions]
+        episodes = [each.episode or Episode([], []) for each in submissions]
+        return [settled(Score(episode.reward, judged=not episode.partial_reward)) for episode in episodes]
 
     def close(self) -> None: ...
 
@@ -50,7 +55,7 @@ class Grader:
         self._terms: list[Term] = []
         has_agent = bool(environment and environment.agent)
         self._defers_to_the_agent = has_agent and config.is_unset
-        self._may_ignore_the_agent = has_agent and not (config.is_unset or config.uses_environment)
+        self.ignores_the_agents_reward = has_agent and not (config.is_unset or config.uses_environment)
         # Plain functions that read environments take turns, as they would on one thread.
         readers = InFlight(1)
         note_credentials_in_variables()  # a judge's error may quote its key
@@ -121,7 +126,7 @@ class Grader:
 
     def submit_group(self, submissions: Sequence[Submission]) -> list[Future[Verdict]]:
         """One prompt's responses, or a whole batch's, which a function in TRL's style gets in one call."""
-        self._warn_if_the_agent_is_ignored(submissions)
+        self._require_usable_results(submissions)
         options = self._config.score_truncated, self._defers_to_the_agent
         by_term = [_scores(term, submissions, *options) for term in self._terms]
         return [
@@ -133,13 +138,12 @@ class Grader:
         futures = [self.submit(submission) for submission in submissions]
         return [future.result() for future in futures]
 
-    def _warn_if_the_agent_is_ignored(self, submissions: Sequence[Submission]) -> None:
-        if self._may_ignore_the_agent and any(each.episode and each.episode.reward for each in submissions):
-            self._may_ignore_the_agent = False
-            logging.getLogger("cero").warning(
-                "The agent returned a number, which is not used, since another reward is set. If it is a reward, "
-                "list `environment` in reward.functions. If it is the final answer, return it as text."
-            )
+    def _require_usable_results(self, submissions: Sequence[Submission]) -> None:
+        for episode in (each.episode for each in submissions if each.episode):
+            if episode.unreadable:
+                raise TrainingError(f"{episode.failure}.")
+            if self.ignores_the_agents_reward and episode.reward is not None:
+                raise TrainingError(IGNORED_NUMBER)
 
     def _own(self) -> dict[str, OwnTerm]:
         pairs = zip(self._settings, self._terms, strict=True)
@@ -162,11 +166,14 @@ class Grader:
             )
             reward += parts["overlong"]
         first = next(place for place in self._deciders if scores[place].value is not None)
-        deciding = None if scores[first] is CUT_OFF or scores[first].killed else scores[first].value
+        deciding = None if scores[first] is NOT_ASKED or scores[first].killed else scores[first].value
         least = config.success_threshold - THRESHOLD_TOLERANCE * max(1.0, abs(config.success_threshold))
         success = deciding is not None and deciding >= least
         killed, answered = any(score.killed for score in scores), all(score.answered for score in scores)
-        return Verdict(reward, success, killed, answered, parts, deciding=deciding)
+        unjudged = [
+            term.label for term, score in zip(self._settings, scores, strict=True) if not score.judged
+        ]
+        return Verdict(reward, success, killed, answered, parts, deciding=deciding, unjudged=unjudged)
 
 
 def _scores(
@@ -175,11 +182,13 @@ def _scores(
     def without_asking(submission: Submission) -> Score | None:
         if submission.episode and submission.episode.failure:
             return Score(None)
+        if submission.episode and submission.episode.crash:
+            return NOT_ASKED
         if defers_to_the_agent and submission.episode and submission.episode.reward is not None:
             return Score(submission.episode.reward)
         if isinstance(term, MathTerm) and not submission.gold:  # a teacher or an agent needs none
             return Score(None)
-        return CUT_OFF if submission.truncated and not (score_truncated or term.scores_cut_offs) else None
+        return NOT_ASKED if submission.truncated and not (score_truncated or term.scores_cut_offs) else None
 
     known = [without_asking(each) for each in submissions]
     asked = iter(term.score([each for each, score in zip(submissions, known, strict=True) if score is None]))

@@ -20,7 +20,7 @@ from cero.runtime.python_types import with_types_restored
 ARGUMENTS = ("prompt", "response", "gold", "answer", "truncated")
 TRL_ARGUMENTS = ("prompts", "completions", "completion_ids", "trainer_state")
 # ARGUMENTS, and `row`, `source_prompt`, `token_ids`, `step` and `max_steps`. For an episode also its `completion`,
-# and what else is `offered`. Where rows offer tools, also the response's `calls`.
+# `list_results` and what else is `offered`. Where rows offer tools, also the response's `calls`.
 Call = Mapping[str, Any]
 Values = list[float | None]  # None, which only TRL's style may return, means that the reward does not apply
 
@@ -214,11 +214,14 @@ def _in_trls_style(calls: Sequence[Call]) -> dict[str, Any]:
 
 
 def _completion(call: Call) -> Any:
+    if "completion" in call:  # of an episode. TRL leaves a tool's result a list, and makes any other text
+        lists = {int(place): with_types_restored(kept) for place, kept in call["list_results"].items()}
+        return [message | lists.get(place, {}) for place, message in enumerate(call["completion"])]
     made = [{"type": "function", "function": each} for each in call.get("calls") or ()]
     as_message = [
         {"role": "assistant", "content": call["response"], **({"tool_calls": made} if made else {})}
     ]
-    return call.get("completion", as_message if isinstance(call["source_prompt"], list) else call["response"])
+    return as_message if isinstance(call["source_prompt"], list) else call["response"]
 
 
 def _finite(value: Any) -> float:

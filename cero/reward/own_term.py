@@ -1,7 +1,6 @@
 """A user's own function as one of the rewards."""
 
 import asyncio
-import logging
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import closing, contextmanager
@@ -17,7 +16,7 @@ from cero.reward.in_flight import InFlight
 from cero.reward.own_function import Call, OwnFunction, Values, load_reward
 from cero.reward.pool import WorkerPool
 from cero.reward.retry_after import asked_pause
-from cero.reward.scores import KILLED, Score, Submission, settled, when_all
+from cero.reward.scores import Score, Submission, settled, when_all
 from cero.runtime.caller import Caller, with_retries
 from cero.runtime.scrubbing import scrubbed
 from cero.runtime.threads import OwnThread
@@ -26,7 +25,6 @@ TELLS_OF_THE_RESPONSE = {
     *("response", "answer", "truncated", "messages", "environment", "calls"),
     *("completions", "completion_ids", "environments", "solution_str", "solution_strs"),
 }
-logger = logging.getLogger("cero")
 
 
 class OwnTerm:
@@ -72,7 +70,6 @@ class OwnTerm:
         self._in_flight = (readers or InFlight(1)) if self.on_their_thread else InFlight(config.concurrency)
         self.columns = [column for column in self._about["columns"] if column not in self._of_episodes]
         self.code_print: str = self._about["code_print"]
-        self._warned = False
         if (self._about["is_async"] or self.needs_environments) and self._local is None:
             self._pool.close()
             self._local = load_reward(path)
@@ -96,17 +93,16 @@ class OwnTerm:
             )
         names = set(self._about["names"])
         unfilled = names - {*columns, *self._about["offered"], *self._of_episodes}
-        if unfilled and not (TELLS_OF_THE_RESPONSE & set(self._about["asks_for"]) or self._warned):
-            self._warned = True
-            logger.warning(
-                f"The reward {self._name!r} never sees the response, and nothing is passed for its "
+        if unfilled and not TELLS_OF_THE_RESPONSE & set(self._about["asks_for"]):
+            raise UserError(
+                f"the reward {self._name!r} never sees the response, and nothing is passed for its "
                 f"{', '.join(sorted(unfilled))}. Name the response's parameter `response`."
             )
-        if "answer" in names & set(columns) and not (self.batched or names & {"gold", "row"} or self._warned):
-            self._warned = True
-            logger.warning(
-                f"The reward {self._name!r} asks for `answer`, which is the response's own final answer and not the "
-                f"column of that name in {where}. For the column, ask for `gold`, or for `row`."
+        if "answer" in names & set(columns) and not (self.batched or names & {"gold", "row"}):
+            raise UserError(
+                f"the reward {self._name!r} asks for `answer`, which is the response's own final answer and not the "
+                f"column of that name in {where}. For the column, name the parameter `gold` instead. If you do mean "
+                "the response's answer, add a parameter `gold` or `row` beside it."
             )
 
     def score(self, submissions: Sequence[Submission]) -> list[Future[Score]]:
@@ -171,6 +167,7 @@ class OwnTerm:
             else {
                 "source_prompt": episode.opening,
                 "completion": _with_its_answer(episode),
+                "list_results": episode.list_results,
                 "offered": {
                     name: episode.conversation if name == "messages" else submission.environment
                     for name in self._of_episodes
@@ -199,5 +196,5 @@ def _with_its_answer(episode: Episode) -> list[Chat]:
     return episode.messages
 
 
-def _score_at(place: int, results: Sequence[list[float | None] | None]) -> Score:
-    return KILLED if results[0] is None else Score(results[0][place])
+def _score_at(place: int, results: Sequence[Values]) -> Score:
+    return Score(results[0][place])

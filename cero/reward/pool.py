@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 import psutil
 
 from cero.errors import TrainingError
+from cero.runtime.guard import JOB_SIGNALS
 from cero.runtime.scrubbing import scrubbed
 
 if TYPE_CHECKING:  # every worker imports this module, and the schema is slow to load
@@ -22,9 +23,9 @@ if TYPE_CHECKING:  # every worker imports this module, and the schema is slow to
 POLL_SECONDS = 0.02
 START_SECONDS = 600.0
 WALL_CLOCK_FACTOR = 30  # times the CPU cap: the backstop for a worker that waits and uses no CPU
-# Slurm and terminals send these to the whole job, while the trainer still has a step to finish.
-JOB_SIGNALS = {signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2}
-DISTURBED = 117  # a worker's exit status when one of those may have reached the processes that it started
+DISTURBED = (
+    117  # a worker's exit status when a signal to the job may have reached the processes that it started
+)
 MOST_DISTURBANCES = 4  # of one task, which then is signalling its own worker
 # A fixed hash seed fixes the order of sympy's sets, and so the road it takes to a verdict.
 WORKER_ENVIRONMENT = {"PYTHONHASHSEED": "0", "OMP_NUM_THREADS": "1", "PYTHONUNBUFFERED": "1"}
@@ -53,16 +54,33 @@ class WorkerPool:
         )
 
     def submit(self, task: str, **arguments: Any) -> Future[Any]:
-        """The value of one of the worker's tasks, or None if it was killed."""
+        """The value of one of the worker's tasks. If that is killed, None, or for a user's function an error."""
         responses = len(arguments.get("calls", [task]))  # the time cap is for each
         request = json.dumps([task, arguments, responses], default=str).encode() + b"\n"
-        return self._threads.submit(self._run, request, responses)
+        return self._threads.submit(self._attempted, request, responses)
 
     def close(self) -> None:
         self._closing.set()
         self._threads.shutdown(cancel_futures=True)
         while self._workers:
             self._workers.popitem()[1].kill()
+
+    def _attempted(self, request: bytes, responses: int) -> Any:
+        """An expression that is too costly to compare is wrong. A judge that was killed has not judged."""
+        config = self._config
+        pauses = list(config.pauses)
+        while True:
+            try:
+                return self._run(request, responses)
+            except OverCap as killed:
+                if config.function is None:
+                    return None
+                if not pauses or self._closing.wait(pauses.pop(0)):
+                    raise TrainingError(
+                        f"reward.function {config.function!r} was killed: {killed}. Raise reward.time_cap_seconds "
+                        "or reward.memory_cap_mb. If the function runs the model's code, have it do so in a "
+                        "process with a time limit, and return a low reward past that."
+                    ) from None
 
     def _run(self, request: bytes, responses: int, retry: bool = True, disturbed: int = 0) -> Any:
         thread = threading.get_ident()
@@ -73,13 +91,13 @@ class WorkerPool:
             value = worker.ask(request, responses)
         except OverCap:
             self._workers.pop(thread).kill()
-            return None
+            raise
         except Disturbed:
             if thread in self._workers:  # it may not have got as far as starting
                 self._workers.pop(thread).kill()
-            return (
-                self._run(request, responses, retry, disturbed + 1) if disturbed < MOST_DISTURBANCES else None
-            )
+            if disturbed == MOST_DISTURBANCES:
+                raise OverCap("it kept signalling its own process") from None
+            return self._run(request, responses, retry, disturbed + 1)
         except Crashed as crash:
             self._workers.pop(thread).kill()
             if retry:  # the cause may lie outside, as with the kernel's out-of-memory killer

@@ -37,6 +37,7 @@ class Score(NamedTuple):
     value: float | None  # None: this reward does not apply to the response
     killed: bool = False
     answered: bool = True
+    judged: bool = True  # false if the value only stands in for a judgement: see floor.py
 
 
 KILLED = Score(0.0, killed=True)

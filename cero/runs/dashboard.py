@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from cero.evaluation.scores import REWARD, accuracy
-from cero.runtime.scrubbing import scrubbed
+from cero.runtime.scrubbing import scrubbed, scrubbed_values
 
 STEP, SFT_STEP, SFT = "step", "sft_step", "sft_"
 Row = Mapping[str, Any]
@@ -45,7 +45,7 @@ class Dashboard(Protocol):
 
 
 def of_step(metrics: Row, samples: Sequence[Row] = ()) -> Entry:
-    return Entry(STEP, metrics[STEP], metrics, samples)
+    return Entry(STEP, metrics[STEP], metrics, scrubbed_values(samples))
 
 
 def of_imitation(row: Row) -> Entry:
@@ -74,7 +74,10 @@ def evaluation_values(scores: Row) -> dict[str, float]:
     values |= {f"{name}/{m}": e["value"] for name, row in scores["sets"].items() for m, e in row.items()}
     for task, own in scores.get("tasks", {}).items():
         values |= {f"{task}/{measure}": value for measure, value in evaluation_means(own).items()}
-    values |= {f"{name}/failed": counts["failed"] for name, counts in scores.get("counts", {}).items()}
+    for name, counts in scores.get("counts", {}).items():
+        values |= {
+            f"{name}/{kind}": counts[kind] for kind in ("failed", "truncated", "killed") if kind in counts
+        }
     return {f"eval/{key}": value for key, value in values.items()}
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from cero.config import Config
 from cero.records import Group, Rollout
-from cero.runs.reward_health import doubts_about_the_parts, unjudged_wins
+from cero.runs.reward_health import doubts_about_the_parts
 from cero.runs.tool_health import NEARLY_ALL, ToolHealth
 
 ENOUGH_STEPS, FEWEST_ROLLOUTS, ENOUGH_ROLLOUTS = 3, 64, 256
@@ -15,24 +15,18 @@ class HealthCheck:
         self, config: Config, show: Callable[[Rollout], str], called_by_group: Sequence[str] = ()
     ) -> None:
         self._config, self._show, self._called_by_group = config, show, called_by_group
-        self._unjudged_win: list[str] | None = None  # a list once one was seen, and empty once that was said
         self._groups: list[Group] | None = []  # None once judged
         self._tools = ToolHealth()
 
     def add(self, groups: Sequence[Group], *, by_rewards: bool = True) -> None:
         """Under a teacher, a run learns whatever its rewards are."""
         self._tools.add(groups)
-        if not by_rewards:
-            return
-        if self._groups is not None:
+        if by_rewards and self._groups is not None:
             self._groups += groups
-        if self._unjudged_win is None and (warning := unjudged_wins(self._config, groups)):
-            self._unjudged_win = [warning]
 
     def warnings(self, steps: int, *, last_chance: bool = False) -> list[str]:
         """Each comes once, when there is enough to judge by."""
-        said, self._unjudged_win = self._unjudged_win or [], self._unjudged_win and []
-        said = [*self._tools.warnings(last_chance=last_chance), *said]
+        said = list(self._tools.warnings(last_chance=last_chance))
         groups = self._groups or []
         rollouts = sum(len(group.rollouts) for group in groups)
         enough = rollouts >= (FEWEST_ROLLOUTS if steps >= ENOUGH_STEPS else ENOUGH_ROLLOUTS)

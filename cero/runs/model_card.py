@@ -13,10 +13,11 @@ from cero.evaluation.scores import REWARD, accuracy
 from cero.models.adapter_folder import is_adapter_folder
 from cero.runs.public_settings import LOCAL, is_on_the_hub, public_settings
 from cero.runtime import run_folder as files
+from cero.runtime.eval_journal import comparable, read_evaluations, read_start
 from cero.runtime.run_folder import RunFolder
 from cero.runtime.scrubbing import scrubbed
 
-CARD, START = "README.md", "start"  # START is the finding that holds the scores before the imitation
+CARD = "README.md"
 PACKAGES = ("cero-rl", "torch", "transformers")
 MARKUP = re.compile(r"[\\`*\[\]<>|&~$#{}]|(?<![^\W_])_|_(?![^\W_])")
 Row = Mapping[str, Any]
@@ -68,8 +69,8 @@ def _stages(settings: Row, state: Row, rollouts: int) -> Iterator[str]:
 
 def _scores(config: Config, run: RunFolder, state: Row) -> list[str]:
     # Step 0 is the model after the whole imitation.
-    by_step = {} if state.get("imitating") else {row["step"]: row for row in run.read_rows(files.EVALS)}
-    before = state.get("findings", {}).get(START) if config.sft.data else by_step.get(0)
+    by_step = {} if state.get("imitating") else {row["step"]: row for row in read_evaluations(run)}
+    before = read_start(run) if config.sft.data else by_step.get(0)
     if (after := by_step.get(state["step"])) is None:
         return ["These weights were not evaluated."]
     lines = ["| Set | Measure | Before training | This model |", "| --- | --- | --- | --- |"]
@@ -77,7 +78,7 @@ def _scores(config: Config, run: RunFolder, state: Row) -> list[str]:
         name: own.get("headline") for own in (after, *after.get("tasks", {}).values()) for name in own["sets"]
     }
     for name, measures in after["sets"].items():
-        earlier = before["sets"].get(name, {}) if before else {}
+        earlier = before["sets"][name] if before and comparable(before, after, [name]) else {}
         shares = [measure for measure in measures if not measure.startswith(REWARD)]
         says_more = REWARD in measures and abs(measures[REWARD]["value"] - accuracy(measures)["value"]) > 1e-9
         if headlines[name] == "reward":
@@ -91,7 +92,26 @@ def _scores(config: Config, run: RunFolder, state: Row) -> list[str]:
         "\n".join(lines),
         "The sets are those of `eval.sets` below. avg@k is the share of k responses that are right, and pass@k the "
         "chance that one of k is. The brackets hold 95% intervals.",
+        *_caveats(after, run.read_json(files.IDENTITY).get("eval_overlap", {})),
     ]
+
+
+def _caveats(scores: Row, overlap: Row) -> Iterator[str]:
+    for name in scores["sets"]:
+        counts = scores.get("counts", {}).get(name, {})
+        causes = {"truncated": "were truncated", "killed": "were killed in grading", "failed": "failed"}
+        losses = [f"{counts[kind]:,} {cause}" for kind, cause in causes.items() if counts.get(kind)]
+        if losses:
+            yield f"Of this model's {counts['samples']:,} samples on {_text(name)}, {' and '.join(losses)}."
+        if found := overlap.get(name):
+            line = (
+                f"The data held {found['matched']:,} of the {found['problems']:,} problems of {_text(name)}."
+            )
+            if found["dropped"]:
+                line += f" The {found['dropped']:,} matching rows were dropped."
+            if found["kept"]:
+                line += f" **The model was trained on {found['kept']:,} matching rows, so that score is too high.**"
+            yield line
 
 
 def _estimate(measures: Row, measure: str) -> str:

@@ -33,31 +33,5 @@ def doubts_about_the_parts(
             )
 
 
-def unjudged_wins(config: Config, groups: Sequence[Group]) -> str | None:
-    """From any groups: whether a response that got 0 without being judged has beaten one that was judged."""
-    pairs = [pair for group in groups for pair in zip(group.rollouts, group.verdicts, strict=True)]
-    lowest = min((v.reward for _, v in pairs if v.deciding is not None and not v.killed), default=0.0)
-    for rollout, verdict in pairs if lowest < 0 else ():
-        if verdict.reward <= lowest or not verdict.scored:
-            continue
-        unplayed = rollout.episode and rollout.episode.cut_off and not config.reward.score_truncated
-        if verdict.killed:
-            cause, mend = "whose grading was killed", "Raise reward.time_cap_seconds or reward.memory_cap_mb"
-        elif (
-            (verdict.deciding is None or unplayed)
-            and rollout.truncated
-            and not config.loss.mask_truncated_completions
-        ):
-            cause = "that was cut off"
-            mend = "Set reward.score_truncated=true or loss.mask_truncated_completions=true"
-        else:
-            continue
-        return (
-            f"a response {cause} got {verdict.reward:g}, which beats a judged one's {lowest:g} and so is "
-            f"learned. {mend}, or keep rewards at 0 or above."
-        )
-    return None
-
-
 def _values(verdicts: Sequence[Verdict], label: str, in_parts: bool) -> set[float]:
     return {value for v in verdicts if (value := v.parts.get(label) if in_parts else v.deciding) is not None}

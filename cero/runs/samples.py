@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from cero.records import Chat, Group, Rollout, Verdict
+from cero.runtime.scrubbing import scrubbed
 
 SAMPLE_CHARACTERS = 1200
 Show = Callable[[Rollout], str]
@@ -21,7 +22,7 @@ def group_sample(group: Group, show: Show) -> dict[str, Any]:
 
 
 def shorten(text: str) -> str:
-    half = SAMPLE_CHARACTERS // 2
+    text, half = scrubbed(text), SAMPLE_CHARACTERS // 2  # half of a credential would not be found
     if len(text) <= SAMPLE_CHARACTERS:
         return text
     return f"{text[:half]} [… {len(text) - 2 * half:,} characters …] {text[-half:]}"
@@ -33,6 +34,7 @@ def _worth_keeping(group: Group) -> list[int]:
     ends = [max(rewards), min(rewards)] if rewards else []
     kinds = [
         [bool(rollout.failure) for rollout in group.rollouts],
+        [bool(rollout.crash) for rollout in group.rollouts],
         [bool(_tool_errors(rollout)) for rollout in group.rollouts],
         [rollout.truncated for rollout in group.rollouts],
         *([verdict.scored and verdict.reward == end for verdict in group.verdicts] for end in ends),
@@ -49,6 +51,7 @@ def _described(rollout: Rollout, verdict: Verdict, show: Show) -> dict[str, Any]
         "reward": verdict.reward if verdict.scored else None,
     }
     if_any = {"parts": verdict.parts, "truncated": rollout.truncated, "tool_errors": _tool_errors(rollout)}
+    if_any["crash"] = rollout.crash
     described |= {name: value for name, value in if_any.items() if value}
     if rollout.episode:
         described |= {"messages": rollout.episode.conversation, "failure": rollout.failure or None}

@@ -2,11 +2,13 @@
 
 import shutil
 import tempfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
+
+import psutil
 
 from cero.config import Config
 from cero.config.loading import build_config, load_config
@@ -24,6 +26,7 @@ from cero.runtime.run_folder import RunFolder
 from cero.runtime.world import World
 
 BENCHMARKS = ["aime24", "aime25", "aime26", "amc23"]
+REASONING_TOKENS = 32_768  # at which reasoning models' published scores are measured
 
 
 def find_checkpoint(path: Path, step: int | str | None) -> tuple[Path, Config]:
@@ -100,6 +103,16 @@ def _weights_of(checkpoint: Path, config: Config, source: ModelSource) -> Mappin
     return saved_model(checkpoint, config, source)[1]
 
 
+def _room_to_reason(config: Config, given: Collection[str]) -> list[str]:
+    """Overrides for a model that no run has given a length. `given` are the user's keys of `rollout`."""
+    context = open_model(config.model).context
+    tokens = min(REASONING_TOKENS, context - min(config.data.max_prompt_tokens, context // 2))
+    overrides = [f"eval.max_new_tokens={tokens}"]
+    if "cpu_kv_cache_gib" not in given:  # it must hold one such response, and takes only what is used
+        overrides.append(f"rollout.cpu_kv_cache_gib={psutil.virtual_memory().total / 3 / 2**30:.1f}")
+    return overrides
+
+
 def evaluation_job(
     model: str, step: int | str | None, file: str | Path | None, overrides: Sequence[str]
 ) -> EvaluationJob:
@@ -124,11 +137,15 @@ def evaluation_job(
     overrides = [f"model.path={model}", *overrides]
     file = file or (run and run / files.CONFIG)
     config = load_config(file, overrides) if file else build_config({"output_dir": "runs"}, overrides)
+    given = config.rollout.model_fields_set
+    has_no_length = not (file or config.eval.max_new_tokens or "max_new_tokens" in given)
     if is_adapter_folder(model):
         config = with_adapter_resolved(config)
         weights = partial(adapted_weights, config)
     if not (config.eval.sets or config.tasks):
         config = build_config(config.model_dump(), [f"eval.sets={','.join(BENCHMARKS)}"])
+    if has_no_length:
+        config = build_config(config.model_dump(), _room_to_reason(config, given))
     if run is None:
         return EvaluationJob(config, Path("runs/evaluations"), weights)
     identity = RunFolder(run).read_json(files.IDENTITY)

@@ -9,6 +9,7 @@ from cero.demonstrations.example import token_check
 from cero.environment.stage import Stage
 from cero.models.source import ModelSource
 from cero.records import Group, Prompt, Rollout
+from cero.runtime.scrubbing import holds_a_credential
 
 MOST_ROWS = 20_000
 
@@ -22,7 +23,8 @@ def success_rows(
     budget: int = 0,
 ) -> list[dict[str, Any]]:
     """At most one a group. Each has its messages, which suit any model, and its tokens, which are exact.
-    An episode of several traces is no one conversation, and is passed over.
+    An episode of several traces is no one conversation, and is passed over. So is one that holds a credential,
+    which its tokens would spell.
 
     Under a large `budget`, groups are chosen by lot, so that the whole run has about MOST_ROWS at most.
     """
@@ -38,11 +40,16 @@ def success_rows(
         lot = zlib.crc32(f"{step} {prompt.problem.id}".encode()) / 2**32
         if won and lot * budget < MOST_ROWS * len(group.rollouts):
             reward, best = max(won, key=lambda pair: pair[0])
-            rows.append(
-                {"step": step, "reward": reward}
-                | _messages(prompt, best, source, stage)
-                | {"sampled": _tokens(group.prompt_ids, best, source)}
-            )
+            messages = _messages(prompt, best, source, stage)
+            if not holds_a_credential(messages):
+                rows.append(
+                    {
+                        "step": step,
+                        "reward": reward,
+                        **messages,
+                        "sampled": _tokens(group.prompt_ids, best, source),
+                    }
+                )
     return rows
 
 

@@ -10,20 +10,22 @@ from concurrent.futures import Future
 from threading import Thread
 from typing import IO
 
+from cero.runtime.environment import NO_TELEMETRY
 from cero.runtime.guard import guarded
-from cero.runtime.launch import ON_LOOPBACK
 from cero.runtime.scrubbing import scrubbed
 
 KEPT_BYTES, SHOWN_CHARACTERS = 64 * 2**10, 2000
 PIPE_BYTES = 2**20  # the most that a pipe can be made to hold
 REPEAT_SECONDS = 0.1
 LOOPBACK = ("localhost", "127.0.0.1", "::1")
-MISLEADING = re.compile(
-    r"((LOCAL|GROUP|ROLE|NODE|CROSS)_)?(RANK|WORLD_SIZE)|(LOCAL|CROSS)_SIZE|ROLE_NAME|CERO_RANK_GPU"
-    r"|(MASTER|TORCHELASTIC|ACCELERATE|PMI|PMIX|OMPI_COMM_WORLD)_.*|SLURM_(PROCID|LOCALID|NTASKS|NPROCS|STEP_.*)"
-    r"|DS_ACCELERATOR|VLLM_ENABLE_V1_MULTIPROCESSING"
-    r"|OPENAI_(.*_KEY|.*_SECRET|ORG_ID|ORGANI[SZ]ATION|PROJECT|PROJECT_ID|BASE_URL|API_BASE|CUSTOM_HEADERS)"
+# What a program needs to start, to find its libraries and to reach a server. None of these is a credential.
+INHERITED = re.compile(
+    r"PATH|HOME|USER|LOGNAME|SHELL|TERM|TZ|TMPDIR|LANG|LANGUAGE|LC_[A-Z]+|XDG_[A-Z]+_(HOME|DIR)"
+    r"|PYTHON(PATH|HOME|UTF8|UNBUFFERED|HASHSEED|DONTWRITEBYTECODE)|VIRTUAL_ENV|CONDA_PREFIX|NODE_PATH|JAVA_HOME"
+    r"|LD_LIBRARY_PATH|CUDA_VISIBLE_DEVICES|OMP_NUM_THREADS|HF_HOME|HF_HUB_OFFLINE"
+    r"|SSL_CERT_(FILE|DIR)|(REQUESTS|CURL)_CA_BUNDLE|NODE_EXTRA_CA_CERTS"
 )
+PROXY = re.compile(r"(http|https|all|no)_proxy", re.IGNORECASE)
 
 
 class CommandError(Exception):
@@ -39,12 +41,12 @@ class CommandError(Exception):
 
 
 def own_variables() -> dict[str, str]:
-    """This process's environment, less what would make a program take itself for a rank, or call OpenAI's servers."""
-    variables = {
-        name: value
-        for name, value in os.environ.items()
-        if not MISLEADING.fullmatch(name) and ON_LOOPBACK.get(name) != value
-    }
+    """Those of this process's variables that a user's program may see."""
+    variables = dict(NO_TELEMETRY)
+    for name, value in os.environ.items():
+        is_open_proxy = PROXY.fullmatch(name) and "@" not in value  # one with a login is a credential
+        if INHERITED.fullmatch(name) or name in NO_TELEMETRY or is_open_proxy:
+            variables[name] = value
     given = ",".join(variables.get(name, "") for name in ("no_proxy", "NO_PROXY"))
     direct = dict.fromkeys([*given.replace(",", " ").split(), *LOOPBACK])
     # Clients take a star for every host only where it stands alone.

@@ -15,6 +15,8 @@ GRACE_SECONDS = 1.0  # the MCP library kills the guard itself two seconds after 
 GIVE_UP_SECONDS = 30.0  # another user's process cannot be killed, nor one that is stuck in the kernel
 PR_SET_CHILD_SUBREAPER = 36
 CANNOT_START, SIGNALLED = 127, 128
+# Slurm and terminals send these to the whole job, while the trainer still has a step to finish.
+JOB_SIGNALS = {signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2}
 
 
 def guarded(command: list[str]) -> list[str]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from cero.errors import UserError
+from cero.runtime.scrubbing import scrubbed_values
 
 FORMAT_VERSION = 3
 
@@ -90,7 +91,8 @@ class RunFolder:
 
 
 def json_lines(rows: Iterable[Mapping[str, Any]]) -> str:
-    return "".join(json.dumps(row) + "\n" for row in rows)
+    """Every journal is written through this, so none holds a credential."""
+    return "".join(json.dumps(scrubbed_values(row)) + "\n" for row in rows)
 
 
 def sync_to_disk(path: Path) -> None:

@@ -1,10 +1,11 @@
 """Taking known credentials out of text that is on its way to a run's files."""
 
+import json
 import logging
 import os
 import re
 import traceback
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from functools import cache
 from threading import Thread
 from typing import Any, TextIO
@@ -20,15 +21,29 @@ def scrub_from_now_on(credentials: Iterable[str]) -> None:
         if not os.path.lexists(value):  # SSH_AUTH_SOCK only says where one is
             last = re.split(r"[\s:]", value)[-1]  # without `Bearer ` or `user:`
             forms |= {value, last, unquote(last), quote(os.fsencode(last), safe="")}
+            forms |= {json.dumps(value)[1:-1], repr(value)[1:-1]}  # as a program prints its variables
     _credentials[:] = sorted((form for form in forms if len(form) >= SHORTEST), key=len, reverse=True)
     _scrub_log_records()
 
 
 def scrubbed(text: str) -> str:
-    """For what other code has said: an error, a tool's result or a line of a log."""
+    """For text that is about to be saved or shown. The model reads it as it is."""
     for credential in _credentials:
         text = text.replace(credential, "<secret>")
     return text
+
+
+def scrubbed_values(value: Any) -> Any:
+    """The same for all the text in plain values, before JSON has escaped it."""
+    if isinstance(value, Mapping):
+        return {name: scrubbed_values(inner) for name, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [scrubbed_values(inner) for inner in value]
+    return scrubbed(value) if isinstance(value, str) else value
+
+
+def holds_a_credential(value: Any) -> bool:
+    return json.dumps(scrubbed_values(value)) != json.dumps(value)
 
 
 def scrubbing_stderr() -> TextIO:

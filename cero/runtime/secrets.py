@@ -25,6 +25,7 @@ TELLING_WORD = re.compile(
 RANDOM_LOOKING = re.compile(
     r"(?=.*\d)(?=.*[A-Za-z])(?:[\w.-]*[A-Za-z\d]{16}[\w.=-]*|[\w-]*[\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12})"
 )
+PLAIN_WORD = re.compile(r"[a-z_-]+|[A-Z_]+|[A-Z][a-z]+")
 URL = re.compile(r"(?<![\w+.-])([\w+.-]+://)(?:([^/\s]*)@)?([^/?#\s]*)([^?#\s\"']*)([^\s\"']*)")
 QUERY_VALUE = re.compile(r"([?&#])(?:([^=&#]*)(=))?([^&#]*)")
 # `--token=x`, `API_KEY=x`, `Authorization: Bearer x`, `"apiKey": "x"`, and `--token x` within a shell's line.
@@ -74,7 +75,14 @@ def revealed(settings: Any) -> Any:
 
 
 def note_credentials_in_variables() -> None:
-    scrub_from_now_on(value for name, value in os.environ.items() if _is_telling(name))
+    credentials = []
+    for name, value in os.environ.items():
+        # AUTH_MODE=disabled is a setting, and DB_PASSWORD=swordfish is not.
+        names_a_credential = _is_telling(name.rstrip("_0123456789").rpartition("_")[2])
+        if names_a_credential or (_is_telling(name) and not PLAIN_WORD.fullmatch(value)):
+            credentials.append(value)
+        credentials += [url[2] for url in URL.finditer(value) if url[2]]
+    scrub_from_now_on(credentials)
 
 
 def _revealed(value: Any) -> Any:

@@ -1,10 +1,8 @@
 """From the allocator's plans to graded groups: a whole plan at a time, or those groups that finish first."""
 
-import logging
 import math
-from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import groupby
 
 from cero.allocation import Plan
@@ -16,6 +14,7 @@ from cero.records import Group, Prompt, Sampling
 from cero.rollout.seeds import derive_seed
 from cero.runs.state import RunState
 from cero.runs.tracking import Tracker
+from cero.training.failures import FailureWatch
 
 
 def outcomes(groups: Sequence[Group]) -> list[list[int]]:
@@ -32,12 +31,13 @@ class PlanRunner:
     state: RunState
     collector: Collector
     tracker: Tracker | None
-    _failures_in_a_row: Counter[str] = field(default_factory=Counter)  # by task
 
     def __post_init__(self) -> None:
-        self._most_failures = {
-            name: own.environment.max_failures for name, own in self.config.by_task().items()
-        }
+        self._tasks = self.config.by_task()
+        self._watches = {}
+        for name, own in self._tasks.items():
+            most_failures = min(own.environment.max_failures, self.state.allocator.budget)
+            self._watches[name] = FailureWatch(name, most_failures, self.config.trainer.batch_rollouts)
 
     def take(self, wanted: int) -> Iterator[tuple[Plan, list[Group]]]:
         """About `wanted` rollouts. The allocator must observe each plan before the next is taken."""
@@ -104,37 +104,24 @@ class PlanRunner:
         ]
         sampling = Sampling(settings.max_new_tokens, settings.temperature)
         groups, costs = self.collector.collect(orders, sampling, step=state.step, enough=enough)
+        graded: dict[str, list[int]] = {task: [] for task in self._tasks}
+        for place, (order, group) in enumerate(zip(orders, groups, strict=True)):
+            if group.verdicts:
+                graded[order.prompt.problem.task].append(place)
         try:
-            for task in self._most_failures:
-                own = (
-                    g for order, g in zip(orders, groups, strict=True) if order.prompt.problem.task == task
-                )
-                self._require_a_working_environment([group for group in own if group.verdicts], task)
+            for task, places in graded.items():
+                rollouts = [rollout for place in places for rollout in groups[place].rollouts]
+                self._watches[task].check([rollout.episode for rollout in rollouts if rollout.episode])
         except BrokenEnvironmentError:
             if self.tracker:
                 self.tracker.last_groups([flight.prompt for flight in flights], groups)
             raise
+        for task, places in graded.items():
+            own = state.batcher.floors.applied(task, [groups[n] for n in places], self._tasks[task].reward)
+            for place, group in zip(places, own, strict=True):
+                groups[place] = group
         state.buffer.tally.add(**costs)
         return groups
-
-    def _require_a_working_environment(self, groups: Sequence[Group], task: str) -> None:
-        environment, in_a_row = (
-            f"environment of the task {task}" if task else "environment",
-            self._failures_in_a_row,
-        )
-        failures = [rollout.failure for group in groups for rollout in group.rollouts]
-        for failure in failures:
-            in_a_row[task] = in_a_row[task] + 1 if failure else 0
-            if in_a_row[task] >= min(self._most_failures[task], self.state.allocator.budget):
-                raise BrokenEnvironmentError(
-                    f"the {environment} failed in {in_a_row[task]} episodes in a row "
-                    f"(environment.max_failures). The last failure: {failure}"
-                )
-        if causes := list(filter(None, failures)):
-            logging.getLogger("cero").warning(
-                f"The {environment} failed in {len(causes):,} of {len(failures):,} episodes, which are left out: "
-                + causes[0]
-            )
 
     def _noted(self, plan: Plan, finished: Sequence[Group]) -> list[Group]:
         """The groups as the batcher appraises them, counted and logged."""

@@ -14,7 +14,7 @@ import pytest
 
 from cero.collection.task import first_opening
 from cero.config import load_config
-from cero.errors import UserError
+from cero.errors import RewardError, UserError
 from tests.agents.scripted import ADD, chat, client, table
 
 PROGRAM = """
@@ -45,23 +45,26 @@ def returning(result):
         ("It is 3.", [], 1),
         (0.25, [], 0.25),
         (False, [], 0),
-        (0.25, ["reward.functions=[math]"], 1),
+        (0.25, ["reward.functions=[math, {function: environment, weight: 0}]"], 1),
         (0.25, ["reward.functions=[math, environment]"], 1.25),
     ],
 )
-def test_a_number_is_the_reward_text_is_the_answer_and_none_is_the_last_reply(
-    result, overrides, reward, caplog
-):
+def test_a_number_is_the_reward_text_is_the_answer_and_none_is_the_last_reply(result, overrides, reward):
     with table(returning(result), "3", *overrides) as agent:
         assert agent.play()[1].reward == reward
-    assert ("is not used" in caplog.text) == (overrides == ["reward.functions=[math]"])
 
 
-@pytest.mark.parametrize("result", [float("nan"), {"reward": 1}])
-def test_any_other_result_is_a_failure(result):
-    with table(returning(result), "3") as agent:
-        rollout, verdict = agent.play()
-    assert "Return the reward as a finite number" in rollout.failure and not verdict.scored
+@pytest.mark.parametrize(
+    ("result", "overrides", "cause"),
+    [
+        (float("nan"), [], "Return the reward as a finite number"),
+        ({"reward": 1}, [], "Return the reward as a finite number"),
+        (0.0, ["reward.functions=[math]"], "would ignore it"),
+    ],
+)
+def test_a_result_that_cannot_be_used_stops_the_run(result, overrides, cause):
+    with table(returning(result), "3", *overrides) as agent, pytest.raises(RewardError, match=cause):
+        agent.play()
 
 
 def test_it_gets_what_it_asks_for_and_a_key_that_ends_with_it():
@@ -82,15 +85,15 @@ def test_it_gets_what_it_asks_for_and_a_key_that_ends_with_it():
     assert got[0][0].startswith("http://127.0.0.1:")
 
 
-@pytest.mark.parametrize(("crashes", "failure"), [(2, ""), (3, "KeyError: 'broken'")])
-def test_a_crash_is_retried_and_only_the_last_attempt_counts(crashes, failure):
+@pytest.mark.parametrize(("crashes", "failure"), [(2, ""), (3, "ConnectionError: broken")])
+def test_a_lost_connection_is_retried_and_only_the_last_attempt_counts(crashes, failure):
     keys = []
 
     def agent(base_url, api_key):
         keys.append(api_key)
         chat(base_url, api_key, "Go.")
         if len(keys) <= crashes:
-            raise KeyError("broken")
+            raise ConnectionError("broken")
 
     with table(agent, "3") as played:
         rollout, verdict = played.play()
@@ -142,14 +145,14 @@ def test_an_agent_that_runs_into_a_limit_is_cut_off_and_not_left_out(limits, con
     assert verdict.scored and verdict.reward == 0 and rollout.episode.model_calls == 3
 
 
-def test_a_command_gets_its_row_and_leaves_no_process(tmp_path, caplog):
+def test_a_command_gets_its_row_and_leaves_no_process(tmp_path):
     command = {"command": [sys.executable, "-c", PROGRAM], "env": {"GREETING": " "}}
-    lasts = ['{"reward": 0.5}', '{"answer": 4}', "0.5", "Done."]
+    lasts = ["{'reward': 0.5}\nDone.", '{"answer": 4}', "3", "Done."]
     with table(command, "3") as played:
         groups = played.collect(*(played.order(last=last, pids=str(tmp_path / "pids")) for last in lasts))
         pids = (tmp_path / "pids").read_text().split()
         assert len(pids) == 4 and not any(psutil.pid_exists(int(pid)) for pid in pids)
-    assert [group.rewards for group in groups] == [[0.5], [0], [1], [1]] and "is not used" in caplog.text
+    assert [group.rewards for group in groups] == [[0.5], [0], [1], [1]]
 
 
 def test_the_first_call_is_tried_without_a_model():
@@ -230,13 +233,13 @@ def test_a_vote_of_one_token_is_no_limit_of_the_trainers(crashes):
 
     with table(agent, "Yes") as played:
         rollout, verdict = played.play()
-    assert (verdict.reward == 1 and not rollout.truncated, bool(rollout.failure)) == (not crashes, crashes)
+    assert (verdict.reward == 1 and not rollout.truncated, bool(rollout.crash)) == (not crashes, crashes)
 
 
 @pytest.mark.parametrize(("overrides", "gold"), [([], ""), (["reward.functions=[environment]"], "3")])
-def test_words_that_nothing_can_score_are_a_failure(overrides, gold):
+def test_words_that_nothing_can_score_count_as_a_crash(overrides, gold):
     with table(returning("3"), "3", *overrides) as played:
-        assert "gave no number" in played.play(gold=gold)[0].failure
+        assert "gave no number" in played.play(gold=gold)[0].crash
 
 
 def test_a_reward_in_trls_style_sees_the_answer_that_the_agent_returns():
@@ -247,20 +250,23 @@ def test_a_reward_in_trls_style_sees_the_answer_that_the_agent_returns():
 
 
 def test_a_last_line_that_may_have_lost_its_start_is_not_passed_over(tmp_path):
-    with table(
-        {"command": [sys.executable, "-c", PROGRAM], "env": {"GREETING": ""}}, "3", "environment.retries=0"
-    ) as played:
-        rollout, _ = played.play(
-            last=json.dumps({"reward": 0, "log": "x" * 70_000}), pids=str(tmp_path / "pids")
-        )
-    assert "Print a shorter one" in rollout.failure
+    command = {"command": [sys.executable, "-c", PROGRAM], "env": {"GREETING": ""}}
+    with table(command, "3") as played, pytest.raises(RewardError, match="Print a shorter one"):
+        played.play(last=json.dumps({"reward": 0, "log": "x" * 70_000}), pids=str(tmp_path / "pids"))
 
 
 def test_a_commands_prompt_is_worded_as_a_functions_is(tmp_path):
     program = f"import sys; open({str(tmp_path / 'row')!r}, 'w').write(sys.stdin.read())"
     with table({"command": [sys.executable, "-c", program]}, "3", "environment.retries=0") as played:
-        played.play(prompt="Unworded")
-    assert json.loads((tmp_path / "row").read_text())["prompt"] == "Go."
+        unworded, worded = [{"role": "user", "content": "Unworded"}], [{"role": "user", "content": "Go."}]
+        for columns, prompt in [
+            ({"prompt": "Unworded"}, "Go."),
+            ({"prompt": unworded}, worded),
+            ({"messages": unworded}, "Go."),
+        ]:
+            played.play(**columns)
+            row = json.loads((tmp_path / "row").read_text())
+            assert (row["prompt"], row["messages"]) == (prompt, worded)
 
 
 def test_a_request_that_the_template_cannot_follow_fails_only_its_episode():

@@ -33,10 +33,10 @@ class Scripted:
         future = Future()
         if not self.script:
             self._waiting.put(future)
-        elif isinstance(step := self.script.pop(0), Exception):
-            raise step
+        elif isinstance(self.script[0], Exception):
+            raise self.script.pop(0)
         else:
-            future.set_result(step)
+            future.set_result([self.script.pop(0) for _ in range(call.choices)])
         return future
 
     def refused(self, refusal):

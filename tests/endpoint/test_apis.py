@@ -151,7 +151,7 @@ def test_stored_responses_branch_drop_their_instructions_and_belong_to_one_key(a
             respond(asker, previous_response_id=unknown)
 
 
-def test_each_of_several_choices_is_a_call(admit):
+def test_several_choices_are_one_call(admit):
     listener, client = admit(*[reply("a"), reply("b", cut_off=True)] * 2)
     with client.chat.completions.stream(model="any", messages=HI, n=2) as stream:
         streamed = stream.until_done().current_completion_snapshot
@@ -160,7 +160,7 @@ def test_each_of_several_choices_is_a_call(admit):
             ("a", "stop"),
             ("b", "length"),
         ]
-    assert (len(listener.calls), whole.usage.prompt_tokens, whole.usage.completion_tokens) == (4, 11, 14)
+    assert (len(listener.calls), whole.usage.prompt_tokens, whole.usage.completion_tokens) == (2, 11, 14)
 
 
 def test_models(admit):

@@ -185,8 +185,8 @@ def test_a_client_that_goes_away_cancels_its_calls(endpoint, admit):
     listener, client = admit()
     with connect(endpoint) as connection:
         send(connection, client.api_key, json.dumps(ASKED | {"n": 2}).encode())
-        futures = [listener.waiting(), listener.waiting()]
-    assert all(map(is_cancelled, futures)) and not listener.refusals
+        future = listener.waiting()
+    assert is_cancelled(future) and not listener.refusals
 
 
 def test_hundreds_connect_while_the_server_is_busy_and_each_gets_its_own_reply(endpoint):
@@ -206,7 +206,7 @@ def test_hundreds_connect_while_the_server_is_busy_and_each_gets_its_own_reply(e
             assert busy.wait(PATIENCE_SECONDS)
         free.set()
         for number, future in enumerate([listener.waiting() for listener in listeners]):
-            future.set_result(reply(str(number)))
+            future.set_result([reply(str(number))])
         heard = [outcome(each.getresponse())[1]["choices"][0]["message"]["content"] for each in connections]
     assert heard == [str(number) for number in range(400)]
 

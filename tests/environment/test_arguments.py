@@ -9,18 +9,25 @@ from typing import TypedDict
 import numpy as np
 import pytest
 from pydantic import BaseModel, field_validator
+from referencing.exceptions import Unresolvable
 
+from cero.batch.storage import load_groups, store_groups
 from cero.checks.dry_run import dry_run
 from cero.checks.preparation import prepare
 from cero.collection.task import open_task
 from cero.config import load_config
+from cero.config.reward import RewardConfig
+from cero.environment.arguments import outside_references
+from cero.environment.tools import Tool
 from cero.errors import UserError
 from cero.models.warm_up import new_model
+from cero.records import Group
+from cero.reward import Grader, Submission
 from cero.runs.identity import TYPED, reconcile
 from cero.runtime.run_folder import IDENTITY, SUMMARY, RunFolder
 from cero.runtime.world import World
 from tests.environment.agent import TEMPLATE
-from tests.environment.staging import QWEN, Parrot, add, byte_tokenizer, staged
+from tests.environment.staging import QWEN, Parrot, add, byte_tokenizer, returning, staged
 
 
 class Size(enum.Enum):
@@ -162,13 +169,37 @@ class Levels(Parrot):
         return f"{seed} {level} {max_steps}", {}
 
 
-def test_reset_gets_a_column_whatever_its_case_and_a_near_miss_is_warned_of_once(caplog):
+def test_reset_gets_a_column_whatever_its_case_and_a_near_miss_is_refused():
     with staged(factory=Levels) as script:
         row = {"Seed": "7", "Level": 3, "Max Steps": 2, "note": ""}
         assert script.episode("", **row).episode.opening[0]["content"] == "7 3 2"
+        assert script.episode("", level=4, Level=3).episode.opening[0]["content"] == "1 4 9"
         assert (
-            script.episode("", level=4, Level=3).episode.opening[0]["content"] == "1 4 9" and not caplog.text
+            "takes 'level', and the data has no such column, but one named 'levle'"
+            in script.episode(levle=3).episode.failure
         )
-        script.episode(levle=3)
-        script.episode(levle=3, note="")
-    assert caplog.text.count("takes 'level', and the data has no such column, but one named 'levle'") == 1
+        assert not script.episode(speed=3).episode.failure
+
+
+def test_a_reward_in_trls_style_gets_a_tools_list_as_a_list_and_the_model_gets_text():
+    def rows_found(completions, **_):
+        seen.extend(turn["content"] for turn in completions[0] if turn["role"] == "tool")
+        return [1]
+
+    seen, results = [], iter([[("BRCA1", 2)], {"rows": 0}])
+    with staged(tools=[returning(lambda: next(results))]) as script:
+        acting = script.episode().call("fetch", "{}").call("fetch", "{}").say("Yes.")
+    [stored] = load_groups(store_groups([Group([], [acting.rollout], [])]))[0].rollouts
+    with Grader(RewardConfig(function="t:f"), {"t:f": rows_found}) as grader:
+        grader.grade([Submission("", "", episode=stored.episode)])
+    assert seen == [[("BRCA1", 2)], "{'rows': 0}"] and "[('BRCA1', 2)]" in acting.text
+
+
+def test_no_schema_is_fetched(monkeypatch):
+    fetched = []
+    monkeypatch.setattr("urllib.request.urlopen", fetched.append)
+    parameters = {"properties": {"a": {"$ref": "http://127.0.0.1:9/a.json"}, "b": {"$ref": "#/$defs/b"}}}
+    assert list(outside_references(parameters)) == ["http://127.0.0.1:9/a.json"]
+    with pytest.raises(Unresolvable):
+        Tool({"name": "t", "parameters": parameters}, print).check({"a": 1})
+    assert not fetched

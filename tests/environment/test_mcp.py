@@ -34,9 +34,9 @@ def test_results_of_every_kind_and_whose_fault_an_error_is():
     with staged(tools=[{"mcp": SHELF, "env": {"API_KEY": KEY}}]) as script:
         acting = script.episode(limit=10**4)
         assert [acting.call(name, "{}").heard for name in ("count", "label")] == ['{"jars": 14}', "14 jars"]
-        assert acting.call("refuse", '{"internal": false}').heard == "Error: no shelf for <secret>"
+        assert acting.call("refuse", '{"internal": false}').heard == f"Error: no shelf for {KEY}"
         episode = acting.call("refuse", '{"internal": true}').episode
-    assert "has failed: MCPError: no shelf for <secret>" in episode.failure and KEY not in repr(episode)
+    assert "has failed: MCPError: no shelf for <secret>" in episode.failure
     assert episode.messages[-1]["role"] == "assistant"
 
 

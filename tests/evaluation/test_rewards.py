@@ -10,8 +10,8 @@ from cero.cli.main import main
 from cero.config import load_config
 from cero.config.reward import RewardConfig
 from cero.errors import BrokenEnvironmentError, RewardError
-from cero.evaluation.held_out import score_groups
-from cero.evaluation.progress import before_and_after, best_of, describe_progress
+from cero.evaluation.held_out import score_groups, with_every_sample_scored
+from cero.evaluation.progress import before_and_after, best_steps, describe_progress
 from cero.evaluation.rewards import headline_of, mean_estimate
 from cero.evaluation.scores import format_scores, score_sets
 from cero.records import Group, Verdict
@@ -23,14 +23,18 @@ JUDGED = load_config("tiny.yaml", ["reward.function=a:judge", "eval.samples=2"])
 CRASH = episode(None, failure="OSError: down")
 
 
+def scored(sets, config):
+    return score_groups(with_every_sample_scored(sets, config.reward), config)
+
+
 def evaluation(step, *rewards):
     """A line of eval.jsonl, from one problem and a lone reward function."""
     verdicts = [Verdict(reward, reward >= 1, deciding=reward) for reward in rewards]
-    scores = score_groups({"a": [Group([1], [episode(0)[0]] * len(rewards), verdicts)]}, JUDGED)
+    scores = scored({"a": [Group([1], [episode(0)[0]] * len(rewards), verdicts)]}, JUDGED)
     return {"step": step, "accuracy": scores["average"]["avg@2"]["value"], **scores}
 
 
-def test_the_reward_and_its_parts_are_kept_with_what_was_left_out():
+def test_a_failed_episode_earns_nothing_and_only_an_unscored_one_is_left_out():
     large = [
         group_of(episode(0.2), episode(0.4)),
         group_of(episode(0.7), CRASH),
@@ -38,21 +42,21 @@ def test_the_reward_and_its_parts_are_kept_with_what_was_left_out():
     ]
     rollout, _ = episode(0)
     small = [Group([1], [rollout] * 2, [Verdict(0.9, False, parts={"judge": 0.9}, deciding=0.9)] * 2)]
-    scores = json.loads(json.dumps(score_groups({"large": large, "small": small}, JUDGED), allow_nan=False))
+    scores = json.loads(json.dumps(scored({"large": large, "small": small}, JUDGED), allow_nan=False))
     means = {measure: each["value"] for measure, each in scores["average"].items() if "reward" in measure}
-    assert means == pytest.approx({"reward": 0.7, "reward/judge": 0.65, "reward/form": 0.1})
+    assert means == pytest.approx({"reward": (0.65 / 3 + 0.9) / 2, "reward/judge": 0.65, "reward/form": 0.1})
     assert "reward/form" not in scores["sets"]["small"]
     assert scores["counts"]["large"] == {
         "samples": 6,
+        "truncated": 0,
+        "killed": 0,
         "failed": 2,
         "unscored": 1,
         "first_failure": "OSError: down",
     }
     shown = format_scores(scores)
-    assert shown.startswith("  large    reward  0.500") and "%" not in shown and "reward/judge 0.650" in shown
-    assert (
-        "2 of 6 samples, which failed in the environment" in shown and "1 of 6 samples, which got no" in shown
-    )
+    assert shown.startswith("  large    reward  0.217") and "%" not in shown and "reward/judge 0.650" in shown
+    assert "2 of 6 samples count as wrong" in shown and "1 of 6 samples are left out" in shown
 
 
 @pytest.mark.parametrize(
@@ -60,7 +64,7 @@ def test_the_reward_and_its_parts_are_kept_with_what_was_left_out():
 )
 def test_a_set_with_nothing_to_score_is_an_error(nothing, error):
     with pytest.raises(error, match="evaluation set"):
-        score_groups({"a": [group_of(episode(1))], "b": [group_of(nothing)]}, JUDGED)
+        scored({"a": [group_of(episode(1))], "b": [group_of(nothing)]}, JUDGED)
 
 
 def test_the_rewards_interval_covers_the_truth_about_95_times_in_100():
@@ -89,10 +93,10 @@ def test_the_reward_leads_where_no_threshold_tells_passes_from_failures(scores, 
 
 def test_the_best_step_follows_the_headline_and_is_never_one_that_has_lost():
     judged = [evaluation(step, reward) for step, reward in enumerate([0.2, 0.9, 0.9, 0.5])]
-    assert best_of(judged, "a") == best_of(judged, "average") == 1
+    assert best_steps(judged, "a") == best_steps(judged, "average") == [1]
     passes = [evaluation(0, 1, 0, 0), evaluation(1, 1, 1, -9), evaluation(2, 1, 1, -8)]
-    assert [best_of(passes[:count], "a") for count in (2, 3)] == [1, 2], "the reward only breaks a tie"
-    assert best_of([*passes, evaluation(3, -3.0)], "a") == 2, "the checkpoint of step 0 is gone by now"
+    assert [best_steps(passes[:count], "a") for count in (2, 3)] == [[1], [2]], "the reward only breaks a tie"
+    assert best_steps([*passes, evaluation(3, -3.0)], "a") == [2], "the checkpoint of step 0 is gone by now"
 
 
 def test_the_closing_lines_lead_with_what_tells_and_repeat_nothing():
@@ -113,7 +117,7 @@ def test_the_closing_lines_lead_with_what_tells_and_repeat_nothing():
 def test_what_an_earlier_release_saved_still_counts():
     earlier = [{"step": 0, "accuracy": 0.5} | score_sets({"a": [1]}, 2), evaluation(1, 0, 0)]
     summary = before_and_after(earlier, 1)
-    assert (best_of(earlier, "a"), summary["reward_before"], summary["reward_after"]) == (0, None, 0)
+    assert (best_steps(earlier, "a"), summary["reward_before"], summary["reward_after"]) == ([0], None, 0)
     for each in (summary, {"accuracy_before": 0.5, "accuracy_after": 0.0}):
         assert list(describe_progress(each)) == ["Held-out accuracy: 50.0% before, 0.0% after."]
 
@@ -153,21 +157,21 @@ def test_a_judged_run_with_failing_episodes_from_its_evaluations_to_its_report(t
         environment=f"{__name__}:Brittle",
         overrides=overrides,
     ).summary
-    assert [row["reward"] for row in rows(run, "eval.jsonl")] == pytest.approx([0.4, 0.87, 0.5, 0.6])
+    assert [row["reward"] for row in rows(run, "eval.jsonl")] == pytest.approx([0.2, 0.435, 0.25, 0.3])
     assert (summary["reward_before"], summary["reward_after"], summary["best_step"]) == pytest.approx(
-        (0.4, 0.6, 1)
+        (0.2, 0.3, 1)
     )
     assert [step_of(path) for path in list_checkpoints(run / "checkpoints")] == [1, 3]
     screen = capfd.readouterr().err
-    assert "Held-out reward: 0.400 before, 0.600 after.\n" in screen and "Held-out accuracy" not in screen
-    assert "peaks_at_step_1: 0.400 before" in screen and "left out: 4 of 8 before, 4 of 8 after." in screen
+    assert "Held-out reward: 0.200 before, 0.300 after.\n" in screen and "Held-out accuracy" not in screen
+    assert "peaks_at_step_1: 0.200 before" in screen and "as wrong: 4 of 8 before, 4 of 8 after." in screen
 
     assert main(["eval", str(run), "--step", "best", "--nproc=1"]) == 0
-    assert "reward  0.870" in capfd.readouterr().out
-    assert cero.evaluate(run)["average"]["reward"]["value"] == pytest.approx(0.6)
+    assert "reward  0.435" in capfd.readouterr().out
+    assert cero.evaluate(run)["average"]["reward"]["value"] == pytest.approx(0.3)
 
     kept = [each for row in rows(run, "samples.jsonl") for each in (row, *row.get("others", ()))]
     assert {each["messages"][-1]["role"] for each in kept if each["failure"]} == {"assistant"}
     assert main(["report", str(run), "--output", str(tmp_path / "report.html")]) == 0
     page = (tmp_path / "report.html").read_text()
-    assert "leave out 4 of 8 episodes" in page and "the environment failed after this turn" in page
+    assert "4 of 8 episodes failed" in page and "the environment failed after this turn" in page

@@ -231,7 +231,7 @@ def test_an_agents_faults_are_stated_and_plotted_and_its_reward_leads(tmp_path, 
     for words in (
         "56% of tool calls got an error. The tool search failed in 100% of its calls.",
         "The environment failed in 1 of 12 training episodes. OSError: no lamp",
-        "leave out 3 of 6 episodes",
+        "3 of 6 episodes failed",
         "search4100%KeyError: 'url'",
         "clock40%",
     ):

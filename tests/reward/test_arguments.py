@@ -76,12 +76,10 @@ def test_a_dict_without_a_score_is_no_reward():
         rewards(lambda solution_str: {"acc": 1}, {})
 
 
-@pytest.mark.parametrize(
-    ("function", "warns"), [(lambda predict_str="", gold=None: 0, True), (lambda response, scale=2: 0, False)]
-)
-def test_a_function_whose_defaults_hide_that_it_never_sees_the_response(function, warns, caplog):
-    rewards(function, {})
-    assert ("nothing is passed for its predict_str" in caplog.text) == warns == bool(caplog.text)
+def test_a_function_whose_defaults_hide_that_it_never_sees_the_response_is_refused():
+    assert rewards(lambda response, scale=2: scale, {}) == [2, 2]
+    with pytest.raises(UserError, match="nothing is passed for its predict_str"):
+        rewards(lambda predict_str="", gold=None: 0, {})
 
 
 def test_no_call_changes_the_row_for_the_next_or_for_its_own_retry():

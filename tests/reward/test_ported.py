@@ -1,6 +1,7 @@
 """Rewards that were written for another trainer keep their meaning."""
 
 import json
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -13,6 +14,7 @@ from cero.batch.baseline import PosteriorBaseline
 from cero.batch.outcomes import RelativeOutcomes
 from cero.config import load_config
 from cero.config.reward import RewardConfig
+from cero.errors import UserError
 from cero.evaluation.scores import score_sets
 from cero.learner.advantages import against_the_batch, with_advantages
 from cero.learner.batching import weigh
@@ -88,9 +90,9 @@ def test_masked_responses_keep_their_place_in_the_baseline_and_leave_the_loss():
     assert [(sample.advantage, sample.token_weight) for sample in samples] == [(0.5, 0.5), (0, 0)]
 
 
-def warnings(rows, *overrides, cut_off=(), alone=False):
+def warnings(rows, *overrides, alone=False):
     config = load_config("tiny.yaml", ["reward.functions=t:first,t:second", "eval.sets=[]", *overrides])
-    health, group = HealthCheck(config, str, ["first", "second"]), graded(config.reward, rows, cut_off)
+    health, group = HealthCheck(config, str, ["first", "second"]), graded(config.reward, rows)
     health.add(
         [Group([1], [r], [v]) for r, v in zip(group.rollouts, group.verdicts, strict=True)]
         if alone
@@ -105,13 +107,6 @@ def test_a_decider_that_never_or_always_succeeds_is_named_beside_the_function_th
     for first in (0.5, 1):
         assert "set reward.success_from=second" in warnings([(first, 0), (first, 2)])
     assert warnings([(0.5, 0), (0.5, 2)], "reward.success_from=first") == warnings([(0, 0), (1, 2)]) == ""
-
-
-def test_an_unjudged_zero_that_beats_a_negative_reward_is_named():
-    rows = [(1, 0), (0, -1), (0, 0)]
-    assert "cut off got 0, which beats a judged one's -1" in warnings(rows, cut_off=[2])
-    assert warnings(rows) == warnings(rows, "loss.mask_truncated_completions=true", cut_off=[2]) == ""
-    assert warnings([(1, 0), (0, 0), (0, 0)], cut_off=[2]) == ""
 
 
 def test_a_function_that_is_constant_on_groups_of_one_is_pointed_to_the_batch_wide_call():
@@ -137,7 +132,7 @@ def test_scores_without_a_natural_threshold_are_split_at_their_middle(values, su
 
 
 @pytest.mark.parametrize(
-    ("function", "warns"),
+    ("function", "is_refused"),
     [
         (lambda response, answer: 1, True),
         (lambda response, answer, **_: 1, True),
@@ -145,10 +140,12 @@ def test_scores_without_a_natural_threshold_are_split_at_their_middle(values, su
         (lambda completions, answer: [1], False),
     ],
 )
-def test_asking_for_answer_where_the_column_was_meant(function, warns, caplog):
-    with Grader(RewardConfig(function="t:f"), {"t:f": function}) as grader:
+def test_asking_for_answer_where_the_column_was_meant(function, is_refused):
+    expected = (
+        pytest.raises(UserError, match="the response's own final answer") if is_refused else nullcontext()
+    )
+    with Grader(RewardConfig(function="t:f"), {"t:f": function}) as grader, expected:
         grader.require_columns(["prompt", "answer"], "data.train")
-    assert ("the response's own final answer" in caplog.text) == warns
 
 
 keys = st.text(max_size=2) | st.integers(10**5, 10**6)

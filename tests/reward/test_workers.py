@@ -28,7 +28,7 @@ def act(response, gold):
     print('{"value": 99}')
     if response == "spin":
         return 7**7**12
-    if response == "sleep":
+    if response == "sleep" or (response == "sleep once" and not Path(gold).exists()):
         Path(gold).write_text(str(os.getpid()))
         time.sleep(600)
     if response == "nap":
@@ -87,20 +87,22 @@ def sleeping_worker(marker):
 
 
 def test_the_time_cap_counts_cpu_time_and_grading_goes_on():
-    with own(time_cap_seconds=0.3) as grader:
-        assert ask(grader, "spin") == KILLED
+    with own(time_cap_seconds=0.3, retries=0) as grader:
+        with pytest.raises(TrainingError, match="was killed: it used up its CPU time"):
+            ask(grader, "spin")
         assert ask(grader, "nap").success
 
 
-def test_a_worker_that_waits_for_ever_is_killed(monkeypatch):
-    monkeypatch.setattr(pool, "WALL_CLOCK_FACTOR", 1)
-    with own(time_cap_seconds=0.2) as grader:
-        assert grader.submit(Submission("marker", "sleep")).result() == KILLED
+def test_a_judge_that_hangs_is_killed_and_asked_again(monkeypatch):
+    monkeypatch.setattr(pool, "WALL_CLOCK_FACTOR", 5)
+    with own(time_cap_seconds=0.2, retry_seconds=0) as grader:
+        assert grader.submit(Submission("marker", "sleep once")).result() == Verdict(1, True)
 
 
 def test_the_memory_cap_kills_and_a_leak_costs_no_reward():
-    with own(memory_cap_mb=32, time_cap_seconds=600) as grader:
-        assert grader.submit(Submission("", "eat")).result(timeout=120) == KILLED
+    with own(memory_cap_mb=32, time_cap_seconds=600, retries=0) as grader:
+        with pytest.raises(TrainingError, match="was killed: it used up its memory"):
+            grader.submit(Submission("", "eat")).result(timeout=120)
         first = ask(grader, "pid")
         assert ask(grader, "leak").success and ask(grader, "leak").success
         assert ask(grader, "pid") != first

@@ -11,6 +11,7 @@ import psutil
 import pytest
 
 from cero.runtime.command import KEPT_BYTES, CommandError, own_variables, run_command
+from cero.runtime.environment import NO_TELEMETRY
 from cero.runtime.event_loop import in_background
 from tests.commands import ROOT
 
@@ -144,11 +145,14 @@ asyncio.run(run_command(["sh", "-c", {FAMILY + "wait"!r}], {PATH!r}, b"", {str(t
     wait_until(lambda: not living(tmp_path))
 
 
-def test_own_variables_leave_out_the_ranks_and_openais(monkeypatch):
-    dropped = ["RANK", "LOCAL_RANK", "LOCAL_WORLD_SIZE", "MASTER_PORT", "TORCHELASTIC_RUN_ID", "SLURM_PROCID"]
-    dropped += ["OPENAI_API_KEY", "OPENAI_ADMIN_KEY", "OPENAI_ORG_ID", "OPENAI_BASE_URL", "OPENAI_API_BASE"]
-    kept = {"PATH": "/bin", "RANKING": "1", "OPENAI_AGENTS_DISABLE_TRACING": "1", "NCCL_SOCKET_IFNAME": "ib0"}
-    given = dict.fromkeys(dropped, "1") | kept | {"GLOO_SOCKET_IFNAME": "lo", "NO_PROXY": "a.test, localhost"}
+def test_own_variables_are_only_those_on_the_list(monkeypatch):
+    dropped = ["RANK", "MASTER_PORT", "OPENAI_API_KEY", "OPENAI_BASE_URL", "HF_TOKEN", "ANY_OTHER"]
+    kept = {"PATH": "/bin", "LC_ALL": "C", "http_proxy": "http://proxy.test"} | NO_TELEMETRY
+    given = (
+        dict.fromkeys(dropped, "1")
+        | kept
+        | {"https_proxy": "http://me:pw@proxy.test", "NO_PROXY": "a.test, localhost"}
+    )
     monkeypatch.setattr(os, "environ", given)
     assert own_variables() == kept | dict.fromkeys(["no_proxy", "NO_PROXY"], "a.test,localhost,127.0.0.1,::1")
     given["no_proxy"] = "*"

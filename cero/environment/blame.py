@@ -1,0 +1,46 @@
+"""Telling an error that the model may have caused from one that it cannot have."""
+
+import re
+from collections.abc import Iterator
+
+from cero.errors import ToolUnavailableError
+from cero.runtime.caller import OverdueError, SpentError
+from cero.runtime.command import CommandError
+from cero.runtime.guard import JOB_SIGNALS, SIGNALLED
+
+EXIT_UNAVAILABLE = 75  # EX_TEMPFAIL
+# Of the standard library, requests, httpx, aiohttp and the API clients, which share no base class.
+CONNECTION_ERROR = re.compile(
+    r"(\w+\.)*(\w*Connection\w*Error|Connect(Error|Timeout)|NetworkError|RemoteProtocolError|APITimeoutError"
+    r"|URLError|gaierror|ToolUnavailableError)"
+)
+
+
+def is_unavailable(error: Exception) -> bool:
+    """For a tool's error."""
+    return any(isinstance(cause, ToolUnavailableError | ConnectionError) for cause in _causes(error))
+
+
+def spares_the_model(error: Exception) -> bool:
+    """For an agent's error. The episode is then tried again, and never penalised."""
+    if isinstance(error, CommandError):
+        if error.status in (None, EXIT_UNAVAILABLE, *(SIGNALLED + number for number in JOB_SIGNALS)):
+            return True
+        last_line = error.stderr.rpartition("\n")[2]  # as a Python traceback ends
+        return bool(CONNECTION_ERROR.fullmatch(last_line.partition(":")[0]))
+    if isinstance(error, OverdueError | SpentError):
+        return True
+    for cause in _causes(error):
+        # urllib reports an HTTP status as a URLError too, though the server was reached.
+        kinds = [kind.__name__ for kind in type(cause).__mro__]
+        if "HTTPError" not in kinds[:1] and any(map(CONNECTION_ERROR.fullmatch, kinds)):
+            return True
+    return False
+
+
+def _causes(error: BaseException | None, depth: int = 16) -> Iterator[BaseException]:
+    """HTTP clients wrap a refused connection in errors of their own."""
+    if error is not None and depth:
+        yield error
+        for inner in (error.__cause__ or error.__context__, *getattr(error, "exceptions", ())):
+            yield from _causes(inner, depth - 1)
