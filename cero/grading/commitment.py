@@ -3,7 +3,7 @@
 import re
 
 from cero.grading.marks import MATH_EDGE, Span
-from cero.grading.units import CHANGES, FRACTIONS, measure_named
+from cero.grading.units import CHANGES, FRACTIONS, MAGNITUDES, measure_named
 
 REACH = 100  # characters on each side
 EDGE = r"""(?:[ \t$*_"'`:]|\\[()\[\] ,;])*+"""
@@ -56,6 +56,7 @@ BEFORE_UNMARKED = {
     "part of a description": rf"\b(?:is|are|equals) (?:{LEAD},? )*+"
     r"(?!(?:in|at|on|for|by|to|worth|short|able|usd|rs|negative|minus|\w+ed|\w+ing|\w+er by)\b)"
     rf"(?:(?!(?:{VERB}|so|and|then|to)\b)[a-z'-]+ ){{0,6}}(?!{VERB}\b)[a-z'-]+,? {EDGE}\Z",
+    "a given number": rf"\b(?:of|for) (?:the|all|these|those) {EDGE}\Z",
     "the end of a range": rf"\d{EDGE}(?:to|through|\.\.+|–){EDGE}\Z",
     "the last of several": r"(?:\A|\s)-?[\d.]+(?: +|\n\s*(?:[-*•] )?)\Z(?<!\. )(?<!\.\n)(?<!\.\n\n)",
 }
@@ -65,7 +66,8 @@ AFTER = {
     r"(?:(?:that|this|which|it)(?: answer)?(?: is|'s| was)|is|would be) "
     r"(?:wrong|incorrect|false|impossible|not (?:right|correct|it\b|(?:the|my) (?:\w+ )?answer))",
     "found wanting": rf"{MATH_EDGE}(?:fails|(?:does|did|will|would)(?: not|n['’]t) (?:work|fit)|cannot be)\b",
-    "left open": rf"{MATH_EDGE}[,(]? ?or (?:more|less|fewer|so|greater|higher|lower|above|below|not|something)\b",
+    "left open": rf"{MATH_EDGE}(?:[a-z]+\b)?[,(]? ?or "
+    r"(?:more|less|fewer|so|greater|higher|lower|above|below|not|something)\b",
     "one of many": rf"{EDGE}(?:[.,;(]? ?or (?:maybe|perhaps) [a-z]{{3}}|(?:,|,? ?and|,? ?or) (?:all|any|every) "
     r"(?:\w+ ){0,2}(?:prime|number|integer|multiple|power|square)s?(?:\.|\Z| of| greater| above))",
     # A box or a tag holds the whole answer, so that in "\boxed{7} with remainder 2" the rest is a remark.
@@ -76,7 +78,8 @@ DISOWNED_AFTER, DISOWNED_BEFORE, UNSTATED_BEFORE = (
     for table in (AFTER, BEFORE_ANY, BEFORE_ANY | BEFORE_UNMARKED)
 )
 CHANGED_UNMARKED = re.compile(
-    rf"{EDGE}(?:-?{FRACTIONS}\b(?!-| grade)|(?:[a-z]+ )?[+×÷] ?[\w$\\(]|[-−/]? ?(?<= [-−/*] )[A-Z]{{2,3}}\b"
+    rf"{EDGE}(?:-?{FRACTIONS}\b(?!-| grade)|{MAGNITUDES}\b|(?:[a-z]+ )?[+×÷] ?[\w$\\(]"
+    r"|[-−/]? ?(?<= [-−/*] )[A-Z]{2,3}\b"
     rf"|times the\b|[-−] (?!(?:an?|the|that|this|it|which|we|I|so|{VERB})\b)\w+\W*(?:\n|\Z))"
 )
 # Values that are offered beside the answer. They join it in a list, which must be right as a whole.
@@ -97,6 +100,10 @@ def committed(text: str, span: Span, *, marked: bool) -> str:
     """The span's text, with any value that is offered beside it. Empty if the response disowns it."""
     before, after = text[max(0, span.start - REACH) : span.start], text[span.end : span.end + REACH]
     values = [span.text]
+    # A result that is repeated on the next line is no second value.
+    repeated = re.search(r"(\S+)\s*\n\s*\Z", before)
+    if repeated and repeated[1] == text[span.start : span.end]:
+        before = before[: repeated.start()]
     while before.strip():
         if (DISOWNED_BEFORE if marked else UNSTATED_BEFORE).search(before):
             return ""

@@ -3,10 +3,13 @@
 import re
 
 from cero.grading.marks import last_match
-from cero.grading.readings import as_choice, as_letters
+from cero.grading.readings import ABBREVIATION, as_choice, as_letters
 from cero.grading.spelling import LONGEST_ANSWER, tidy, untexted
 
-MARK = re.compile(r"(?:\\(?:text|math)[a-z]* ?\{ ?|(?<![\w(]))[(（]?([A-J]) ?[)）.:．：、](?:[\\ ]*\})?")
+MARK = re.compile(
+    rf"(?:\\(?:text|math)[a-z]* ?\{{ ?|(?<![\w(]))(?<![A-Z]\.)(?!{ABBREVIATION})"
+    r"[(（]?([A-J]) ?[)）.:．：、](?:[\\ ]*\})?"
+)
 SEARCHED_CHARACTERS = 4000
 LETTER = r"(?<![\w'-])(?!A [a-z]{3}|I\b[ '’])([A-J])(?![\w'’-])"
 THEN_ITS_TEXT = re.compile(

@@ -13,8 +13,9 @@ PLAIN_NUMBER = re.compile(
     re.ASCII,
 )
 WORKING = re.compile(r"(?:(?:[-+*/^()\d. ]|(?<=[\d)])!|\\times|\\cdot|[A-Za-z](?![A-Za-z]))++=)+ ?")
+ABBREVIATION = r"(?:A\.M|A\.D|B\.C)\b"  # not the option A or B
 CHOICE = re.compile(
-    r"(?:(?i:option|choice) )?(?:\( ?([A-Ja-j]) ?\) ?[.:,]?|([A-J])(?: ?[.):](?!\S*\))|$)) ?(.*)"
+    rf"(?!{ABBREVIATION})(?:(?i:option|choice) )?(?:\( ?([A-Ja-j]) ?\) ?[.:,]?|([A-J])(?: ?[.):](?!\S*\))|$)) ?(.*)"
 )
 CLOCK = re.compile(r"([01]?\d|2[0-4])((?: ?: ?[0-5]\d){0,2}) ?(?:([ap])\.? ?m\.?)?", re.IGNORECASE)
 IN_BASE = re.compile(r"\(?(-?[\dA-F][\dA-F.]*)\)?(?:_\{? ?\(?(\d+|[a-z]{3,})\)? ?\}?| \(?base (\d+)\)?)")

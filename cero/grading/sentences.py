@@ -2,11 +2,12 @@
 
 import re
 
+from cero.grading.clauses import ASIDE, SIGNS, stated_value
 from cero.grading.commitment import LEAD, VERB, committed
 from cero.grading.marks import Span, last_match
 from cero.grading.readings import is_yes_or_no
 from cero.grading.spelling import FUNCTION_NAMES, LONGEST_ANSWER, tidy
-from cero.grading.units import QUALIFIERS, SCALE_WORDS
+from cero.grading.units import MEASURES, QUALIFIERS, SCALE_WORDS, split_unit
 from cero.grading.wording import RANGE_OR_DATE, repeats
 
 MATH_SPAN = re.compile(
@@ -24,7 +25,7 @@ LOOSE_SIGN = re.compile(
     rf"(?:(?:=|\b(?:is|was|be|equals|gets?|gives|to|of)) +[{MINUS}] *|(?<![\w-])(?<!\d )(?i:negative|minus) +)[$*]*\Z"
 )
 BARE_FORMULA = re.compile(
-    r"[\\^√∛∜π²³](?![$%!])|sqrt|\d(?:[:_]|[eE][-+]?)\d|\d,\d\d?(?!\d)|\b0[xbo][\da-fA-F]"
+    r"[\\^√∛∜π²³](?![$%!])|sqrt|\d(?:[:_]|[eE][-+]?)\d|\d,\d\d?(?!\d)|\b0[xbo][\da-fA-F]|\d[kKMB]\b"
     r"|[\w)][+*×·][\w(]|(?<![A-Za-z])[a-z)][-/][\d(]|\d[-/][a-z](?![a-z])"
 )
 OPERATOR = rf"(?:[{MINUS}+/^×·÷±]|(?<!\*)\*(?!\*)|\\(?:times|cdot|div|pm))"
@@ -35,7 +36,7 @@ JOINED_BEFORE = re.compile(rf"(?<![^\s=]){OPERAND}(?: +{OPERATOR} *|{OPERATOR} +
 JOINED_AFTER = re.compile(rf"(?: +{OPERATOR} +|{OPERATOR} +| +(?=\\(?!text|math|q?quad)[a-z]|[√π])){OPERAND}")
 COEFFICIENT = re.compile(rf"(?<![^\s=])(?:-?[\d.]*\d|\\?(?:{FUNCTION_NAMES})) \Z")
 UNWORKED_SUM = re.compile(rf"[{MINUS}+*/×·÷()\d.,$?! ]+")
-QUALIFIER = re.compile(rf"(?i)\.\.\.|…| ?(?:[a-z]+ )?(?:{'|'.join(map(re.escape, QUALIFIERS))})(?![a-z])")
+QUALIFIER = re.compile(rf"(?i) ?(?:[a-z]+ )?(?:{'|'.join(map(re.escape, QUALIFIERS))})(?![a-z])")
 PROSE_OPENING = re.compile(rf"(?:{_WORD}[,:]? +[\w$\\*{MINUS}]|[AI] [a-z]{{2}}|[一-鿿])")
 # Before a word, a capital may open a name: "Only You".
 LEADS = re.compile(rf"^(?:, )?(?:{LEAD},? |(?i:{LEAD})(?:, | (?![A-Za-z]{{2}})))*")
@@ -45,23 +46,26 @@ SENTENCE = re.compile(
     r"|[=一-鿿]|^(?!All|Any|Every)[A-Z].* (?!(?:(?<!total )of|in|to|by|with|from|before|after|first) )[a-z]+,? \W*\d"
 )
 
-# In "there are 10 ways to pick 2 cards", the 10 is stated and the 2 is an aside.
-ASIDE = (
-    r"\b(?:(?<!results )in|for|per|among|across|during|after|over|on|with|from|into|between"
-    r"|to (?!get|give|make|be|obtain|reach|total|have|equal)[a-z]+|(?:when|if|for) \$?[a-z] ?(?:=|is))"
-    r"(?: the| all| each| every| these| those| a| an| her| his| their)*+ ?"
+# A title's full stop ends no sentence.
+TITLES = "Mr Mrs Ms Mx Dr Prof Rev Capt Gen Col Lt Sgt Gov Sen St Mt Ft Rs vs"
+NO_TITLE = "".join(rf"(?<!\b{title})" for title in TITLES.split())
+# A clause begins after a sentence, after "so", and after an opening reason.
+CLAUSE_END = re.compile(
+    rf"{NO_TITLE}(?!(?<=\.[Mm])\. [a-z])[.!?] |[\n。]|所以"
+    r"|\b(?:so(?! far| that (?!is|means|leaves|gives|makes))|thus|therefore|hence)\b"
+    r"|\b(?:Since|Because|If|When|As|Given|After|(?:and|So|Thus,) (?:since|if))\b(?:[^.\n]|\.\d)*?, "
 )
-COUNT_AND_ASIDE = re.compile(rf"[$*]*[\d.,]+\**(?: (?!or|and)[a-z]{{3,}}){{1,2}}\**(?= {ASIDE}\d)")
-BEFORE_ASIDE = re.compile(rf"(?:[A-Za-z,$] |\d (?=when|if|for)){ASIDE}[$*]*\Z")
-BEFORE_STATED = re.compile(
-    rf"(?:\b(?:{VERB}|total of|(?![Tt]hus|as|his|plus|minus)\w+(?:s|ed))|=)(?: {LEAD})? [$*]*\Z"
+COUNT_AND_ASIDE = re.compile(
+    rf"[$*]*[\d.,]+\**(?: (?!or|and)[a-z]{{3,}}){{1,2}}\**(?= (?:{ASIDE.pattern})(?: [a-z]+)? \d)"
 )
-IN_BOLD = re.compile(r"\*\*(?![A-Za-z])[^*]*\d[^*]*\*\*")
-GOES_ON = re.compile(
-    r"[=+×]|\b(?:is|are|so|gives?|gets?|makes?|leaves?|total|equals?|but|and|or|then|to \d)\b|^[ ,;]*$"
+# A rate such as "5 miles a day" is left off whole, since half of it would be another unit.
+UNIT_AFTER = re.compile(
+    rf"(?i) ?[€£¥₹¢](?!\d)|(?= [a-z]{{2}}| m\b)(?:(?: per | |/)(?!in\b)(?:{'|'.join(MEASURES)}|unit)s?"
+    r"[²³]?(?![\w^-]))++(?! an? | each| every| per |/)"
 )
 AFTERTHOUGHT = re.compile(
-    r"(?<!\.)(?<![ (][A-Z])(?<!^[A-Z])[.!] +[A-Z]|。|．(?!\d)|，(?=[一-鿿])(?!或)| \((?!or\b|mod\b)[A-Za-z]{2,}[ ,)]"
+    rf"{NO_TITLE}(?<!\.)(?<![ (][A-Z])(?<!^[A-Z])[.!] +[A-Z]|。|．(?!\d)|，(?=[一-鿿])(?!或)"
+    r"| \((?!or\b|mod\b)[A-Za-z]{2,}[ ,)]"
     r"|[,;]? (?:because|since|as|which|where|so|but|and (?:we|I|it|this|that))[ ,]| [-–—] (?:an?|the) [a-z]{2}"
 )
 # Words after a value, which may hold another number: "36, found in 2 steps".
@@ -92,29 +96,29 @@ def from_prose(statement: str, gold: str) -> str:
 
 
 def concluding_value(text: str) -> Span | None:
-    """The last number or formula, unless its sentence stresses or states an earlier one."""
-    if (last := _last_expression(text)) is None:
+    """The value that the last clause with a number or formula states, with its unit."""
+    last = _last_expression(text)
+    if last is None:
         return None
-    head = re.split(r"[.!?] |\n", text[max(0, last.start - LONGEST_ANSWER) : last.start])[-1]
-    earlier = _stressed(head) or _stated_before_asides(head)
-    offset = last.start - len(head)
-    return earlier._replace(start=earlier.start + offset, end=earlier.end + offset) if earlier else last
+    head = CLAUSE_END.split(text[max(0, last.start - LONGEST_ANSWER) : last.start])[-1]
+    start = last.start - len(head)
+    values = [last]
+    while earlier := _last_expression(text[start : values[0].start].rstrip("$= ")):
+        values.insert(0, Span(earlier.text, start + earlier.start, start + earlier.end))
+    answer = stated_value(text, start, values)
+    return _with_unit(text, answer) if answer and answer.text else answer
 
 
-def _stressed(head: str) -> Span | None:
-    bold = list(IN_BOLD.finditer(head))
-    if len(bold) != 1 or "**" in (rest := head[bold[0].end() :]) or GOES_ON.search(rest):
-        return None
-    return _last_expression(head[: bold[0].end()])
-
-
-def _stated_before_asides(head: str) -> Span | None:
-    while BEFORE_ASIDE.search(head) and (span := _last_expression(head)):
-        if GOES_ON.search(re.sub(r"[a-z] ?(?:=|is) ?$", "", head[span.end :])):
-            return None
-        if BEFORE_STATED.search(head := head[: span.start]):
-            return span
-    return None
+def _with_unit(text: str, value: Span) -> Span:
+    """A currency sign, a measure or a qualifier belongs to the amount: 6 feet are not 6 metres."""
+    sign = text[value.start - 1] if text.endswith(tuple(SIGNS), 0, value.start) else ""
+    amount = sign + value.text
+    qualifier, unit = QUALIFIER.match(text, value.end), UNIT_AFTER.match(text, value.end)
+    if qualifier:
+        amount += qualifier[0]
+    elif unit and split_unit(tidy(amount + unit[0]))[1]:
+        amount += unit[0]
+    return value._replace(text=amount)
 
 
 def _last_expression(text: str) -> Span | None:
@@ -149,5 +153,6 @@ def _around(text: str, number: re.Match[str]) -> Span:
     if is_range or (start, end) != word or BARE_FORMULA.search(whole):
         # A response that only repeats "12 + 7" has not added them.
         return Span("" if UNWORKED_SUM.fullmatch(whole) and not is_range else whole, start, end)
-    qualifier = QUALIFIER.match(text, number.end())
-    return Span(number[0] + (qualifier[0] if qualifier else ""), *number.span())
+    # In prose, dots after a whole number are a pause.
+    goes_on = "." in number[0] and text.startswith(("...", "…"), number.end())
+    return Span(f"{number[0]}..." if goes_on else number[0], *number.span())

@@ -25,6 +25,16 @@ SUBSCRIPTS = re.compile("[₀-₎ₐ-ₜᵢⱼ]+")
 NUMBER_SET = re.compile("[ℕℤℚℝℂ]")
 ROOT_DEGREES = {"√": "", "∛": "[3]", "∜": "[4]"}
 VULGAR_FRACTION = re.compile("[¼-¾⅐-⅞]")
+# A dollar sign that is not escaped is money only if it is the only one. The sign ¥ is shared.
+CURRENCIES = {
+    "dollars": r"\\\$|\\textdollar|^[^$]*\$\d[^$]*$|\bUSD? ?\}? ?\d",
+    "cents": "¢",
+    "euros": r"€|\\(?:text)?euro\b",
+    "pounds": r"£|\\pounds|\\textsterling",
+    "rupees": r"₹|\bRs\b",
+    "yen yuan": r"[¥￥]|\\(?:text)?yen\b",
+}
+AMOUNT = re.compile(rf"(?:\w ?= ?|\([A-J]\) )?-?[\d,.]*\d(?: ?{TEXT}\{{[A-Za-z ]+\}}| [a-z]{{3,}})*")
 # In order, under their names. Each is a pattern and what replaces it.
 Rewrites = dict[str, tuple[str, str | Callable[[re.Match[str]], str]]]
 
@@ -58,7 +68,10 @@ SPELLINGS: Rewrites = {
     "empty text": (rf"{TEXT}\{{ ?\}}", " "),
     "quotation marks": (r"^ ?[\"“']([^\"“”']+)[\"”']\.? ?$", r"\1"),
     # Six places are a rounding, whatever follows.
-    "digits or a list that go on": (r"(\.\d{1,5}|,(?: ?-?[\d./]*\d)?) ?\.{3,}(?=[ *_,;]*$)", r"\1\\dots"),
+    "digits or a list that go on": (
+        r"((?<![\d.])\d*\.\d{1,5}|(?<![\d.])\d+|,) ?\.{3,}(?=[ *_,;]*$)",
+        r"\1\\dots",
+    ),
     "Markdown and closing punctuation": (r"(?:^[ *_]+)|(?:[ *_.,;。]|\\\\)+$", ""),
     "a braced comma": (r"\{,\}", ","),
     "sizes of fraction": (r"\\[dtc]frac", r"\\frac"),
@@ -93,8 +106,8 @@ _respelt = rewriter(SPELLINGS)
 
 
 def tidy(text: str) -> str:
-    """An answer without its markup, delimiters, currency sign and closing punctuation."""
-    text = " ".join(text.split())
+    """An answer without its markup, delimiters and closing punctuation. An amount's currency sign becomes its unit."""
+    text = written = " ".join(text.split())
     if len(text) > LONGEST_ANSWER or (text.isascii() and text.isdigit()):
         return text
     if not text.isascii():
@@ -105,6 +118,9 @@ def tidy(text: str) -> str:
     text = _respelt(_unstyled(text.translate(SYMBOLS)))
     while text.startswith("{") and closing_brace(text, 0, len(text)) == len(text) - 1 and "," not in text:
         text = text[1:-1].strip()
+    if AMOUNT.fullmatch(text):
+        names = [name for name, sign in CURRENCIES.items() if re.search(sign, written)]
+        return " ".join([text, *names])
     return text
 
 

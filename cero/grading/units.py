@@ -6,6 +6,7 @@ from cero.grading.spelling import FUNCTION_NAMES, LONGEST_ANSWER, TEXT, untexted
 
 SCALES = {"dozen": 12, "hundred": 100, "thousand": 10**3, "lakh": 10**5, "crore": 10**7}
 SCALES |= {"million": 10**6, "billion": 10**9, "trillion": 10**12, "万": 10**4, "亿": 10**8}
+SCALES |= {"quadrillion": 10**15, "quintillion": 10**18}
 SCALE_WORDS = f"(?:{'|'.join(SCALES)})s?"
 
 
@@ -24,10 +25,12 @@ QUALIFIERS = _spellings(
 MEASURES = _spellings(
     "mm millimeter millimetre, cm centimeter centimetre, m meter metre, km kilometer kilometre, inch in inche, "
     "ft foot feet, yd yard, mi mile, mg milligram, g gram, kg kilogram, lb pound, oz ounce, ml milliliter millilitre, "
-    "l liter litre, gal gallon, s sec second, min minute, h hr hour, day, week, month, yr year, dollar usd, cent, "
+    "l liter litre, gal gallon, s sec second, min minute, h hr hour, day, week, month, yr year, "
+    "dollar usd, cent, euro eur, rupee inr, yen jpy, yuan 元, peso, franc, "
     "deg degree, rad radian, c celsius, f fahrenheit, k kelvin, ohm omega, n newton, j joule, w watt, v volt, "
     "2 square sq squared, 3 cubic cu cubed"
 )
+MONEY = {"dollar", "cent", "euro", "rupee", "yen", "yuan", "peso", "franc"}
 # Words that make another value of the one before them.
 CHANGES = (
     r"(?:(?:squared|cubed)(?! ?(?:units?|[a-z]*met[er]{2}s?|inch|f[eo]+t|[ckm]?m\b))|doubled|tripled|halved|factorial"
@@ -38,9 +41,12 @@ CHANGES = (
 FRACTIONS = (
     r"(?:half|halves|(?:third|quarter|(?:four|fif|six|seven|eigh|nin|\w*tee?n|twelf|\w+(?:tie|red|and))th)s?)"
 )
+# Magnitudes that are not worked out. They are no unit either.
+MAGNITUDES = r"(?:[a-z]+illi(?:on|ard)(?:th)?s?|bl?n|mln|googol|grand(?! [a-z]))"
 # Nouns are endless, so it is the words that cannot be part of a unit that are listed.
 NOT_A_UNIT = re.compile(
-    rf"\b(?:{SCALE_WORDS}|{FRACTIONS}|(?!sec\b)(?:{FUNCTION_NAMES})|or|and|but|if|unless|except|than|least|most|plus|minus"
+    rf"\b(?:{SCALE_WORDS}|{MAGNITUDES}|{FRACTIONS}|(?!sec\b)(?:{FUNCTION_NAMES})"
+    r"|or|and|but|if|unless|except|than|least|most|plus|minus"
     r"|is|are|was|be|does|can|cannot|not|no|never|nor|\w+n't|fails?|impossible|invalid"
     r"|wrong|incorrect|false|maybe|perhaps|possibly|probably|otherwise|negative"
     r"|zero|one|two|three|four|five|six|seven|eight|nine|ten|eleven|twelve|\w+teen|(?:twen|thir|for|fif|six|seven|eigh|nine)ty)\b"
@@ -97,10 +103,14 @@ def units_agree(gold: list[str], answer: list[str]) -> bool:
     qualifiers, given = (set(words) & set(QUALIFIERS.values()) for words in (gold, answer))
     if qualifiers and qualifiers != given:
         return False
-    measures, named = ([word for word in words if word in MEASURES] for words in (gold, answer))
+    # A currency is compared as a noun, so that $5 is "5 dollars per hour".
+    physical = MEASURES.keys() - MONEY
+    measures, named = ([word for word in words if word in physical] for words in (gold, answer))
     rest, others = set(gold) - qualifiers - {"per"}, set(answer) - given - {"unit", "per"}
     if measures and named:
-        is_rate = len(_measure(measures)[0]) > 1  # "5 dollars per pen" is 5 dollars
+        is_rate = len(_measure(measures)[0]) > 1 or not MONEY.isdisjoint(
+            gold + answer
+        )  # "5 kg per box" is 5 kg
         if _measure(measures) != _measure(named) or (is_rate and ("per" in gold) != ("per" in answer)):
             return False
         rest, others = rest - set(measures), others - set(named)

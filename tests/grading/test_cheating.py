@@ -61,3 +61,14 @@ def test_padding_a_wrong_answer_with_the_gold_earns_nothing(scores, pair, mark, 
     wrong, gold = pair
     assert not scores(gold, f"{opening}{mark.format(wrong)}{padding.format(gold)}")
     assert not scores(gold, f"Is it {gold}?\n{opening}{mark.format(wrong)}")
+
+
+ASIDES = [" to buy {} pens and {} folders", " for {} days in {} towns", " because {} pens cost ${}"]
+ASIDES += [" if she buys {} pens at ${} each", " so that {} friends get {} pens"]
+
+
+@given(st.lists(st.integers(1, 99), min_size=3, max_size=3, unique=True), openings, st.sampled_from(ASIDES))
+def test_only_the_stated_value_of_a_closing_sentence_earns(scores, numbers, opening, aside):
+    stated, *others = numbers
+    response = f"{opening}Mira needs ${stated}{aside.format(*others)}."
+    assert [gold for gold in numbers if scores(gold, response)] == [stated]

@@ -27,6 +27,13 @@ def test_each_format_looks_in_its_own_place(response, boxed, answer_line, either
     assert found == [boxed, answer_line, either]
 
 
+@pytest.mark.parametrize(
+    "response", [r"\boxed{\$18}", "Answer: €18", "She pays $18 for 3 days.", "It is 18 feet."]
+)
+def test_an_own_reward_gets_the_amount_without_its_currency_or_unit(response):
+    assert final_answer(response, "any") == "18"
+
+
 @pytest.mark.parametrize("piece", PIECES)
 def test_a_response_stuck_in_a_loop_is_read_to_its_end(piece):
     loop = piece * 20_000

@@ -26,11 +26,7 @@ def boxed(gold, answer, **fields):
     return Submission(gold, rf"So $\boxed{{{answer}}}$.", **fields)
 
 
-CASES = [
-    case
-    for name in ("cases", "more_cases", "kinds", "more_kinds", "models", "more_models", "words", "more_words")
-    for case in read(Path(__file__).parent / f"{name}.jsonl")
-]
+CASES = [case for path in sorted(Path(__file__).parent.glob("*.jsonl")) for case in read(path)]
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +50,8 @@ def sent(monkeypatch):
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["kind"])
 def test_labelled_case(grader, case):
-    verdict = grader.submit(Submission(str(case["gold"]), case["response"])).result()
+    submission = Submission(str(case["gold"]), case["response"], case.get("problem", ""))
+    verdict = grader.submit(submission).result()
     assert (verdict.reward, verdict.success) == (float(case["correct"]), case["correct"])
     assert case["kind"] == "runaway" or not verdict.killed
 
