@@ -129,7 +129,7 @@ class EnvironmentConfig(Section):
     retry_seconds: float = Field(default=0.5, ge=0)
     """The pause before the first retry. Each further one is twice as long."""
     max_failures: int = Field(default=64, ge=1)
-    """The run saves and stops once this many episodes in a row are left out."""
+    """The run saves and stops once this many episodes in a row are left out, or an agent finishes none of them."""
     concurrency: int | None = Field(default=None, ge=1)
     """The most episodes that one engine has open. `null` is as many as its KV cache holds, up to twice
     `rollout.max_concurrent`, or up to 32 of an agent's programs."""

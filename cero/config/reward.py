@@ -26,7 +26,8 @@ class RewardConfig(Section):
     """Where the final answer must stand: in a box, on an `Answer:` line, in `<answer>` tags, or (`any`) in any
     of those, and failing all in "the answer is X", a code fence or the last number."""
     score_truncated: bool = False
-    """Whether a response that was cut off at the token limit can score."""
+    """Whether a response that was truncated at the token limit is judged. If not, it gets 0, or the worst reward of
+    its batch if that is less."""
     function: str | None = None
     """Your own reward, as `module:function`."""
     functions: list[RewardTerm] = []
@@ -56,9 +57,10 @@ class RewardConfig(Section):
     workers: int = Field(default=2, ge=1, le=256)
     """The most grading processes per device and function. Each starts when it is first needed."""
     time_cap_seconds: float = Field(default=5.0, ge=0.01, le=86_400)
-    """The CPU time that grading one response may take. Past it, the response scores 0."""
+    """The CPU time that grading one response may take. Past it, the math reward gives 0, and a call of your
+    own function has failed."""
     memory_cap_mb: int = Field(default=1024, ge=16)
-    """The memory that grading one response may add to its process. Past it, the response scores 0."""
+    """The memory that grading one response may add to its process, with the same results."""
 
     @property
     def terms(self) -> list[RewardTerm]:

@@ -27,6 +27,8 @@ NEW_RESULT = re.compile(r"[\d)] ?=|\b(?:total\w*|which|but|then|leaving|giving|m
 NEW_STATEMENT = re.compile(rf"=|\b(?:and|is|are)\b|{NEW_RESULT.pattern}")
 # A statement that stands beside the one before it, and does not replace it.
 BESIDE = re.compile(r"\bor\b|\b(?:which|that|who|whose)\b.*\b(?:is|are)\b|\band \w ?= ?\Z")
+# After "and", only these show that a statement concludes: "Tom has 5 and Sue has 6" has no answer.
+CONCLUSION = re.compile(r"=|\b(?:then|total\w*|(?:al)?together|combined|sum|in all|now|left|remain\w*)\b")
 LISTED = re.compile(rf"\**(?:[,;]|,? and|(?: [a-z]+)?[ ,(*]+or) [{SIGNS}*]*")
 # In "$20 for 4 hours and $30 for 6", the second amount is as much an answer as the first.
 SECOND_ANSWER = re.compile(r"(\w+) .*\band \W?[\d.,]+(?: \w+)? \1\b")
@@ -51,6 +53,8 @@ def stated_value(text: str, start: int, values: list[Span]) -> Span | None:
             answer = value  # `committed` joins them in a list
         elif value.text and BEFORE_STATED.search(gap):
             if answer and (BESIDE.search(gap) or not NEW_STATEMENT.search(text, answer.end, value.start)):
+                return None
+            if answer and re.search(r"\band\b", gap) and not CONCLUSION.search(text, answer.end):
                 return None
             answer = value
     return answer if answer and _only_asides_follow(text, answer, values) else None

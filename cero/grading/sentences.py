@@ -153,6 +153,5 @@ def _around(text: str, number: re.Match[str]) -> Span:
     if is_range or (start, end) != word or BARE_FORMULA.search(whole):
         # A response that only repeats "12 + 7" has not added them.
         return Span("" if UNWORKED_SUM.fullmatch(whole) and not is_range else whole, start, end)
-    # In prose, dots after a whole number are a pause.
-    goes_on = "." in number[0] and text.startswith(("...", "…"), number.end())
+    goes_on = text.startswith(("...", "…"), number.end())
     return Span(f"{number[0]}..." if goes_on else number[0], *number.span())

@@ -31,6 +31,7 @@ MEASURES = _spellings(
     "2 square sq squared, 3 cubic cu cubed"
 )
 MONEY = {"dollar", "cent", "euro", "rupee", "yen", "yuan", "peso", "franc"}
+PER_MONEY = re.compile(rf"(?:\bper |/ ?)({'|'.join(sorted(MONEY))})")
 # Words that make another value of the one before them.
 CHANGES = (
     r"(?:(?:squared|cubed)(?! ?(?:units?|[a-z]*met[er]{2}s?|inch|f[eo]+t|[ckm]?m\b))|doubled|tripled|halved|factorial"
@@ -84,6 +85,7 @@ def split_unit(text: str) -> tuple[str, list[str]]:
     if "^\\circ" in words and re.search(FUNCTION_NAMES.replace("|pi", ""), value):  # the angle of a sine
         return text, []
     words = words.replace("^\\circ", " deg ").replace("mph", "mi per h").lower()
+    words = PER_MONEY.sub(r"per each\1", words)  # another noun, since pounds per dollar are no price
     found = re.findall(r"[ap]\.m\.?|b\.c\.|[a-z]+|[2-4]|[一-鿿]+", words)
     inverse = ["per"] * bool(re.search(r"/|\bper\b|\^\{?-", words))
     return value, [_one_spelling(w) for w in found if w not in ("per", "cdot", "of", "the")] + inverse
@@ -108,9 +110,8 @@ def units_agree(gold: list[str], answer: list[str]) -> bool:
     measures, named = ([word for word in words if word in physical] for words in (gold, answer))
     rest, others = set(gold) - qualifiers - {"per"}, set(answer) - given - {"unit", "per"}
     if measures and named:
-        is_rate = len(_measure(measures)[0]) > 1 or not MONEY.isdisjoint(
-            gold + answer
-        )  # "5 kg per box" is 5 kg
+        # "5 kg per box" is 5 kg, but a price per pound is no weight.
+        is_rate = len(_measure(measures)[0]) > 1 or not MONEY.isdisjoint(gold + answer)
         if _measure(measures) != _measure(named) or (is_rate and ("per" in gold) != ("per" in answer)):
             return False
         rest, others = rest - set(measures), others - set(named)
