@@ -19,7 +19,8 @@ EXIT_STOPPED = 75  # EX_TEMPFAIL: saved but not finished, so run the same comman
 EXIT_INTERRUPTED = 128 + signal.SIGINT
 GPU_RANK_THREADS = 4  # more only spin, and take the cores that grading needs
 GRACE_SECONDS = 5
-ON_LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo", "NCCL_SOCKET_IFNAME": "lo", "VLLM_HOST_IP": "127.0.0.1"}
+LOOPBACK = "127.0.0.1"
+ON_LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo", "NCCL_SOCKET_IFNAME": "lo", "VLLM_HOST_IP": LOOPBACK}
 NVIDIA_DEVICE = Path("/dev/nvidiactl")
 PR_SET_PDEATHSIG = 1
 
@@ -48,15 +49,31 @@ def prepare_environment() -> None:
     env = os.environ
     if "RANK" not in env and _srun_tasks() > 1:
         env.update(RANK=env["SLURM_PROCID"], LOCAL_RANK=env["SLURM_LOCALID"], WORLD_SIZE=str(_srun_tasks()))
-        if "MASTER_ADDR" not in env:
+        if env.get("SLURM_STEP_NUM_NODES") == "1":
+            env["MASTER_ADDR"] = LOOPBACK
+        elif "MASTER_ADDR" not in env:
             env["MASTER_ADDR"] = _first_slurm_node()
         env.setdefault("MASTER_PORT", str(20000 + int(env["SLURM_JOB_ID"]) % 10000))
     elif "RANK" not in env:
         env.update(RANK="0", LOCAL_RANK="0", WORLD_SIZE="1")
     if env["WORLD_SIZE"] == "1":
-        env.update({"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": "29500", **ON_LOOPBACK, **env})
+        env.setdefault("MASTER_ADDR", LOOPBACK)
+        env.setdefault("MASTER_PORT", "29500")
+    if all_ranks_are_local():
+        env.update(ON_LOOPBACK)  # also over the interfaces that a cluster names for every job
     # Without this variable vLLM cuts torch down to one thread.
     env.setdefault("OMP_NUM_THREADS", str(_threads(int(env.get("LOCAL_WORLD_SIZE", "1")))))
+
+
+def all_ranks_are_local() -> bool:
+    env = os.environ
+    if env["WORLD_SIZE"] == "1":
+        return True
+    if "LOCAL_WORLD_SIZE" in env:
+        return env["LOCAL_WORLD_SIZE"] == env["WORLD_SIZE"]
+    if env.get("SLURM_STEP_NUM_NODES") == "1" and str(_srun_tasks()) == env["WORLD_SIZE"]:
+        return True
+    return env.get("MASTER_ADDR") in (LOOPBACK, "localhost")
 
 
 def _threads(ranks_here: int) -> int:
@@ -72,10 +89,11 @@ def start_ranks(count: int, arguments: Sequence[str]) -> int:
     Unlike torchrun, this keeps the ranks' exit codes and gives a signalled rank all the time it needs to save.
     """
     with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
+        probe.bind((LOOPBACK, 0))
         port = probe.getsockname()[1]
-    shared = {**ON_LOOPBACK, "OMP_NUM_THREADS": str(_threads(count)), **os.environ}
-    shared.update(MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port), WORLD_SIZE=str(count))
+    shared = {"OMP_NUM_THREADS": str(_threads(count)), **os.environ}
+    shared.update(MASTER_ADDR=LOOPBACK, MASTER_PORT=str(port))
+    shared.update(WORLD_SIZE=str(count), LOCAL_WORLD_SIZE=str(count))
     prctl = ctypes.CDLL(None).prctl
 
     saves = signal.getsignal(signal.SIGTERM) != signal.SIG_DFL  # this command saves on a signal

@@ -2,6 +2,7 @@
 
 import atexit
 import os
+import socket
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ import torch.distributed as dist
 
 from cero.errors import UserError
 from cero.runtime.devices import choose_gpu
+from cero.runtime.launch import LOOPBACK, all_ranks_are_local
 
 T = TypeVar("T")
 LAST_COLLECTIVE_SECONDS = 0.5
@@ -115,6 +117,23 @@ def join_world(timeout_minutes: float) -> World:
         atexit.register(time.sleep, LAST_COLLECTIVE_SECONDS)
     if not dist.is_initialized():
         backend = "nccl" if device.type == "cuda" else "gloo"
-        store = dist.HashStore() if size == 1 else None  # a lone rank needs no port
+        store = _store(rank, size, timeout)
         dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=timeout)
     return World(rank, size, device, dist.new_group(backend="gloo", timeout=timeout) if size > 1 else None)
+
+
+def _store(rank: int, size: int, timeout: timedelta) -> dist.Store | None:
+    """Where the ranks meet. None leaves that to torch, whose store listens on every interface."""
+    if size == 1:
+        return dist.HashStore()  # a lone rank needs no port
+    launcher_has_a_store = os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True"
+    if launcher_has_a_store or not all_ranks_are_local():
+        return None
+    port = int(os.environ["MASTER_PORT"])
+    if rank > 0:
+        return dist.TCPStore(LOOPBACK, port, size, timeout=timeout)
+    # TCPStore ignores its host name when it binds, so it is handed a socket that is bound already.
+    listener = socket.create_server((LOOPBACK, port))
+    return dist.TCPStore(
+        LOOPBACK, port, size, is_master=True, timeout=timeout, master_listen_fd=listener.detach()
+    )

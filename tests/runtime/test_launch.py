@@ -4,7 +4,7 @@ import pytest
 
 from cero.errors import UserError
 from cero.runtime.balance import balance
-from cero.runtime.launch import prepare_environment, ranks_to_start
+from cero.runtime.launch import ON_LOOPBACK, prepare_environment, ranks_to_start
 
 SRUN = {
     "SLURM_STEP_NUM_TASKS": "8",
@@ -42,6 +42,26 @@ def test_an_srun_task_becomes_its_rank_and_is_not_tied_to_loopback(monkeypatch):
     prepare_environment()
     assert [os.environ[name] for name in ("RANK", "LOCAL_RANK", "WORLD_SIZE")] == ["5", "1", "8"]
     assert "GLOO_SOCKET_IFNAME" not in os.environ
+
+
+@pytest.mark.parametrize(
+    ("variables", "is_local"),
+    [
+        ({}, True),
+        (SRUN | {"SLURM_STEP_NUM_NODES": "1"}, True),
+        (SRUN | {"SLURM_STEP_NUM_NODES": "1", "RANK": "5", "WORLD_SIZE": "8"}, True),
+        (SRUN | {"SLURM_STEP_NUM_NODES": "2"}, False),
+        ({"RANK": "0", "WORLD_SIZE": "2", "LOCAL_WORLD_SIZE": "2", "MASTER_ADDR": "n1"}, True),
+        ({"RANK": "0", "WORLD_SIZE": "4", "LOCAL_WORLD_SIZE": "2", "MASTER_ADDR": "localhost"}, False),
+        ({"RANK": "0", "WORLD_SIZE": "2", "MASTER_ADDR": "localhost"}, True),
+        ({"RANK": "0", "WORLD_SIZE": "2", "MASTER_ADDR": "n1"}, False),
+    ],
+)
+def test_only_ranks_on_several_machines_use_the_clusters_interface(monkeypatch, variables, is_local):
+    of_the_cluster = dict.fromkeys(ON_LOOPBACK, "the cluster's")
+    monkeypatch.setattr(os, "environ", variables | of_the_cluster)
+    prepare_environment()
+    assert {name: os.environ[name] for name in ON_LOOPBACK} == (ON_LOOPBACK if is_local else of_the_cluster)
 
 
 @pytest.mark.parametrize(

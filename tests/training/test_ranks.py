@@ -2,6 +2,7 @@
 
 import shutil
 import signal
+from contextlib import suppress
 
 import psutil
 import pytest
@@ -51,11 +52,26 @@ def assert_starts_like(folder, one_rank):
     assert max(row["logprob_gap"] for row in rows(folder)) < 1e-3
 
 
+def listening_addresses(launcher):
+    processes = [psutil.Process(launcher.pid), *psutil.Process(launcher.pid).children(recursive=True)]
+    sockets = []
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):  # a reward's worker may just have ended
+            sockets += process.net_connections("tcp")
+    return {each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN}
+
+
 def test_zero_3_survives_a_dead_rank_and_a_signal(
     unbroken, environment, warm_environment, world, tmp_path, capfd
 ):
     whole, broken = tmp_path / "whole", tmp_path / "broken"
-    run(train_command(whole, *ZERO_3, nproc=2), environment)
+    of_a_cluster = {"GLOO_SOCKET_IFNAME": "absent0", "NCCL_SOCKET_IFNAME": "absent0"}
+    with start(train_command(whole, *ZERO_3, nproc=2), environment | of_a_cluster) as launcher:
+        wait_for_step(launcher, whole, 1)
+        addresses = listening_addresses(launcher)
+        screen = launcher.communicate(timeout=PATIENCE_SECONDS)[1]
+    assert launcher.returncode == 0, screen
+    assert addresses == {"127.0.0.1"}
     assert_starts_like(whole, unbroken[0])
     model = load_plain(whole / "final")
     assert model.lm_head.weight is model.model.embed_tokens.weight
