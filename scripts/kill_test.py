@@ -48,7 +48,7 @@ def steps_done(folder: Path) -> int:
 
 
 def saving(folder: Path) -> bool:
-    return (folder / "checkpoints/scratch/learner").exists()
+    return (folder / "checkpoints/cero-scratch/learner").exists()
 
 
 def kill_when(

@@ -26,8 +26,9 @@ def require_dashboard_packages(config: Config) -> None:
 
 
 class AllDashboards:
-    def __init__(self, config: Config, folder: Path, run_id: str) -> None:
-        self._each: list[Dashboard] = [WandbLog(config, folder, run_id)]
+    def __init__(self, config: Config, folder: Path, run_id: str, *, is_copy: bool = False) -> None:
+        """`is_copy` says that the run has just got a new id, under which no server has its earlier steps."""
+        self._each: list[Dashboard] = [WandbLog(config, folder, run_id, is_copy=is_copy)]
         if config.tensorboard.enabled:
             self._each.append(TensorBoardLog(config, folder))
         if config.mlflow.experiment:

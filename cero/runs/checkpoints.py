@@ -6,7 +6,7 @@ import re
 import shutil
 import time
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
 from cero.errors import TrainingError, UserError
@@ -14,7 +14,7 @@ from cero.runtime.run_folder import FORMAT_VERSION, require_known_format, sync_t
 from cero.runtime.world import World
 
 MANIFEST = "manifest.json"
-SCRATCH = "scratch"
+SCRATCH = "cero-scratch"  # it is emptied without a look, so no folder of the user's may have its name
 NAME = re.compile(r"step-(\d+)-rollouts-(\d+)(?:-sft-(\d+))?")
 logger = logging.getLogger("cero")
 
@@ -29,12 +29,23 @@ def step_of(checkpoint: Path) -> int:
     return int(checkpoint.name.split("-")[1])
 
 
+def files_in(folder: Path) -> list[str]:
+    """The files and links under `folder`, by their paths inside it."""
+    found = [path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir()]
+    return sorted(str(path.relative_to(folder)) for path in found)
+
+
 class Checkpoints:
     """Every rank calls every method. The ranks share the checksumming, as a checkpoint can be 100 GB."""
 
     def __init__(self, root: Path, keep: int, world: World) -> None:
         self._root, self._keep, self._world = root, keep, world
         self._scratch = root / SCRATCH
+        self._pinned: set[str] = set()
+
+    def pin(self, names: Collection[str]) -> None:
+        """The checkpoints of these names are never pruned."""
+        self._pinned.update(names)
 
     def save(
         self,
@@ -54,7 +65,7 @@ class Checkpoints:
             self._world.on_main(self._clear_scratch)
             write(self._scratch)
             self._world.gather(None)
-            names = self._world.on_main(self._scratch_files)
+            names = self._world.on_main(lambda: files_in(self._scratch))
             for name in names[self._world.rank :: self._world.size]:
                 sync_to_disk(self._scratch / name)
             checksums = self._checksums(self._scratch, names)
@@ -97,13 +108,8 @@ class Checkpoints:
         return f"{changed[0]} is missing or has changed" if changed else None
 
     def _checksums(self, folder: Path, names: Sequence[str]) -> dict[str, int | None]:
-        mine = {name: _crc32(folder / name) for name in names[self._world.rank :: self._world.size]}
+        mine = {name: crc32(folder / name) for name in names[self._world.rank :: self._world.size]}
         return {name: checksum for share in self._world.gather(mine) for name, checksum in share.items()}
-
-    def _scratch_files(self) -> list[str]:
-        return sorted(
-            str(path.relative_to(self._scratch)) for path in self._scratch.rglob("*") if path.is_file()
-        )
 
     def _clear_scratch(self) -> None:
         if self._scratch.exists():
@@ -123,14 +129,28 @@ class Checkpoints:
         found = list_checkpoints(self._root)
         best = [checkpoint for checkpoint in found if step_of(checkpoint) == best_step][-1:]
         for old in found[: -self._keep]:
-            if old not in best:
-                shutil.rmtree(self._scratch, ignore_errors=True)  # what a killed save may have left
-                shutil.rmtree(
-                    old.rename(self._scratch)
-                )  # renamed first, so that a kill leaves no half of one
+            if old in best or old.name in self._pinned:
+                continue
+            if not _holds_only_our_files(old):
+                logger.warning("%s holds files that its manifest does not list, so it is not pruned.", old)
+                self.pin([old.name])
+                continue
+            shutil.rmtree(self._scratch, ignore_errors=True)  # what a killed save may have left
+            old.rename(self._scratch)  # first, so that a kill leaves no half of one
+            shutil.rmtree(self._scratch)
 
 
-def _crc32(path: Path) -> int | None:
+def _holds_only_our_files(checkpoint: Path) -> bool:
+    if checkpoint.is_symlink():  # the user has moved it elsewhere
+        return False
+    try:
+        written = {MANIFEST, *json.loads((checkpoint / MANIFEST).read_text())["crc32"]}
+    except (OSError, ValueError, KeyError, TypeError):  # nothing tells whose the files are
+        return False
+    return written.issuperset(files_in(checkpoint))
+
+
+def crc32(path: Path) -> int | None:
     if not path.is_file():
         return None
     checksum = 0

@@ -4,7 +4,6 @@ import hashlib
 import json
 import logging
 import os
-import uuid
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import reduce
@@ -20,16 +19,10 @@ from cero.errors import UserError
 from cero.records import Prompt
 from cero.runs.base_model import SHIPPED
 from cero.runs.checkpoints import list_checkpoints
+from cero.runs.copies import new_run_id
+from cero.runs.folder_guard import LOCK, read_identity, require_safe_folder
 from cero.runtime.python_types import TYPES
-from cero.runtime.run_folder import (
-    CHECKPOINTS,
-    FORMAT_VERSION,
-    IDENTITY,
-    RESULTS,
-    SUMMARY,
-    RunFolder,
-    require_known_format,
-)
+from cero.runtime.run_folder import CHECKPOINTS, FORMAT_VERSION, SUMMARY, RunFolder
 from cero.runtime.secrets import MASK, PRINTS, masked, saved_prints, value_prints
 
 # A checkpoint means something else under another value of these.
@@ -62,8 +55,8 @@ logger = logging.getLogger("cero")
 @contextmanager
 def lock_folder(folder: RunFolder) -> Iterator[None]:
     """The system drops the lock when its process dies, however that happens."""
-    _require_no_other_files(folder)
-    lock = FileLock(folder / ".lock")
+    require_safe_folder(folder)
+    lock = FileLock(folder / LOCK)
     try:
         folder.path.mkdir(parents=True, exist_ok=True)
         lock.acquire(blocking=False)
@@ -83,22 +76,15 @@ def lock_folder(folder: RunFolder) -> Iterator[None]:
 
 def check_folder(folder: RunFolder) -> None:
     """Refuses what `lock_folder` would, and creates nothing."""
-    _require_no_other_files(folder)
+    require_safe_folder(folder)
     nearest = next(path for path in (folder.path, *folder.path.absolute().parents) if os.path.lexists(path))
     if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
         raise UserError(
             f"cannot write in {folder.path}: {nearest} is no writable folder. Set another output_dir."
         )
-    if (folder / ".lock").exists():
+    if (folder / LOCK).exists():
         with lock_folder(folder):
             pass
-
-
-def _require_no_other_files(folder: RunFolder) -> None:
-    if not (folder / IDENTITY).exists() and (own := [name for name in RESULTS if (folder / name).exists()]):
-        raise UserError(
-            f"{folder.path} is no run folder, and a run would overwrite its {own[0]}. Set output_dir."
-        )
 
 
 def data_digest(prompts: Sequence[Prompt]) -> str:
@@ -110,10 +96,9 @@ def data_digest(prompts: Sequence[Prompt]) -> str:
 
 def saved_identity(folder: RunFolder) -> dict[str, Any] | None:
     """None for a folder with nothing saved in it, which simply starts over."""
-    before = folder.read_json(IDENTITY)
+    before = read_identity(folder)
     if before is None or not (list_checkpoints(folder / CHECKPOINTS) or (folder / SUMMARY).exists()):
         return None
-    require_known_format(before["format"], folder / IDENTITY)
     allocator = before["config"]["allocator"]
     allocator.setdefault("ageing", allocator["name"] != "cero")  # a release without the key did not age
     return before
@@ -133,7 +118,7 @@ def describe_run(
         "reading": READING,
         SHIPPED: True,
         TYPED: True,
-        "id": uuid.uuid4().hex[:16],
+        "id": new_run_id(),
         "facts": {
             "prompts": len(prompts),
             "data_digest": data_digest(prompts),

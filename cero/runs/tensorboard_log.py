@@ -19,6 +19,7 @@ from cero.runtime.scrubbing import scrubbed
 from cero.runtime.secrets import note_credentials_in_variables
 
 FOLDER, SUFFIX = "tensorboard", ".cero"
+EVENT_FILES = f"events.out.tfevents.*{SUFFIX}"
 FAILED = (
     "Writing for TensorBoard failed",
     "Training goes on, and the run's next start fills in what is missing.",
@@ -35,7 +36,7 @@ class TensorBoardLog:
             from tensorboard.summary.writer.record_writer import RecordWriter
 
             self._folder.mkdir(exist_ok=True)
-            for earlier in self._folder.glob(f"events.out.tfevents.*{SUFFIX}"):
+            for earlier in self._folder.glob(EVENT_FILES):
                 earlier.unlink()
             # A TensorBoard that is open goes on to the file whose name comes next.
             seconds, rest = divmod(time.time_ns(), 10**9)

@@ -19,7 +19,8 @@ TABLE_EVERY_STEPS = 10
 
 
 class WandbLog:
-    def __init__(self, config: Config, folder: Path, run_id: str) -> None:
+    def __init__(self, config: Config, folder: Path, run_id: str, *, is_copy: bool = False) -> None:
+        self._is_copy = is_copy
         self._run: Any = None
         self._working = False
         self._table: Thread | None = None
@@ -37,7 +38,10 @@ class WandbLog:
         self._working = self._run is not None
 
     def begin(self, history: Sequence[Entry]) -> None:
-        """wandb has kept what it was sent, and can take none of it back."""
+        """wandb has kept what it was sent, and can take none of it back. A copy's new run has been sent nothing."""
+        if self._is_copy:
+            for entry in history:
+                self.add(entry)
 
     def add(self, entry: Entry) -> None:
         if entry.axis == STEP:

@@ -23,7 +23,10 @@ from cero.models.adapter_folder import with_adapter_resolved
 from cero.runs.all_dashboards import AllDashboards
 from cero.runs.base_model import require_same_base
 from cero.runs.checkpoints import Checkpoints
+from cero.runs.copies import LOCATION, location_of, may_be_a_copy, new_run_id
+from cero.runs.folder_guard import CHECKPOINTED
 from cero.runs.identity import lock_folder, saved_identity
+from cero.runs.retention import PINNED, pinned_checkpoints
 from cero.runs.state import RunState
 from cero.runs.stored_prompts import store_prompts
 from cero.runs.tracking import Tracker
@@ -87,9 +90,17 @@ def train(
         tracker = None
         if world.is_main:
             store_prompts(config, folder, prompts, inputs.source.tokenizer, tool_offers(tasks))
+            before = saved_identity(folder)
+            is_copy = before is not None and may_be_a_copy(folder, before)
+            if is_copy:  # under the original's id it would write to the original's wandb and MLflow runs
+                identity["id"] = new_run_id()
+            identity[LOCATION] = location_of(folder)
+            identity[CHECKPOINTED] = checkpoint is not None
+            identity[PINNED] = pinned_checkpoints(folder, before, config)
+            checkpoints.pin(identity[PINNED])
             folder.write_json(files.IDENTITY, identity)
             folder.write(files.CONFIG, dump_yaml(identity["config"]))
-            boards = AllDashboards(config, folder.path, identity["id"])
+            boards = AllDashboards(config, folder.path, identity["id"], is_copy=is_copy)
             stack.push(lambda _kind, error, _trace: boards.close(failed=isinstance(error, Exception)))
             tracker = Tracker(
                 folder,

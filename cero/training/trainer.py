@@ -20,9 +20,10 @@ from cero.records import Group, Sampling
 from cero.runs.base_model import record_base
 from cero.runs.checkpoints import Checkpoints
 from cero.runs.exporting import export_whole
+from cero.runs.folder_guard import note_checkpoint
 from cero.runs.state import RunState
 from cero.runs.tracking import Tracker
-from cero.runtime.run_folder import ADAPTER
+from cero.runtime.run_folder import ADAPTER, RunFolder
 from cero.runtime.world import World
 from cero.training.rollouts import PlanRunner
 from cero.training.signals import Stopped
@@ -158,6 +159,8 @@ class Trainer:
 
         state = self.state
         self.checkpoints.save(state.step, state.allocator.spent, write, self._best_step(), state.sft_step)
+        if self.tracker:
+            note_checkpoint(RunFolder.of(self.config.output_dir))
 
     def finish(self, final: Path) -> None:
         self.save()

@@ -7,6 +7,7 @@ import struct
 import sys
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -15,6 +16,7 @@ from wandb.proto.wandb_internal_pb2 import Record
 from cero.config import Config
 from cero.config.loading import build_config
 from cero.runs import wandb_log
+from cero.runs.dashboard import of_step
 from cero.runs.wandb_log import WandbLog
 
 CONFIG = Config.model_validate(
@@ -135,6 +137,16 @@ def test_config_metrics_and_samples_are_written_and_a_restart_keeps_the_id(
     (table,) = (json.loads(path.read_text()) for path in tmp_path.glob("wandb/offline-*/files/media/table/*"))
     assert [dict(zip(table["columns"], row, strict=True)) for row in table["data"]] == SAMPLES[:32]
     assert (warnings(caplog), server.requests) == ("", [])
+
+
+@pytest.mark.parametrize(("is_copy", "steps"), [(True, [1, 2]), (False, [2])])
+def test_only_a_copys_new_run_gets_the_earlier_steps(tmp_path, monkeypatch, is_copy, steps):
+    sent = []
+    monkeypatch.setattr(wandb_log, "_start", lambda *_, offline: SimpleNamespace(log=sent.append))
+    log = WandbLog(CONFIG, tmp_path, "abc123", is_copy=is_copy)
+    log.begin([of_step({"step": 1})])
+    log.add(of_step({"step": 2}))
+    assert [row["step"] for row in sent] == steps
 
 
 def test_without_a_project_wandb_is_not_imported(tmp_path, monkeypatch, caplog):
