@@ -21,7 +21,6 @@ from tests.commands import (
     run,
     start,
     summary,
-    torchrun,
     train_command,
     wait_for_step,
 )
@@ -52,13 +51,18 @@ def assert_starts_like(folder, one_rank):
     assert max(row["logprob_gap"] for row in rows(folder)) < 1e-3
 
 
-def listening_addresses(launcher):
-    processes = [psutil.Process(launcher.pid), *psutil.Process(launcher.pid).children(recursive=True)]
-    sockets = []
-    for process in processes:
-        with suppress(psutil.NoSuchProcess):  # a reward's worker may just have ended
-            sockets += process.net_connections("tcp")
-    return {each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN}
+def listening_addresses(command, environment, folder):
+    """Runs a job to its end. Gives where its launcher and its ranks listened after the first step."""
+    with start(command, environment) as launcher:
+        wait_for_step(launcher, folder, 1)
+        sockets = []
+        # A warm rank descends from the fork server, and not from the launcher.
+        for process in psutil.Process().children(recursive=True):
+            with suppress(psutil.NoSuchProcess, psutil.AccessDenied):  # it has just ended
+                sockets += process.net_connections("tcp")
+        screen = launcher.communicate(timeout=PATIENCE_SECONDS)[1]
+    assert launcher.returncode == 0, screen
+    return {found.laddr.ip for found in sockets if found.status == psutil.CONN_LISTEN}
 
 
 def test_zero_3_survives_a_dead_rank_and_a_signal(
@@ -66,12 +70,8 @@ def test_zero_3_survives_a_dead_rank_and_a_signal(
 ):
     whole, broken = tmp_path / "whole", tmp_path / "broken"
     of_a_cluster = {"GLOO_SOCKET_IFNAME": "absent0", "NCCL_SOCKET_IFNAME": "absent0"}
-    with start(train_command(whole, *ZERO_3, nproc=2), environment | of_a_cluster) as launcher:
-        wait_for_step(launcher, whole, 1)
-        addresses = listening_addresses(launcher)
-        screen = launcher.communicate(timeout=PATIENCE_SECONDS)[1]
-    assert launcher.returncode == 0, screen
-    assert addresses == {"127.0.0.1"}
+    command = train_command(whole, *ZERO_3, nproc=2)
+    assert listening_addresses(command, environment | of_a_cluster, whole) == {"127.0.0.1"}
     assert_starts_like(whole, unbroken[0])
     model = load_plain(whole / "final")
     assert model.lm_head.weight is model.model.embed_tokens.weight
@@ -108,8 +108,11 @@ def test_zero_3_survives_a_dead_rank_and_a_signal(
     assert torch.cuda.is_available() or differences(broken, whole) == []
 
 
-def test_torchrun_with_tensor_parallel_vllm(unbroken, warm_environment, tmp_path):
-    run(torchrun(*short_run(tmp_path, "rollout.tensor_parallel=2")), warm_environment)
+def test_torchrun_as_documented_with_tensor_parallel_vllm(unbroken, warm_environment, tmp_path):
+    options = ["--nproc-per-node=2", "--rdzv-backend=c10d", "--rdzv-conf=store_type=file"]
+    command = [BIN / "torchrun", *options, *short_run(tmp_path, "rollout.tensor_parallel=2")]
+    variables = warm_environment | {"TORCH_DISABLE_SHARE_RDZV_TCP_STORE": "1"}
+    assert listening_addresses(command, variables, tmp_path) == {"127.0.0.1"}
     assert_starts_like(tmp_path, unbroken[0])
 
 
