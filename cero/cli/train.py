@@ -37,9 +37,10 @@ def run(args: argparse.Namespace) -> int:
         with loading_libraries():
             from cero.checks.dry_run import dry_run
             from cero.runtime.console import open_screen
+            from cero.runtime.scrubbing import scrubbed
 
         with open_screen(is_main=True):
-            print(*dry_run(config, args.nproc, args.gpu_gib), sep="\n")
+            print(*map(scrubbed, dry_run(config, args.nproc, args.gpu_gib)), sep="\n")
         return 0
 
     with StopRequest(exit_on_second=True) as stop:

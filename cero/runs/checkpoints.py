@@ -29,6 +29,12 @@ def step_of(checkpoint: Path) -> int:
     return int(checkpoint.name.split("-")[1])
 
 
+def last_of_steps(checkpoints: Sequence[Path], steps: Collection[int]) -> list[Path]:
+    """A step may have several, as step 0 does during SFT."""
+    by_step = {step_of(checkpoint): checkpoint for checkpoint in checkpoints}
+    return [by_step[step] for step in steps if step in by_step]
+
+
 def files_in(folder: Path) -> list[str]:
     """The files and links under `folder`, by their paths inside it."""
     found = [path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir()]
@@ -52,14 +58,14 @@ class Checkpoints:
         step: int,
         rollouts: int,
         write: Callable[[Path], None],
-        best_step: int | None = None,
+        best_steps: Collection[int] = (),
         sft_step: int = 0,
     ) -> None:
         """`write` fills a scratch folder, which is renamed once it is safely on disk."""
         name = f"step-{step:06d}-rollouts-{rollouts}"
         target = self._root / (f"{name}-sft-{sft_step}" if sft_step and not rollouts else name)
         if self._world.on_main(target.exists):
-            self._world.on_main(lambda: self._prune(best_step))
+            self._world.on_main(lambda: self._prune(best_steps))
             return
         try:
             self._world.on_main(self._clear_scratch)
@@ -70,7 +76,7 @@ class Checkpoints:
                 sync_to_disk(self._scratch / name)
             checksums = self._checksums(self._scratch, names)
             self._world.on_main(lambda: self._commit(checksums, target))
-            self._world.on_main(lambda: self._prune(best_step))
+            self._world.on_main(lambda: self._prune(best_steps))
         except (OSError, RuntimeError) as error:  # torch.save reports a full disk as a RuntimeError
             shutil.rmtree(self._scratch, ignore_errors=True)
             raise TrainingError(
@@ -125,9 +131,9 @@ class Checkpoints:
         self._scratch.rename(target)
         sync_to_disk(self._root)
 
-    def _prune(self, best_step: int | None) -> None:
+    def _prune(self, best_steps: Collection[int]) -> None:
         found = list_checkpoints(self._root)
-        best = [checkpoint for checkpoint in found if step_of(checkpoint) == best_step][-1:]
+        best = last_of_steps(found, best_steps)
         for old in found[: -self._keep]:
             if old in best or old.name in self._pinned:
                 continue

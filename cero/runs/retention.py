@@ -4,9 +4,10 @@ import logging
 from typing import Any
 
 from cero.config import Config
-from cero.evaluation.progress import best_of
-from cero.runs.checkpoints import list_checkpoints, step_of
-from cero.runtime.run_folder import CHECKPOINTS, EVALS, RunFolder
+from cero.evaluation.progress import best_steps
+from cero.runs.checkpoints import last_of_steps, list_checkpoints, step_of
+from cero.runtime.eval_journal import read_evaluations
+from cero.runtime.run_folder import CHECKPOINTS, RunFolder
 
 PINNED = "pinned_checkpoints"  # in run.json: the names of those that are never pruned
 logger = logging.getLogger("cero")
@@ -24,10 +25,10 @@ def pinned_checkpoints(folder: RunFolder, before: dict[str, Any] | None, config:
     keep_best = earlier.get("keep_best")
     if keep_best and keep_best != config.checkpoint.keep_best:
         # A kill can leave an evaluation that is newer than every checkpoint.
-        evaluations = [row for row in folder.read_rows(EVALS) if row["step"] <= step_of(found[-1])]
-        best_step = best_of(evaluations, keep_best)
-        of_best_step = [checkpoint.name for checkpoint in found if step_of(checkpoint) == best_step]
-        pinned.update(of_best_step[-1:])
+        evaluations = [row for row in read_evaluations(folder) if row["step"] <= step_of(found[-1])]
+        pinned.update(
+            checkpoint.name for checkpoint in last_of_steps(found, best_steps(evaluations, keep_best))
+        )
     names = [checkpoint.name for checkpoint in found if checkpoint.name in pinned]
     if names:
         logger.info(

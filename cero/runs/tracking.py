@@ -170,8 +170,8 @@ class Tracker:
         head = {"step": 0, "rollouts_used": 0, **dashboard.evaluation_means(scores)}
         self._tell_of({**head, **scores, "before_imitation": True})
 
-    def best_step(self) -> int | None:
-        return best_step(self._folder, self._keep_best) if self._keep_best else None
+    def best_steps(self) -> list[int]:
+        return best_steps(read_evaluations(self._folder), self._keep_best) if self._keep_best else []
 
     def evaluation(self, scores: Scores, rows: Sequence[Mapping[str, Any]], seconds: float) -> None:
         step, means = self._state.step, dashboard.evaluation_means(scores)
@@ -217,7 +217,7 @@ class Tracker:
             "eval_overlap": self._folder.read_json(files.IDENTITY).get("eval_overlap", {}),
             **self._of_stages(),
             **self._state.start_costs,
-            **({"best_step": self.best_step()} if self._keep_best else {}),
+            **({"best_step": best_step(self._folder, self._keep_best)} if self._keep_best else {}),
             "versions": installed,
         }
         self._folder.write_json(files.SUMMARY, summary)

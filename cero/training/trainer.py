@@ -139,7 +139,7 @@ class Trainer:
         self.state.evaluated_step = self.state.step
         if self.tracker:
             self.tracker.evaluation(scores, rows, time.perf_counter() - began)
-        if self._best_step() == self.state.step:
+        if self.state.step in self._best_steps():
             self.save()
 
     def evaluate_the_start(self) -> None:
@@ -158,7 +158,7 @@ class Trainer:
                 record_base(folder, self.config, self.collector.source)
 
         state = self.state
-        self.checkpoints.save(state.step, state.allocator.spent, write, self._best_step(), state.sft_step)
+        self.checkpoints.save(state.step, state.allocator.spent, write, self._best_steps(), state.sft_step)
         if self.tracker:
             note_checkpoint(RunFolder.of(self.config.output_dir))
 
@@ -171,9 +171,10 @@ class Trainer:
             export_whole(self.learner.export_adapters, final.with_name(ADAPTER), self.world, card)
         export_whole(self.learner.export, final, self.world, card)
 
-    def _best_step(self) -> int | None:
-        name, tracker = self.config.checkpoint.keep_best, self.tracker
-        return self.world.on_main(lambda: tracker.best_step() if tracker else None) if name else None
+    def _best_steps(self) -> list[int]:
+        if not self.config.checkpoint.keep_best:
+            return []
+        return self.world.on_main(lambda: self.tracker.best_steps() if self.tracker else [])
 
     def stop_if_asked(self) -> None:
         if any(self.world.gather(self.stop_requested())):
