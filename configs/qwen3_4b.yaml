@@ -8,7 +8,7 @@ model:
 data:
   train: BytedTsinghua-SIA/DAPO-Math-17k
   max_prompt_tokens: 1024     # assumption
-  drop_eval_overlap: false    # assumption; true keeps AMC23 out of the training set
+  lost_backslashes: restore   # some 600 of its problems have a form feed for the \f of \frac
 allocator:
   rollouts_per_prompt: 8      # paper: N
   max_rollouts: 16            # paper: Nmax

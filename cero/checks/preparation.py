@@ -8,11 +8,19 @@ from typing import Any
 from cero.allocation import Allocator, create_allocator
 from cero.allocation.baselines import Idle
 from cero.batch.imitation import Lessons
+from cero.checks.overlap_record import overlap_record, rules_of_run
 from cero.collection.inputs import Inputs, show_findings
 from cero.collection.job import OpenTask, Tasks, about, read_tasks, tool_offers
 from cero.compat.begun_rule import with_begun_rule
+from cero.compat.released_reading import (
+    EARLIER_RULES,
+    begun_settings,
+    parts_read_as_released,
+    with_begun_settings,
+)
 from cero.config import Config
-from cero.data.joining import set_name, task_numbers
+from cero.data.joining import all_held_out, set_name, task_numbers
+from cero.data.rules import RunRules
 from cero.data.sources import eval_sources
 from cero.demonstrations import Demonstrations, read_demonstrations
 from cero.environment.environment import Environment
@@ -64,23 +72,29 @@ def prepare_tasks(config: Config, world: World, tasks: Tasks, folder: RunFolder,
     require_dashboard_packages(config)
     config = world.on_main(lambda: with_packed_smollm2(config, saved_identity(folder)))
     config = world.on_main(lambda: with_begun_rule(config, saved_identity(folder)))
+    before = world.on_main(lambda: saved_identity(folder))
+    _say_what_stays(config, before)
+    config, rules = with_begun_settings(config, before), rules_of_run(before)
     opened_by = world.on_main(lambda: with_own_copy(config, saved_identity(folder)))
     begun = world.on_main(
         lambda: begun_prompts(opened_by, folder, saved_identity(folder), tool_offers(tasks))
     )
     config = begun.dated(config)
-    inputs = read_tasks(begun.dated(opened_by), world, tasks, ranks=ranks, begun=begun.prompts)
+    inputs = read_tasks(begun.dated(opened_by), world, tasks, ranks=ranks, begun=begun.prompts, rules=rules)
     if config.lora.rank:
         target_layers(inputs.source.outline(), config.lora)
     prompts, dtype = inputs.data.train, str(inputs.source.dtype).removeprefix("torch.")
     # A checkpoint holds what the warm start gave, and its source may be gone by now.
     resuming = world.on_main(lambda: _has_had_prompts(folder))
     allocator = new_allocator(config, prompts, warm=not resuming) if prompts else Idle()
-    demonstrations = world.on_main(lambda: _demonstrations(config, inputs))
+    demonstrations = world.on_main(lambda: _demonstrations(config, inputs, rules))
     sft_digest = demonstrations.digest if demonstrations else ""
     identity = world.on_main(
         lambda: reconcile(folder, describe_run(config, prompts, allocator.budget, ranks, dtype, sft_digest))
     )
+    copies = inputs.data.copies + (demonstrations.copies if demonstrations else [])
+    identity |= overlap_record(before, copies, all_held_out(config, inputs.data.evals))
+    identity[EARLIER_RULES] = parts_read_as_released(before)
     finished = world.on_main(lambda: _finished(config, folder, allocator.budget))
     sft_steps = Lessons(demonstrations.train, config).steps if demonstrations else 0
     return Prepared(inputs, allocator, identity, finished, demonstrations, sft_steps)
@@ -129,17 +143,25 @@ def require_known_best(config: Config) -> None:
         )
 
 
+def _say_what_stays(config: Config, before: dict[str, Any] | None) -> None:
+    for key, value in begun_settings(before).items():
+        if getattr(config.data, key) != value:
+            logging.getLogger("cero").info(
+                f"This run keeps its prompts, so data.{key} stays as it began. Set another output_dir to change it."
+            )
+
+
 def _has_had_prompts(folder: RunFolder) -> bool:
     before = saved_identity(folder)
     return bool(before and before["facts"]["prompts"] and list_checkpoints(folder / files.CHECKPOINTS))
 
 
-def _demonstrations(config: Config, inputs: Inputs) -> Demonstrations | None:
+def _demonstrations(config: Config, inputs: Inputs, rules: RunRules) -> Demonstrations | None:
     if not config.sft.data:
         return None
     tasks = {name: (task.config, task.inputs.stage) for name, task in inputs.tasks.items()}
     _, stage = tasks.get("", (config, None))
-    found = read_demonstrations(config, inputs.source, stage, inputs.data.evals, tasks)
+    found = read_demonstrations(config, inputs.source, stage, inputs.data.evals, tasks, rules)
     show_findings(found)
     return found
 

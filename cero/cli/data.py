@@ -18,8 +18,17 @@ OPTIONS = {
     "several_golds": "what a list of golds means: equal, parts or alternatives",
     "choice_gold": "how a gold names a choice: from_0, from_1 or text",
     "ignore_columns": "columns to keep out of the prompt, as a+b",
+    "decimal_mark": "whether the gold 2,5 is a list (point) or 2.5 (comma)",
+    "lost_backslashes": "restore or keep LaTeX whose backslash became a control character",
+    "suspect_rows": "drop or keep the rows whose gold is probably damaged",
 }
-CHOICES = {"several_golds": ("equal", "parts", "alternatives"), "choice_gold": ("from_0", "from_1", "text")}
+CHOICES = {
+    "several_golds": ("equal", "parts", "alternatives"),
+    "choice_gold": ("from_0", "from_1", "text"),
+    "decimal_mark": ("point", "comma"),
+    "lost_backslashes": ("restore", "keep"),
+    "suspect_rows": ("drop", "keep"),
+}
 SHOWN_CHARACTERS = 300
 
 
@@ -31,6 +40,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(
             f"--{name.replace('_', '-')}", metavar="NAME", help=meaning, choices=CHOICES.get(name)
         )
+    parser.add_argument(
+        "--max-dropped", type=float, metavar="SHARE", help="of the rows; an evaluation set allows 0"
+    )
     parser.add_argument(
         "--own-reward", action="store_true", help="read it as for your own reward: any gold, or none"
     )
@@ -56,7 +68,10 @@ def run(args: argparse.Namespace) -> int:
         raise UserError("--sample is negative. Give 0 or more.")
     if not args.source or args.source == ARITHMETIC:
         raise UserError(f"{args.source!r} is not read from a file. Give a file, a folder or a hub id.")
-    options = SourceOptions(**{name: getattr(args, name) or None for name in SourceOptions.model_fields})
+    if args.max_dropped is not None and not 0 <= args.max_dropped <= 1:
+        raise UserError("--max-dropped is a share of the rows. Give a number from 0 to 1.")
+    stated = {name: getattr(args, name) for name in SourceOptions.model_fields}
+    options = SourceOptions(**{name: value for name, value in stated.items() if value != ""})
     source = Source(args.source, options, args.source in BENCHMARKS, args.pass_rate_column)
     if args.environment and (bare := bare_problems(source)):
         found = replace(bare, entries=list(map(labelled, bare.entries)))
@@ -85,13 +100,14 @@ def run(args: argparse.Namespace) -> int:
             "dropped": found.dropped,
             "asks_for": asks_for,
             "warnings": found.warnings(),
+            "refusals": found.faults,
             "sample": [
                 {"id": p.id, "problem": p.text, "gold": p.gold, "pass_rate": p.pass_rate}
                 for p in (entry.problem for entry in sample)
             ],
         }
         print(json.dumps(report, indent=2))
-        return 0
+        return _status(found.faults)
 
     lines = [found.summary(), *found.drop_lines(), counted(len(found.entries), "usable prompt")]
     lines += [
@@ -107,6 +123,13 @@ def run(args: argparse.Namespace) -> int:
             f"  gold:    {_shortened(entry.problem.gold)}",
         ]
     print(*map(printable, lines), sep="\n")
+    return _status(found.faults)
+
+
+def _status(faults: list[str]) -> int:
+    """Once the findings are shown."""
+    if faults:
+        raise UserError(f"a run would refuse this source: {' '.join(faults)}")
     return 0
 
 

@@ -11,6 +11,8 @@ from cero.collection.row_calls import RowCalls, row_calls
 from cero.collection.task import first_opening, set_stage, tool_offer
 from cero.config import Config
 from cero.data import PreparedData, prepare_data
+from cero.data.prepare import report_kept_overlap
+from cero.data.rules import NEW_RUN, RunRules
 from cero.data.sources import ARITHMETIC
 from cero.environment.environment import Environment
 from cero.environment.stage import Stage
@@ -77,6 +79,7 @@ def read_task(
     environment: Environment | None,
     eval_only: bool,
     begun: Sequence[Prompt],
+    rules: RunRules = NEW_RUN,
 ) -> Inputs:
     stage = set_stage(config, source, environment) if environment else None
     data = world.on_main(
@@ -87,10 +90,13 @@ def read_task(
             eval_only=eval_only or config.only_imitates or bool(begun),
             near_misses=grader.near_misses,
             offer=tool_offer(environment),
+            rules=rules,
         )
     )
     data.train += begun
     fit_to_reward(config, data, grader)
+    if begun:
+        report_kept_overlap(config, data)
     show_findings(data)
     inputs = fitted_inputs(config, source, data, engine_name)
     if stage is None:

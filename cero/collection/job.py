@@ -4,12 +4,14 @@ import logging
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from cero.collection.inputs import Inputs, TaskInputs, engine_for, read_task
+from cero.collection.inputs import Inputs, TaskInputs, engine_for, read_task, show_findings
 from cero.collection.task import open_task, tool_offer
 from cero.config import Config
-from cero.data.joining import joined, overlap_between
+from cero.data.joining import joined, overlap_with_other_tasks
+from cero.data.rules import NEW_RUN, RunRules
 from cero.environment.environment import Environment
 from cero.errors import UserError
 from cero.models.source import open_model
@@ -81,6 +83,7 @@ def read_tasks(
     eval_only: bool = False,
     ranks: int | None = None,
     begun: Sequence[Prompt] = (),
+    rules: RunRules = NEW_RUN,
 ) -> Inputs:
     """As `read_inputs`, for all of them."""
     source = open_model(config.model)
@@ -90,12 +93,19 @@ def read_tasks(
         own, stored = configs[name], [prompt for prompt in begun if prompt.problem.task == name]
         with about(name):
             inputs = read_task(
-                own, world, source, engine_name, task.grader, task.environment, eval_only, stored
+                own, world, source, engine_name, task.grader, task.environment, eval_only, stored, rules
             )
         read[name] = TaskInputs(own, task.grader, inputs)
     by_task = {name: task.inputs.data for name, task in read.items()}
-    posed = [name for name, task in read.items() if not task.config.environment_poses_problems]
-    for line in world.on_main(lambda: overlap_between({name: by_task[name] for name in posed})):
-        logger.warning("%s", line)
+    for name, data in by_task.items() if len(by_task) > 1 else ():
+        # Stored prompts are never dropped.
+        dropped_before = frozenset[str]() if begun else rules.dropped_prompts
+        with about(name):
+            ids, found = world.on_main(
+                partial(overlap_with_other_tasks, name, configs, by_task, dropped_before)
+            )
+            show_findings(found)
+        data.train = [prompt for prompt in data.train if prompt.problem.id not in ids]
+        data.copies += found.copies
     longest = max((task.inputs for task in read.values()), key=lambda inputs: inputs.context)
     return Inputs(longest.source, joined(by_task), engine_name, longest.context, tasks=read)

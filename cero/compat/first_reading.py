@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from cero.builtin_tasks.arithmetic import arithmetic_split
+from cero.compat.released_reading import RELEASED
 from cero.config import Config
 from cero.data import schemas
 from cero.data.cells import PLAIN_NUMBER, gold_key
@@ -28,8 +29,8 @@ def prompts_as_first_read(config: Config, tokenizer: Any, ids: Sequence[str]) ->
     entries = _entries(config)
     if not set(ids) <= entries.keys():
         return None
-    templater = Templater(tokenizer, config.data, keep_default_system=True)
-    worded = word_prompts(list(entries.values()), config, training=True).entries
+    templater = Templater(tokenizer, config.data, keep_default_system=True, shields=False)
+    worded = word_prompts(list(entries.values()), config, training=True, rules=RELEASED).entries
     prompts = {prompt.problem.id: prompt for prompt in templater.prompts(worded)}
     kept = [prompts.pop(key) for key in ids]
     nothing_cut = not config.data.drop_eval_overlap and len(ids) != config.data.max_prompts
@@ -47,6 +48,7 @@ def _entries(config: Config) -> Mapping[str, Entry]:
     if source.location == ARITHMETIC:
         problems, _ = arithmetic_split(config.data.arithmetic)
         return {problem.id: Entry(problem, (Message("user", problem.text),), 0) for problem in problems}
+    source = replace(source, rules=RELEASED)
     table = open_source(source, schemas.wanted_columns(source))
     schema = replace(schemas.find_schema(table, source), before=(), choices=())
     entries: dict[str, Entry] = {}

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from cero.compat.released_reading import RELEASED
 from cero.compat.templating import EarlierTemplater
 from cero.config import Config
 from cero.data.cells import PLAIN_NUMBER, gold_key
@@ -27,6 +28,7 @@ def entries_without_calls(config: Config) -> dict[str, list[Entry]]:
     merging = config.model_copy(update={"data": config.data.model_copy(update={"system_prompt": ""})})
     found = {}
     for name, source in train_sources(config.data).items():
+        source = replace(source, rules=RELEASED)
         if not source.is_built_in:
             source = replace(source, options=source.options.model_copy(update=unseen))
         entries = read_entries("", source, merging, lambda golds: [True] * len(golds), PreparedData())
@@ -69,7 +71,11 @@ def prompts_as_begun(config: Config, tokenizer: Any, saved: Sequence[Problem]) -
     templater = EarlierTemplater(tokenizer, config.data)
 
     def prompts(some: Sequence[Entry]) -> list[Prompt]:
-        return templater.prompts(word_prompts(some, config, training=True).entries) if some else []
+        return (
+            templater.prompts(word_prompts(some, config, training=True, rules=RELEASED).entries)
+            if some
+            else []
+        )
 
     copies = Counter(entry.problem.text for entry in entries)
     new = [e for e in entries if e.problem.text not in used and copies[e.problem.text] == 1]

@@ -6,6 +6,7 @@ It read files as today, but left out a row's tools and calls, and knew a problem
 from collections import Counter
 from collections.abc import Sequence
 
+from cero.compat.released_reading import RELEASED
 from cero.compat.second_reading import entries_without_calls
 from cero.config import Config
 from cero.data.bare_rows import labelled
@@ -28,7 +29,9 @@ def prompts_as_third_read(
         firsts: dict[str, Entry] = {}
         for entry in entries:
             firsts.setdefault(entry.problem.id, entry)
-        worded[name] = list(map(labelled, word_prompts(list(firsts.values()), config, training=True).entries))
+        worded[name] = list(
+            map(labelled, word_prompts(list(firsts.values()), config, training=True, rules=RELEASED).entries)
+        )
     by_id = {entry.problem.id: entry for entry in merged_sources(worded, config.data, PreparedData())}
     kept = set(ids)
     # Several sources were interleaved by how many golds of each that release's grader could read.

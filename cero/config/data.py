@@ -9,6 +9,8 @@ from cero.config.arithmetic import ArithmeticConfig
 from cero.config.section import Section
 
 SEEDS = "builtin:seeds"
+# The options that settle a refusal. They apply to any source, since a config may set them for another one.
+SETTLING = ("decimal_mark", "lost_backslashes", "suspect_rows", "max_dropped")
 
 
 class SourceOptions(Section):
@@ -33,6 +35,18 @@ class SourceOptions(Section):
     from the whole source."""
     ignore_columns: str | None = Field(default=None, min_length=1)
     """Columns to keep out of the prompt, as `a+b`, such as `image` or `tools`. Your own reward still gets them."""
+    decimal_mark: Literal["point", "comma"] | None = None
+    """Under `comma` the gold `2,5` is 2.5 and `1.200` is 1200, and under `point` they are a list and 1.2. `null`
+    refuses a source in which either could be meant."""
+    lost_backslashes: Literal["restore", "keep"] | None = None
+    """What becomes of LaTeX whose backslash turned into a control character, as `\\frac` does in JSON. `null`
+    refuses a source that has any."""
+    suspect_rows: Literal["drop", "keep"] | None = None
+    """What becomes of a row that is probably wrong, such as a gold that a spreadsheet turned into a date, or an
+    SFT example whose thinking the chat template leaves out. `null` is `drop`."""
+    max_dropped: float | None = Field(default=None, ge=0, le=1)
+    """The share of a source's rows that may be dropped as unusable, or as too long, before it is refused. `null`
+    is 0.05 for training and 0 for an evaluation set."""
 
 
 class DataConfig(SourceOptions):
@@ -42,8 +56,8 @@ class DataConfig(SourceOptions):
     `environment.factory`. Or a list of such sources, each in the form that `eval.sets` takes."""
     pass_rate_column: str | None = Field(default=None, min_length=1)
     """A column of known pass rates from 0 to 1, for the allocator's prior. Cells may be empty."""
-    drop_eval_overlap: bool = False
-    """Drop training prompts that are also in an evaluation set, rather than only warn of them."""
+    drop_eval_overlap: bool = True
+    """Drop the training prompts and SFT examples that are also in an evaluation set. A begun run keeps its value."""
     template: Literal["auto", "chat", "plain"] = "auto"
     """`chat` uses the tokenizer's chat template, `plain` the bare text; `auto` is `chat` if there is one."""
     instruction: str = "auto"

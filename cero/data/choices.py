@@ -10,6 +10,7 @@ from cero.data.table import cell_text
 from cero.errors import UserError
 
 OWN_LETTER = r"\(?{}\s?[).:]\s*"
+STYLES = ("from_0", "from_1", "text")
 TEXT_FIELDS = ("text", "content", "value", "option", "choice")
 
 
@@ -45,23 +46,23 @@ def with_choices(question: str, choices: Sequence[str]) -> str:
 
 
 def gold_style(rows: Sequence[tuple[str, Sequence[str]]], name: str) -> tuple[str, list[str]]:
-    """How a source's golds that are no letters name their choices, with any doubt. `rows` are (gold, choices)."""
+    """How golds that are no letters name their choices, and a fault if that is a guess. `rows` are (gold, choices)."""
     rows = [(gold, choices) for gold, choices in rows if gold and choices and not _letter(gold, choices)]
-    fitting = [
-        style for style in ("from_0", "from_1", "text") if all(gold_letter(*row, style) for row in rows)
-    ]
+    fitting = [style for style in STYLES if all(gold_letter(*row, style) for row in rows)]
+    mend = "Set `choice_gold` to from_0, from_1 or text"
     if not rows or not fitting:
         # Some rows are faulty, and are dropped. The style that most follow is the source's.
-        return max(
-            ("from_0", "from_1", "text"), key=lambda s: sum(bool(gold_letter(*row, s)) for row in rows)
-        ), []
-    mend = "Set `choice_gold` to from_0, from_1 or text"
+        letters = {style: tuple(gold_letter(*row, style) for row in rows) for style in STYLES}
+        followers = {style: sum(map(bool, letters[style])) for style in STYLES}
+        best = [style for style in STYLES if followers[style] == max(followers.values())]
+        if len({letters[style] for style in best}) > 1:
+            return best[0], [f"as many golds name their choice {best[0]} as {best[1]}. {mend}."]
+        return best[0], []
     if "text" in fitting and len({tuple(gold_letter(*row, style) for row in rows) for style in fitting}) > 1:
         raise UserError(f"{name}: its golds could be the places of the right choices or their texts. {mend}.")
-    unsure = fitting[:2] == ["from_0", "from_1"]
-    return fitting[0], [
-        f"the golds are taken to count the choices from 0, though none is 0. {mend}."
-    ] * unsure
+    if fitting[:2] == ["from_0", "from_1"]:
+        return "from_0", [f"the golds may count the choices from 0 or from 1, since none is 0. {mend}."]
+    return fitting[0], []
 
 
 def gold_letter(gold: str, choices: Sequence[str], style: str) -> str:

@@ -1,33 +1,18 @@
 """Signs that a source is not being read as its author meant."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from cero.data.table import Row
-from cero.records import Problem
 
-DECIMAL_COMMA = r"-?\d+,(\d{1,2}|\d{4,})|-?0,\d+"
-# Where commas are decimal, 1.200 is a whole number and 1,200 is not.
-THOUSANDS_OR_DECIMALS = r"-?[1-9]\d{0,2}((\.\d{3})+(,\d+)?|,\d{3})"
-ASKS_FOR_SEVERAL = re.compile(
-    r"\b(?:(?:find|determine|list|compute|give|enter) (?:all|both)|roots|solutions|zeros|zeroes|values|coordinates"
-    r"|respectively|commas?)\b|所有|分别",
-    re.IGNORECASE,
-)
-# Golds that are kept as written.
-DOUBTFUL_GOLDS = {
-    DECIMAL_COMMA: "may have a decimal comma, but is read as a list. Use a decimal point",
-    THOUSANDS_OR_DECIMALS: "may use a point for thousands or a comma for decimals, but is read the other way. "
-    "Write it with a decimal point and no other mark",
+SUSPECT_GOLDS = {
     r"-?\d(\.\d+)?E[+-]\d+": "may have been rounded by a spreadsheet. Write out its digits, as text",
     r"\d\d?-[A-Z][a-z]{2}|\d\d?[./]\d\d?[./]\d{4}": "may be a fraction turned into a date. Save it as text",
     r"(?s).{300,}": "looks like a worked solution. Name the column of final answers with `answer_column`",
 }
-# What is left of \frac, \times, \begin or \right when JSON or Python reads the backslash as an escape.
-EATEN_BACKSLASH = re.compile("\frac|\times|\text|\theta|\begin|\binom|\boxed|\right")
+KEEP_SUSPECT_ROWS = "If such rows are right, set `suspect_rows` to keep"
 
-NOTABLE_LOSS = 0.05
 LIKELY_CAUSES = {
     "no_problem": "the problems are in another column. Name it with `prompt_column`",
     "no_gold": "the golds are in another column, or name none of their row's choices. See `answer_column`",
@@ -48,20 +33,12 @@ PART_OF_A_PROBLEM = re.compile(
 WORDS_OF_PROSE = 6
 
 
-def doubtful_golds(problems: Sequence[Problem], *, semicolons: bool) -> Iterator[tuple[str, list[int]]]:
-    """Each doubt, with the places of the problems that raise it. Where commas are decimal, a CSV has semicolons."""
-    hits = {
-        pattern: [n for n, problem in enumerate(problems) if re.fullmatch(pattern, problem.gold)]
-        for pattern in DOUBTFUL_GOLDS
-    }
-    commas = [n for n in hits[DECIMAL_COMMA] if not ASKS_FOR_SEVERAL.search(problems[n].text)]
-    points = {n for n, problem in enumerate(problems) if re.search(r"\d\.\d", problem.gold)}
-    hits[DECIMAL_COMMA] = commas
-    if not semicolons:
-        hits[THOUSANDS_OR_DECIMALS] = [n for n in hits[THOUSANDS_OR_DECIMALS] if n in points]
-        if len(commas) <= len(points) - len(hits[THOUSANDS_OR_DECIMALS]):
-            del hits[DECIMAL_COMMA], hits[THOUSANDS_OR_DECIMALS]
-    return ((DOUBTFUL_GOLDS[pattern], places) for pattern, places in hits.items() if places)
+def suspicion(gold: str) -> str:
+    """What is probably wrong with a gold, if anything."""
+    for pattern, doubt in SUSPECT_GOLDS.items():
+        if re.fullmatch(pattern, gold):
+            return doubt
+    return ""
 
 
 def may_hold_problem_text(column: str) -> bool:

@@ -1,10 +1,12 @@
 """Opening a local file of any supported format."""
 
 from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
 from gzip import GzipFile
 from pathlib import Path
 from typing import Any
 
+from cero.data.features import decoded_table, stated_features
 from cero.data.table import Table, arrow_table, cell_text, fold, require_small_cells
 from cero.data.text_tables import choose_encoding, read_csv, read_json, unpacking
 from cero.errors import UserError
@@ -72,7 +74,8 @@ def _read_parquet(path: Path, wanted: Collection[str]) -> Table:
     except (pyarrow.ArrowException, OSError) as error:
         raise damaged(error) from error
     names = file.schema_arrow.names
-    return arrow_table(str(path), "Parquet", names, file.metadata.num_rows, batches(), wanted)
+    table = arrow_table(str(path), "Parquet", names, file.metadata.num_rows, batches(), wanted)
+    return replace(table, features=stated_features(file.schema_arrow))
 
 
 def _refuse_huge_cells(path: Path, metadata: Any, wanted: Collection[str]) -> None:
@@ -91,7 +94,7 @@ def read_rows(path: str | Path, columns: Sequence[str], optional: Sequence[str] 
     An empty or null cell is "", and so is an `optional` one that is missing or no text.
     """
     keys = {column: fold(column) for column in columns}
-    table = open_file(Path(path).expanduser(), {*keys.values(), *map(fold, optional)})
+    table = decoded_table(open_file(Path(path).expanduser(), {*keys.values(), *map(fold, optional)}))
     for column, key in keys.items():
         if key not in table.columns:
             raise UserError(

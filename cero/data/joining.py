@@ -1,10 +1,19 @@
 """The prompts of several tasks as one run's."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 from cero.config import Config
-from cero.data.prepare import PreparedData, overlap
+from cero.data.overlap import (
+    HeldOut,
+    Question,
+    choose_rows_to_drop,
+    describe_overlap,
+    find_copies,
+    questions_of,
+)
+from cero.data.prepare import ALL_OVERLAP, PreparedData, held_out_questions, training_questions
+from cero.errors import UserError
 from cero.records import Prompt, problem_id
 
 
@@ -19,6 +28,7 @@ def joined(by_task: Mapping[str, PreparedData]) -> PreparedData:
     for task, data in by_task.items():
         whole.train += _owned(task, data.train)
         whole.evals |= {set_name(task, name): _owned(task, prompts) for name, prompts in data.evals.items()}
+        whole.copies += data.copies
         whole.skipped += [f"tasks.{task}: {line}" if task else line for line in data.skipped]
     return whole
 
@@ -29,18 +39,35 @@ def task_numbers(config: Config, prompts: Sequence[Prompt]) -> list[int]:
     return [places[prompt.problem.task] for prompt in prompts]
 
 
-def overlap_between(by_task: Mapping[str, PreparedData]) -> list[str]:
-    """Warnings of a task that trains on what another is evaluated on."""
-    lines = []
-    for task, data in by_task.items():
-        others = {
-            set_name(other, name): prompts
-            for other in by_task
-            for name, prompts in by_task[other].evals.items()
-            if other != task and prompts not in data.evals.values()
-        }
-        lines += [f"tasks.{task}: data.train has {line}." for line in overlap(data.train, others)[1]]
-    return lines
+def all_held_out(config: Config, evals: Mapping[str, Sequence[Prompt]]) -> HeldOut:
+    """For the evaluation sets of the whole run."""
+    posed = {name: own.environment_poses_problems for name, own in config.by_task().items()}
+    return {name: questions_of(prompts, posed[prompts[0].problem.task]) for name, prompts in evals.items()}
+
+
+def overlap_with_other_tasks(
+    task: str,
+    configs: Mapping[str, Config],
+    by_task: Mapping[str, PreparedData],
+    dropped_before: Collection[str] | None,
+) -> tuple[set[str], PreparedData]:
+    """The ids of the task's prompts that are to be dropped, and what there is to say and to count."""
+    config, data, found = configs[task], by_task[task], PreparedData()
+    held_out: dict[str, Sequence[Question]] = {}
+    for other, theirs in by_task.items():
+        for name, questions in held_out_questions(configs[other], theirs).items():
+            if theirs.evals[name] not in data.evals.values():
+                held_out[set_name(other, name)] = questions
+    questions = training_questions(config, data.train, "across/")
+    names, found.copies = choose_rows_to_drop(
+        questions, held_out, config.data.drop_eval_overlap, dropped_before
+    )
+    # What the task dropped for a set of its own counts for these sets too.
+    found.copies += find_copies(training_questions(config, data.overlapping), held_out, dropped=True)
+    found.notes, found.warnings = describe_overlap(found.copies, held_out, "data.train", "prompt")
+    if names and len(names) == len(data.train):
+        raise UserError(ALL_OVERLAP)
+    return {question.problem.id for question in questions if question.row in names}, found
 
 
 def _owned(task: str, prompts: Sequence[Prompt]) -> list[Prompt]:

@@ -1,5 +1,6 @@
 """Everything between a config and the prompts of a run."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -8,12 +9,21 @@ from cero.builtin_tasks.arithmetic import arithmetic_split
 from cero.builtin_tasks.catalogue import TASKS
 from cero.config import Config
 from cero.config.data import SEEDS, DataConfig, SourceOptions
+from cero.data import losses
 from cero.data.bare_rows import bare_problems, labelled
 from cero.data.distinct import columns_key, with_own_id
-from cero.data.doubts import NOTABLE_LOSS
 from cero.data.hub import HubUnreachableError
-from cero.data.overlap import find_overlap
+from cero.data.overlap import (
+    Copy,
+    HeldOut,
+    Question,
+    choose_rows_to_drop,
+    describe_overlap,
+    find_copies,
+    questions_of,
+)
 from cero.data.problems import Entry, NearMisses, UsableGolds, counted, load_problems
+from cero.data.rules import NEW_RUN, Rules, RunRules
 from cero.data.schemas import Message
 from cero.data.sources import ARITHMETIC, Source, eval_sources, refuse_options, train_sources
 from cero.data.task_rows import NoRowsError
@@ -24,6 +34,10 @@ from cero.records import Problem, Prompt, ToolOffer
 
 TOKENIZER_BATCH = 512
 MOST_CHARACTERS_A_TOKEN = 256
+ALL_OVERLAP = (
+    "every training prompt is in an evaluation set. Change data.train or eval.sets, or set "
+    "data.drop_eval_overlap=false to be evaluated on what is trained on."
+)
 
 
 @dataclass(slots=True)
@@ -33,6 +47,8 @@ class PreparedData:
     notes: list[str] = field(default_factory=list)  # what was read, and what was dropped and why
     warnings: list[str] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)  # checks that could not be made
+    copies: list[Copy] = field(default_factory=list)  # of evaluation problems, among the training rows
+    overlapping: list[Prompt] = field(default_factory=list)  # that were dropped as such, without tokens
 
 
 def prepare_data(
@@ -44,19 +60,28 @@ def prepare_data(
     skip_unreachable: bool = False,
     near_misses: NearMisses | None = None,
     offer: ToolOffer | None = None,
+    rules: RunRules = NEW_RUN,
 ) -> PreparedData:
     """Without a tokenizer, every prompt's `token_ids` is empty and none is dropped for its length."""
     data = PreparedData()
-    templater = None if tokenizer is None else Templater(tokenizer, config.data, offer=offer)
+
+    def templater_under(own: Rules) -> Templater | None:
+        return (
+            None if tokenizer is None else Templater(tokenizer, config.data, offer=offer, shields=own.shields)
+        )
+
+    templater, eval_templater = templater_under(rules.prompts), templater_under(rules.evals_and_sft)
     if templater:
         data.notes.append(f"prompts use {'the chat template' if templater.chat else 'plain text'}")
         data.warnings += templater.base_model_warnings()
     else:
         data.skipped.append("the chat template and prompt lengths were not checked: there is no tokenizer")
 
-    def read(label: str, source: Source) -> list[Entry]:
+    def read(label: str, source: Source, templater: Templater | None) -> list[Entry]:
         try:
-            source = replace(source, role=config.role)
+            source = replace(
+                source, role=config.role, rules=rules.evals_and_sft if source.held_out else rules.prompts
+            )
             entries = read_entries(label, source, config, usable_golds, data, near_misses)
         except NoRowsError:
             if not source.held_out and isinstance(config.data.train, str):
@@ -68,25 +93,29 @@ def prepare_data(
                 raise HubUnreachableError(f"{label}: {error}") from error
             data.skipped.append(f"{label} was not read or checked for overlap: {error}")
             return []
-        worded = word_prompts(entries, config, training=not source.held_out)
+        worded = word_prompts(entries, config, training=not source.held_out, rules=source.rules)
         data.notes += [f"{label}: {line}" for line in worded.notes]
+        data.warnings += source.rules.refuse(
+            label, worded.faults + (templater.faults(worded.entries) if templater else [])
+        )
         warnings = worded.warnings + (templater.check(worded.entries) if templater else [])
         data.warnings += [f"{label}: {line}" for line in warnings]
         return list(map(labelled, worded.entries))
 
     # The small sets come first, so that a mistake in one shows before a long read.
     for name, source in eval_sources(config.eval.sets).items():
-        if entries := read(f"eval set {name}", source):
-            data.evals[name] = _prompts(entries, templater)
+        if entries := read(f"eval set {name}", source, eval_templater):
+            data.evals[name] = _prompts(entries, eval_templater)
     sources = {} if eval_only else train_sources(config.data)
-    by_source = {name: read(f"data.train {name}".strip(), source) for name, source in sources.items()}
+    by_source = {
+        name: read(f"data.train {name}".strip(), source, templater) for name, source in sources.items()
+    }
     if entries := merged_sources(by_source, config.data, data):
-        _select_training(entries, templater, config.data, data)
-    if data.train and not (config.data.drop_eval_overlap or config.environment_poses_problems):
-        _, lines = overlap(data.train, data.evals)
-        data.warnings += [
-            f"data.train has {line}. Set data.drop_eval_overlap=true to drop them." for line in lines
-        ]
+        entries = _without_overlap(entries, config, rules, data)
+        too_long = _select_training(entries, templater, config.data, data)
+        _require_few_too_long(too_long, sources, config.data, rules.prompts, data)
+        if not (config.data.drop_eval_overlap and rules.dropped_prompts is None):
+            report_kept_overlap(config, data)
     return data
 
 
@@ -161,6 +190,7 @@ def read_entries(
         gold_optional=config.agent_may_give_the_reward
         or (config.teacher_leads_throughout and not source.held_out),
     )
+    data.warnings += source.rules.refuse(label, found.faults)
     data.notes.append(f"{label}: {found.summary()}")
     # A loss from an evaluation set changes what its score means.
     (data.warnings if source.held_out else data.notes).extend(
@@ -186,62 +216,100 @@ def _built_in(source: Source, config: Config) -> list[Problem]:
 
 
 def _prompts(entries: Sequence[Entry], templater: Templater | None) -> list[Prompt]:
-    return (
-        templater.prompts(entries)
-        if templater and entries
-        else [Prompt(entry.problem, []) for entry in entries]
-    )
+    if templater:
+        return templater.prompts(entries)
+    return [
+        Prompt(e.problem, [], messages=tuple(message.as_chat() for message in e.messages)) for e in entries
+    ]
+
+
+def held_out_questions(config: Config, data: PreparedData) -> HeldOut:
+    """For one task."""
+    return {
+        name: questions_of(prompts, config.environment_poses_problems) for name, prompts in data.evals.items()
+    }
+
+
+def training_questions(config: Config, prompts: Sequence[Prompt], mark: str = "") -> list[Question]:
+    """For one task. The `mark` is a part of the rows' names."""
+    return questions_of(prompts, config.environment_poses_problems, f"{config.role.name}/{mark}")
+
+
+def report_kept_overlap(config: Config, data: PreparedData) -> None:
+    held_out = held_out_questions(config, data)
+    copies = find_copies(training_questions(config, data.train), held_out, dropped=False) if held_out else []
+    data.copies += copies
+    data.warnings += describe_overlap(copies, held_out, "data.train", "prompt")[1]
+
+
+def _without_overlap(
+    entries: list[Entry], config: Config, rules: RunRules, data: PreparedData
+) -> list[Entry]:
+    if not (config.data.drop_eval_overlap and (data.evals or rules.dropped_prompts)):
+        return entries
+    prompts, held_out = _prompts(entries, None), held_out_questions(config, data)
+    questions = training_questions(config, prompts)
+    dropped, copies = choose_rows_to_drop(questions, held_out, True, rules.dropped_prompts)
+    data.copies += [copy for copy in copies if copy.dropped]
+    data.notes += describe_overlap(copies, held_out, "data.train", "prompt")[0]
+    kept = []
+    for entry, prompt, question in zip(entries, prompts, questions, strict=True):
+        if question.row in dropped:
+            data.overlapping.append(prompt)
+        else:
+            kept.append(entry)
+    if not kept:
+        raise UserError(ALL_OVERLAP)
+    return kept
 
 
 def _select_training(
     entries: list[Entry], templater: Templater | None, config: DataConfig, data: PreparedData
-) -> None:
-    if config.drop_eval_overlap:
-        shared, lines = overlap(_prompts(entries, None), data.evals)
-        entries = [entry for index, entry in enumerate(entries) if index not in shared]
-        data.notes += [f"data.train: dropped {line}" for line in lines]
-
+) -> Counter[str]:
+    """Returns how many of each source were too long."""
     # No token is this long, and tokenising a huge text takes gigabytes.
     most_characters = config.max_prompt_tokens * MOST_CHARACTERS_A_TOKEN
-    too_long = 0
+    too_long = Counter[str]()
     for start in range(0, len(entries), TOKENIZER_BATCH):
         batch = entries[start : start + TOKENIZER_BATCH]
         fitting = [entry for entry in batch if len(entry.problem.text) <= most_characters]
-        too_long += len(batch) - len(fitting)
+        too_long.update(e.problem.source for e in batch if len(e.problem.text) > most_characters)
         for prompt in _prompts(fitting, templater):
             if len(data.train) == config.max_prompts:
                 break
             if len(prompt.token_ids) > config.max_prompt_tokens:
-                too_long += 1
+                too_long[prompt.problem.source] += 1
             else:
                 data.train.append(prompt)
         if len(data.train) == config.max_prompts:
             break
     if too_long:
-        line = f"data.train: dropped {too_long:,} over data.max_prompt_tokens={config.max_prompt_tokens}"
-        data.notes.append(line)
-        if (share := too_long / (too_long + len(data.train))) > NOTABLE_LOSS:
-            data.warnings.append(f"{line}, which is {share:.0%} of the prompts. Raise it to keep them.")
-    if unused := len(entries) - too_long - len(data.train):
+        data.notes.append(
+            f"data.train: dropped {too_long.total():,} over data.max_prompt_tokens={config.max_prompt_tokens}"
+        )
+    if unused := len(entries) - too_long.total() - len(data.train):
         data.notes.append(f"data.train: left out {unused:,} beyond data.max_prompts={config.max_prompts}")
-    if not entries:
-        raise UserError("every training prompt is in an evaluation set. Change data.train or eval.sets.")
     if not data.train:
         raise UserError(
             f"every training prompt is over data.max_prompt_tokens={config.max_prompt_tokens}. Raise it."
         )
     data.notes.append(f"data.train: {counted(len(data.train), 'prompt')} to train on")
+    return too_long
 
 
-def overlap(train: Sequence[Prompt], evals: dict[str, list[Prompt]]) -> tuple[set[int], list[str]]:
-    """The indices of the training prompts that are in an evaluation set, and a line for each such set."""
-    owners = [name for name, prompts in evals.items() for _ in prompts]
-    held_out = [prompt.problem for prompts in evals.values() for prompt in prompts]
-    pairs = find_overlap([prompt.problem for prompt in train], held_out) if held_out else []
-    lines = []
-    for name, prompts in evals.items():
-        if own := [(trained, tested) for trained, tested in pairs if owners[tested] == name]:
-            copies, problems = (len(set(side)) for side in zip(*own, strict=True))
-            share = f"{problems:,} of the {len(prompts):,} problems of {name}"
-            lines.append(f"{counted(copies, 'prompt')} matching {share}")
-    return {trained for trained, _ in pairs}, lines
+def _require_few_too_long(
+    too_long: Counter[str],
+    sources: Mapping[str, Source],
+    config: DataConfig,
+    rules: Rules,
+    data: PreparedData,
+) -> None:
+    kept = Counter(prompt.problem.source for prompt in data.train)
+    for name, lost in too_long.items():
+        total = lost + kept[name]
+        if losses.is_too_large(lost, total, sources[name].options.max_dropped):
+            fault = (
+                f"{lost:,} of {total:,} prompts are over data.max_prompt_tokens={config.max_prompt_tokens}. "
+                f"Raise it to keep them. {losses.how_to_accept(lost, total)}"
+            )
+            data.warnings += rules.refuse(f"data.train {name}".strip(), [fault])

@@ -2,15 +2,16 @@
 
 import json
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from itertools import islice
 from typing import Any
 
-from cero.data import doubts, schemas
+from cero.data import backslashes, doubts, losses, schemas
 from cero.data.cells import gold_key, read_golds
+from cero.data.decimals import unclear_marks
 from cero.data.distinct import columns_key, context_key, with_own_id
 from cero.data.instructions import bare_problem
 from cero.data.rows import MediaError, RecordGoldError, RowReader
@@ -29,6 +30,7 @@ DROP_REASONS = {
     "no_gold": "no single gold",
     "conflicting_golds": "conflicting golds",
     "unusable_gold": "a gold that the grader cannot read",
+    "suspect_gold": "a gold that is probably damaged",
 }
 SEVERAL_GOLDS = "Set `several_golds` to parts if all must be given, or to alternatives if any one is right"
 RECORD_GOLD = "the gold is a record or a nested list, which needs your own reward. Set reward.function"
@@ -63,12 +65,14 @@ class ProblemSet:
     duplicates: int = 0  # rows that repeat an earlier problem
     dropped: dict[str, list[int]] = field(default_factory=lambda: {reason: [] for reason in DROP_REASONS})
     remarks: list[str] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)  # why a run must not use it as it was read
     for_math: bool = True
     conflicting_rows: int = 0  # distinct rows beyond each conflicting problem's first
     unequal_golds: list[int] = field(default_factory=list)
     record_golds: list[int] = field(default_factory=list)
     gold_field: str = ""  # the only field of those records, if they have just one
     shared_prompts: int = 0  # problems that only their other columns tell apart
+    suspicions: list[str] = field(default_factory=list)  # of the golds that were dropped as suspect
 
     def summary(self) -> str:
         columns = " + ".join(
@@ -102,6 +106,7 @@ class ProblemSet:
         return f"{self.places(self.record_golds)}: {RECORD_GOLD}.{inner * bool(self.gold_field)}"
 
     def losses(self) -> list[str]:
+        """What can be done about the dropped rows."""
         lines = []
         if self.unequal_golds:
             lines.append(
@@ -109,35 +114,10 @@ class ProblemSet:
             )
         if self.record_golds:
             lines.append(self.record_gold_line())
-        lost = sum(map(len, self.dropped.values()))
-        # A problem with conflicting golds stood in two rows or more.
-        if lost + self.conflicting_rows > doubts.NOTABLE_LOSS * (
-            distinct := lost + self.conflicting_rows + len(self.entries)
-        ):
-            reason = max(self.dropped, key=lambda reason: len(self.dropped[reason]))
-            explained = 2 * len(self.unequal_golds + self.record_golds) > lost
-            cause = "" if explained else f" Most likely {doubts.LIKELY_CAUSES[reason]}."
-            share = (lost + self.conflicting_rows) / distinct
-            lines.append(
-                f"{share:.0%} of the distinct rows were dropped, most with {DROP_REASONS[reason]}.{cause}"
-            )
-        return lines
+        return lines + self.suspicions
 
     def warnings(self) -> list[str]:
-        lines = self.remarks + self.losses()
-        graded = self.entries if self.for_math else []
-        problems = [entry.problem for entry in graded]
-        for doubt, hits in doubts.doubtful_golds(problems, semicolons="semicolons" in self.description):
-            places = self.places([graded[hit].number for hit in hits])
-            lines.append(f"the gold {problems[hits[0]].gold[:30]!r} ({places}) {doubt}.")
-        if numbers := [
-            e.number for e in self.entries if doubts.EATEN_BACKSLASH.search(e.problem.text + e.problem.gold)
-        ]:
-            lines.append(
-                f"a LaTeX backslash became a control character, as in <form feed>rac, in "
-                f"{counted(len(numbers), 'problem')} ({self.places(numbers)}). The text is used as it stands."
-            )
-        return lines
+        return self.remarks + self.losses()
 
 
 def load_problems(
@@ -165,26 +145,41 @@ def load_problems(
     found = ProblemSet(table.name, table.description, table.unit, schema, for_math=for_math)
     reader = RowReader(schema, source.options, for_math)
     if schema.choices and for_math and not source.options.choice_gold:
-        found.remarks += reader.find_choice_style(open_source(source, wanted))
+        found.faults += reader.find_choice_style(open_source(source, wanted))
+    damaged: list[int] = []
+    table = backslashes.with_backslashes_checked(
+        table, schema.columns, source.options.lost_backslashes, damaged
+    )
     _distinct(table, found, reader, keep_rows, keep_copies, keep_system)
+    if damaged:
+        found.faults.append(
+            f"in {counted(len(damaged), 'row')} ({found.places(damaged)}), {backslashes.COMPLAINT}."
+        )
     if 2 * len(found.record_golds) > found.rows:
         raise UserError(f"{table.name}, {found.record_gold_line()}")
     # What an own reward or an environment reads may be the very thing that the model must not see.
     known = table.columns if keep_rows else {*schema.columns, *schemas.ignored_columns(source)}
     if unread := [c for c in table.columns if c not in known and doubts.may_hold_problem_text(c)]:
         sample = islice(open_source(source, wanted | set(unread)).rows, doubts.ROWS_SAMPLED)
-        found.remarks += [
-            f"the column `{column}` looks like part of the problem, but the model will not see it. "
-            f"If it should, set `prompt_column` to {column}+{schema.prompt}."
-            for column in doubts.unread_text(((row, str(reader.messages(row))) for _, row in sample), unread)
-        ]
+        unread = doubts.unread_text(((row, str(reader.messages(row))) for _, row in sample), unread)
+    if unread:
+        found.faults.append(
+            f"the column `{unread[0]}` looks like part of the problem, but the model will not see it. "
+            f"If it should, set `prompt_column` to {'+'.join([*unread, *schema.before, schema.prompt])}, "
+            f"and otherwise set `ignore_columns` to {'+'.join([*schemas.ignored_columns(source), *unread])}."
+        )
+    if for_math and not source.options.decimal_mark:
+        found.faults += _unclear_marks(found)
+    if for_math and source.drops_suspect_rows:
+        _drop_suspect(found)
     _drop_unusable(found, usable_golds)
     if not found.entries:
         mend = "Check the rows, or name other columns with `prompt_column` and `answer_column`"
         raise UserError(
             f"no usable problem in {'; '.join([found.summary(), *found.drop_lines()])}. "
-            f"{SEVERAL_GOLDS if found.unequal_golds else mend}."
+            + " ".join([*found.faults, *found.losses()] or [f"{mend}."])
         )
+    found.faults += _large_loss(found, source)
     if near_misses and (lenient := near_misses([entry.problem.gold for entry in found.entries])):
         gold, copy = next(iter(lenient.items()))
         places = found.places([entry.number for entry in found.entries if entry.problem.gold in lenient])
@@ -193,6 +188,46 @@ def load_problems(
             "counts for nothing. Write such golds in their simplest form, or remove them."
         )
     return found
+
+
+def _unclear_marks(found: ProblemSet) -> list[str]:
+    problems = [entry.problem for entry in found.entries]
+    hits = unclear_marks(problems, semicolons="semicolons" in found.description)
+    if not hits:
+        return []
+    places = found.places(sorted(found.entries[hit].number for hit in hits))
+    return [
+        f"golds such as {problems[hits[0]].gold[:30]!r} ({places}) may have a decimal comma. Set `decimal_mark` to "
+        "comma if 2,5 is 2.5 and 1.200 is 1200, or to point if they are a list and 1.2."
+    ]
+
+
+def _drop_suspect(found: ProblemSet) -> None:
+    by_doubt: dict[str, list[Entry]] = defaultdict(list)
+    for entry in found.entries:
+        by_doubt[doubts.suspicion(entry.problem.gold)].append(entry)
+    found.entries = by_doubt.pop("", [])
+    for doubt, entries in by_doubt.items():
+        numbers = [entry.number for entry in entries]
+        found.dropped["suspect_gold"] += numbers
+        found.suspicions.append(
+            f"the gold {entries[0].problem.gold[:30]!r} ({found.places(numbers)}) {doubt}. "
+            f"{doubts.KEEP_SUSPECT_ROWS}."
+        )
+
+
+def _large_loss(found: ProblemSet, source: Source) -> list[str]:
+    # A problem with conflicting golds stood in two rows or more.
+    lost = sum(map(len, found.dropped.values())) + found.conflicting_rows
+    total = lost + len(found.entries)
+    if not losses.is_too_large(lost, total, source.options.max_dropped, held_out=source.held_out):
+        return []
+    reason = max(found.dropped, key=lambda reason: len(found.dropped[reason]))
+    causes = found.losses()
+    if reason in doubts.LIKELY_CAUSES and 2 * len(found.unequal_golds + found.record_golds) <= lost:
+        causes.append(f"Most likely {doubts.LIKELY_CAUSES[reason]}.")
+    loss = f"{lost:,} of its {total:,} distinct rows cannot be used: {'; '.join(found.drop_lines())}."
+    return [" ".join([loss, *causes, losses.how_to_accept(lost, total)])]
 
 
 def _filled_schema(table: Table, source: Source, needs_gold: bool) -> Schema:

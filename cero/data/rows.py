@@ -9,6 +9,7 @@ from cero.data import schemas
 from cero.data.calls import read_tools
 from cero.data.cells import gold_key, read_golds, unpacked
 from cero.data.choices import gold_letter, gold_style, read_choices, several_letters, with_choices
+from cero.data.decimals import with_decimal_points
 from cero.data.schemas import Message, Schema
 from cero.data.table import Row, Table, as_written, cell_text
 from cero.records import ALTERNATIVES, SPELLINGS, SourceRow
@@ -21,9 +22,10 @@ class RowReader:
         self._schema, self._for_math = schema, for_math
         self._joiner = JOINERS[options.several_golds or "equal"]
         self._choice_style: str = options.choice_gold or "from_0"
+        self._has_decimal_commas = options.decimal_mark == "comma"
 
     def find_choice_style(self, table: Table) -> list[str]:
-        """Returns any doubts."""
+        """Returns the fault, if the style is only a guess."""
         rows = []
         for _, row in table.rows:
             with suppress(ValueError):  # the read that follows reports it, with its line
@@ -77,7 +79,10 @@ class RowReader:
         )
 
     def _stated_gold(self, row: Row) -> str:
-        golds = read_golds(value := unpacked(schemas.cell(row, self._schema.answer)))
+        value = unpacked(schemas.cell(row, self._schema.answer))
+        if self._has_decimal_commas and not self._choices(row):
+            value = with_decimal_points(value)
+        golds = read_golds(value)
         if golds is None:
             fields = [name for name in value if value[name] is not None] if isinstance(value, dict) else []
             raise RecordGoldError(f"{self._schema.answer}.{fields[0]}" if len(fields) == 1 else "")

@@ -9,10 +9,9 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from cero.config.data import DataConfig, SourceOptions
+from cero.config.data import SETTLING, DataConfig, SourceOptions
 from cero.config.tasks import TaskRole
-from cero.data.files import open_file
-from cero.data.hub import open_folder, open_hub
+from cero.data.rules import TODAY, Rules
 from cero.data.table import Table, fold
 from cero.data.task_rows import rows_of_task
 from cero.errors import UserError
@@ -36,10 +35,15 @@ class Source:
     held_out: bool = False
     pass_rate_column: str | None = None
     role: TaskRole | None = None  # of the task that reads it
+    rules: Rules = TODAY
 
     @property
     def is_built_in(self) -> bool:
         return self.location == ARITHMETIC or self.location.startswith("builtin:")
+
+    @property
+    def drops_suspect_rows(self) -> bool:
+        return self.rules.is_strict and self.options.suspect_rows != "keep"
 
 
 def train_sources(config: DataConfig) -> dict[str, Source]:
@@ -78,7 +82,8 @@ def _named_sources(entries: Sequence[str], key: str, kind: str) -> dict[str, Sou
         except ValidationError as error:
             raise UserError(
                 f"the {kind} {entry!r} has a bad option. After `?`, write key=value pairs "
-                f"joined by &, with keys from: {', '.join(SourceOptions.model_fields)}."
+                f"joined by &, with keys from: {', '.join(SourceOptions.model_fields)}. "
+                f"{error.errors()[0]['loc'][0]}: {error.errors()[0]['msg']}."
             ) from error
         sources[name] = Source(location, options, held_out=True)
     return sources
@@ -86,7 +91,7 @@ def _named_sources(entries: Sequence[str], key: str, kind: str) -> dict[str, Sou
 
 def refuse_options(source: Source, keys: Sequence[str], kind: str) -> None:
     for key in keys:
-        if getattr(source.options, key, None):
+        if key not in SETTLING and getattr(source.options, key, None):
             raise UserError(f"`{key}` does not apply to {source.location}, which is {kind}. Leave it unset.")
 
 
@@ -102,15 +107,13 @@ def _opened(source: Source, wanted: Collection[str]) -> Table:
     splits = ("test", "validation") if source.held_out else ("train",)
     # A benchmark's name wins over a folder of that name, which is as likely to hold results.
     if location not in BENCHMARKS and os.path.isdir(path):  # noqa: PTH112 (Path.is_dir can raise)
-        refuse_options(source, ["encoding"], "a folder")
-        return open_folder(path, source.options, splits, wanted)
+        return source.rules.open_folder(path, source.options, splits, wanted)
     if location in BENCHMARKS or _is_hub_id(location):
-        refuse_options(source, ["encoding"], "a hub set")
-        return open_hub(BENCHMARKS.get(location, location), source.options, splits, wanted)
+        return source.rules.open_hub(BENCHMARKS.get(location, location), source.options, splits, wanted)
     if not os.path.lexists(path):
         raise UserError(f"there is no file or folder {location!r}. {_suggestion(path)}")
     refuse_options(source, ["split", "subset"], "a single file")
-    return open_file(path, wanted, source.options.encoding)
+    return source.rules.open_file(path, source.options, wanted)
 
 
 def source_files(source: Source) -> Sequence[Path]:

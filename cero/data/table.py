@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import lru_cache
 from pathlib import Path
@@ -59,7 +59,10 @@ class Table:
     columns: list[str]  # folded
     rows: Iterator[tuple[int, Row]]  # numbered; keys are folded, and unwanted columns may be left out
     unit: str = "row"  # what the numbers count
-    files: Sequence[Path] = ()  # in which `datasets` holds a folder's or a hub set's rows
+    files: Sequence[Path] = ()  # that hold a folder's or a hub set's rows
+    features: Mapping[str, Any] = field(
+        default_factory=dict
+    )  # of the columns whose cells are still in a code
 
 
 @lru_cache(4096)

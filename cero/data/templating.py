@@ -1,9 +1,11 @@
 """From conversations to token ids."""
 
+import json
+import re
 import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 from cero.config.data import DataConfig
@@ -13,10 +15,15 @@ from cero.data.problems import Entry, counted
 from cero.data.schemas import Message, question_of
 from cero.errors import UserError
 from cero.grading.thinking import OPENING, ends_in_thinking
+from cero.models.shield import PLACEHOLDER, Shield
 from cero.records import Chat, Prompt, ToolOffer
 
 SAMPLED_PROMPTS, SAMPLED_CHARACTERS = 32, 4000
 LONGEST_MARKER = 40
+LOOKS_TEMPLATED = (
+    "the question holds special tokens of the tokenizer's. Set data.template=plain if it is templated already, "
+    "or data.template=chat if they are only text"
+)
 ANOTHER_CALL = (
     '{"tool_calls": [{"id": "call00001", "type": "function", "function": {"name": "?", "arguments": {}}}]}'
 )
@@ -30,13 +37,16 @@ class Templater:
         *,
         keep_default_system: bool = False,
         offer: ToolOffer | None = None,
+        shields: bool = True,
     ) -> None:
-        """With an `offer`, even of nothing, the prompts are for episodes."""
+        """With an `offer`, even of nothing, the prompts are for episodes. Under a chat template, one that `shields`
+        keeps the text of a special token from becoming that token."""
         self._tokenizer, self._config, self._unwanted = tokenizer, config, ""
         self._offer: ToolOffer | None = None  # until the template's own habits are known
         if config.template == "chat" and not tokenizer.chat_template:
             raise UserError("data.template is chat, but the tokenizer has no chat template. Set it to plain.")
         self.chat = config.template != "plain" and bool(tokenizer.chat_template)
+        self._shields = shields and self.chat
         for variable in config.chat_template_kwargs:
             if not self.chat or variable not in str(tokenizer.chat_template):
                 cause = "the chat template does not use it" if self.chat else "no chat template is in use"
@@ -56,18 +66,42 @@ class Templater:
         self._offer = offer
 
     def prompts(self, entries: Sequence[Entry]) -> list[Prompt]:
-        texts = list(map(self._text, entries))
-        encoded = self._tokenizer(texts, add_special_tokens=False, verbose=False)["input_ids"]
+        chats = [_chat(entry.messages, entry.prefill) for entry in entries]
+        texts, opens_thinking = [], []
+        for entry, chat in zip(entries, chats, strict=True):
+            shown = self.shielded(chat)
+            texts.append(self.render(shown, tools=() if self._offer else self.shielded_tools(entry.tools)))
+            opens_thinking.append(_opens_thinking(texts[-1], shown, bool(entry.prefill)))
         return [
-            Prompt(
-                entry.problem,
-                self.with_bos(ids),
-                _opens_thinking(text, entry),
-                tuple(_chat(entry.messages, entry.prefill)),
-                () if self._offer else entry.tools,
+            Prompt(entry.problem, ids, opens, tuple(chat), () if self._offer else entry.tools)
+            for entry, ids, opens, chat in zip(
+                entries, self.encode(texts), opens_thinking, chats, strict=True
             )
-            for entry, text, ids in zip(entries, texts, encoded, strict=True)
         ]
+
+    @cached_property
+    def _shield(self) -> Shield:
+        return Shield(self._tokenizer)
+
+    def shielded(self, messages: Sequence[Chat]) -> list[Chat]:
+        """For `render`. Only `encode` can turn that text into tokens."""
+        return [self._shield.message(message) if self._shields else message for message in messages]
+
+    def shielded_tools(self, tools: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+        return self._shield.authored(tools) if self._shields else list(tools)
+
+    def encode(self, texts: list[str]) -> list[list[int]]:
+        options = {"add_special_tokens": False, "return_attention_mask": False, "verbose": False}
+        batch = self._tokenizer(texts, **options)["input_ids"] if texts else []
+        return [
+            self.with_bos(self._shield.encode(text) if PLACEHOLDER.search(text) else ids)
+            for text, ids in zip(texts, batch, strict=True)
+        ]
+
+    def looks_templated(self, question: str) -> bool:
+        """Only under `data.template=auto`, where the user has not said which it is."""
+        is_open = self._shields and self._config.template == "auto"
+        return is_open and bool(PLACEHOLDER.search(self._shield.authored(question)))
 
     def with_bos(self, ids: list[int]) -> list[int]:
         return ids if ids[:1] == self._bos else self._bos + ids
@@ -75,10 +109,28 @@ class Templater:
     def check(self, entries: Sequence[Entry]) -> list[str]:
         """Warnings about how a source's prompts reach the model. Raises if the tokenizer corrupts them."""
         sample = entries[:: max(1, len(entries) // SAMPLED_PROMPTS)]
-        warnings = self.special_token_warnings(entries) + self._survival(sample) + self._rival_request(sample)
-        return warnings + self._calls_are_shown(entries)
+        self._require_calls_shown(entries)
+        return self._survival(sample) + self._rival_request(sample)
 
-    def _calls_are_shown(self, entries: Sequence[Entry]) -> list[str]:
+    def faults(self, entries: Sequence[Entry]) -> list[str]:
+        """Why the prompts would probably not reach the model as they are meant."""
+        return self.special_token_warnings(entries) + self._tools_not_offered(entries)
+
+    def _tools_not_offered(self, entries: Sequence[Entry]) -> list[str]:
+        # An agent's offer is empty, since it brings its own tools.
+        if not (self._offer and (self._offer.schemas or self._offer.notice)):
+            return []
+        offered = json.dumps(self._offer.schemas, ensure_ascii=False) + self._offer.notice
+        names = {tool["function"]["name"] for entry in entries for tool in entry.tools}
+        missing = sorted(name for name in names if not re.search(rf"\b{re.escape(name)}\b", offered))
+        if not missing:
+            return []
+        return [
+            f"its rows bring the tool {missing[0]!r:.60}, but episodes are offered only the environment's. Add it to "
+            "environment.tools, or set `ignore_columns` to tools."
+        ]
+
+    def _require_calls_shown(self, entries: Sequence[Entry]) -> None:
         """Many templates pass over tools and calls without a word."""
         cause = (
             "the chat template leaves out" if self.chat else "without a chat template, a prompt would lack"
@@ -99,13 +151,8 @@ class Templater:
                 if self._text(entry) == self._text(replace(entry, messages=changed)):
                     raise UserError(f"{cause} the tool calls or results in the rows' history. {mend}.")
         entry = next((entry for entry in entries if entry.tools), None)
-        if entry and self._offer:
-            return [
-                "episodes are offered the environment's tools and not the rows' own, which nothing could run."
-            ]
-        if entry and self._text(entry) == self._text(replace(entry, tools=())):
+        if entry and not self._offer and self._text(entry) == self._text(replace(entry, tools=())):
             raise UserError(f"{cause} the rows' own tools. {mend}, or set `ignore_columns` to tools.")
-        return []
 
     def _text(self, entry: Entry) -> str:
         return self.render(_chat(entry.messages, entry.prefill), tools=() if self._offer else entry.tools)
@@ -155,14 +202,8 @@ class Templater:
         return preamble.removesuffix(opening).removeprefix("" if opening.lstrip().startswith(bos) else bos)
 
     def special_token_warnings(self, entries: Sequence[Entry]) -> list[str]:
-        specials = self._tokenizer.all_special_tokens if self.chat else []
-        count = sum(any(token in entry.problem.text for token in specials) for entry in entries)
-        if not count:
-            return []
-        return [
-            f"the tokenizer's special tokens are in the text of {counted(count, 'prompt')}. "
-            "If the source is templated already, set data.template=plain."
-        ]
+        count = sum(self.looks_templated(entry.problem.text) for entry in entries)
+        return [f"in {counted(count, 'prompt')}, {LOOKS_TEMPLATED}."] if count else []
 
     def base_model_warnings(self) -> list[str]:
         """Base models may ship a chat template too. The sign is a reply that does not end in their EOS."""
@@ -236,14 +277,13 @@ def _chat(messages: Sequence[Message], prefill: str) -> list[Chat]:
     ]
 
 
-def _opens_thinking(text: str, entry: Entry) -> bool:
+def _opens_thinking(text: str, messages: Sequence[Chat], is_prefilled: bool) -> bool:
     """Only what follows the user's words counts, since an instruction may mention the tag."""
+    prefill = messages[-1]["content"] if is_prefilled else ""
+    asked = messages[-2 if is_prefilled else -1]["content"]
     # A prefill may repeat those words, and a template may trim it.
-    before_prefill = text.rpartition(entry.prefill.strip())[0] if entry.prefill.strip() else text
-    ending = (
-        before_prefill.rpartition(entry.messages[-1].content.strip() or before_prefill or " ")[2]
-        + entry.prefill
-    )
+    before_prefill = text.rpartition(prefill.strip())[0] if prefill.strip() else text
+    ending = before_prefill.rpartition(asked.strip() or before_prefill or " ")[2] + prefill
     last_words = text.rstrip()[-LONGEST_MARKER:]
     return ends_in_thinking(ending) or any(
         found.end() == len(last_words) for found in OPENING.finditer(last_words)

@@ -155,7 +155,7 @@ def read_csv(path: Path, encoding: str, wanted: Collection[str]) -> Table:
     return Table(str(path), description, columns, rows(), "line")
 
 
-def _parse(text: str, path: Path, first_line: int, wanted: Collection[str]) -> Any:
+def parse_json(text: str, path: Path, first_line: int, wanted: Collection[str]) -> Any:
     def record(pairs: list[tuple[str, Any]]) -> Row:
         row = Record(pairs)
         if len(row) < len(pairs):
@@ -221,11 +221,11 @@ def read_json(path: Path, encoding: str, wanted: Collection[str]) -> Table:
     ):
         description, unit = "JSON Lines", "line"
         numbered = enumerate(_lines(path, encoding), 1)
-        items = ((n, _parse(line.rstrip(), path, n, wanted)) for n, line in numbered if line.strip())
+        items = ((n, parse_json(line.rstrip(), path, n, wanted)) for n, line in numbered if line.strip())
     else:
         description, unit = "JSON", "row"
         text = "".join(_lines(path, encoding, MAX_JSON_BYTES, MAX_JSON_BYTES))
-        items = enumerate(_document_rows(_parse(text, path, 1, wanted), wanted) if opening else [], 1)
+        items = enumerate(_document_rows(parse_json(text, path, 1, wanted), wanted) if opening else [], 1)
 
     def objects() -> Iterator[tuple[int, Row]]:
         for number, item in items:

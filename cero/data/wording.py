@@ -8,8 +8,8 @@ from itertools import cycle
 from cero.config import Config
 from cero.data.instructions import FORM_NAMES, WORDINGS, is_mismatch, requested_forms, with_instruction
 from cero.data.problems import Entry, counted
+from cero.data.rules import TODAY, Rules
 from cero.data.schemas import Message, question_of, with_question
-from cero.errors import UserError
 
 
 @dataclass(slots=True)
@@ -17,6 +17,7 @@ class Worded:
     entries: list[Entry] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)
 
 
 def forms_asked(messages: Sequence[Message]) -> frozenset[str]:
@@ -25,17 +26,13 @@ def forms_asked(messages: Sequence[Message]) -> frozenset[str]:
     )
 
 
-def word_prompts(entries: Sequence[Entry], config: Config, *, training: bool) -> Worded:
+def word_prompts(entries: Sequence[Entry], config: Config, *, training: bool, rules: Rules = TODAY) -> Worded:
     instruction, answer_format = config.data.instruction, config.reward.answer_format
     conversations = [_with_system(entry.messages, config.data.system_prompt) for entry in entries]
     own_forms = [forms_asked(messages) for messages in conversations]
     # Rewording a whole training set changes the experiment, so `auto` leaves that choice to the user.
     mostly_mismatched = 2 * sum(is_mismatch(forms, answer_format) for forms in own_forms) > len(entries)
-    # Functions that do not include the math reward read what they like, so nothing is asked for them.
-    own_task = config.reward.functions and not config.reward.uses_math and answer_format == "any"
-    if instruction == "auto" and (
-        own_task or config.environment_poses_problems or (training and mostly_mismatched)
-    ):
+    if instruction == "auto" and (config.environment_poses_problems or (training and mostly_mismatched)):
         instruction = ""
     chosen = instruction if instruction != "auto" else "boxed" if answer_format == "any" else answer_format
 
@@ -44,7 +41,8 @@ def word_prompts(entries: Sequence[Entry], config: Config, *, training: bool) ->
     final_forms = []
     for entry, messages, forms in zip(entries, conversations, own_forms, strict=True):
         suits = instruction == "auto" and forms and not is_mismatch(forms, answer_format)
-        if chosen and not suits:
+        is_wanted = instruction != "auto" or rules.asks_for_a_form(config, entry.problem.gold)
+        if chosen and is_wanted and not suits:
             system = "\n".join(message.content for message in messages if message.role == "system")
             text = with_instruction(entry.problem.text, chosen, system)
             if text != (question := question_of(messages)):
@@ -55,7 +53,7 @@ def word_prompts(entries: Sequence[Entry], config: Config, *, training: bool) ->
         final_forms.append(forms)
     label = f"the request for {FORM_NAMES[chosen]}" if chosen in WORDINGS else "data.instruction"
     worded.notes = [f"{label} {change} {counted(count, 'prompt')}" for change, count in changes.items()]
-    worded.warnings = _check_agreement(final_forms, config, training)
+    _check_agreement(final_forms, config, worded)
     return worded
 
 
@@ -71,22 +69,20 @@ def _with_example(messages: tuple[Message, ...], example: Sequence[str]) -> tupl
     return (*messages[:system], *map(Message, cycle(["user", "assistant"]), example), *messages[system:])
 
 
-def _check_agreement(asked: Sequence[frozenset[str]], config: Config, training: bool) -> list[str]:
+def _check_agreement(asked: Sequence[frozenset[str]], config: Config, worded: Worded) -> None:
     answer_format = config.reward.answer_format
     if answer_format == "any" or not config.reward.uses_math:  # a user's own reward reads what it likes
-        return []
+        return
     wrong = [min(forms) for forms in asked if is_mismatch(forms, answer_format)]
     silent = sum(not forms for forms in asked)
     accepts = f"but reward.answer_format={answer_format} accepts only {FORM_NAMES[answer_format]}"
     mend = f"Set reward.answer_format=any, or data.instruction={answer_format} to reword the prompts."
-    warnings = []
     if wrong:
-        complaint = f"{len(wrong):,} of {len(asked):,} prompts ask for {FORM_NAMES[wrong[0]]}, {accepts}"
-        if training and 2 * len(wrong) > len(asked):
-            raise UserError(f"data.train: {complaint}, so their rewards would all be 0. {mend}")
-        warnings.append(f"{complaint}. {mend}")
+        worded.faults.append(
+            f"{len(wrong):,} of {len(asked):,} prompts ask for {FORM_NAMES[wrong[0]]}, {accepts}, "
+            f"so their rewards would all be 0. {mend}"
+        )
     if silent:
-        warnings.append(
+        worded.warnings.append(
             f"{silent:,} of {len(asked):,} prompts seem to ask for no answer form, {accepts}. {mend}"
         )
-    return warnings

@@ -8,6 +8,7 @@ from itertools import groupby
 from typing import Any
 
 from cero.data.instructions import bare_problem
+from cero.data.overlap import Copy
 from cero.records import Chat, Rollout, problem_id
 
 
@@ -24,6 +25,7 @@ class Demonstrations:
     digest: str  # of every token, whether it is trained, and its side
     notes: list[str]
     warnings: list[str]
+    copies: list[Copy] = field(default_factory=list)  # of evaluation problems
 
 
 @dataclass(slots=True)
@@ -34,6 +36,7 @@ class Conversation:
     tools: list[dict[str, Any]] = field(default_factory=list)
     is_problem: bool = False  # it is worded as the reward stage words a problem
     sampled: dict[str, Any] | None = None  # an earlier run's own tokens
+    doubts: set[str] = field(default_factory=set)  # why it probably teaches something wrong
 
     @property
     def question(self) -> str:

@@ -8,11 +8,12 @@ from dataclasses import replace
 from typing import Any
 
 from cero.data import schemas
+from cero.data.backslashes import with_backslashes_checked
 from cero.data.rows import RowReader
 from cero.data.sources import Source, open_source, refuse_options
 from cero.data.table import Record, Row, Table, as_written, cell_text, fold
 from cero.demonstrations.example import Conversation, UnusableError
-from cero.demonstrations.findings import Findings
+from cero.demonstrations.findings import MARKED_AS_BAD, Findings
 from cero.demonstrations.messages import NOT_TEXT, THINKING_KEYS, decoded, read_messages, read_tools
 from cero.errors import UserError
 from cero.records import Chat
@@ -28,14 +29,15 @@ OTHERS = (*SYSTEMS, *TOOLS, *MEDIA, *THINKING_KEYS, "history", "label", "sampled
 BEGUN_TURNS = re.compile(r"""\[\{["'](?:role|content|from)["']""")
 
 
-def open_rows(source: Source) -> Table:
+def open_rows(source: Source, findings: Findings) -> Table:
     refuse_options(source, ["several_golds", "choice_gold"], "a set of demonstrations")
     wanted = schemas.wanted_columns(source) | {*PROMPTS, *REPLIES, *OTHERS, *schemas.STORY_COLUMNS}
     table, options = open_source(source, wanted), source.options
     if options.prompt_column or options.answer_column or not schemas.present_in(table.columns, CONVERSATIONS):
         # It refuses a table without a prompt or a stated column, and knows the columns of choices.
         needed = schemas.find_schema(table, source, needs_gold=False).columns
-        table = table if needed <= wanted else open_source(source, wanted | needed)
+        table = table if needed <= wanted else open_source(source, wanted := wanted | needed)
+    table = with_backslashes_checked(table, wanted, options.lost_backslashes, findings.lost_backslashes)
     return replace(table, rows=((number, _unpadded(row)) for number, row in table.rows))
 
 
@@ -67,7 +69,7 @@ class FormatReader:
         if _filled(row, MEDIA):
             raise UnusableError(NOT_TEXT)
         if str(row.get("label")).strip().lower() == "false" and self._stated_reply != "label":
-            raise UnusableError("the `label` is false, which marks a reply not to imitate")
+            raise UnusableError(MARKED_AS_BAD)
         schema, reply = self._schema(row), self._reply_column(row)
         opening = self._asked(row, schema)
         if schema.prompt in CONVERSATIONS and opening[-1]["role"] != "user":

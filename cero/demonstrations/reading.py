@@ -3,28 +3,31 @@
 import hashlib
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from cero.builtin_tasks.arithmetic import WORKED_SUMS, worked_sums
 from cero.config import Config
 from cero.config.data import DataConfig
-from cero.data.overlap import find_overlap
+from cero.data.joining import all_held_out
+from cero.data.overlap import Copy, HeldOut, choose_rows_to_drop, describe_overlap
 from cero.data.problems import counted
+from cero.data.rules import NEW_RUN, RunRules
 from cero.data.sources import Source, train_sources
 from cero.data.table import Table
 from cero.demonstrations.earlier_run import open_run
 from cero.demonstrations.example import Conversation, Demonstration, Demonstrations
 from cero.demonstrations.findings import Findings
 from cero.demonstrations.formats import conversations, open_rows
+from cero.demonstrations.overlap import questions_asked, row_names
 from cero.demonstrations.tokens import Encoder
 from cero.demonstrations.wording import word
 from cero.environment.stage import Stage
 from cero.errors import UserError
-from cero.grading.marks import marked_gold
 from cero.models.source import ModelSource
-from cero.records import Problem, Prompt, problem_id
+from cero.records import Prompt
 
 MOST_HELD_OUT = 1000
 
@@ -35,6 +38,7 @@ def read_demonstrations(
     stage: Stage | None = None,
     evals: Mapping[str, Sequence[Prompt]] | None = None,
     tasks: Mapping[str, tuple[Config, Stage | None]] | None = None,
+    rules: RunRules = NEW_RUN,
 ) -> Demonstrations:
     """No weights load. The prompts offer the tools of the `stage`, and are compared with the `evals`.
 
@@ -44,32 +48,46 @@ def read_demonstrations(
     if not entries:
         raise UserError("there are no demonstrations to read. Set sft.data.")
     examples, keys, notes, warnings = list[Demonstration](), list[str](), list[str](), list[str]()
-    for entry in entries:
+    evaluated, copies = all_held_out(config, evals or {}), list[Copy]()
+    for place, entry in enumerate(entries):
         findings = Findings()
         try:
             ((name, rows),) = train_sources(DataConfig(train=[entry])).items()
             own, own_stage = (tasks or {}).get(name, (config, stage))
-            found = _read(rows, own, Encoder(own, source, own_stage), findings)
+            rows = replace(rows, rules=rules.evals_and_sft)
+            found = _read(rows, own, Encoder(own, source, own_stage, rows), findings)
         except UserError as error:  # the readers are those of `data.train`, and may say so
             cause = re.sub(r"^data\.train(: | )", "", str(error))
             raise type(error)(f"sft.data{' ' if cause.startswith('has ') else ': '}{cause}") from error
-        examples += [example for _, example in found]
-        keys += [conversation.key for conversation, _ in found]
+        label = f"sft.data {entry}"
+        warnings += rows.rules.refuse(label, findings.refusals(len(found), rows.options.max_dropped))
         read = f"{counted(len(found), 'example')} ({findings.summary})"
         if config.tasks:
             read += f", worded as for the task {name}" if name in config.tasks else ", worded as for no task"
-        overlap = _overlap([conversation for conversation, _ in found], evals or {})
-        notes += [f"sft.data {entry}: {line}" for line in (read, *findings.notes)]
-        warnings += [f"sft.data {entry}: {line}" for line in findings.warnings() + overlap]
+        notes += [f"{label}: {line}" for line in (read, *findings.notes)]
+        warnings += [f"{label}: {line}" for line in findings.warnings()]
+        found, own_copies = _without_overlap(found, f"sft.{place}/", own, evaluated, rules.dropped_examples)
+        dropped, kept = describe_overlap(own_copies, evaluated, label, "example")
+        notes += dropped
+        warnings += kept
+        copies += own_copies
+        examples += [example for _, example in found]
+        keys += [conversation.key for conversation, _ in found]
+    if not examples:
+        raise UserError(
+            "every example of sft.data is in an evaluation set. Change one of them, or set "
+            "data.drop_eval_overlap=false to be evaluated on what is trained on."
+        )
 
     apart = _held_out_keys(keys, config.sft.held_out)
     train = [example for example, key in zip(examples, keys, strict=True) if key not in apart]
     held_out = [example for example, key in zip(examples, keys, strict=True) if key in apart]
     if len(held_out) > MOST_HELD_OUT:
-        warnings.append(
-            f"sft.data: left out {len(held_out) - MOST_HELD_OUT:,} examples of the held-out prompt, beyond the "
+        fault = (
+            f"{len(held_out) - MOST_HELD_OUT:,} examples of the held-out prompt would be lost, beyond the "
             f"{MOST_HELD_OUT:,} that are measured. Set sft.held_out=0 to train on them all."
         )
+        warnings += rules.evals_and_sft.refuse("sft.data", [fault])
         del held_out[MOST_HELD_OUT:]
     if config.sft.held_out and not held_out:
         warnings.append("sft.data: every example has the same prompt, so none is held out.")
@@ -78,7 +96,7 @@ def read_demonstrations(
         f"sft.data: {counted(len(train), 'example')} with {counted(tokens, 'token')} to train on, "
         f"and {len(held_out):,} held out"
     )
-    return Demonstrations(train, held_out, _digest(train, held_out), notes, warnings)
+    return Demonstrations(train, held_out, _digest(train, held_out), notes, warnings, copies)
 
 
 def _read(
@@ -88,9 +106,9 @@ def _read(
         worked = worked_sums(config.data.arithmetic)
         table = Table(WORKED_SUMS, "built in", list(worked[0]), enumerate(worked, 1))
     else:
-        table = open_run(source, findings) or open_rows(source)
+        table = open_run(source, findings) or open_rows(source, findings)
     rows = list(conversations(table, source, findings))
-    word(rows, config, encoder.is_chat, findings)
+    word(rows, config, encoder.is_chat, findings, source.rules)
     if not (found := list(encoder.encode(rows, findings))):
         raise UserError(" ".join([f"no usable demonstration is in {table.name}:", *findings.losses()]))
     return found
@@ -109,19 +127,20 @@ def _held_out_keys(keys: Sequence[str], share: float) -> set[str]:
     return chosen or {min(sizes, key=sizes.__getitem__)}
 
 
-def _overlap(found: Sequence[Conversation], evals: Mapping[str, Sequence[Prompt]]) -> list[str]:
-    owners = [name for name, prompts in evals.items() for _ in prompts]
-    if not owners:
-        return []
-    replies = {each.question: each.rest[-1]["content"] for each in found}
-    shown = [Problem(problem_id(text), text, marked_gold(reply)) for text, reply in replies.items()]
-    pairs = find_overlap(shown, [prompt.problem for prompts in evals.values() for prompt in prompts])
-    seen = Counter(owners[tested] for tested in sorted({tested for _, tested in pairs}))
-    return [
-        f"it shows {count:,} of the {len(evals[name]):,} problems of the evaluation set {name}, whose score "
-        "then says little. Remove them from the demonstrations."
-        for name, count in seen.items()
-    ]
+def _without_overlap(
+    found: list[tuple[Conversation, Demonstration]],
+    prefix: str,
+    config: Config,
+    held_out: HeldOut,
+    dropped_before: Collection[str] | None,
+) -> tuple[list[tuple[Conversation, Demonstration]], list[Copy]]:
+    if not (held_out or dropped_before):
+        return found, []
+    shown = [conversation for conversation, _ in found]
+    names = row_names(shown, prefix)
+    questions = [q for each, name in zip(shown, names, strict=True) for q in questions_asked(each, name)]
+    dropped, copies = choose_rows_to_drop(questions, held_out, config.data.drop_eval_overlap, dropped_before)
+    return [pair for pair, name in zip(found, names, strict=True) if name not in dropped], copies
 
 
 def _digest(train: Sequence[Demonstration], held_out: Sequence[Demonstration]) -> str:

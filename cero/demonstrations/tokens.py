@@ -12,12 +12,13 @@ import numpy as np
 
 from cero.collection.task import tool_offer
 from cero.config import Config
-from cero.data.doubts import EATEN_BACKSLASH
+from cero.data.doubts import KEEP_SUSPECT_ROWS
 from cero.data.prepare import MOST_CHARACTERS_A_TOKEN
-from cero.data.templating import Templater
+from cero.data.sources import Source
+from cero.data.templating import LOOKS_TEMPLATED, Templater
 from cero.demonstrations.example import Conversation, Demonstration, UnusableError, spelled, token_check
 from cero.demonstrations.findings import Findings
-from cero.demonstrations.turns import NO_CALLS, TurnWriter, refusal, rendered
+from cero.demonstrations.turns import LOST_WORDS, NO_CALLS, TurnWriter, refusal, rendered
 from cero.environment.calls import offer_of, with_plain_calls
 from cero.environment.stage import Stage
 from cero.environment.transcript import QUESTION, Template, Transcript
@@ -28,11 +29,7 @@ from cero.records import Chat, Rollout, ToolOffer
 BATCH, REMEMBERED_TOOL_SETS = 512, 256
 DEFAULT_MOST_TOKENS = 32_768
 NO_TOKEN = -1
-SPECIAL = (
-    "the text holds a special token of the tokenizer's, which would forge or end a turn. Remove it, or set "
-    "data.template=plain if the prompts are templated already"
-)
-SPECIAL_AS_TEXT = "a later message holds a special token of the tokenizer's. It stays text, as in an episode"
+SPECIAL = "the text holds a special token of the tokenizer's, which would forge or end a turn. Remove it"
 NOT_OFFERED = (
     "a tool is called that the prompt does not offer. Give the row `tools`, or set environment.tools"
 )
@@ -57,7 +54,7 @@ class Draft:
 
 
 class Encoder:
-    def __init__(self, config: Config, source: ModelSource, stage: Stage | None) -> None:
+    def __init__(self, config: Config, source: ModelSource, stage: Stage | None, rows: Source) -> None:
         if not source.stop_ids:
             raise UserError(f"the tokenizer of {source.path} has no end token. Give it an `eos_token`.")
         self._config, self._source, self._tokenizer = config, source, source.tokenizer
@@ -68,7 +65,8 @@ class Encoder:
         self._plain_calls, self._listed = form == "plain", form == "listed"
         self._offer = (tool_offer(stage.environment) if stage else None) or ToolOffer()
         self._offered = {schema["name"] for schema in (stage.environment.schemas if stage else ())}
-        self._bare = bare = Templater(self._tokenizer, config.data)
+        self._shields, self._drops_suspect_rows = rows.rules.shields, rows.drops_suspect_rows
+        self._bare = bare = Templater(self._tokenizer, config.data, shields=self._shields)
         self.is_chat = bare.chat
         self._templater = lru_cache(REMEMBERED_TOOL_SETS)(self._offering)
         self._obstacle = cache(self._obstacle_to)
@@ -96,10 +94,12 @@ class Encoder:
                 except UnusableError as error:
                     findings.left_out[str(error)].append(getattr(item, "conversation", item).number)
 
+        if templated := [each.number for each in conversations if self._bare.looks_templated(each.question)]:
+            findings.faults.append(f"in {findings.rows(templated)}, {LOOKS_TEMPLATED}.")
         for start in range(0, len(conversations), BATCH):
             drafts = list(each(self._opened, conversations[start : start + BATCH]))
-            for draft, ids in zip(drafts, self._ids([draft.prompt for draft in drafts]), strict=True):
-                draft.prompt_ids = self._bare.with_bos(ids)
+            for draft, ids in zip(drafts, self._bare.encode([draft.prompt for draft in drafts]), strict=True):
+                draft.prompt_ids = ids
             drafts = list(each(self._written, drafts))
             # After a token, or a tokenizer that begins each text with a space would add one to each turn.
             lead = spelled([self._eos], self._tokenizer)
@@ -121,12 +121,13 @@ class Encoder:
         if re.search("[\ud800-\udfff]", whole):
             raise UnusableError("the text holds half of a Unicode surrogate pair. Remove it")
         opening = with_plain_calls(conversation.opening) if self._plain_calls else conversation.opening
-        if self.is_chat and self._special.search(f"{opening} {conversation.tools}"):
+        if self.is_chat and not self._shields and self._special.search(f"{opening} {conversation.tools}"):
             raise UnusableError(SPECIAL)
-        prompt = rendered(self._templater(json.dumps(conversation.tools, default=str)), opening)
+        opening, tools = self._bare.shielded(opening), self._bare.shielded_tools(conversation.tools)
+        prompt = rendered(self._templater(json.dumps(tools, default=str)), opening)
         if any(call["function"]["name"] not in prompt for m in opening for call in m.get("tool_calls", ())):
             raise UnusableError(NO_CALLS)
-        return Draft(conversation, prompt)
+        return Draft(conversation, prompt, doubts=set(conversation.doubts))
 
     def _offering(self, tools: str) -> Templater:
         """A row's own tools take the place of the run's."""
@@ -143,9 +144,9 @@ class Encoder:
         if draft.rollout:
             return draft
         offered = {tool["name"] for tool in conversation.tools} or self._offered
-        if any(
-            c["function"]["name"] not in offered for m in conversation.rest for c in m.get("tool_calls", ())
-        ):
+        called = {c["function"]["name"] for m in conversation.rest for c in m.get("tool_calls", ())}
+        system = "".join(m["content"] for m in conversation.opening if m["role"] == "system")
+        if any(name not in system for name in called - offered):
             draft.doubts.add(NOT_OFFERED)
         rest = with_plain_calls(conversation.rest) if self._plain_calls else conversation.rest
         runs = [list(run) for _, run in groupby(rest, key=lambda message: message["role"] == "assistant")]
@@ -165,17 +166,11 @@ class Encoder:
         said = said | {"content": self._final_stop.sub("", said["content"])}
         if self._special.search(str(said)):
             raise UnusableError(SPECIAL)
-        if EATEN_BACKSLASH.search(said["content"]):
-            doubts.add(
-                "a LaTeX backslash became a control character, as in <form feed>rac. Double it in JSON"
-            )
         if not (said["content"].strip() or said.get("tool_calls")):
             raise UnusableError("a turn of the assistant's is empty. Fill or remove it")
         if is_prefilled and said.keys() & {"tool_calls", "reasoning_content"}:
             raise UnusableError("a call or thinking follows a prefill. Move the prefill into the reply")
         text, stop = (said["content"], "") if is_prefilled else self._writer.write(said, doubts)
-        if told and self._special.search(str(told)):
-            doubts.add(SPECIAL_AS_TEXT)
         if cause := next(filter(None, (self._obstacle(message["role"]) for message in told)), ""):
             raise UnusableError(cause)
         try:
@@ -235,6 +230,9 @@ class Encoder:
             raise UnusableError(
                 "a reply has text that is not in the tokenizer's vocabulary. Remove that text"
             )
+        # Without the words beside a call, what is left is still right.
+        if self._drops_suspect_rows and (doubts := draft.doubts - {LOST_WORDS}):
+            raise UnusableError(f"{min(doubts)}. {KEEP_SUSPECT_ROWS}")
         return draft
 
     def _ids(self, texts: list[str]) -> list[list[int]]:

@@ -7,22 +7,25 @@ from itertools import cycle
 from cero.config import Config
 from cero.data.instructions import FORM_NAMES, bare_problem
 from cero.data.problems import Entry
+from cero.data.rules import Rules
 from cero.data.schemas import Message
 from cero.data.wording import forms_asked, word_prompts
 from cero.demonstrations.example import Conversation
 from cero.demonstrations.findings import Findings
-from cero.grading.marks import BOX, TAG
+from cero.grading.marks import BOX, TAG, marked_gold
 from cero.records import Chat, Problem
 
 ANSWER_MARKS = {"boxed": BOX, "tags": TAG, "answer_line": re.compile(r"answer\W{0,3}:", re.IGNORECASE)}
 
 
-def word(conversations: Sequence[Conversation], config: Config, is_chat: bool, findings: Findings) -> None:
+def word(
+    conversations: Sequence[Conversation], config: Config, is_chat: bool, findings: Findings, rules: Rules
+) -> None:
     """In place. Every prompt gets the system prompt and the example, and only a problem gets the instruction."""
     example = [{"role": r, "content": c} for r, c in zip(cycle(["user", "assistant"]), config.data.example)]
     for each in conversations:
         _tidy(each, example, config.data.system_prompt, is_chat)
-    _instruct([each for each in conversations if each.is_problem], config, findings)
+    _instruct([each for each in conversations if each.is_problem], config, findings, rules)
     for each in conversations:
         system = int(each.opening[0]["role"] == "system")
         each.opening[system:system] = example
@@ -47,26 +50,33 @@ def _tidy(conversation: Conversation, example: list[Chat], system: str | None, i
         conversation.opening = [{"role": "system", "content": system}] * bool(system) + turns
 
 
-def _instruct(problems: Sequence[Conversation], config: Config, findings: Findings) -> None:
+def _instruct(problems: Sequence[Conversation], config: Config, findings: Findings, rules: Rules) -> None:
     asked = [
         each.opening[:-1] if each.opening[-1]["role"] == "assistant" else each.opening for each in problems
     ]
     entries = [
         Entry(
-            Problem("", bare_problem(turns[-1]["content"]), ""),
+            Problem("", bare_problem(turns[-1]["content"]), _boxed_answer(each)),
             tuple(Message(turn["role"], turn["content"]) for turn in turns),
             each.number,
         )
         for each, turns in zip(problems, asked, strict=True)
     ]
-    worded = word_prompts(entries, config, training=True)
+    worded = word_prompts(entries, config, training=True, rules=rules)
     findings.notes += worded.notes
     findings.remarks += worded.warnings
+    findings.faults += worded.faults
     for each, turns, entry in zip(problems, asked, worded.entries, strict=True):
         turns[-1]["content"] = entry.messages[-1].content
         forms = sorted(forms_asked(entry.messages) & ANSWER_MARKS.keys())
         if forms and not any(ANSWER_MARKS[form].search(each.rest[-1]["content"]) for form in forms):
-            findings.doubts[
+            each.doubts.add(
                 f"the prompt asks for {FORM_NAMES[forms[0]]} and the solution has none, which teaches the model "
                 "to ignore the request. Mend the solutions, or set data.instruction to suit them"
-            ].append(each.number)
+            )
+
+
+def _boxed_answer(conversation: Conversation) -> str:
+    """It stands for the gold. A solution that has none is not one that the math reward would grade."""
+    solution = conversation.rest[-1]["content"]
+    return marked_gold(solution) if BOX.search(solution) else ""

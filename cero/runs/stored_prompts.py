@@ -10,20 +10,23 @@ import hashlib
 import json
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from cero.compat.readings import older_prompts, with_date
+from cero.compat.released_reading import PROMPTS, RELEASED, options_as_released, rules_of, with_begun_settings
 from cero.config import Config
+from cero.config.data import SourceOptions
 from cero.data.files import BATCH_ROWS
+from cero.data.rules import Rules
 from cero.data.sources import Source, eval_sources, source_files, train_sources
 from cero.errors import UserError
 from cero.models.source import open_model
 from cero.records import Problem, Prompt, SourceRow, ToolOffer
-from cero.runs.identity import data_digest
+from cero.runs.identity import data_digest, saved_identity
 from cero.runtime.python_types import with_types_noted, with_types_restored
 from cero.runtime.run_folder import INPUTS, RunFolder
 
@@ -52,7 +55,7 @@ def begun_prompts(
     began = before["config"]["data"].get("date")
     date = config.data.date or began
     tokenizer = open_model(config.model).tokenizer
-    label = _label(config, tokenizer, offers, before["facts"]["data_digest"])
+    label = _label(config, tokenizer, offers, before["facts"]["data_digest"], rules_of(PROMPTS, before))
     if date == began and (table := _stored(folder, label)):
         prompts = [_prompt(**row) for batch in table.to_batches(BATCH_ROWS) for row in batch.to_pylist()]
         logger.info("The run goes on with the %s prompts that it has stored.", f"{len(prompts):,}")
@@ -72,7 +75,9 @@ def store_prompts(
     """For the prompts that `reconcile` has accepted. It writes only if the folder lacks them."""
     if not prompts:
         return
-    label = _label(config, tokenizer, offers, data_digest(prompts))
+    before = saved_identity(folder)
+    config = with_begun_settings(config, before)
+    label = _label(config, tokenizer, offers, data_digest(prompts), rules_of(PROMPTS, before))
     if _stored(folder, label):
         return
     columns = {
@@ -85,22 +90,25 @@ def store_prompts(
     folder.write(STORE, sink.getvalue().to_pybytes())
 
 
-def _label(config: Config, tokenizer: Any, offers: Offers, digest: str) -> str:
+def _label(config: Config, tokenizer: Any, offers: Offers, digest: str, rules: Rules) -> str:
     labels = {
-        name: _task_label(own, tokenizer, offers[name], digest) for name, own in config.by_task().items()
+        name: _task_label(own, tokenizer, offers[name], digest, rules)
+        for name, own in config.by_task().items()
     }
     stated = {name: [labels[name], task.column, task.data.get("date")] for name, task in config.tasks.items()}
     return hashlib.sha256(json.dumps(stated).encode()).hexdigest() if stated else labels[""]
 
 
-def _task_label(config: Config, tokenizer: Any, offer: ToolOffer | None, digest: str) -> str:
+def _task_label(config: Config, tokenizer: Any, offer: ToolOffer | None, digest: str, rules: Rules) -> str:
     """Settings at their defaults are left out, so that a later release may add more."""
     reward = config.reward
+    # A run now remembers what it dropped as overlap, so its evaluation sets may change.
+    evals = eval_sources(config.eval.sets) if rules is RELEASED and config.data.drop_eval_overlap else {}
     made_from = [
         digest,
-        {name: _content(source) for name, source in train_sources(config.data).items()},
-        [_content(s) for s in eval_sources(config.eval.sets).values() if config.data.drop_eval_overlap],
-        config.data.model_dump(exclude_defaults=True, exclude={"train", "date"}),
+        {name: _content(source, rules) for name, source in train_sources(config.data).items()},
+        [_content(source, rules) for source in evals.values()],
+        _settings(config.data, rules),
         [reward.answer_format, reward.uses_math, reward.uses_own, bool(reward.functions)],
         config.teacher_leads_throughout,  # which needs no golds
         [config.environment.opens_episodes, config.environment.reads_rows],
@@ -111,10 +119,16 @@ def _task_label(config: Config, tokenizer: Any, offer: ToolOffer | None, digest:
     return hashlib.sha256(json.dumps(made_from, default=str).encode()).hexdigest()
 
 
-def _content(source: Source) -> list[Any]:
+def _settings(options: SourceOptions, rules: Rules) -> dict[str, Any]:
+    if rules is RELEASED:
+        return options_as_released(options)
+    return options.model_dump(exclude_defaults=True, exclude={"train", "date", "drop_eval_overlap"})
+
+
+def _content(source: Source, rules: Rules) -> list[Any]:
     """The same wherever its files lie."""
     digests = []
-    for path in source_files(source):
+    for path in source_files(replace(source, rules=rules)):
         try:
             with path.open("rb") as file:
                 digests.append(hashlib.file_digest(file, "sha256").hexdigest())
@@ -122,7 +136,7 @@ def _content(source: Source) -> list[Any]:
             raise UserError(f"cannot read {path}: {error.strerror}. Check the path.") from error
     return [
         digests or source.location,
-        source.options.model_dump(exclude_defaults=True, exclude={"train", "date"}),
+        _settings(source.options, rules),
     ]
 
 

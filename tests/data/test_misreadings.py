@@ -55,7 +55,9 @@ def test_a_system_message_tells_problems_apart_unless_it_is_replaced(prepare, js
     for train in (jsonl(rows * 2), [jsonl([row], f"{n}.jsonl") for n, row in enumerate(rows)]):
         problems = [prompt.problem for prompt in prepare(train=train).train]
         assert [p.gold for p in problems] == ["6", "15", "4"] and len({p.id for p in problems}) == 3
-    assert [p.problem.gold for p in prepare(train=str(path), system_prompt="Be kind.").train] == ["4"]
+    assert [
+        p.problem.gold for p in prepare(train=str(path), system_prompt="Be kind.", max_dropped=1).train
+    ] == ["4"]
     assert prepare(train=jsonl(rows[:1])).train[0].problem.id == problem_id("What is the fee for 3 hours?")
 
 
@@ -109,7 +111,7 @@ def test_the_limit_holds_for_what_gzip_unpacks(tmp_path, monkeypatch):
 def test_marks_that_may_be_decimal_or_not_are_doubted(load, tmp_path, delimiter, golds, doubted):
     rows = [("problem", "answer"), *((f"{n}?", gold) for n, gold in enumerate(golds))]
     (tmp_path / "a.csv").write_text("\n".join(map(delimiter.join, rows)))
-    assert [warning.split("'")[1] for warning in load(tmp_path / "a.csv").warnings()] == doubted
+    assert [fault.split("'")[1] for fault in load(tmp_path / "a.csv").faults] == doubted[:1]
 
 
 @pytest.mark.parametrize(

@@ -35,8 +35,8 @@ def test_the_math_reward_merges_them_and_still_drops_conflicting_golds(prepare, 
         {"prompt": text, "answer": gold, "index": n}
         for n, (text, gold) in enumerate(["a1", "a1", "b1", "b2"])
     ]
-    assert ids(prepare(train=jsonl(rows))) == [problem_id("a")]
-    both = prepare(train=jsonl(rows), reward={"functions": ["math", "rewards:score"]})
+    assert ids(prepare(train=jsonl(rows), max_dropped=1)) == [problem_id("a")]
+    both = prepare(train=jsonl(rows), reward={"functions": ["math", "rewards:score"]}, max_dropped=1)
     assert [prompt.problem.row.columns for prompt in both.train] == rows[:2]
 
 

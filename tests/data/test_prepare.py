@@ -1,5 +1,7 @@
 import pytest
 
+from cero.config import Config
+from cero.data import prepare_data
 from cero.data.instructions import BOX_REQUEST, LINE_OPENING, LINE_REMINDER
 from cero.errors import UserError
 
@@ -73,13 +75,14 @@ def test_a_users_reward_function_is_not_held_to_the_answer_format(prepare, probl
     assert len(data.train) == 1 and data.warnings == []
 
 
-def test_an_eval_set_is_reworded_for_the_grader_or_warned_of(prepare, problems, make_tokenizer):
+def test_an_eval_set_is_reworded_for_the_grader_or_refused(prepare, problems, make_tokenizer):
     tokenizer = make_tokenizer(adds="$A")
     settings = {"sets": [problems(ASKS_BOX)], "reward": {"answer_format": "answer_line"}, "eval_only": True}
     data = prepare(tokenizer, **settings)
     assert tokenizer.decode(data.evals["problems"][0].token_ids) == ASKS_LINE
     assert "replaced the one in 1 prompt" in data.notes[-1]
-    assert "1 of 1 prompts ask for a \\boxed{} answer" in prepare(instruction="", **settings).warnings[0]
+    with pytest.raises(UserError, match=r"eval set problems: 1 of 1 prompts ask for a .boxed"):
+        prepare(instruction="", **settings)
 
 
 def test_a_strict_format_that_nothing_asks_for_is_warned_of(prepare):
@@ -133,10 +136,35 @@ def test_a_base_models_template_is_warned_of_until_one_is_chosen(prepare, make_t
     assert prepare(tokenizer, template="chat").warnings == prepare(tokenizer, template="plain").warnings == []
 
 
-def test_text_that_is_templated_already_is_warned_of(prepare, problems, make_tokenizer):
-    assert (
-        "templated already" in prepare(make_tokenizer(CHAT), train=problems(f"<s>[user]{BARE}")).warnings[0]
-    )
+def test_text_that_looks_templated_is_refused_until_the_template_is_chosen(prepare, problems, make_tokenizer):
+    tokenizer, train = make_tokenizer(CHAT), problems(f"<s>[user]{BARE}</s>")
+    with pytest.raises(UserError, match=r"template=plain if it is templated.*template=chat if"):
+        prepare(tokenizer, train=train)
+    plain, chat = (prepare(tokenizer, train=train, template=t).train[0].token_ids for t in ("plain", "chat"))
+    assert f"<s>[user]{BARE}</s>" in tokenizer.decode(plain) and plain.count(tokenizer.eos_token_id) == 1
+    assert f"[user]<s>[user]{BARE}</s>" in tokenizer.decode(chat) and chat.count(tokenizer.eos_token_id) == 1
+
+
+@pytest.mark.parametrize(
+    ("settings", "has_golds", "asks"),
+    [
+        ({}, True, True),
+        ({"teacher": {"path": "t"}}, True, True),
+        ({"teacher": {"path": "t"}}, False, False),
+        ({"teacher": {"path": "t"}, "data": {"instruction": "boxed"}}, False, True),
+        ({"environment": {"agent": "mine:solve"}}, True, True),
+        ({"environment": {"agent": "mine:solve"}}, False, False),
+        ({"reward": {"function": "mine:score"}}, True, False),
+        ({"reward": {"function": "mine:score", "answer_format": "boxed"}}, True, True),
+        ({"reward": {"functions": ["math", "mine:score"]}}, True, True),
+    ],
+)
+def test_a_box_is_asked_for_only_where_the_math_reward_grades(jsonl, settings, has_golds, asks):
+    row = {"prompt": BARE, "answer": 2} if has_golds else {"prompt": "Write a poem."}
+    data = settings.get("data", {}) | {"train": jsonl([row])}
+    config = Config(output_dir="run", model={"path": "model"}, **settings | {"data": data})
+    (prompt,) = prepare_data(config, None, lambda golds: [True] * len(golds)).train
+    assert (BOX_REQUEST in prompt.messages[-1]["content"]) == asks
 
 
 @pytest.mark.parametrize(
@@ -155,7 +183,7 @@ def test_template_mistakes(prepare, make_tokenizer, template, settings, cause):
 
 def test_only_training_prompts_are_dropped_for_length(prepare, problems, make_tokenizer):
     path = problems("12345", "1234", "123", "12")
-    settings = {"train": path, "sets": [path], "instruction": ""}
+    settings = {"train": path, "sets": [path], "instruction": "", "drop_eval_overlap": False}
     data = prepare(make_tokenizer(), max_prompt_tokens=5, max_prompts=2, **settings)
     assert [prompt.problem.text for prompt in data.train] == ["1234", "123"]
     assert len(data.evals["problems"]) == 4
@@ -170,16 +198,16 @@ def test_without_a_tokenizer_lengths_are_listed_as_unchecked(prepare, problems):
     assert data.train[0].token_ids == [] and "lengths were not checked" in data.skipped[0]
 
 
-def test_a_loss_from_an_eval_set_is_a_warning_and_eval_only_reads_no_training_set(prepare, jsonl):
+def test_an_accepted_loss_from_an_eval_set_is_a_warning_and_eval_only_reads_no_training_set(prepare, jsonl):
     path = jsonl([{"problem": "a", "answer": 1}, {"problem": "b", "answer": "unreadable"}])
-    data = prepare(train="missing.jsonl", sets=[f"mine={path}"], eval_only=True)
+    data = prepare(train="missing.jsonl", sets=[f"mine={path}?max_dropped=0.5"], eval_only=True)
     assert data.train == []
     assert data.warnings[0] == "eval set mine: dropped 1 with a gold that the grader cannot read (line 2)"
 
 
-def test_overlap_is_warned_of_or_dropped(prepare, problems):
+def test_overlap_is_dropped_or_warned_of(prepare, problems):
     settings = {"train": problems(ASKS_LINE, "Other?"), "sets": [problems(ASKS_BOX, name="test.jsonl")]}
-    kept, dropped = prepare(**settings), prepare(drop_eval_overlap=True, **settings)
+    kept, dropped = prepare(drop_eval_overlap=False, **settings), prepare(**settings)
     assert len(kept.train) == 2 and "1 prompt matching 1 of the 1 problems of test" in kept.warnings[0]
     assert [prompt.problem.text for prompt in dropped.train] == ["Other?"] and dropped.warnings == []
     assert "data.train: dropped 1 prompt matching 1 of the 1 problems of test" in dropped.notes

@@ -101,6 +101,7 @@ def test_every_row_is_accounted_for(jsonl, load):
         "no_gold": [6, 7],
         "conflicting_golds": [3],
         "unusable_gold": [8],
+        "suspect_gold": [],
     }
     assert "dropped 2 with no single gold (lines 6, 7)" in found.drop_lines()
 
@@ -131,15 +132,15 @@ def test_a_set_with_nothing_usable_is_an_error(jsonl, load):
 @pytest.mark.parametrize(
     ("gold", "doubt"),
     [
-        ("2,5", "decimal comma"),
         ("1.23457E+15", "rounded by a spreadsheet"),
         ("2-Jan", "turned into a date"),
         ("First we add. " * 30, "worked solution"),
-        ("1 + \frac{1}{2}", "control character"),
     ],
 )
-def test_a_damaged_gold_is_kept_with_a_warning(jsonl, load, gold, doubt):
-    found = load(jsonl([{"problem": "a", "answer": "1,250"}, {"problem": "b", "answer": gold}]))
-    (warning,) = found.warnings()
-    assert doubt in warning and "(line 2)" in warning
-    assert found.entries[1].problem.gold == gold.strip()
+def test_a_damaged_gold_is_dropped_unless_it_is_to_be_kept(jsonl, load, gold, doubt):
+    path = jsonl([{"problem": "a", "answer": "1,250"}, {"problem": "b", "answer": gold}])
+    found = load(path)
+    (fault,) = found.faults
+    assert doubt in fault and "(line 2)" in fault and "`suspect_rows`" in fault and len(found.entries) == 1
+    kept = load(path, suspect_rows="keep")
+    assert kept.entries[1].problem.gold == gold.strip() and kept.faults == []

@@ -1,5 +1,7 @@
 import pytest
 
+from cero.config import load_config
+
 BENCHMARKS = ["aime24", "aime25", "aime26", "amc23"]
 
 
@@ -16,7 +18,8 @@ BENCHMARKS = ["aime24", "aime25", "aime26", "amc23"]
     ],
 )
 def test_every_benchmark_file_loads_with_no_options(public_data, load, name, rows, prompts, gold):
-    found = load(public_data / "benchmarks" / name)
+    found = load(public_data / "benchmarks" / name, held_out=True)
+    assert found.faults == []
     assert (found.rows, len(found.entries)) == (rows, prompts)
     assert gold in [entry.problem.gold for entry in found.entries]
     assert not any("step by step" in entry.problem.text for entry in found.entries)
@@ -28,11 +31,11 @@ def test_dapo_with_the_four_benchmarks(public_data, prepare, answer_format):
         train=str(public_data / "train/dapo-math-17k.parquet"),
         sets=[str(public_data / f"benchmarks/{name}.jsonl") for name in BENCHMARKS],
         reward={"answer_format": answer_format},
+        lost_backslashes=load_config("qwen3_4b.yaml").data.lost_backslashes,
     )
-    assert len({prompt.problem.id for prompt in data.train}) == len(data.train) == 17_917 - 729 - 12
+    assert len({prompt.problem.id for prompt in data.train}) == len(data.train) == 17_917 - 729 - 12 - 43
     assert sum(abs(int(prompt.problem.gold)) > 2**53 for prompt in data.train) == 5
     assert [len(data.evals[name]) for name in BENCHMARKS] == [30, 30, 30, 40]
-    backslashes, aime26, amc23 = data.warnings
-    assert "in 610 problems" in backslashes
-    assert "1 prompt matching 1 of the 30 problems of aime26" in aime26
-    assert "42 prompts matching 28 of the 40 problems of amc23" in amc23
+    assert data.warnings == [] and not any("\frac" in prompt.problem.text for prompt in data.train)
+    assert "data.train: dropped 1 prompt matching 1 of the 30 problems of aime26" in data.notes
+    assert "data.train: dropped 42 prompts matching 28 of the 40 problems of amc23" in data.notes

@@ -87,7 +87,7 @@ def scores(grader, found, answer):
 def test_each_shape_needs_no_options(read, name, text, golds):
     found = read(FILES / name)
     assert pairs(found)[0][0].endswith(text) and [gold for _, gold in pairs(found)] == golds
-    assert found.warnings() == []
+    assert found.warnings() == found.faults == []
 
 
 @pytest.mark.parametrize(
@@ -137,6 +137,7 @@ def test_a_wrapper_with_a_usual_name_still_holds_the_rows(read, jsonl):
 def test_a_few_nested_golds_are_reported_and_dropped(read):
     found = read(FILES / "one_nested_gold.jsonl")
     assert [gold for _, gold in pairs(found)] == ["42", "17"] and found.dropped["unusable_gold"] == [2]
+    assert found.faults == []
     assert found.warnings()[0].startswith("line 2: the gold is a record or a nested list")
 
 
@@ -144,14 +145,14 @@ def test_a_few_nested_golds_are_reported_and_dropped(read):
     ("question", "warns"), [("Find all x with x² + 10 = 7x.", False), ("What is half of 5?", True)]
 )
 def test_a_comma_is_doubted_unless_several_values_are_asked_for(read, jsonl, question, warns):
-    assert len(read(jsonl([{"question": question, "answer": "2,5"}])).warnings()) == warns
+    assert len(read(jsonl([{"question": question, "answer": "2,5"}])).faults) == warns
 
 
 def test_a_path_of_topics_is_no_part_of_the_problem(read, jsonl):
     rows = [
         {"question": f"{n}?", "answer": 1, "area": f"Pure maths > Number theory > {n} numbers"} for n in "abc"
     ]
-    assert read(jsonl(rows)).warnings() == []
+    assert read(jsonl(rows)).faults == []
 
 
 def test_a_gold_that_accepts_a_changed_copy_is_reported_and_kept(read, jsonl):
@@ -189,8 +190,8 @@ def test_unread_text_and_a_large_loss_are_named(read, jsonl):
         for n in range(9)
     ]
     path = jsonl([*rows, {"setting": "", "question": "1 + 1?", "answer": 2}])
-    unread, loss = read(path).warnings()
-    assert "`setting` looks like part of the problem" in unread and "90% of the distinct rows" in loss
+    unread, loss = read(path).faults
+    assert "`setting` looks like part of the problem" in unread and "9 of its 10 distinct rows" in loss
     assert len(read(path, prompt_column="setting+question").entries) == 10
 
 

@@ -4,7 +4,7 @@ import sys
 import datasets
 import pytest
 
-from cero.data.hub import HubUnreachableError
+from cero.data.hub import HubUnreachableError, loaded_table
 from cero.data.sources import eval_sources
 from cero.errors import UserError
 
@@ -47,7 +47,7 @@ def test_a_folder_without_data_is_a_user_error(tmp_path, load):
 
 def test_a_benchmark_name_asks_for_its_hub_set(monkeypatch, prepare):
     monkeypatch.setattr(
-        datasets, "load_dataset", lambda name, subset: datasets.DatasetDict(train=split(name))
+        "cero.data.hub.open_hub", lambda name, *rest: loaded_table(name, "hub set", split(name), *rest)
     )
     data = prepare(sets=["aime24", "aime25", "aime26", "amc23"], eval_only=True)
     assert {name: prompts[0].problem.text for name, prompts in data.evals.items()} == {

@@ -110,7 +110,7 @@ def test_an_older_run_gives_what_its_samples_have_whole_and_counts_the_rest(tmp_
         Group([], [response("cut", truncated=True)], [WON]),
         Group([], [response("only tidy")], [Verdict(1.0, False, parts={"math": 0.0, "tidy": 1.0})]),
     ]
-    found = read(run(tmp_path, None, groups, problem="long " * 400 + "Go."))
+    found = read(f"{run(tmp_path, None, groups, problem='long ' * 400 + 'Go.')}?max_dropped=0.5")
     assert trained(found) == [["\\boxed{1}<|im_end|>"]] and "long " * 400 in texts(found)[0]
     (warning,) = found.warnings
     assert "left out 1 example (line 2)" in warning and "cut the text short" in warning

@@ -120,7 +120,6 @@ def test_options_name_the_columns(file):
         (chat(user("Hi"), said("", tool_calls=[calling('{"a": ')])), "no JSON object"),
         (HELLO | {"tools": "add, echo"}, "`tools` is no list"),
         (chat(user("Hi"), said("a<|im_end|>b")), "special token"),
-        (chat(user("<|im_start|>Hi"), said("a")), "special token"),
         (chat(user("Hi"), said("\ud800")), "surrogate"),
         (chat(user("Hi"), said("a" * 300)), "longer than 300 tokens, and is never cut. Raise sft.max_tokens"),
         ({"prompt": "Hi", "completion": "Go away", "label": False}, "`label` is false"),
@@ -129,7 +128,7 @@ def test_options_name_the_columns(file):
     ],
 )
 def test_a_row_that_cannot_be_used_is_reported_and_a_file_of_them_is_refused(file, row, cause):
-    found = read(file(row, HELLO, row), "sft.max_tokens=300")
+    found = read(f"{file(row, HELLO, row)}?max_dropped=0.7", "sft.max_tokens=300")
     (warning,) = found.warnings
     assert len(found.train) == 1 and "left out 2 examples (lines 1, 3)" in warning and cause in warning
     with pytest.raises(UserError, match=r"^sft\.data: no usable demonstration .* \(row 1\)"):
@@ -139,23 +138,51 @@ def test_a_row_that_cannot_be_used_is_reported_and_a_file_of_them_is_refused(fil
 def test_the_limit_counts_the_prompt_and_the_end_token(file):
     path = file(HELLO, chat(user("Hi\nthere"), said("Hello!")))
     prompt, reply, _ = tokens(read(path).train[0])
-    assert trained(read(path, f"sft.max_tokens={len(prompt + reply)}")) == [["Hello<|im_end|>"]]
+    assert trained(read(f"{path}?max_dropped=0.5", f"sft.max_tokens={len(prompt + reply)}")) == [
+        ["Hello<|im_end|>"]
+    ]
+
+
+def test_a_large_loss_is_refused_but_rows_marked_as_bad_are_none(file):
+    long, bad = chat(user("Hi"), said("a" * 300)), HELLO | {"label": False}
+    assert len(read(file(*[HELLO, bad] * 10, long), "sft.max_tokens=300").train) == 10
+    with pytest.raises(UserError, match=r"Raise sft.max_tokens.*`max_dropped` to 0.25"):
+        read(file(*[HELLO] * 9, *[long] * 3), "sft.max_tokens=300")
+
+
+def test_messages_after_the_last_reply_are_reported(file):
+    found = read(file(chat(user("Hi"), said("a"), user("Bye"))))
+    assert len(found.train) == 1 and "after the last trained turn are not used" in found.warnings[0]
+
+
+def test_a_lost_backslash_is_refused_restored_or_kept(file):
+    path = file(chat(user("Half?"), said("It is \frac{1}{2}")))
+    with pytest.raises(UserError, match="`lost_backslashes`"):
+        read(path)
+    assert trained(read(f"{path}?lost_backslashes=restore")) == [["It is \\frac{1}{2}<|im_end|>"]]
+    assert trained(read(f"{path}?lost_backslashes=keep")) == [["It is \frac{1}{2}<|im_end|>"]]
 
 
 @pytest.mark.parametrize(
-    ("row", "doubt"),
+    ("solution", "overrides", "asks"),
     [
-        (chat(user("Hi"), said("a"), user("Bye")), "after the last trained turn are not used"),
-        (
-            {"question": "9+9?", "answer": "So\n#### 18"},
-            "asks for a \\boxed{} answer and the solution has none",
-        ),
-        (chat(user("Half?"), said("\frac{1}{2}")), "LaTeX backslash"),
+        ("So \\boxed{18}", [], True),
+        ("So \\boxed{18}", ["reward.function=mine:score"], False),
+        ("So \\boxed{18}", ["reward.function=mine:score", "data.instruction=boxed"], True),
+        ("Roses are red.", ["teacher.path=teacher"], False),
+        ("So\n#### 18", [], False),
     ],
 )
-def test_a_doubtful_row_is_kept_with_a_warning(file, row, doubt):
-    found = read(file(row))
-    assert len(found.train) == 1 and doubt in found.warnings[0]
+def test_a_box_is_asked_for_only_where_the_math_reward_would_grade(file, solution, overrides, asks):
+    found = read(file({"problem": "Go.", "solution": solution}), *overrides)
+    assert ("final answer within" in texts(found)[0]) == asks and found.warnings == []
+
+
+def test_a_solution_that_ignores_its_prompts_request_is_suspect(file):
+    path = file({"question": "9+9?", "answer": "So\n#### 18"})
+    with pytest.raises(UserError, match=r"the solution has none.*`suspect_rows`"):
+        read(path, "data.instruction=boxed")
+    assert len(read(f"{path}?suspect_rows=keep", "data.instruction=boxed").train) == 1
 
 
 @pytest.mark.parametrize(
@@ -187,14 +214,15 @@ def test_no_prompt_lies_on_both_sides_and_the_order_of_rows_decides_nothing(file
         ("aaabb", 0.01, (3, 2)),
         ("aa", 0.5, (2, 0)),
         ("abcdefghij", 0.5, (7, 3)),
-        ("aaaaabbbb", 0.1, (5, 3)),
     ],
 )
 def test_the_held_out_part_is_never_empty_by_chance_and_has_a_limit(file, monkeypatch, prompts, share, sizes):
     monkeypatch.setattr("cero.demonstrations.reading.MOST_HELD_OUT", 3)
     found = read(file(*({"prompt": p, "completion": "x"} for p in prompts)), f"sft.held_out={share}")
     assert (len(found.train), len(found.held_out)) == sizes
-    assert bool(found.warnings) == (not sizes[1] or sum(sizes) < len(prompts))
+    assert bool(found.warnings) == (not sizes[1])
+    with pytest.raises(UserError, match=r"would be lost.*sft.held_out=0"):
+        read(file(*({"prompt": p, "completion": "x"} for p in "aaaaabbbb")), "sft.held_out=0.1")
 
 
 def test_the_digest_follows_the_tokens_and_what_is_trained(file):
@@ -210,7 +238,10 @@ def test_the_digest_follows_the_tokens_and_what_is_trained(file):
     assert len({digest(*form) for form in forms * 2}) == len(forms)
 
 
-def test_problems_of_an_evaluation_set_are_reported(file):
-    evals = {"test": [Prompt(Problem(problem_id(text), text, "4"), []) for text in ("2+2?", "1+3?")]}
-    (warning,) = read(file(HELLO, {"problem": "2+2?", "solution": "\\boxed{4}"}), evals=evals).warnings
-    assert "1 of the 2 problems of the evaluation set test" in warning
+def test_problems_of_an_evaluation_set_are_dropped_from_any_turn(file):
+    evals = {"test": [Prompt(Problem(problem_id(text), text, "4"), []) for text in ("2+2?", "1+3?", "0+4?")]}
+    later = chat(SYSTEM, user("Hi"), said("Hello"), user("1+3?"), said("4"))
+    path = file(HELLO, {"problem": "2+2?", "solution": "\\boxed{4}"}, chat(user("2+2?"), said("5")), later)
+    dropped, kept = read(path, evals=evals), read(path, "data.drop_eval_overlap=false", evals=evals)
+    assert trained(dropped) == [["Hello<|im_end|>"]] and dropped.warnings == []
+    assert len(kept.train) == 4 and "3 examples matching 2 of the 3 problems of test" in kept.warnings[0]

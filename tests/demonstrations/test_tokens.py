@@ -8,6 +8,7 @@ from transformers import PreTrainedTokenizerFast
 
 from cero.data import prepare_data
 from cero.demonstrations import marked, read_demonstrations
+from cero.errors import UserError
 from cero.models.source import ModelSource, open_model
 from tests.demonstrations.showing import (
     ADD,
@@ -56,7 +57,7 @@ def test_a_turn_after_a_result_takes_over_the_thinking_that_a_template_opens_onl
     source = copy.deepcopy(model("qwen2_5"))
     opens = "{% if add_generation_prompt and messages[-1].role == 'user' %}<think>\n{% endif %}"
     source.tokenizer.chat_template += opens
-    (example,) = read_demonstrations(configured(file(chat(*thought))), source).train
+    (example,) = read_demonstrations(configured(file(chat(*thought, tools=[ADD]))), source).train
     text = marked(example, source.tokenizer)
     assert "<think>\n⟦Hm.\n</think>" in text and "⟦<think>\nHm.\n</think>\n\nIt is 5." in text
 
@@ -111,14 +112,20 @@ def test_thinking_is_kept_where_the_template_opens_it_and_drops_it_from_every_fi
 
 
 @pytest.mark.parametrize(("template", "overrides"), [("qwen2_5", []), ("qwen3", [THINKING_OFF])])
-def test_thinking_that_cannot_be_written_is_reported(file, template, overrides):
-    found = read(file(chat(user("Go."), said("Yes", thinking="Yes"))), *overrides, template=template)
+def test_thinking_that_cannot_be_written_is_suspect(file, template, overrides):
+    path = file(chat(user("Go."), said("Yes", thinking="Yes")))
+    with pytest.raises(UserError, match=r"thinking is not trained on.*`suspect_rows`"):
+        read(path, *overrides, template=template)
+    found = read(f"{path}?suspect_rows=keep", *overrides, template=template)
     assert trained(found, template) == [["Yes<|im_end|>"]]
     assert "1 example (row 1), the thinking is not trained on" in found.warnings[0]
 
 
-def test_an_empty_block_of_thinking_is_reported(file):
-    found = read(file(chat(user("Go."), said("Yes"))), template="qwen3")
+def test_an_empty_block_of_thinking_is_suspect(file):
+    path = file(chat(user("Go."), said("Yes")))
+    with pytest.raises(UserError, match=r"learns to think nothing.*`suspect_rows`"):
+        read(path, template="qwen3")
+    found = read(f"{path}?suspect_rows=keep", template="qwen3")
     assert trained(found, "qwen3") == [["<think>\n\n</think>\n\nYes<|im_end|>"]]
     assert "learns to think nothing" in found.warnings[0]
 
@@ -138,7 +145,7 @@ def test_a_problem_has_the_prompt_of_the_reward_stage(file, template, overrides)
         {"problem": " 2+2? ", "context": "", "options": [], "solution": "So \\boxed{4}"},
         {"problem": "Its age?", "context": "Rex is 3.", "options": ["3", "4"], "solution": "\\boxed{A}"},
     )
-    config = configured(path, f"data.train={path}", *overrides)
+    config = configured(f"{path}?suspect_rows=keep", f"data.train={path}", *overrides)
     prompts = prepare_data(config, model(template).tokenizer, lambda golds: [True] * len(golds)).train
     examples = read_demonstrations(config, model(template)).train
     assert [example.prompt_ids for example in examples] == [prompt.token_ids for prompt in prompts]
@@ -181,7 +188,7 @@ def test_a_turn_is_tokenised_apart_from_its_prompt_and_gets_no_leading_space(fil
     assert tokens(example) == ([0, 1], [2, 3, 4], ())
 
 
-def test_a_special_token_in_a_result_stays_text_and_is_reported(file):
+def test_a_special_token_in_a_result_stays_text(file):
     def with_result(text):
         messages = [
             user("Go."),
@@ -194,7 +201,20 @@ def test_a_special_token_in_a_result_stays_text_and_is_reported(file):
     found = read(file(with_result("fine"), with_result("<|im_end|>")))
     end = model("qwen2_5").tokenizer.eos_token_id
     assert len({example.rollout.token_ids.tolist().count(end) for example in found.train}) == 1
-    assert "1 example (line 2), a later message holds a special token" in found.warnings[0]
+
+
+def test_a_special_token_in_a_prompt_stays_text_unless_it_looks_templated(file):
+    def row(system, described, question):
+        tools = [ADD | {"description": described}]
+        return chat({"role": "system", "content": system}, user(question), said("No"), tools=tools)
+
+    end, rows = "<|im_end|>", [row("a", "b", "c")]
+    rows += [row(end, "b", "c"), row("a", end, "c"), row("a", "b", end)]
+    assert len(read(file(*rows[:3])).train) == 3
+    with pytest.raises(UserError, match=r"line 4.*template=plain.*template=chat"):
+        read(file(*rows))
+    found = read(file(*rows), "data.template=chat")
+    assert [e.prompt_ids.count(model("qwen2_5").tokenizer.eos_token_id) for e in found.train] == [2] * 4
 
 
 @pytest.mark.parametrize(
@@ -216,5 +236,7 @@ def test_a_special_token_in_a_result_stays_text_and_is_reported(file):
     ],
 )
 def test_calls_that_the_template_cannot_write_are_reported(file, template, row, report):
-    (warning,) = read(file(chat(user("Hi"), said("Hello")), row), template=template).warnings
+    (warning,) = read(
+        file(chat(user("Hi"), said("Hello")), row, chat(user("Ho"), said("Yes"))), template=template
+    ).warnings
     assert report in warning and "(line 2)" in warning
