@@ -31,7 +31,7 @@ def test_the_screen_shows_drops_and_escapes_control_characters(sheet, capsys):
 
 
 def test_the_real_grader_decides_which_golds_are_usable(tmp_path, capsys):
-    (tmp_path / "a.csv").write_text("problem,answer\nOne?,\\frac{1}{2}\nTwo?,???\n")
+    (tmp_path / "a.csv").write_text("problem,answer\nOne?,\\frac{1}{2}\nTwo?,???\nThree?,3\n")
     assert main(["data", str(tmp_path / "a.csv"), "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["dropped"]["unusable_gold"] == [3]
 

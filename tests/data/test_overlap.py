@@ -89,7 +89,7 @@ def trained(jsonl):
 
 
 @pytest.mark.parametrize("shape", TEMPLATES)
-@pytest.mark.parametrize(("size", "tested"), [(2, 1), (3, 2), (5, 3), (7, 1)])
+@pytest.mark.parametrize(("size", "tested"), [(1, 1), (2, 1), (3, 2), (5, 3), (7, 1)])
 @pytest.mark.parametrize("has_golds", [True, False])
 def test_a_template_loses_only_its_real_copies(trained, shape, size, tested, has_golds):
     columns = ["prompt", "answer"] if has_golds else ["prompt"]

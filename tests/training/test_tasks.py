@@ -273,6 +273,7 @@ def test_demonstrations_and_a_teacher_with_tasks_from_the_command_line(world, tm
         "sft.data": f"worded={shown}",
         "teacher.path": "builtin:tiny",
         "teacher.share": 0.5,
+        "data.drop_eval_overlap": False,
     }
     keys = as_overrides(SMALL | settings | {"output_dir": tmp_path / "run", "data.arithmetic.eval_size": 4})
     config = load_config("tiny.yaml", keys)
