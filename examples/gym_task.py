@@ -39,6 +39,6 @@ if __name__ == "__main__":
         data=rows(train),
         eval_data=rows(held_out),
         reward=scorer(train),
-        overrides=["output_dir=runs/gym_task", "data.drop_eval_overlap=true", *sys.argv[1:]],
+        overrides=["output_dir=runs/gym_task", *sys.argv[1:]],
     )
     print("Held out: {accuracy_before:.0%} before, {accuracy_after:.0%} after.".format(**result.summary))

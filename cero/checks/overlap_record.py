@@ -7,8 +7,8 @@ from typing import Any
 from cero.compat.released_reading import EVALS_AND_SFT, PROMPTS, rules_of
 from cero.data.overlap import Copy, HeldOut, count_overlap
 from cero.data.rules import NEW_RUN, TODAY, RunRules
+from cero.runtime.eval_journal import EVAL_OVERLAP
 
-EVAL_OVERLAP = "eval_overlap"
 DROPPED_ROWS = "dropped_rows"  # their names, by the key of the evaluation problem that they copy
 
 

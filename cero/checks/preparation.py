@@ -31,6 +31,7 @@ from cero.reward import Grader
 from cero.runs.all_dashboards import require_dashboard_packages
 from cero.runs.base_model import with_own_copy, with_packed_smollm2
 from cero.runs.checkpoints import list_checkpoints
+from cero.runs.folder_guard import missing_checkpoints_error
 from cero.runs.identity import describe_run, reconcile, saved_identity
 from cero.runs.stored_prompts import begun_prompts
 from cero.runtime import run_folder as files
@@ -174,5 +175,5 @@ def _finished(config: Config, folder: RunFolder, budget: int) -> dict[str, Any] 
     if not has_more or (limit is not None and limit <= summary["steps"]):
         return summary
     if not list_checkpoints(folder / files.CHECKPOINTS):
-        raise UserError(f"{folder.path} has no checkpoint to go on from. Set another output_dir.")
+        raise missing_checkpoints_error(folder)
     return None

@@ -16,7 +16,9 @@ from cero.collection.inputs import Inputs
 from cero.config import Config
 from cero.errors import UserError
 from cero.models.source import ModelSource
-from cero.runtime.run_folder import CHECKPOINTS, FINAL, RunFolder
+from cero.runs.checkpoints import list_checkpoints
+from cero.runs.retention import PINNED
+from cero.runtime.run_folder import CHECKPOINTS, FINAL, IDENTITY, RunFolder
 
 SMALLER = "Set lora.rank, learner.zero_stage=3 or learner.offload_optimizer=true, or use more GPUs"
 logger = logging.getLogger("cero")
@@ -84,10 +86,12 @@ def require_disk(
     saves = math.ceil(steps / (settings.every_steps or steps))
     # A new checkpoint is whole before the oldest goes.
     at_once = min(saves, settings.keep + 1) + bool(settings.keep_best)
+    pinned = (folder.read_json(IDENTITY) or {}).get(PINNED, ())
+    replaced = [path for path in list_checkpoints(folder / CHECKPOINTS) if path.name not in pinned]
     held = sum(
         file.stat().st_size
-        for name in (CHECKPOINTS, FINAL)
-        for file in (folder / name).rglob("*")
+        for path in (*replaced, folder / FINAL)
+        for file in path.rglob("*")
         if file.is_file()
     )
     disk = shutil.disk_usage(

@@ -60,9 +60,8 @@ class Table:
     rows: Iterator[tuple[int, Row]]  # numbered; keys are folded, and unwanted columns may be left out
     unit: str = "row"  # what the numbers count
     files: Sequence[Path] = ()  # that hold a folder's or a hub set's rows
-    features: Mapping[str, Any] = field(
-        default_factory=dict
-    )  # of the columns whose cells are still in a code
+    # Of the columns whose cells are still in a code.
+    features: Mapping[str, Any] = field(default_factory=dict)
 
 
 @lru_cache(4096)

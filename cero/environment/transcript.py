@@ -67,7 +67,9 @@ class Transcript:
         for message in messages:
             if message["role"] == "user" and message not in of_the_prompt:
                 message = message | {"content": self._shield.observation(message["content"])}
-            shown.append(self._shield.message(message))
+            # Plain messages may be templated already.
+            is_guarded = self._template.is_chat or message["role"] == "tool"
+            shown.append(self._shield.message(message) if is_guarded else message)
         offer = ToolOffer(tuple(self._shield.authored(offer.schemas)), self._shield.authored(offer.notice))
         if messages[-1]["role"] == "assistant":  # which is no prefill
             text = self._template.render(shown, for_reply=False, offer=offer) + self.lead
@@ -97,7 +99,9 @@ class Transcript:
         return self._made_up.written(call)
 
     def _opening(self, messages: Frozen, separator: str, observation: str) -> list[int]:
-        shown = [self._shield.message(dict(message)) for message in messages]
+        shown = list(map(dict, messages))
+        if self._template.is_chat:  # a plain prompt may be templated already
+            shown = list(map(self._shield.message, shown))
         joined = _joined(shown, separator, self._shield.observation(observation))
         return self._template.with_bos(self._shield.encode(self._template.render(joined)))
 

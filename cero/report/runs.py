@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from cero.errors import UserError
 from cero.records import Estimate, accuracy
 from cero.runtime import run_folder as files
-from cero.runtime.eval_journal import comparable, read_evaluations, read_start
+from cero.runtime.eval_journal import EVAL_OVERLAP, comparable, read_evaluations, read_start
 from cero.runtime.run_folder import RunFolder, require_known_format
 from cero.runtime.secrets import masked, saved_prints
 
@@ -140,7 +140,7 @@ def _read_run(folder: RunFolder, name: str) -> Run:
         tasks=list(identity["config"].get("tasks", ())),
         untrained=_evaluation(first) if first and rows and comparable(first, rows[-1]) else None,
         incomparable=len(rows) - len(alike),
-        overlap=identity.get("eval_overlap", {}),
+        overlap=identity.get(EVAL_OVERLAP, {}),
     )
 
 

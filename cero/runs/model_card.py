@@ -13,7 +13,7 @@ from cero.evaluation.scores import REWARD, accuracy
 from cero.models.adapter_folder import is_adapter_folder
 from cero.runs.public_settings import LOCAL, is_on_the_hub, public_settings
 from cero.runtime import run_folder as files
-from cero.runtime.eval_journal import comparable, read_evaluations, read_start
+from cero.runtime.eval_journal import EVAL_OVERLAP, comparable, read_evaluations, read_start
 from cero.runtime.run_folder import RunFolder
 from cero.runtime.scrubbing import scrubbed
 
@@ -92,7 +92,7 @@ def _scores(config: Config, run: RunFolder, state: Row) -> list[str]:
         "\n".join(lines),
         "The sets are those of `eval.sets` below. avg@k is the share of k responses that are right, and pass@k the "
         "chance that one of k is. The brackets hold 95% intervals.",
-        *_caveats(after, run.read_json(files.IDENTITY).get("eval_overlap", {})),
+        *_caveats(after, run.read_json(files.IDENTITY).get(EVAL_OVERLAP, {})),
     ]
 
 

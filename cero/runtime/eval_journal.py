@@ -12,7 +12,7 @@ from cero.runtime import run_folder as files
 from cero.runtime.run_folder import RunFolder
 
 START = "start"  # the evaluation before SFT. Step 0 is the model after it
-EARLIER_SAMPLING = "earlier_sampling"  # in run.json
+EARLIER_SAMPLING, EVAL_OVERLAP = "earlier_sampling", "eval_overlap"  # in run.json
 Row = Mapping[str, Any]
 
 
