@@ -8,6 +8,7 @@ import torch
 from cero.config import Config
 from cero.errors import UserError
 from cero.learner.lora import Adapters
+from cero.learner.weights_only import weights_only, zero_records
 from cero.learner.zero import CHECKPOINT_TAG
 from cero.models.source import ModelSource
 
@@ -39,7 +40,9 @@ def saved_model(checkpoint: Path, config: Config, source: ModelSource) -> tuple[
 def _read(checkpoint: Path) -> dict[str, Any]:
     whole = checkpoint / CHECKPOINT_TAG / "mp_rank_00_model_states.pt"
     if whole.exists():  # below stage 3, every rank has all the weights
-        return torch.load(whole, map_location="cpu", weights_only=False, mmap=True)["module"]
+        with weights_only(checkpoint):
+            return torch.load(whole, map_location="cpu", weights_only=True, mmap=True)["module"]
     from deepspeed.utils.zero_to_fp32 import get_fp32_state_dict_from_zero_checkpoint as gather
 
-    return gather(str(checkpoint), tag=CHECKPOINT_TAG, exclude_frozen_parameters=True, lazy_mode=True)
+    with weights_only(checkpoint, zero_records()):
+        return gather(str(checkpoint), tag=CHECKPOINT_TAG, exclude_frozen_parameters=True, lazy_mode=True)

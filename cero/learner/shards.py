@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 from cero.errors import TrainingError
+from cero.learner.weights_only import weights_only, zero_records
 
 WEIGHT, MOMENTS = "weight", ("exp_avg", "exp_avg_sq")
 Shapes = Mapping[str, torch.Size]
@@ -136,4 +137,5 @@ class SavedShards:
 
 
 def _mapped(path: Path) -> dict[str, Any]:
-    return torch.load(path, map_location="cpu", weights_only=False, mmap=True)
+    with weights_only(path.parents[1], zero_records()):
+        return torch.load(path, map_location="cpu", weights_only=True, mmap=True)

@@ -14,6 +14,7 @@ from cero.config import Config
 from cero.errors import TrainingError
 from cero.learner.resharding import reshard
 from cero.learner.shards import Layout, SavedShards
+from cero.learner.weights_only import weights_only, zero_records
 from cero.runtime.garbage import as_if_missing
 from cero.runtime.world import World
 
@@ -122,9 +123,10 @@ class ZeroModel:
             logger.info("Sharing out the saved weights and optimizer anew, over %d rank(s).", layout.ranks)
             reshard(saved, self.engine, layout, self._world.rank)
             return
-        loaded, _ = self.engine.load_checkpoint(
-            str(folder), tag=CHECKPOINT_TAG, load_module_strict=not self._partly_frozen
-        )
+        with weights_only(folder, zero_records()):
+            loaded, _ = self.engine.load_checkpoint(
+                str(folder), tag=CHECKPOINT_TAG, load_module_strict=not self._partly_frozen
+            )
         if loaded is None:
             raise TrainingError(f"DeepSpeed found nothing to load in {folder}. Its log has the cause.")
         if self._stage > 0:  # stages 1 and 2 bring back the limit that was saved

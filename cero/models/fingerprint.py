@@ -42,7 +42,7 @@ def _weight_files(path: str) -> list[str]:
 
 def _tensors(file: str) -> Iterator[tuple[str, torch.Tensor]]:
     if not file.endswith(".safetensors"):
-        yield from torch.load(file, map_location="cpu", mmap=True).items()
+        yield from torch.load(file, map_location="cpu", weights_only=True, mmap=True).items()
         return
     with safe_open(file, "pt") as tensors:
         yield from ((name, tensors.get_tensor(name)) for name in tensors.keys())  # noqa: SIM118 - it is no dict

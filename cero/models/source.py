@@ -75,6 +75,8 @@ class ModelSource:
                 attn_implementation=attention,
                 key_mapping=self.key_mapping,
                 output_loading_info=True,
+                trust_remote_code=False,
+                weights_only=True,
             )
         except OSError as error:
             raise UserError(f"cannot load the weights of {self.path}: {error}") from error
@@ -133,15 +135,20 @@ class ModelSource:
 def outline_of(config: Any) -> Any:
     """The modules and shapes of a transformers config's model, without weights."""
     with torch.device("meta"):
-        return AutoModelForCausalLM.from_config(copy.deepcopy(config))
+        return AutoModelForCausalLM.from_config(copy.deepcopy(config), trust_remote_code=False)
 
 
 def open_model(config: ModelConfig) -> ModelSource:
     path = _locate(config.path)
     try:
-        model_config = AutoConfig.from_pretrained(path)
+        model_config = AutoConfig.from_pretrained(path, trust_remote_code=False)
         tokenizer = load_tokenizer(_locate(config.tokenizer) if config.tokenizer else path)
     except (OSError, ValueError) as error:
+        if "trust_remote_code" in str(error):
+            raise UserError(
+                f"model.path: {path} or its tokenizer needs Python code of its own, which CERO never runs. "
+                "Choose a model and a tokenizer that transformers knows."
+            ) from error
         cause = str(error).splitlines()[0]
         if Path(path).exists():
             raise UserError(f"model.path: {path} is not a Hugging Face model folder: {cause}") from error

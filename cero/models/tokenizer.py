@@ -13,13 +13,13 @@ from transformers.utils import cached_file
 
 def load_tokenizer(path: str) -> Any:
     """A class named in the config rebuilds the pipeline its own way, which ruins a byte-level vocabulary."""
-    tokenizer = AutoTokenizer.from_pretrained(path)
+    tokenizer = AutoTokenizer.from_pretrained(path, trust_remote_code=False)
     backend = getattr(tokenizer, "backend_tokenizer", None)
     if backend is None or "ByteLevel" in repr(backend.decoder):
         return tokenizer
     file = cached_file(path, "tokenizer.json", _raise_exceptions_for_missing_entries=False)
     if file and "ByteLevel" in str(json.loads(Path(file).read_bytes()).get("decoder")):
-        return PreTrainedTokenizerFast.from_pretrained(path)
+        return PreTrainedTokenizerFast.from_pretrained(path, trust_remote_code=False)
     return tokenizer
 
 

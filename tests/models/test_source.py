@@ -93,3 +93,25 @@ def test_the_templates_end_of_turn_stops_a_response_although_it_is_not_the_eos(f
     )
     source = open_model(ModelConfig(path=str(folder)))
     assert source.tokenizer.convert_ids_to_tokens(source.stop_ids) == ["<|end|>", "<|answer|>"]
+
+
+@pytest.mark.parametrize(
+    ("file", "changes"),
+    [
+        ("config.json", {"model_type": "own", "auto_map": {"AutoConfig": "own.Own"}}),
+        (
+            "tokenizer_config.json",
+            {"tokenizer_class": "Own", "auto_map": {"AutoTokenizer": ["own.Own", None]}},
+        ),
+    ],
+)
+def test_a_model_that_needs_its_own_code_is_refused_without_a_question(
+    model_folder, tmp_path, monkeypatch, file, changes
+):
+    folder = shutil.copytree(model_folder("llama"), tmp_path / "model")
+    asked = []
+    monkeypatch.setattr("builtins.input", lambda question: asked.append(question) or "n")
+    edit(folder / file, **changes)
+    with pytest.raises(UserError, match="needs Python code of its own"):
+        open_model(ModelConfig(path=str(folder)))
+    assert asked == []
