@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from transformers import (
@@ -17,6 +18,7 @@ from transformers import (
     AutoModelForCausalLM,
     GenerationConfig,
 )
+from transformers.utils import GENERATION_CONFIG_NAME
 
 from cero.config.learner import ModelConfig
 from cero.errors import UserError
@@ -109,10 +111,13 @@ class ModelSource:
         if self.key_mapping:
             model._weight_conversions = None  # or the text model would be saved under the whole model's names
         # Whoever samples from it must stop where training did.
-        declared = model.generation_config.eos_token_id
-        if set(self.stop_ids) != set(declared if isinstance(declared, list) else [declared]):
-            model.generation_config.eos_token_id = self.stop_ids
-        save_in_shards(model, weights.items() if isinstance(weights, Mapping) else weights, folder)
+        generation = copy.deepcopy(model.generation_config)
+        if set(self.stop_ids) != _eos_ids(generation):
+            generation.eos_token_id = self.stop_ids
+        # transformers loads settings that it refuses to save, such as top_p without do_sample.
+        with patch.object(model, "generation_config", GenerationConfig()):
+            save_in_shards(model, weights.items() if isinstance(weights, Mapping) else weights, folder)
+        generation.to_json_file(folder / GENERATION_CONFIG_NAME)
         if self.own_rope:
             config = copy.deepcopy(model.config)
             config.rope_parameters = self.own_rope
@@ -200,13 +205,26 @@ def _check_architecture(config: Any, text_config: Any, path: str) -> None:
 
 
 def _stop_ids(path: str, config: Any, tokenizer: Any) -> list[int]:
-    try:
-        generation = GenerationConfig.from_pretrained(path)
-    except OSError:  # the file is optional
-        generation = GenerationConfig.from_model_config(config)
-    declared = (
-        generation.eos_token_id if isinstance(generation.eos_token_id, list) else [generation.eos_token_id]
-    )
+    declared = _eos_ids(_generation_config(path, config))
     return sorted(
         {token for token in (*declared, tokenizer.eos_token_id, end_of_turn(tokenizer)) if token is not None}
     )
+
+
+def _generation_config(path: str, config: Any) -> Any:
+    try:
+        return GenerationConfig.from_pretrained(path)
+    except OSError:  # the file is optional
+        return GenerationConfig.from_model_config(config)
+    except ValueError as error:
+        raise UserError(
+            f"model.path: transformers cannot load the {GENERATION_CONFIG_NAME} of {path}: {error} Correct that file."
+        ) from error
+
+
+def _eos_ids(config: Any) -> frozenset[int]:
+    """Of a model's config or its generation config, which may name none, one or a list."""
+    declared = getattr(config, "eos_token_id", None)
+    if declared is None:
+        return frozenset()
+    return frozenset(declared if isinstance(declared, list) else [declared])

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 from safetensors.torch import load_file, save_file
-from transformers import AutoTokenizer
+from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from cero.config.learner import ModelConfig
 from cero.errors import UserError
@@ -115,3 +115,27 @@ def test_a_model_that_needs_its_own_code_is_refused_without_a_question(
     with pytest.raises(UserError, match="needs Python code of its own"):
         open_model(ModelConfig(path=str(folder)))
     assert asked == []
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"temperature": 0.9, "top_p": 0.6, "top_k": 20},
+        {"do_sample": False, "min_p": 0.1, "length_penalty": 2.0, "pad_token_id": -1, "output_scores": True},
+    ],
+)
+def test_generation_settings_that_load_are_saved_as_they_are(folder, tmp_path, settings):
+    (folder / "generation_config.json").write_text(json.dumps(settings))
+    source = open_model(ModelConfig(path=str(folder)))
+    model = source.load()
+    for saved in (tmp_path / "reference", tmp_path / "final"):
+        source.save(model, model.state_dict(), saved)
+        generation = AutoModelForCausalLM.from_pretrained(saved).generation_config
+        assert {key: getattr(generation, key) for key in settings} == settings
+        assert generation.eos_token_id == source.stop_ids
+
+
+def test_generation_settings_that_do_not_load_are_refused_at_the_start(folder):
+    edit(folder / "generation_config.json", max_new_tokens=0)
+    with pytest.raises(UserError, match=r"generation_config\.json.*max_new_tokens"):
+        open_model(ModelConfig(path=str(folder)))
