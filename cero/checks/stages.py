@@ -7,6 +7,7 @@ from cero.config.learner import ModelConfig
 from cero.errors import UserError
 from cero.models.fingerprint import fingerprint
 from cero.models.source import ModelSource, open_model
+from cero.models.tokenizer import possible_tokens
 from cero.runs.state import RunState
 from cero.runtime.run_folder import REFERENCE, RunFolder
 
@@ -33,6 +34,7 @@ def open_teacher(config: Config, student: ModelSource, context: int) -> ModelSou
             f"token(s): number {first:,} is {other} for the teacher and {mine} for the student. Choose a teacher of "
             "the student's family, or have this one write demonstrations for sft.data."
         )
+    teacher.require_embeddings(possible_tokens(student.tokenizer))
     if context > teacher.context:
         raise UserError(
             f"teacher.path: a prompt and its response may come to {context:,} tokens, and {path} reads only "

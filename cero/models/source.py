@@ -3,7 +3,7 @@
 import copy
 import re
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -26,7 +26,7 @@ from cero.models.builtin import BUILTIN as BUILTIN
 from cero.models.builtin import builtin_folder
 from cero.models.fingerprint import fingerprint
 from cero.models.saving import Weights, save_in_shards
-from cero.models.tokenizer import content_tags, end_of_turn, load_tokenizer
+from cero.models.tokenizer import content_tags, end_of_turn, load_tokenizer, possible_tokens
 
 # The learner packs these into a prefix tree, which is exact for them. Each is let in by a test.
 ARCHITECTURES = ("llama", "qwen2", "qwen3")
@@ -64,6 +64,18 @@ class ModelSource:
 
     def outline(self) -> Any:
         return outline_of(self.config)
+
+    def require_embeddings(self, token_ids: Iterable[int]) -> None:
+        """Refuses if one of these tokens has no row in the model's embeddings."""
+        rows = self.config.vocab_size
+        missing = sorted({token for token in token_ids if token >= rows})
+        if missing:
+            first = self.tokenizer.convert_ids_to_tokens(missing[0])
+            raise UserError(
+                f"the tokenizer is larger than the model: {self.path} has embeddings for {rows:,} tokens, and none "
+                f"for {first!r} (number {missing[0]:,}), which can occur in this run. Use the tokenizer that the model "
+                "was trained with, or call model.resize_token_embeddings(len(tokenizer)) and save the model again."
+            )
 
     def load(self, attention: str | None = None) -> Any:
         """The model with its weights, on the CPU."""
@@ -169,12 +181,14 @@ def open_model(config: ModelConfig) -> ModelSource:
     in_bfloat16 = config.dtype == "bfloat16" or (config.dtype == "auto" and on_gpu)
     stop_ids = _stop_ids(path, model_config, tokenizer)
     dtype = torch.bfloat16 if in_bfloat16 else torch.float32
+    source = ModelSource(path, text_config, tokenizer, stop_ids, dtype)
+    source.require_embeddings(possible_tokens(tokenizer))
     if text_config is model_config:
-        return ModelSource(path, model_config, tokenizer, stop_ids, dtype)
+        return source
     text_config.tie_word_embeddings = getattr(
         model_config, "tie_word_embeddings", text_config.tie_word_embeddings
     )
-    return ModelSource(path, text_config, tokenizer, stop_ids, dtype, TEXT_MODEL_KEYS)
+    return replace(source, key_mapping=TEXT_MODEL_KEYS)
 
 
 def _locate(path: str) -> str:

@@ -43,3 +43,18 @@ def end_of_turn(tokenizer: Any) -> int | None:
         return None
     first = tokenizer(ending.strip(), add_special_tokens=False)["input_ids"][:1]
     return first[0] if reply and first and first[0] in tokenizer.added_tokens_decoder else None
+
+
+def possible_tokens(tokenizer: Any) -> set[int]:
+    """All but the special tokens that neither the tokenizer nor its chat template writes.
+
+    A model may have no embedding for those, as Gemma 3 1B has none for its image token.
+    """
+    template = str(tokenizer.chat_template)
+    written = {tokenizer.eos_token_id, *tokenizer("a")["input_ids"]}
+    for variable, text in tokenizer.special_tokens_map.items():
+        if variable in template:
+            written.add(tokenizer.convert_tokens_to_ids(text))
+    added = tokenizer.added_tokens_decoder.items()
+    unused = {number for number, token in added if token.special and token.content not in template}
+    return set(tokenizer.get_vocab().values()) - (unused - written)

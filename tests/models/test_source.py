@@ -6,9 +6,12 @@ import pytest
 from safetensors.torch import load_file, save_file
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
+from cero.checks.stages import open_teacher
+from cero.cli.main import main
 from cero.config.learner import ModelConfig
 from cero.errors import UserError
-from cero.models.source import open_model
+from cero.models.source import ModelSource, open_model
+from tests.factories import make_config, save_random_model
 
 
 @pytest.fixture
@@ -139,3 +142,34 @@ def test_generation_settings_that_do_not_load_are_refused_at_the_start(folder):
     edit(folder / "generation_config.json", max_new_tokens=0)
     with pytest.raises(UserError, match=r"generation_config\.json.*max_new_tokens"):
         open_model(ModelConfig(path=str(folder)))
+
+
+def add_token(folder, special, template=""):
+    tokenizer = AutoTokenizer.from_pretrained(folder)
+    tokenizer.add_tokens(["<new>"], special_tokens=special)
+    tokenizer.chat_template += template
+    tokenizer.save_pretrained(folder)
+    return folder
+
+
+@pytest.mark.parametrize(("special", "template"), [(False, ""), (True, "{% if tools %}<new>{% endif %}")])
+def test_a_token_that_can_occur_needs_an_embedding(folder, monkeypatch, capsys, tmp_path, special, template):
+    monkeypatch.setattr(ModelSource, "load", lambda *_: pytest.fail("weights were loaded"))
+    add_token(folder, special, template)
+    with pytest.raises(UserError, match=r"260 tokens, and none for '<new>'.*resize_token_embeddings"):
+        open_model(ModelConfig(path=str(folder)))
+    settings = [f"model.path={folder}", f"output_dir={tmp_path / 'run'}"]
+    assert main(["train", "--config=tiny.yaml", "--dry-run", *settings]) == 2
+    assert "none for '<new>'" in capsys.readouterr().err
+
+
+def test_an_unused_special_token_needs_no_embedding_as_in_gemma_3(folder):
+    source = open_model(ModelConfig(path=str(add_token(folder, special=True))))
+    assert len(source.tokenizer) == source.config.vocab_size + 1
+
+
+def test_the_teacher_needs_an_embedding_for_what_the_students_template_writes(folder, tmp_path):
+    student = add_token(save_random_model(tmp_path / "student", vocab_size=264), True, "<new>")
+    config = make_config(student, f"teacher.path={add_token(folder, special=True)}")
+    with pytest.raises(UserError, match=rf"{folder} has embeddings for 260 tokens, and none for '<new>'"):
+        open_teacher(config, open_model(config.model), 100)
