@@ -22,6 +22,7 @@ from cero.learner.lora import Adapters
 from cero.learner.loss import teacher_loss, token_loss
 from cero.learner.packing import Packed, with_advice
 from cero.learner.zero import ZeroModel
+from cero.models.adapter_folder import rename_for_wrapper
 from cero.models.source import ModelSource
 from cero.records import Group, Objective, Rollout, Sample, Update
 from cero.runtime.sums import Sums
@@ -102,7 +103,7 @@ class Learner:
 
     def refer_to(self, folder: Path) -> None:
         """Takes the model that `export` wrote there as the KL term's reference."""
-        passes = replace(self._passes, source=replace(self._source, path=str(folder), key_mapping=None))
+        passes = replace(self._passes, source=replace(self._source, path=str(folder), wrapper=None))
         self._reference = passes.frozen(self._as_policy(passes.load()))
 
     @torch.no_grad()
@@ -147,6 +148,8 @@ class Learner:
         weights = {name: weight.cpu() for name, weight in self.policy.named_weights() if ".lora_" in name}
         if self._adapters and self._world.is_main:
             self._adapters.save(weights, folder)
+            if self._source.wrapper:
+                rename_for_wrapper(folder, self._source.wrapper)
 
     def close(self) -> None:
         for model in filter(None, (self.policy, self._reference)):

@@ -7,12 +7,11 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from safetensors.torch import load_file
 from transformers.pytorch_utils import Conv1D
 
 from cero.config.learner import ALL_LINEAR, LoraConfig
 from cero.errors import UserError
-from cero.models.adapter_folder import PREFIX, WEIGHTS
+from cero.models.adapter_folder import PREFIX, read_adapters
 
 ADAPTER = "default"
 # Their kernels read these weights without calling the layer, so an adapter there would do nothing.
@@ -76,10 +75,10 @@ class Adapters:
 
     def start_from(self, folder: str) -> None:
         """Takes the weights of adapters that peft saved."""
-        saved = load_file(Path(folder).expanduser() / WEIGHTS)
+        saved = read_adapters(Path(folder).expanduser())
         for path, layer in self._layers.items():
             for part in ("lora_A", "lora_B"):
-                own, weight = getattr(layer, part)[ADAPTER].weight, saved.get(f"{PREFIX}{path}.{part}.weight")
+                own, weight = getattr(layer, part)[ADAPTER].weight, saved.get(f"{path}.{part}.weight")
                 if weight is None or weight.shape != own.shape:
                     raise UserError(
                         f"the adapters in {folder} do not fit the model at {path}. Give their own base."

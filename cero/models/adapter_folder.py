@@ -1,13 +1,17 @@
 """A folder of peft adapters as `model.path`: the run goes on training them, on their own base."""
 
 import json
+import re
 from pathlib import Path
 
-from safetensors import SafetensorError, safe_open
+import torch
+from safetensors import SafetensorError
+from safetensors.torch import load_file, save_file
 
 from cero.config import Config
 from cero.config.learner import LoraConfig
 from cero.errors import UserError
+from cero.models.wrappers import name_in_text_model, names_as_loaded
 
 SETTINGS, WEIGHTS, PREFIX = "adapter_config.json", "adapter_model.safetensors", "base_model.model."
 BEYOND_PLAIN_LORA = (
@@ -24,6 +28,26 @@ def is_adapter_folder(path: str) -> bool:
     return (folder / SETTINGS).is_file() and not (folder / "config.json").exists()
 
 
+def read_adapters(folder: Path) -> dict[str, torch.Tensor]:
+    """By their names in the text model, whether they were saved from it or from its wrapper."""
+    saved = load_file(folder / WEIGHTS)
+    return {name_in_text_model(name.removeprefix(PREFIX)): weight for name, weight in saved.items()}
+
+
+def rename_for_wrapper(folder: Path, model_type: str) -> None:
+    """peft finds an adapter's layer by name, in the whole model that users load. Only its text model was trained."""
+    renamed = {}
+    for name, weight in read_adapters(folder).items():
+        for loaded in names_as_loaded(name, model_type):
+            renamed[loaded] = weight.clone()
+    save_file({PREFIX + name: weight for name, weight in renamed.items()}, folder / WEIGHTS, {"format": "pt"})
+    settings = json.loads((folder / SETTINGS).read_bytes())
+    layers = sorted({name.partition(".lora_")[0] for name in renamed})
+    # As a pattern, which must match whole names. A list matches their ends, and so a vision tower's layers too.
+    settings["target_modules"] = "|".join(map(re.escape, layers))
+    (folder / SETTINGS).write_text(json.dumps(settings, indent=2))
+
+
 def with_adapter_resolved(config: Config) -> Config:
     """With the base as the model, and the adapters' own settings under `lora`."""
     if not is_adapter_folder(config.model.path):
@@ -31,8 +55,7 @@ def with_adapter_resolved(config: Config) -> Config:
     folder = Path(config.model.path).expanduser()
     try:
         saved = json.loads((folder / SETTINGS).read_bytes())
-        with safe_open(folder / WEIGHTS, "pt") as tensors:
-            names = [name.removeprefix(PREFIX) for name in tensors.keys()]  # noqa: SIM118 - it is no dict
+        names = list(read_adapters(folder))
     except (OSError, ValueError, SafetensorError) as error:
         raise UserError(
             f"cannot read the adapters in {folder} ({error}). Save them again with peft."

@@ -27,11 +27,11 @@ from cero.models.builtin import builtin_folder
 from cero.models.fingerprint import fingerprint
 from cero.models.saving import Weights, save_in_shards
 from cero.models.tokenizer import content_tags, end_of_turn, load_tokenizer, possible_tokens
+from cero.models.wrappers import TEXT_MODEL_KEYS
 
 # The learner packs these into a prefix tree, which is exact for them. Each is let in by a test.
 ARCHITECTURES = ("llama", "qwen2", "qwen3")
 SHOWN_TOKENS = re.compile(r"think|thought|channel|<\|message\|>|_of_box", re.IGNORECASE)
-TEXT_MODEL_KEYS = {r"^model\.language_model\.": "model.", r"^language_model\.(model|lm_head)\.": r"\1."}
 
 
 class UnreachableModelError(UserError):
@@ -45,7 +45,7 @@ class ModelSource:
     tokenizer: Any
     stop_ids: list[int]
     dtype: torch.dtype
-    key_mapping: dict[str, str] | None = None  # picks the text model out of one that also sees images
+    wrapper: str | None = None  # the type of the model at `path`, if `config` is only that of its text model
     own_rope: dict[str, Any] | None = None  # the model's own settings, where `for_context` changed them
 
     @property
@@ -87,7 +87,7 @@ class ModelSource:
                 config=copy.deepcopy(self.config),
                 dtype=self.dtype,
                 attn_implementation=attention,
-                key_mapping=self.key_mapping,
+                key_mapping=TEXT_MODEL_KEYS if self.wrapper else None,
                 output_loading_info=True,
                 trust_remote_code=False,
                 weights_only=True,
@@ -120,7 +120,7 @@ class ModelSource:
 
     def save(self, model: Any, weights: Mapping[str, torch.Tensor] | Weights, folder: Path) -> None:
         """Writes a Hugging Face folder. `weights` has a tied head under both names, and `model` is left alone."""
-        if self.key_mapping:
+        if self.wrapper:
             model._weight_conversions = None  # or the text model would be saved under the whole model's names
         # Whoever samples from it must stop where training did.
         generation = copy.deepcopy(model.generation_config)
@@ -188,7 +188,7 @@ def open_model(config: ModelConfig) -> ModelSource:
     text_config.tie_word_embeddings = getattr(
         model_config, "tie_word_embeddings", text_config.tie_word_embeddings
     )
-    return replace(source, key_mapping=TEXT_MODEL_KEYS)
+    return replace(source, wrapper=model_config.model_type)
 
 
 def _locate(path: str) -> str:
