@@ -1,4 +1,5 @@
 # Qwen3-4B-Base under Qwen3-14B, and then under rewards, for 4 GPUs of 80 GB. NOT YET RUN ON A GPU, and no value here is tuned.
+# The student ends a turn with <|endoftext|> and the teacher with <|im_end|>. Both count as the same event.
 extends: qwen3_4b.yaml
 output_dir: runs/qwen3_4b_teacher
 model: {tokenizer: Qwen/Qwen3-14B}  # the teacher's, so that both read its template and its tokens for thinking

@@ -1,7 +1,5 @@
 """What can refuse a teacher or a KL reference, before any weights load."""
 
-from dataclasses import replace
-
 from cero.config import Config
 from cero.config.learner import ModelConfig
 from cero.errors import UserError
@@ -15,7 +13,7 @@ TEACHER = "teacher"
 
 
 def open_teacher(config: Config, student: ModelSource, context: int) -> ModelSource:
-    """It reads the student's tokens, and stops where the student does."""
+    """It must read the student's tokens, and as many of them."""
     path = str(config.teacher.path)
     try:
         teacher = open_model(ModelConfig(path=path, dtype=config.model.dtype))
@@ -40,7 +38,7 @@ def open_teacher(config: Config, student: ModelSource, context: int) -> ModelSou
             f"teacher.path: a prompt and its response may come to {context:,} tokens, and {path} reads only "
             f"{teacher.context:,}. Lower rollout.max_new_tokens and eval.max_new_tokens, or choose another teacher."
         )
-    return replace(teacher.for_context(context), tokenizer=student.tokenizer, stop_ids=student.stop_ids)
+    return teacher.for_context(context)
 
 
 def teacher_if_it_leads(

@@ -20,7 +20,7 @@ from cero.learner.head import head_of
 from cero.learner.loading import Passes
 from cero.learner.lora import Adapters
 from cero.learner.loss import teacher_loss, token_loss
-from cero.learner.packing import Packed, with_advice
+from cero.learner.packing import Packed, with_advice, with_ends_merged
 from cero.learner.zero import ZeroModel
 from cero.models.adapter_folder import rename_for_wrapper
 from cero.models.source import ModelSource
@@ -167,8 +167,10 @@ class Learner:
 
     def _micro_batches(self, samples: Sequence[Sample], objective: Objective) -> list[MicroBatch]:
         batches = self._passes.deal(samples, keep_all=self._config.loss.kl_coefficient > 0)
-        packed = map(self._passes.pack, batches)
-        return list(map(MicroBatch, map(with_advice, packed, batches) if objective == "teacher" else packed))
+        if objective != "teacher":
+            return [MicroBatch(self._passes.pack(batch)) for batch in batches]
+        stop_ids = [token for token in self._source.stop_ids if token < self._source.config.vocab_size]
+        return [MicroBatch(with_advice(self._passes.pack(batch), batch, stop_ids)) for batch in batches]
 
     @torch.no_grad()
     def _reference_logprobs(self, packed: Packed) -> torch.Tensor | None:
@@ -188,7 +190,7 @@ class Learner:
                 losses = self._policy_losses(batch, last, sums)
             elif packed.teacher_logprobs is not None:
                 logprobs = self.policy(packed, last=last)
-                losses = teacher_loss(logprobs, packed.teacher_logprobs)
+                losses = teacher_loss(with_ends_merged(logprobs, packed), packed.teacher_logprobs)
                 if not moved:
                     _note_gap(logprobs.detach()[:, 0], packed, sums)
             else:

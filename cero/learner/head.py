@@ -1,6 +1,6 @@
 """Log-probs of chosen tokens, without ever holding tokens × vocabulary logits."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
@@ -53,6 +53,7 @@ class ChunkedHead(torch.nn.Module):
         self.likeliest: tuple[int, int] | None = (
             None  # a teacher's: how many tokens to name, among which first
         )
+        self.merge_ends: Callable[[torch.Tensor], None] | None = None  # a teacher's, on its logits in place
 
     def forward(
         self,
@@ -97,6 +98,8 @@ class ChunkedHead(torch.nn.Module):
         """The same, from the model's own [predictors, vocabulary] logits."""
         logits = logits.float() / self.shaping.temperature
         if self.likeliest:
+            if self.merge_ends:
+                self.merge_ends(logits)
             return _likeliest(
                 logits, torch.arange(len(logits), device=logits.device), targets, *self.likeliest
             )
@@ -110,13 +113,13 @@ class ChunkedHead(torch.nn.Module):
         token_ids = targets.new_empty(len(targets), count)
         logprobs = torch.empty_like(token_ids, dtype=torch.float32)
         for span, members in _chunks(len(states), rows, self.chunk_tokens):
+            logits = _logits(states[span], self.weight, self.bias, self.shaping)
+            if self.merge_ends:
+                self.merge_ends(logits)
             token_ids[members], logprobs[members] = _likeliest(
-                _logits(states[span], self.weight, self.bias, self.shaping),
-                rows[members] - span.start,
-                targets[members],
-                count,
-                among,
+                logits, rows[members] - span.start, targets[members], count, among
             )
+            del logits  # or the next chunk would exist beside it
         return token_ids, logprobs
 
 

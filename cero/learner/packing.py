@@ -13,6 +13,7 @@ import torch
 from numpy.typing import NDArray
 
 from cero.learner.attention import Layout, lay_out
+from cero.learner.end_tokens import ANY_END
 from cero.records import ByToken, Sample
 
 
@@ -29,7 +30,8 @@ class Packed:
     fresh: torch.Tensor  # [response tokens] whether the learner's current weights sampled it
     paths: list[NDArray[np.int64]]  # for each sample, the node of each of its input tokens
     lengths: list[int]  # for each sample, its response tokens
-    teacher_logprobs: torch.Tensor | None = None  # of the targets
+    teacher_logprobs: torch.Tensor | None = None  # [response tokens, kept]
+    any_end: torch.Tensor | None = None  # [response tokens, kept] where that is of ending the turn in any way
 
 
 def pack(samples: Sequence[Sample], device: torch.device, *, varlen: bool, share: bool = True) -> Packed:
@@ -74,14 +76,29 @@ def pack(samples: Sequence[Sample], device: torch.device, *, varlen: bool, share
     )
 
 
-def with_advice(packed: Packed, samples: Sequence[Sample]) -> Packed:
-    """With all the tokens that the teacher named as targets."""
+def with_advice(packed: Packed, samples: Sequence[Sample], stop_ids: Sequence[int]) -> Packed:
+    """With all the tokens that the teacher named as targets. If it named ANY_END, `stop_ids` follow in each row."""
     advice = [sample.rollout.advice for sample in samples if sample.rollout.advice]
     token_ids, logprobs = (
         torch.as_tensor(np.concatenate(parts), device=packed.targets.device)
         for parts in ([each.token_ids for each in advice], [each.logprobs for each in advice])
     )
-    return replace(packed, targets=token_ids.long(), teacher_logprobs=logprobs)
+    targets = token_ids.long()
+    any_end = targets == ANY_END
+    if not any_end.any():
+        return replace(packed, targets=targets, teacher_logprobs=logprobs)
+    # In the first column that restores the sampled token. In the others any token will do.
+    targets = torch.where(any_end, packed.targets[:, None], targets)
+    ends = targets.new_tensor(stop_ids).expand(len(targets), -1)
+    return replace(packed, targets=torch.cat([targets, ends], 1), teacher_logprobs=logprobs, any_end=any_end)
+
+
+def with_ends_merged(logprobs: torch.Tensor, packed: Packed) -> torch.Tensor:
+    """From the student's log-probs of the targets, those of the same events as `packed.teacher_logprobs`."""
+    if packed.any_end is None:
+        return logprobs
+    kept = packed.any_end.shape[1]
+    return torch.where(packed.any_end, logprobs[:, kept:].logsumexp(1, keepdim=True), logprobs[:, :kept])
 
 
 def _by_token(values: Sequence[ByToken], lengths: Sequence[int]) -> NDArray[np.float64]:

@@ -9,13 +9,14 @@ import numpy as np
 import torch
 
 from cero.config import Config
+from cero.learner.end_tokens import ANY_END, EndTokens
 from cero.learner.head import head_of
 from cero.learner.loading import Passes
 from cero.models.source import ModelSource
 from cero.records import Advice, Group, Rollout, Sample
 from cero.runtime.world import World
 
-UNKNOWN_LOGPROB = -30.0  # of a token that lies in the student's padding, beyond the teacher's
+UNKNOWN_LOGPROB = -30.0  # of a token that the teacher cannot write, as one in the student's padding
 
 
 class Teacher:
@@ -27,7 +28,12 @@ class Teacher:
         )
         module = self._passes.as_policy(self._passes.load())
         shared = min(self._known, student.config.vocab_size)
-        head_of(module).likeliest = min(config.teacher.top_tokens, shared), shared
+        self._ends = EndTokens.between(student, source, config)
+        head, outcomes = head_of(module), shared
+        if self._ends:
+            head.merge_ends = self._ends.merge_
+            outcomes -= len(self._ends.either) - 1
+        head.likeliest = min(config.teacher.top_tokens, outcomes), shared
         self._model = self._passes.frozen(module)
         self.costs: dict[str, float] = {}  # of the latest call
 
@@ -65,6 +71,12 @@ class Teacher:
     def _advice(self, batch: Sequence[Sample]) -> tuple[list[Advice], int]:
         """For each sample, and the tokens that went through the model."""
         packed, last = self._passes.pack(batch), self._known - 1
+        if self._ends:
+            packed = replace(
+                packed,
+                token_ids=self._ends.as_teacher_reads(packed.token_ids, packed.positions),
+                targets=self._ends.as_targets(packed.targets),
+            )
         token_ids, logprobs = self._model(
             replace(
                 packed, token_ids=packed.token_ids.clamp(max=last), targets=packed.targets.clamp(max=last)
@@ -72,6 +84,10 @@ class Teacher:
         )
         token_ids[:, 0] = packed.targets
         logprobs[:, 0].masked_fill_(packed.targets > last, UNKNOWN_LOGPROB)
+        if self._ends:
+            token_ids.masked_fill_(token_ids == self._ends.merged, ANY_END)
+            # The student wrote one of the teacher's end tokens, which does not end its own turn.
+            logprobs.masked_fill_(logprobs.isneginf(), UNKNOWN_LOGPROB)
         ends = np.cumsum(packed.lengths)[:-1]
         pairs = zip(
             *(np.split(each.cpu().numpy(), ends) for each in (token_ids.int(), logprobs)), strict=True

@@ -39,6 +39,17 @@ class UnreachableModelError(UserError):
 
 
 @dataclass(frozen=True)
+class DeclaredEnds:
+    """The end tokens that a model's own files name, whatever tokenizer it is given."""
+
+    in_config: frozenset[int] = frozenset()
+    in_generation_config: frozenset[int] = frozenset()
+
+    def includes(self, token: int) -> bool:
+        return token in self.in_config or token in self.in_generation_config
+
+
+@dataclass(frozen=True)
 class ModelSource:
     path: str
     config: Any
@@ -47,6 +58,7 @@ class ModelSource:
     dtype: torch.dtype
     wrapper: str | None = None  # the type of the model at `path`, if `config` is only that of its text model
     own_rope: dict[str, Any] | None = None  # the model's own settings, where `for_context` changed them
+    declared_ends: DeclaredEnds = DeclaredEnds()
 
     @property
     def packs(self) -> bool:
@@ -180,8 +192,9 @@ def open_model(config: ModelConfig) -> ModelSource:
     on_gpu = torch.cuda.is_available()
     in_bfloat16 = config.dtype == "bfloat16" or (config.dtype == "auto" and on_gpu)
     stop_ids = _stop_ids(path, model_config, tokenizer)
+    declared = DeclaredEnds(_eos_ids(model_config), _eos_ids(_generation_config(path, model_config)))
     dtype = torch.bfloat16 if in_bfloat16 else torch.float32
-    source = ModelSource(path, text_config, tokenizer, stop_ids, dtype)
+    source = ModelSource(path, text_config, tokenizer, stop_ids, dtype, declared_ends=declared)
     source.require_embeddings(possible_tokens(tokenizer))
     if text_config is model_config:
         return source

@@ -17,6 +17,7 @@ from cero.collection.job import about
 from cero.config import Config
 from cero.data.joining import set_name
 from cero.evaluation.rewards import headline_of
+from cero.learner.end_tokens import EndTokens
 from cero.learner.loading import Passes
 from cero.models.source import ModelSource
 from cero.records import Group, Sampling
@@ -85,10 +86,15 @@ def _teachers_groups(
             "tensor_parallel": world.size if config.learner.zero_stage == 3 else 1,
         }
     )
+    teacher.require_embeddings(token for order in orders for token in order.prompt.token_ids)
     passes = Passes(config, teacher, world)
     model = passes.load(packed=False)
+    ends = EndTokens.between(inputs.source, teacher, config)
+    if ends:
+        ends.translate_for(model)
     placed = passes.frozen(model)
-    engine = TransformersEngine(rollout, teacher, world.device, model)
+    in_students_place = replace(teacher, tokenizer=inputs.source.tokenizer, stop_ids=inputs.source.stop_ids)
+    engine = TransformersEngine(rollout, in_students_place, world.device, model)
     lone = None if inputs.tasks else student.grader
     collector = collector_on(engine, config.model_copy(update={"rollout": rollout}), inputs, world, lone)
     groups, _ = replace(collector, max_steps=student.max_steps).collect(orders, sampling)

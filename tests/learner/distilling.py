@@ -67,7 +67,7 @@ def teacher_errors(student, teacher, world, *overrides):
     else:
         drawn, judged = (each[range(len(tokens)), tokens] for each in (ours, theirs))
         loss = -((judged - drawn.detach()) * (drawn - drawn.detach()).exp()).mean()
-    return _errors(config, world, for_the_teacher(advised, config, 0.01), model, loss)
+    return update_errors(config, world, for_the_teacher(advised, config, 0.01), model, loss)
 
 
 def imitation_errors(student, world, *overrides):
@@ -79,10 +79,10 @@ def imitation_errors(student, world, *overrides):
         for rollout in group.rollouts
     ]
     loss = torch.nn.functional.nll_loss(*all_logprobs(model, groups, 1.0))
-    return _errors(config, world, Update("imitation", [evenly_weighed(examples)], 0.01), model, loss)
+    return update_errors(config, world, Update("imitation", [evenly_weighed(examples)], 0.01), model, loss)
 
 
-def _errors(config, world, update, model, loss):
+def update_errors(config, world, update, model, loss):
     learner = Learner(config, open_model(config.model), world)
     gradients, errors = record_gradients(learner.policy), {}
     if update.objective == "imitation":
