@@ -41,10 +41,10 @@ def with_own_copy(config: Config, identity: Mapping[str, Any] | None) -> Config:
     if identity is None or identity.get(SHIPPED) or config.model.path != TINY:
         return config
     if leans_on_base(config) and not is_at_hand(LOCAL_TINY):
-        logging.getLogger("cero").warning(
-            f"This run began on a copy of {TINY} that was trained on its machine, and that copy is not here. It is "
-            "trained again, which gives other weights on another kind of CPU. If the run has moved, bring "
-            "cero/tiny-1 from the first machine's cache folder."
+        raise UserError(
+            f"this run's adapters or KL term need the copy of {TINY} that was trained on its machine, which is not "
+            "here. Bring cero/tiny-1 from that machine's cache folder, or set XDG_CACHE_HOME to that folder. On the "
+            f"same kind of CPU, `cero-train --config tiny.yaml --dry-run model.path={LOCAL_TINY}` makes it again."
         )
     return _with_model(config, LOCAL_TINY)
 

@@ -16,6 +16,7 @@ from cero.collection.inputs import Inputs, collector_on
 from cero.collection.job import about
 from cero.config import Config
 from cero.data.joining import set_name
+from cero.errors import UserError
 from cero.evaluation.rewards import headline_of
 from cero.learner.end_tokens import EndTokens
 from cero.learner.loading import Passes
@@ -25,6 +26,7 @@ from cero.rollout.seeds import derive_seed
 from cero.rollout.transformers_engine import TransformersEngine
 
 MOST_SAMPLES, LEAST_ERRORS = 4, 2.0
+LEAST_PROBLEMS = 16  # with fewer, the standard error is too unsure to refuse a teacher on
 logger = logging.getLogger("cero")
 
 
@@ -120,6 +122,11 @@ def _judged(config: Config, pairs: list[list[Group]]) -> dict[str, float]:
     found = f"its {measure} is {fmean(theirs):{form}} and the student's {fmean(ours):{form}} on {len(leads):,} problems"
     if fmean(leads) > noise:
         logger.info("The teacher is ahead: %s.", found)
+    elif fmean(leads) < -noise and len(leads) >= LEAST_PROBLEMS:
+        raise UserError(
+            f"the teacher is worse than the student: {found}. The student would come to match it. Choose a stronger "
+            "teacher.path, or set teacher.check_problems=0 if it teaches something that eval.sets do not measure."
+        )
     else:
         logger.warning(
             f"The teacher is no better than the student{', beyond the noise' * (fmean(leads) > 0)}: {found}. "

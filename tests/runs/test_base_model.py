@@ -68,6 +68,9 @@ def test_a_run_begun_on_a_locally_built_copy_goes_on_with_it(world, tmp_path, mo
     del identity["shipped_weights"]
     identity["config"]["model"]["path"] = "builtin:tiny"
     (old / "run.json").write_text(json.dumps(identity))
+    with monkeypatch.context() as moved, pytest.raises(UserError, match="Bring cero/tiny-1"):
+        moved.setenv("XDG_CACHE_HOME", str(tmp_path / "elsewhere"))
+        train(settings(old, "lora.rank=2"), world)
     for limit in ("2", "null"):
         train(settings(old, "lora.rank=2", f"trainer.max_steps={limit}"), world)
     assert differences(old, whole) == []

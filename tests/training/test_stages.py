@@ -234,3 +234,15 @@ def test_the_dry_run_shows_what_is_trained_and_counts_the_teacher(inputs, tmp_pa
     shape = open_model(config.model).config
     resident = estimate_memory(config, shape, 4, 80, 100, shape).resident
     assert resident["teacher"] == resident["weights"] and " teacher 0.0" in text
+
+
+def test_a_teacher_that_is_clearly_worse_is_refused(world, model_folder, tmp_path):
+    settings = f"teacher.path={model_folder()}", "data.arithmetic.eval_size=16", "eval.temperature=0"
+    with pytest.raises(UserError, match=r"teacher is worse than the student.*teacher\.check_problems=0"):
+        train(configured(tmp_path, *settings), world)
+    assert (
+        train(configured(tmp_path, *settings, "teacher.check_problems=0", "trainer.max_steps=1"), world)[
+            "steps"
+        ]
+        == 1
+    )
