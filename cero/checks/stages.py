@@ -1,15 +1,49 @@
-"""What can refuse a teacher or a KL reference, before any weights load."""
+"""What can refuse SFT, a teacher or a KL reference, before any weights load."""
 
 from cero.config import Config
 from cero.config.learner import ModelConfig
+from cero.demonstrations import Demonstrations
 from cero.errors import UserError
 from cero.models.fingerprint import fingerprint
+from cero.models.shield import Shield
 from cero.models.source import ModelSource, open_model
 from cero.models.tokenizer import possible_tokens
+from cero.models.untrained import untrained_tokens
+from cero.runs.checkpoints import list_checkpoints
 from cero.runs.state import RunState
-from cero.runtime.run_folder import REFERENCE, RunFolder
+from cero.runtime.run_folder import CHECKPOINTS, REFERENCE, RunFolder
 
 TEACHER = "teacher"
+
+
+def require_teachable_tokens(
+    config: Config, source: ModelSource, demonstrations: Demonstrations | None, folder: RunFolder
+) -> None:
+    """Each token needs an embedding. LoRA, which freezes the output head, also needs a row there that was trained.
+
+    Rewards and a teacher do not: under them, the model may go on ending its turns with its own token.
+    """
+    if not demonstrations:
+        return
+    for example in (*demonstrations.train, *demonstrations.held_out):
+        source.require_embeddings([max(example.prompt_ids), int(example.rollout.token_ids.max())])
+    if not config.lora.rank or list_checkpoints(folder / CHECKPOINTS):  # a run that has begun may go on
+        return
+    trained: set[int] = set()
+    for example in demonstrations.train:
+        trained.update(example.rollout.token_ids[example.rollout.sampled].tolist())
+    special = trained & {*source.stop_ids, *Shield(source.tokenizer).controls}
+    untrained = untrained_tokens(source, special)
+    if untrained:
+        names = ", ".join(map(repr, source.tokenizer.convert_ids_to_tokens(untrained)))
+        # Without the template, a reply ends with the EOS.
+        template_ends = set(source.stop_ids) - {source.tokenizer.eos_token_id}
+        plain = ", or set data.template=plain" if template_ends.issuperset(untrained) else ""
+        raise UserError(
+            f"the SFT data would teach {config.model.path} to write {names}, which it was never trained on, as is "
+            "usual in a base model. LoRA cannot teach that, since it leaves the output head frozen. Set "
+            f"lora.rank=null to train all weights, or start from an instruct model{plain}."
+        )
 
 
 def open_teacher(config: Config, student: ModelSource, context: int) -> ModelSource:

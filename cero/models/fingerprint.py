@@ -17,12 +17,24 @@ FILES = ("model.safetensors", "pytorch_model.bin")  # in the order in which tran
 
 def fingerprint(path: str) -> str:
     """Of every tensor's name and bytes, so it is the same however they are split into files."""
-    checksums = {name: checksum(tensor) for file in _weight_files(path) for name, tensor in _tensors(file)}
+    checksums = {name: checksum(tensor) for name, tensor in read_tensors(path)}
     return hashlib.sha256(json.dumps(checksums, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def checksum(tensor: torch.Tensor) -> int:
     return zlib.crc32(tensor.detach().cpu().contiguous().flatten().view(torch.uint8).numpy().data)
+
+
+def read_tensors(path: str, endings: tuple[str, ...] = ("",)) -> Iterator[tuple[str, torch.Tensor]]:
+    """From a model's files, one at a time, those whose names have one of these endings."""
+    for file in _weight_files(path):
+        if file.endswith(".safetensors"):
+            with safe_open(file, "pt") as tensors:
+                names = [name for name in tensors.keys() if name.endswith(endings)]  # noqa: SIM118 - it is no dict
+                yield from ((name, tensors.get_tensor(name)) for name in names)
+        else:
+            pickled = torch.load(file, map_location="cpu", weights_only=True, mmap=True)
+            yield from ((name, tensor) for name, tensor in pickled.items() if name.endswith(endings))
 
 
 def _weight_files(path: str) -> list[str]:
@@ -38,11 +50,3 @@ def _weight_files(path: str) -> list[str]:
     raise UserError(
         f"cannot load the weights of {path}: it has no {FILES[0]}. Fetch or save the model again."
     )
-
-
-def _tensors(file: str) -> Iterator[tuple[str, torch.Tensor]]:
-    if not file.endswith(".safetensors"):
-        yield from torch.load(file, map_location="cpu", weights_only=True, mmap=True).items()
-        return
-    with safe_open(file, "pt") as tensors:
-        yield from ((name, tensors.get_tensor(name)) for name in tensors.keys())  # noqa: SIM118 - it is no dict
