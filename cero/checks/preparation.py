@@ -9,6 +9,7 @@ from cero.allocation import Allocator, create_allocator
 from cero.allocation.baselines import Idle
 from cero.batch.imitation import Lessons
 from cero.checks.overlap_record import overlap_record, rules_of_run
+from cero.checks.stages import require_teachable_tokens
 from cero.collection.inputs import Inputs, show_findings
 from cero.collection.job import OpenTask, Tasks, about, read_tasks, tool_offers
 from cero.compat.begun_rule import with_begun_rule
@@ -89,6 +90,7 @@ def prepare_tasks(config: Config, world: World, tasks: Tasks, folder: RunFolder,
     resuming = world.on_main(lambda: _has_had_prompts(folder))
     allocator = new_allocator(config, prompts, warm=not resuming) if prompts else Idle()
     demonstrations = world.on_main(lambda: _demonstrations(config, inputs, rules))
+    world.on_main(lambda: require_teachable_tokens(config, inputs.source, demonstrations, folder))
     sft_digest = demonstrations.digest if demonstrations else ""
     identity = world.on_main(
         lambda: reconcile(folder, describe_run(config, prompts, allocator.budget, ranks, dtype, sft_digest))
