@@ -32,7 +32,7 @@ def main() -> None:
     if args.tokenizer:
         from transformers import AutoTokenizer
 
-        tokenizer = AutoTokenizer.from_pretrained(args.tokenizer)
+        tokenizer = AutoTokenizer.from_pretrained(args.tokenizer, trust_remote_code=False)
 
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "copies.parquet"

@@ -7,7 +7,7 @@ from cero.config.loading import config_keys, load_config
 from scripts.config_reference import MARK, MIGRATING, PAGE, foreign_table, tables
 from tests.commands import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def test_the_config_reference_is_the_schemas():

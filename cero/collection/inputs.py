@@ -123,6 +123,8 @@ def engine_for(config: Config, source: ModelSource | None, ranks: int, *, traini
 
 
 def fitted_inputs(config: Config, source: ModelSource, data: PreparedData, engine_name: str) -> Inputs:
+    for prompts in (data.train, *data.evals.values()):
+        source.require_embeddings(max(prompt.token_ids, default=0) for prompt in prompts)
     context = needed_context(config, source, data)
     fitted = source.for_context(context)
     if fitted.own_rope and not source.own_rope:

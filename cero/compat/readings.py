@@ -48,7 +48,10 @@ def older_prompts(
         )
         return None
     if reading < 3:
-        tokenizer, offer = AutoTokenizer.from_pretrained(open_model(config.model).path), None
+        tokenizer, offer = (
+            AutoTokenizer.from_pretrained(open_model(config.model).path, trust_remote_code=False),
+            None,
+        )
 
     def read(config: Config, check: bool = True) -> list[Prompt] | None:
         ids = [row["id"] for row in rows]

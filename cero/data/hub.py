@@ -46,11 +46,11 @@ def _hub_answers() -> bool:
 
 @contextmanager
 def _datasets_settings(offline: bool) -> Iterator[None]:
-    """`datasets` talks to the hub alone, and reports no download to be counted."""
+    """`datasets` talks to the hub alone."""
     from datasets import config
     from huggingface_hub import constants
 
-    changes = [(config, "HF_UPDATE_DOWNLOAD_COUNTS", False), (config, "USE_PARQUET_EXPORT", False)]
+    changes = [(config, "USE_PARQUET_EXPORT", False)]
     if offline:
         changes += [(config, "HF_HUB_OFFLINE", True), (constants, "HF_HUB_OFFLINE", True)]
     before = [(module, name, getattr(module, name)) for module, name, _ in changes]

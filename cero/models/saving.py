@@ -3,16 +3,28 @@
 import json
 import re
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import groupby
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from safetensors import safe_open
+from transformers import GenerationConfig
+from transformers.utils import GENERATION_CONFIG_NAME
 
 Weights = Iterable[tuple[str, torch.Tensor]]
 SHARD_BYTES = 4 * 2**30
 WHOLE = "model.safetensors"
+
+
+@contextmanager
+def saving_generation_config(model: Any, generation: Any, folder: Path) -> Iterator[None]:
+    """Around a save of the model. transformers loads settings that it refuses to save, such as a lone top_p."""
+    with patch.object(model, "generation_config", GenerationConfig()):
+        yield
+    generation.to_json_file(folder / GENERATION_CONFIG_NAME)
 
 
 def by_layer(weights: Weights) -> Iterator[dict[str, torch.Tensor]]:

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
-from unittest.mock import patch
 
 import torch
 from transformers import (
@@ -25,7 +24,7 @@ from cero.errors import UserError
 from cero.models.builtin import BUILTIN as BUILTIN
 from cero.models.builtin import builtin_folder
 from cero.models.fingerprint import fingerprint
-from cero.models.saving import Weights, save_in_shards
+from cero.models.saving import Weights, save_in_shards, saving_generation_config
 from cero.models.tokenizer import content_tags, end_of_turn, load_tokenizer, possible_tokens
 from cero.models.wrappers import TEXT_MODEL_KEYS
 
@@ -138,10 +137,8 @@ class ModelSource:
         generation = copy.deepcopy(model.generation_config)
         if set(self.stop_ids) != _eos_ids(generation):
             generation.eos_token_id = self.stop_ids
-        # transformers loads settings that it refuses to save, such as top_p without do_sample.
-        with patch.object(model, "generation_config", GenerationConfig()):
+        with saving_generation_config(model, generation, folder):
             save_in_shards(model, weights.items() if isinstance(weights, Mapping) else weights, folder)
-        generation.to_json_file(folder / GENERATION_CONFIG_NAME)
         if self.own_rope:
             config = copy.deepcopy(model.config)
             config.rope_parameters = self.own_rope

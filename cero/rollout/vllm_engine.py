@@ -84,6 +84,7 @@ class VllmEngine:
             distributed_executor_backend="external_launcher",
             tensor_parallel_size=config.tensor_parallel,
             load_format="dummy",
+            trust_remote_code=False,
             generation_config="vllm",  # not the model's own top-k, top-p or penalties
             logprobs_mode="processed_logprobs",  # after the temperature, as the learner computes them
             skip_tokenizer_init=True,

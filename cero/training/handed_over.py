@@ -127,6 +127,7 @@ def saved_model(model: Any, folder: Path) -> str:
         )
     from cero.models.adapter_folder import SETTINGS
     from cero.models.fingerprint import checksum
+    from cero.models.saving import saving_generation_config
 
     base = model.get_base_model() if hasattr(model, "get_base_model") else model
     if getattr(base, "is_quantized", False):
@@ -138,9 +139,12 @@ def saved_model(model: Any, folder: Path) -> str:
         name.replace(".base_layer.", "."): weight for name, weight in weights.items() if ".lora_" not in name
     }
     content = [base.config.to_json_string(), {name: checksum(weight) for name, weight in plain.items()}]
-    path = _saved_once(
-        folder, "model", content, lambda place: base.save_pretrained(place, state_dict=copy.copy(plain))
-    )
+
+    def save_base(place: Path) -> None:
+        with saving_generation_config(base, base.generation_config, place):
+            base.save_pretrained(place, state_dict=copy.copy(plain))
+
+    path = _saved_once(folder, "model", content, save_base)
     if base is model:
         return path
 

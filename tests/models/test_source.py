@@ -11,6 +11,7 @@ from cero.cli.main import main
 from cero.config.learner import ModelConfig
 from cero.errors import UserError
 from cero.models.source import ModelSource, open_model
+from cero.training.handed_over import saved_model
 from tests.factories import make_config, save_random_model
 
 
@@ -173,3 +174,9 @@ def test_the_teacher_needs_an_embedding_for_what_the_students_template_writes(fo
     config = make_config(student, f"teacher.path={add_token(folder, special=True)}")
     with pytest.raises(UserError, match=rf"{folder} has embeddings for 260 tokens, and none for '<new>'"):
         open_teacher(config, open_model(config.model), 100)
+
+
+def test_a_model_object_with_loose_sampling_settings_is_saved_with_them(model_folder, tmp_path):
+    model = AutoModelForCausalLM.from_pretrained(model_folder())
+    model.generation_config.top_p = 0.6
+    assert AutoModelForCausalLM.from_pretrained(saved_model(model, tmp_path)).generation_config.top_p == 0.6

@@ -12,11 +12,12 @@ SCORE = {"value": 0.5, "low": 0.25, "high": 0.75}
 
 @pytest.fixture
 def card(tmp_path):
-    def written(settings, state=None, sets=("aime24",), **evaluation):
+    def written(settings, state=None, sets=("aime24",), overlap=None, **evaluation):
         base = {"output_dir": "/home/alice/run", "model": {"path": "Qwen/Qwen3-4B"}}
         run = RunFolder(tmp_path)
         # As an early release saved it, with its secrets in clear.
-        run.write_json("run.json", {"config": build_config(base, as_overrides(settings)).model_dump()})
+        config = build_config(base, as_overrides(settings)).model_dump()
+        run.write_json("run.json", {"config": config, "eval_overlap": overlap or {}})
         measures = {"avg@2": SCORE, "pass@2": SCORE, "reward": SCORE | {"value": 0.625}}
         row = {"step": 5, "sets": dict.fromkeys(sets, measures), **evaluation}
         run.write("eval.jsonl", json_lines([row]))
@@ -64,6 +65,13 @@ def test_nothing_private_is_in_it(card, settings, monkeypatch, tmp_path):
     made = card(settings)
     assert "alice" not in made.content
     assert (made.data.base_model is None) == ("model.path" in settings)
+
+
+def test_it_says_what_the_data_held_of_a_set_and_what_was_truncated(card):
+    overlap = {"aime24": {"problems": 30, "matched": 2, "dropped": 3, "kept": 1}}
+    text = card({}, overlap=overlap, counts={"aime24": {"samples": 60, "truncated": 7}}).text
+    assert "held 2 of the 30 problems of aime24. The 3 matching rows were dropped" in text
+    assert "trained on 1 matching rows" in text and "60 samples on aime24, 7 were truncated" in text
 
 
 def test_users_text_stays_text(card):
