@@ -3,6 +3,7 @@
 import re
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from os.path import commonprefix
 
 from cero.data.cells import gold_key
 from cero.records import Problem, problem_id
@@ -31,7 +32,40 @@ def find_similar(train: Sequence[Problem], sets: Sequence[Sequence[Problem]]) ->
     """For each held-out set, the pairs of a training index and its own that are one question in two texts."""
     wanted = {run for held_out in sets for problem in held_out for run in _runs(problem)}
     trained = _Index(train, wanted)
-    return [_pairs(trained, _Index(held_out, wanted)) for held_out in sets]
+    return [
+        sorted({*_pairs(trained, _Index(held_out, wanted)), *_wrapped_copies(train, held_out)})
+        for held_out in sets
+    ]
+
+
+def _wrapped_copies(train: Sequence[Problem], held_out: Sequence[Problem]) -> list[tuple[int, int]]:
+    """Those with one gold, and one text apart from the instruction that a whole source has around its questions."""
+    places = defaultdict(list)
+    for index, texts in enumerate(_unwrapped(held_out)):
+        for text in texts:
+            places[text].append(index)
+    pairs = []
+    for place, texts in enumerate(_unwrapped(train)):
+        for index in {index for text in texts for index in places.get(text, ())}:
+            original = held_out[index]
+            if same_gold(train[place], original) and problem_id(train[place].text) != problem_id(
+                original.text
+            ):
+                pairs.append((place, index))
+    return pairs
+
+
+def _unwrapped(problems: Sequence[Problem]) -> list[set[str]]:
+    """Each text, with and without the whole sentences that all of them begin or end with."""
+    texts = [problem.text for problem in problems]
+    if len(set(texts)) < 2:
+        return [{text} for text in texts]
+    start = commonprefix(texts)  # noqa: RUF071 - these are no paths
+    end = commonprefix([text[::-1] for text in texts])[::-1]  # noqa: RUF071
+    opening = re.match(r"(?s)(.*[.:!?\n]\s+)?", start)
+    closing = re.search(r"(?s)((?<=[.!?])\s.*|\n.*)?\Z", end)
+    assert opening and closing
+    return [{text, text[len(opening[0]) : len(text) - len(closing[0])].strip()} - {""} for text in texts]
 
 
 def same_gold(one: Problem, other: Problem) -> bool:

@@ -72,7 +72,8 @@ class AgentProgram:
 def _outcome(result: Any) -> Outcome:
     if result is None or isinstance(result, str):
         return result and result.encode(errors="replace").decode()
-    if not hasattr(result, "__float__") or not math.isfinite(result):
+    is_a_number = hasattr(result, "__float__") and getattr(result, "ndim", 0) == 0
+    if not is_a_number or not math.isfinite(result):
         raise UserError(
             f"the agent returned {result!r:.80}. Return the reward as a finite number, the answer as text, or None"
         )

@@ -14,6 +14,7 @@ from cero.environment.agent import Outcome
 from cero.environment.attempt import Asked, Attempt
 from cero.environment.blame import spares_the_model
 from cero.environment.ledger import Exchange
+from cero.environment.printed import ForgedRewardError
 from cero.environment.randomness import IN_USE, Generators
 from cero.environment.session import SEED_RANGE, cause_of, columns_of
 from cero.environment.stage import Stage
@@ -99,6 +100,8 @@ class AgentSession:
                 outcome = self._stage.environment.agent.outcome(result, attempt.ledger.replies)
             except UserError as error:
                 failure, unreadable = str(error), True
+            except ForgedRewardError as error:
+                crash = str(error)
         rollout = attempt.rollout(outcome)
         if not (
             failure or crash or isinstance(outcome, float) or self._stage.grades_words(self._prompt.problem)

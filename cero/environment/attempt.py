@@ -102,7 +102,7 @@ class Attempt:
     def _admitted(self, call: ModelCall) -> Completion:
         self._was_too_long = False
         if len(self.ledger.exchanges) + call.choices > (turns := self._config.max_turns):
-            raise self._spent(f"{turns} calls (environment.max_turns)")
+            raise self._spent(f"{turns} calls (environment.max_turns), in which each of `n` choices counts")
         if self.ledger.sampled_tokens >= self._most_new:
             raise self._spent()
         try:

@@ -11,9 +11,11 @@ from cero.runtime.guard import JOB_SIGNALS, SIGNALLED
 EXIT_UNAVAILABLE = 75  # EX_TEMPFAIL
 # Of the standard library, requests, httpx, aiohttp and the API clients, which share no base class.
 CONNECTION_ERROR = re.compile(
-    r"(\w+\.)*(\w*Connection\w*Error|Connect(Error|Timeout)|NetworkError|RemoteProtocolError|APITimeoutError"
+    r"(\w+\.)*(\w*Connect\w*Error|ConnectTimeout|NetworkError|RemoteProtocolError|APITimeoutError"
     r"|URLError|gaierror|ToolUnavailableError)"
 )
+NODE_CONNECTION_ERROR = re.compile(r"code: '(ECONNREFUSED|ECONNRESET|ENOTFOUND|EAI_AGAIN)'")
+TRACEBACK = "Traceback (most recent call last):"
 
 
 def is_unavailable(error: Exception) -> bool:
@@ -26,8 +28,7 @@ def spares_the_model(error: Exception) -> bool:
     if isinstance(error, CommandError):
         if error.status in (None, EXIT_UNAVAILABLE, *(SIGNALLED + number for number in JOB_SIGNALS)):
             return True
-        last_line = error.stderr.rpartition("\n")[2]  # as a Python traceback ends
-        return bool(CONNECTION_ERROR.fullmatch(last_line.partition(":")[0]))
+        return _ends_in_a_connection_error(error.stderr)
     if isinstance(error, OverdueError | SpentError):
         return True
     for cause in _causes(error):
@@ -36,6 +37,12 @@ def spares_the_model(error: Exception) -> bool:
         if "HTTPError" not in kinds[:1] and any(map(CONNECTION_ERROR.fullmatch, kinds)):
             return True
     return False
+
+
+def _ends_in_a_connection_error(stderr: str) -> bool:
+    """In a Python traceback, an error's name begins a line, after the bars of any group that holds it."""
+    names = (line.lstrip(" |").partition(":")[0] for line in stderr.rpartition(TRACEBACK)[2].splitlines())
+    return any(map(CONNECTION_ERROR.fullmatch, names)) or bool(NODE_CONNECTION_ERROR.search(stderr))
 
 
 def _causes(error: BaseException | None, depth: int = 16) -> Iterator[BaseException]:

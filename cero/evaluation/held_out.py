@@ -8,21 +8,15 @@ from typing import Any
 from cero.collection.collector import Collector, Order
 from cero.config import Config
 from cero.config.reward import MATH, RewardConfig
+from cero.environment.tools import shortened
 from cero.errors import BrokenEnvironmentError, RewardError
 from cero.evaluation.rewards import headline_of, with_rewards
 from cero.evaluation.scores import Counts, Scores, score_sets
 from cero.records import Group, Prompt, Sampling, Verdict
 from cero.reward.floor import floors_of, with_floors
 from cero.rollout.seeds import derive_seed
-from cero.runtime.eval_journal import digest, sampling_of
+from cero.runtime.eval_journal import digest
 from cero.runtime.scrubbing import scrubbed
-
-# The settings beside the sampling that give a score another meaning.
-JUDGING = (
-    *("function", "functions", "answer_format", "score_truncated"),
-    *("success_from", "success_threshold", "overlong_tokens", "overlong_penalty"),
-)
-EPISODE_LIMITS = ("calls", "max_turns", "max_turn_tokens")
 
 
 def evaluate(
@@ -52,7 +46,7 @@ def evaluate(
         for prompt, group in zip(prompts, by_set[name], strict=True)
     ]
     scores = _with_tasks(score_groups(by_set, config), by_set, owners, config)
-    scores["conditions"] = {name: _conditions(prompts, tasks[owners[name]]) for name, prompts in sets.items()}
+    scores["conditions"] = {name: _conditions(prompts) for name, prompts in sets.items()}
     return scores, rows
 
 
@@ -73,18 +67,9 @@ def with_every_sample_scored(
     return {name: list(map(scored, groups)) for name, groups in sets.items()}
 
 
-def _conditions(prompts: Sequence[Prompt], config: Config) -> dict[str, Any]:
-    settings = config.model_dump(mode="json")
-    judging = {key: settings["reward"][key] for key in JUDGING}
-    limits = {key: settings["environment"][key] for key in EPISODE_LIMITS}
-    return {
-        "problems": digest([prompt.problem.id, prompt.problem.gold] for prompt in prompts),
-        "sampling": sampling_of(settings),
-        "prompts": digest(
-            [prompt.token_ids, prompt.problem.row and prompt.problem.row.columns] for prompt in prompts
-        ),
-        "scoring": digest([judging, limits]),
-    }
+def _conditions(prompts: Sequence[Prompt]) -> dict[str, str]:
+    shown = [[prompt.token_ids, prompt.problem.row and prompt.problem.row.columns] for prompt in prompts]
+    return {"problems": digest([p.problem.id, p.problem.gold] for p in prompts), "prompts": digest(shown)}
 
 
 def _with_tasks(
@@ -155,7 +140,7 @@ def _require_scored_samples(sets: Mapping[str, Sequence[Group]]) -> None:
             if counts["failed"]:
                 logging.getLogger("cero").warning(
                     f"{counts['failed']:,} of the {counts['samples']:,} episodes of {name} failed, and count as "
-                    f"wrong. The first: {counts['first_failure']:.500}"
+                    f"wrong. The first: {shortened(counts['first_failure'] or '', 800)}"
                 )
         elif counts["failed"]:
             raise BrokenEnvironmentError(

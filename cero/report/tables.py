@@ -10,7 +10,7 @@ import numpy as np
 from cero.records import Estimate
 from cero.report.runs import Evaluation, Run
 from cero.report.series import Series
-from cero.runtime.eval_journal import digest
+from cero.runtime.eval_journal import SAMPLING, digest
 
 STEP_PHASES = {
     "Generation": "generate_seconds",
@@ -64,7 +64,8 @@ def score_tables(series: Sequence[Series]) -> list[ScoreTable]:
             ]
             functions = [settings.get(key) for key in keys if _is_reward(latest)]
             conditions = [
-                [name, own.get("problems"), own["sampling"]] for name, own in latest.conditions.items()
+                [name, *(own.get(kind) for kind in ("problems", *SAMPLING))]
+                for name, own in latest.conditions.items()
             ]
             key = settings["model.path"], digest(conditions), repr(functions)
             rivals.setdefault(key, []).append(one)

@@ -10,9 +10,19 @@ from typing import Any
 
 from cero.runtime import run_folder as files
 from cero.runtime.run_folder import RunFolder
+from cero.runtime.secrets import masked
 
 START = "start"  # the evaluation before SFT. Step 0 is the model after it
-EARLIER_SAMPLING, EVAL_OVERLAP = "earlier_sampling", "eval_overlap"  # in run.json
+EARLIER_SETUP, EVAL_OVERLAP = "earlier_eval_setup", "eval_overlap"  # in run.json
+# The settings that give a score another meaning. Runs with another reward may still share a table.
+SAMPLING = ("eval.samples", "eval.temperature", "eval.top_p", "eval.max_new_tokens", "rollout.stop")
+SCORING = {
+    "reward": (
+        *("function", "functions", "answer_format", "score_truncated"),
+        *("success_from", "success_threshold", "overlong_tokens", "overlong_penalty"),
+    ),
+    "environment": ("agent", "factory", "calls", "max_turns", "max_turn_tokens"),
+}
 Row = Mapping[str, Any]
 
 
@@ -22,16 +32,28 @@ def digest(values: Iterable[Any]) -> str:
     return hashlib.sha256("\n".join(lines).encode()).hexdigest()[:16]
 
 
-def sampling_of(config: Row) -> dict[str, Any]:
-    """From a config as plain values."""
-    settings, rollout = config["eval"], config["rollout"]
-    return {
-        "samples": settings["samples"],
-        "temperature": settings["temperature"],
-        "top_p": settings["top_p"],
-        "max_new_tokens": settings["max_new_tokens"] or rollout["max_new_tokens"],
-        "stop": rollout.get("stop", []),
-    }
+def with_setup(scores: Row, identity: Row) -> dict[str, Any]:
+    """Adds the run's settings, and the prints of its user's code, to each set's conditions."""
+    conditions = {name: own | _setup(identity, name) for name, own in scores["conditions"].items()}
+    return {**scores, "conditions": conditions}
+
+
+def _setup(identity: Row, set_name: str) -> dict[str, Any]:
+    config = identity["config"]
+    task = set_name.partition("/")[0] if config.get("tasks") else ""
+    setup = {}
+    for key in SAMPLING:
+        section, _, name = key.partition(".")
+        setup[key] = config[section].get(name, [])
+    setup["eval.max_new_tokens"] = setup["eval.max_new_tokens"] or config["rollout"]["max_new_tokens"]
+    for section, names in SCORING.items():
+        own = config.get("tasks", {}).get(task, {}).get(section, {})
+        values = config.get(section, {}) | own
+        setup |= {f"{section}.{name}": values[name] for name in names if name in values}
+    code = identity.get("task_code", {}).get(task, {}) if task else identity
+    for kind in ("reward_code", "environment_code"):
+        setup |= {f"{kind}.{python}": digest([prints]) for python, prints in code.get(kind, {}).items()}
+    return setup
 
 
 def comparable(one: Row, other: Row, sets: Collection[str] | None = None) -> bool:
@@ -59,9 +81,18 @@ def read_start(folder: RunFolder) -> Row | None:
     return scores and _with_conditions(scores, folder, START)
 
 
-def earlier_sampling(identity: Row) -> dict[str, Any]:
-    """That of the evaluations which recorded none. A resume keeps it, since it may change the config."""
-    return identity.get(EARLIER_SAMPLING) or sampling_of(identity["config"])
+def has_unrecorded_conditions(folder: RunFolder) -> bool:
+    """Whether an earlier release evaluated this run."""
+    start = folder / f"{files.EVAL_SAMPLES}/{START}.jsonl"
+    if start.exists() and not start.with_suffix(".json").exists():
+        return True
+    return any("conditions" not in row for row in folder.read_rows(files.EVALS))
+
+
+def earlier_setup(identity: Row) -> Row:
+    """The identity under which evaluations recorded no conditions. A resume keeps it, since it may change the run's."""
+    parts = ("config", "reward_code", "environment_code", "task_code")
+    return identity.get(EARLIER_SETUP) or masked({part: identity[part] for part in parts if part in identity})
 
 
 def _with_conditions(scores: Row, folder: RunFolder, name: str) -> Row:
@@ -71,10 +102,12 @@ def _with_conditions(scores: Row, folder: RunFolder, name: str) -> Row:
     samples = folder.read_rows(f"{files.EVAL_SAMPLES}/{name}.jsonl")
     conditions: dict[str, Any] = {}
     for each in scores["sets"]:
-        sampling = earlier_sampling(folder.read_json(files.IDENTITY))
-        if scores.get("counts", {}).get(each, {}).get("failed"):
-            sampling = sampling | {"failed_episodes": "left out"}
-        conditions[each] = {"sampling": sampling}
-        if problems := [[row["id"], row["gold"]] for row in samples if row["set"] == each]:
-            conditions[each]["problems"] = digest(problems)
-    return {**scores, "conditions": conditions}
+        rows = [row for row in samples if row["set"] == each]
+        conditions[each] = {"problems": digest([row["id"], row["gold"]] for row in rows)} if rows else {}
+        # Failed episodes were left out then, and a truncated response got 0 even where rewards were negative.
+        has_failures = scores.get("counts", {}).get(each, {}).get("failed")
+        has_truncated = any(any(row.get("truncated", ())) for row in rows)
+        has_negatives = any((reward or 0) < 0 for row in rows for reward in row.get("rewards", ()))
+        if has_failures or (has_truncated and has_negatives):
+            conditions[each]["prompts"] = "scored by earlier rules"
+    return with_setup({**scores, "conditions": conditions}, earlier_setup(folder.read_json(files.IDENTITY)))

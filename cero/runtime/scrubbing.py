@@ -12,6 +12,7 @@ from typing import Any, TextIO
 from urllib.parse import quote, unquote
 
 SHORTEST = 8  # a shorter value would be found in text that has nothing to do with it
+SHORTEST_PART = 16
 _credentials: list[str] = []  # that this process has been handed, the longest first
 
 
@@ -29,7 +30,12 @@ def scrub_from_now_on(credentials: Iterable[str]) -> None:
 def scrubbed(text: str) -> str:
     """For text that is about to be saved or shown. The model reads it as it is."""
     for credential in _credentials:
-        text = text.replace(credential, "<secret>")
+        # Text may have been shortened in the middle of one.
+        least = max(SHORTEST_PART, len(credential) // 2)
+        if credential[:least] in text or credential[-least:] in text:
+            text = text.replace(credential, "<secret>")
+            for length in range(len(credential) - 1, least - 1, -1):
+                text = text.replace(credential[:length], "<secret>").replace(credential[-length:], "<secret>")
     return text
 
 

@@ -25,6 +25,10 @@ TELLING_WORD = re.compile(
 RANDOM_LOOKING = re.compile(
     r"(?=.*\d)(?=.*[A-Za-z])(?:[\w.-]*[A-Za-z\d]{16}[\w.=-]*|[\w-]*[\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12})"
 )
+SURELY_SECRET = re.compile(
+    r"(TOKEN|SECRET|PASS(W(OR)?D|PHRASE)?|CREDENTIALS?|(API|ACCESS|SECRET|PRIVATE|AUTH)_?KEY)[_\d]*$",
+    re.IGNORECASE,
+)
 PLAIN_WORD = re.compile(r"[a-z_-]+|[A-Z_]+|[A-Z][a-z]+")
 URL = re.compile(r"(?<![\w+.-])([\w+.-]+://)(?:([^/\s]*)@)?([^/?#\s]*)([^?#\s\"']*)([^\s\"']*)")
 QUERY_VALUE = re.compile(r"([?&#])(?:([^=&#]*)(=))?([^&#]*)")
@@ -70,6 +74,8 @@ def revealed(settings: Any) -> Any:
     _masked(whole, hidden := dict[str, str]())
     hidden |= {variable: os.environ[variable] for variable in variables}
     scrub_from_now_on(value for name, value in hidden.items() if _is_credential(name, value))
+    # A mask that the user wrote says that its value is secret. One of ours may stand for a plain setting.
+    scrub_from_now_on(os.environ[variable] for variable in variables if not variable.startswith("CERO_"))
     note_credentials_in_variables()
     return whole
 
@@ -77,9 +83,8 @@ def revealed(settings: Any) -> Any:
 def note_credentials_in_variables() -> None:
     credentials = []
     for name, value in os.environ.items():
-        # AUTH_MODE=disabled is a setting, and DB_PASSWORD=swordfish is not.
-        names_a_credential = _is_telling(name.rstrip("_0123456789").rpartition("_")[2])
-        if names_a_credential or (_is_telling(name) and not PLAIN_WORD.fullmatch(value)):
+        # AUTH_MODE=disabled and METRIC_KEY=accuracy are settings, and DB_PASSWORD=swordfish is not.
+        if _is_telling(name) and (SURELY_SECRET.search(name) or not PLAIN_WORD.fullmatch(value)):
             credentials.append(value)
         credentials += [url[2] for url in URL.finditer(value) if url[2]]
     scrub_from_now_on(credentials)

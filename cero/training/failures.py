@@ -1,9 +1,9 @@
 """Stopping a run whose environment or agent has stopped working."""
 
 import logging
-from collections import deque
 from collections.abc import Sequence
 
+from cero.environment.tools import shortened
 from cero.errors import BrokenEnvironmentError
 from cero.records import Episode
 
@@ -13,12 +13,11 @@ logger = logging.getLogger("cero")
 class FailureWatch:
     """For one task."""
 
-    def __init__(self, task: str, most_failures: int, batch_rollouts: int) -> None:
+    def __init__(self, task: str, most_failures: int) -> None:
         self._of_task = f" of the task {task}" if task else ""
         self._most = most_failures
         self._failed_in_a_row = self._unfinished = 0
-        self._most_silent = min(most_failures, batch_rollouts)
-        self._silent: deque[bool] = deque(maxlen=2 * self._most_silent)
+        self._episodes = self._silent = 0
         self._has_told_of_crashes = False
 
     def check(self, episodes: Sequence[Episode]) -> None:
@@ -43,11 +42,12 @@ class FailureWatch:
 
     def _check_calls(self, episode: Episode) -> None:
         """Not in a row: under a cache of replies, the first episode of each group still calls."""
-        self._silent.append(episode.model_calls == 0)
-        if sum(self._silent) > self._most_silent:
+        self._episodes += 1
+        self._silent += episode.model_calls == 0
+        if episode.model_calls == 0 and self._silent > max(self._most, self._episodes / 2):
             raise BrokenEnvironmentError(
-                f"the agent{self._of_task} had no reply from the model in {sum(self._silent)} of its last "
-                f"{len(self._silent)} episodes. The last failure: {episode.failure}"
+                f"the agent{self._of_task} had no reply from the model in {self._silent:,} of {self._episodes:,} "
+                f"episodes, which is most and over environment.max_failures. The last failure: {episode.failure}"
             )
 
     def _check_crashes(self, episodes: Sequence[Episode]) -> None:
@@ -67,5 +67,5 @@ class FailureWatch:
             logger.warning(
                 f"The agent{self._of_task} crashed after a reply in {len(crashes):,} of {len(episodes):,} episodes, "
                 "which count as the model's failures. Where they are not, raise cero.ToolUnavailableError, or exit "
-                f"with status 75. The first crash: {crashes[0]:.500}"
+                f"with status 75. The first crash: {shortened(crashes[0], 800)}"
             )

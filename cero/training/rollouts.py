@@ -34,10 +34,13 @@ class PlanRunner:
 
     def __post_init__(self) -> None:
         self._tasks = self.config.by_task()
-        self._watches = {}
-        for name, own in self._tasks.items():
-            most_failures = min(own.environment.max_failures, self.state.allocator.budget)
-            self._watches[name] = FailureWatch(name, most_failures, self.config.trainer.batch_rollouts)
+        # A short run must not spend most of its budget before it gives up.
+        budget = self.state.allocator.budget
+        most_lost = min(budget, max(self.config.trainer.batch_rollouts, budget // 4))
+        self._watches = {
+            name: FailureWatch(name, min(own.environment.max_failures, most_lost))
+            for name, own in self._tasks.items()
+        }
 
     def take(self, wanted: int) -> Iterator[tuple[Plan, list[Group]]]:
         """About `wanted` rollouts. The allocator must observe each plan before the next is taken."""

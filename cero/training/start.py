@@ -32,7 +32,7 @@ from cero.runs.stored_prompts import store_prompts
 from cero.runs.tracking import Tracker
 from cero.runtime import run_folder as files
 from cero.runtime.console import divert_output, open_screen
-from cero.runtime.eval_journal import EARLIER_SAMPLING, earlier_sampling
+from cero.runtime.eval_journal import EARLIER_SETUP, earlier_setup, has_unrecorded_conditions
 from cero.runtime.run_folder import RunFolder
 from cero.runtime.world import World
 from cero.training.features import supply_features
@@ -95,8 +95,8 @@ def train(
             is_copy = before is not None and may_be_a_copy(folder, before)
             if is_copy:  # under the original's id it would write to the original's wandb and MLflow runs
                 identity["id"] = new_run_id()
-            if before:
-                identity[EARLIER_SAMPLING] = earlier_sampling(before)
+            if before and has_unrecorded_conditions(folder):
+                identity[EARLIER_SETUP] = earlier_setup(before)
             identity[LOCATION] = location_of(folder)
             identity[CHECKPOINTED] = checkpoint is not None
             identity[PINNED] = pinned_checkpoints(folder, before, config)

@@ -52,7 +52,11 @@ def test_an_error_that_the_model_cannot_have_caused_is_retried_and_left_out(erro
 
 @pytest.mark.parametrize(
     ("ending", "is_the_models"),
-    [("int('three')", True), ("sys.exit(75)", False), ("raise ConnectionResetError('gone')", False)],
+    [
+        ("int('three')", True),
+        ("sys.exit(75)", False),
+        ("raise ExceptionGroup('tools', [ConnectionResetError('gone\\nagain')])", False),
+    ],
 )
 def test_a_command_tells_by_its_status_or_its_traceback(tmp_path, ending, is_the_models):
     command = {"command": [sys.executable, "-c", PROGRAM + ending], "env": {"GREETING": ""}}
@@ -84,7 +88,7 @@ def test_an_agent_that_is_declared_to_give_a_reward_that_would_be_ignored_is_ref
 
 
 def test_an_agent_that_always_crashes_stops_the_run_but_one_that_is_seldom_right_does_not():
-    watch = FailureWatch("", most_failures=8, batch_rollouts=32)
+    watch = FailureWatch("", most_failures=8)
     for _ in range(3):
         watch.check([FINE, *[CRASHED] * 31])
     with pytest.raises(BrokenEnvironmentError, match=r"finished none of its last 32 .* KeyError: 'city'"):
@@ -92,8 +96,8 @@ def test_an_agent_that_always_crashes_stops_the_run_but_one_that_is_seldom_right
 
 
 def test_an_agent_that_mostly_answers_from_a_cache_stops_the_run():
-    watch = FailureWatch("", most_failures=64, batch_rollouts=16)
-    for _ in range(8):
-        watch.check([SILENT, FINE, FINE, FINE])
-    with pytest.raises(BrokenEnvironmentError, match="had no reply from the model in 17 of its last 32"):
-        watch.check([FINE, SILENT, SILENT, SILENT] * 8)
+    watch = FailureWatch("", most_failures=16)
+    for _ in range(8):  # some rows need no model
+        watch.check([*[FINE] * 8, *[SILENT] * 4])
+    with pytest.raises(BrokenEnvironmentError, match="had no reply from the model in"):
+        watch.check([FINE, SILENT, SILENT, SILENT] * 32)

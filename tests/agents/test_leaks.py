@@ -8,6 +8,8 @@ import pytest
 import cero
 from cero.batch.storage import store_groups
 from cero.cli.main import main
+from cero.runtime.scrubbing import scrubbed
+from cero.runtime.secrets import revealed
 from tests.agents.scripted import chat, table
 from tests.agents.test_runs import SMALL
 from tests.environment.staging import returning, staged
@@ -37,6 +39,13 @@ def test_a_command_gets_only_the_variables_that_it_needs_or_is_given(tmp_path):
     seen = json.loads((tmp_path / "seen").read_text())
     assert seen["MODE"] == "disabled" and "PATH" in seen
     assert not seen.keys() & {"HF_TOKEN", "AUTH_MODE", "DATABASE"}
+
+
+def test_a_mask_of_the_users_and_most_of_a_token_are_secret_and_a_plain_setting_is_not(monkeypatch):
+    monkeypatch.setenv("DB_LOGIN", "plainword")
+    monkeypatch.setenv("METRIC_KEY", "accuracy")
+    revealed({"agent": {"env": {"LOGIN": "<secret:DB_LOGIN>"}}})
+    assert scrubbed(f"plainword {TOKEN[:-2]} accuracy") == "<secret> <secret> accuracy"
 
 
 def test_the_model_reads_a_tools_result_as_it_is():

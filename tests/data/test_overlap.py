@@ -141,3 +141,11 @@ def test_one_question_after_other_messages_is_another_problem(trained, role):
 def test_a_built_in_task_loses_nothing(task):
     data = prepare_data(load_config(f"{task}.yaml"), None, lambda golds: [True] * len(golds))
     assert data.train and data.copies == []
+
+
+def test_a_question_inside_the_instruction_of_a_whole_source_is_a_copy():
+    def sums(wording, numbers):
+        return [Problem(str(n), wording.format(f"What is {n} + 1?"), str(n + 1)) for n in numbers]
+
+    train = sums("Solve: {} Be brief.", range(30))
+    assert find_overlap(train, sums("{}", [3, 40])) == [(3, 0)]

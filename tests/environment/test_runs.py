@@ -180,11 +180,13 @@ def test_failed_episodes_count_for_nothing_and_many_in_a_row_stop_the_run_with_a
     )
 
 
-def test_running_on_to_escape_a_games_penalty_is_warned_of(agent, world, tmp_path, capfd):
+def test_running_on_does_not_escape_a_games_penalty(agent, world, tmp_path):
     harsh = type("Harsh", (Parrot,), {"step": lambda *_: ("", -1, True, False, {})})
     overrides = {"output_dir": tmp_path, "trainer.max_steps": 1, "environment.max_turn_tokens": 3}
     cero.train(agent, data=[{"greeting": "Go 1"}] * 4, environment=harsh, tools=[roll], overrides=overrides)
-    assert "cut off got 0, which beats a judged one's -1" in capfd.readouterr().err
+    [step] = rows(tmp_path)
+    assert 0 < step["truncated_ratio"] < 1
+    assert step["reward_mean"] == pytest.approx(-1 - step["truncated_ratio"])
 
 
 def test_copies_of_a_prompt_are_problems_and_a_graded_groups_environments_are_closed(agent, world, tmp_path):

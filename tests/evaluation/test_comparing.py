@@ -14,7 +14,7 @@ from cero.report.series import group_runs
 from cero.report.tables import score_tables
 from cero.runs.saved_runs import evaluation_job
 from cero.runtime import run_folder as files
-from cero.runtime.eval_journal import comparable, digest, earlier_sampling, read_evaluations
+from cero.runtime.eval_journal import comparable, digest, read_evaluations, with_setup
 from cero.runtime.run_folder import RunFolder, json_lines
 from tests.evaluation.test_rewards import evaluation, scored
 from tests.report.folders import episode, write_run
@@ -35,11 +35,22 @@ def test_the_best_step_is_chosen_anew_once_the_evaluation_has_changed():
 def test_an_evaluation_of_an_earlier_release_is_known_by_its_samples_and_its_config(tmp_path):
     folder = RunFolder(write_run(tmp_path))
     folder.write("eval/step-000000.jsonl", json_lines([{"set": "aime", "id": "x", "gold": "1"}]))
-    first = read_evaluations(folder)[0]
-    same = {"problems": digest([["x", "1"]]), "sampling": earlier_sampling(folder.read_json(files.IDENTITY))}
-    for changes, alike in [({}, True), ({"problems": "other"}, False), ({"sampling": {}}, False)]:
-        later = {"sets": first["sets"], "conditions": {"aime": same | {"scoring": "new"} | changes}}
-        assert comparable(first, later) == alike
+    identity = folder.read_json(files.IDENTITY) | {"reward_code": {"cpython-311": {"judge": "a"}}}
+    folder.write_json(files.IDENTITY, identity)
+    first, config = read_evaluations(folder)[0], identity["config"]
+
+    def later(gold="1", **changes):
+        conditions = {"aime": {"problems": digest([["x", gold]]), "prompts": "p"}}
+        return with_setup({"sets": first["sets"], "conditions": conditions}, identity | changes)
+
+    assert comparable(first, later())
+    for other in [
+        later(gold="2"),
+        later(config=config | {"eval": config["eval"] | {"temperature": 0}}),
+        later(config=config | {"environment": config["environment"] | {"agent": "fixed:solve"}}),
+        later(reward_code={"cpython-311": {"judge": "b"}}),
+    ]:
+        assert not comparable(first, other)
 
 
 def test_runs_that_were_sampled_otherwise_get_tables_of_their_own(tmp_path):

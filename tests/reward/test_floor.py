@@ -26,6 +26,13 @@ def test_rewards_that_are_never_negative_leave_it_at_zero():
     assert group.rewards == [3, 2, 0]
 
 
+@pytest.mark.parametrize(("right", "threshold"), [(-0.1, 1), (0, 0)])
+def test_it_ranks_below_right_answers_where_only_those_were_judged(right, threshold):
+    config = RewardConfig(function="t:first", success_threshold=threshold)
+    [group] = LatestFloors().applied("", [graded(config, [(right,)] * 3, cut_off=[2])], config)
+    assert group.rewards == [right, right, right - 1]
+
+
 def test_a_batch_in_which_nothing_was_judged_takes_its_tasks_last_floor_also_after_a_resume():
     config = RewardConfig(function="t:first")
     floors, resumed = LatestFloors(), LatestFloors()
@@ -40,8 +47,8 @@ class Strict(Parrot):
         return "", -1.0, True, False, {}
 
 
-@pytest.mark.parametrize("truncated", [False, True])
-def test_a_game_cannot_be_escaped_by_running_into_the_limit(truncated):
+@pytest.mark.parametrize(("truncated", "reward"), [(False, -1), (True, -2)])
+def test_a_game_cannot_be_escaped_by_running_into_the_limit(truncated, reward):
     with staged(factory=Strict) as script:
         rollouts = [script.episode().say("A").rollout, script.episode().say("B", cut_off=truncated).rollout]
     config = RewardConfig(functions=["environment"])
@@ -49,4 +56,4 @@ def test_a_game_cannot_be_escaped_by_running_into_the_limit(truncated):
         verdicts = grader.grade(
             Submission("", "", truncated=r.truncated, episode=r.episode) for r in rollouts
         )
-    assert LatestFloors().applied("", [Group([], rollouts, verdicts)], config)[0].rewards == [-1, -1]
+    assert LatestFloors().applied("", [Group([], rollouts, verdicts)], config)[0].rewards == [-1, reward]

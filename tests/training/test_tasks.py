@@ -61,7 +61,7 @@ def three_tasks(*weights):
         "right": {
             "data": SUMS[2:],
             "eval_data": SUMS[:2],
-            "reward": lambda response, answer: float(response.strip() == str(answer)),
+            "reward": lambda response, gold: float(response.strip() == gold),
         },
         "short": {"data": SUMS[2:], "eval_data": SUMS[:2], "reward": lambda response: -1.0 - len(response)},
         "game": {"data": [{"seed": n} for n in range(8)], "eval_data": [{"seed": 99}], "environment": Twice},
