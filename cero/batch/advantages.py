@@ -33,6 +33,11 @@ def against_the_batch(groups: Sequence[Group], normalize_std: bool) -> list[Grou
     return [group.with_scored_advantages(values[group.task]) for group in groups]
 
 
+def largest_advantage(batches: Sequence[Sequence[Group]]) -> float:
+    sizes = (abs(advantage) for batch in batches for group in batch for advantage in group.advantages or [])
+    return max(sizes, default=0.0)
+
+
 def thin(groups: Sequence[Group], below: float, random: np.random.Generator) -> list[Group]:
     """Rounds each advantage under `below` to 0 or to ±`below`, at random, so that its mean is unchanged."""
     thinned = []

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cero.allocation import Allocator, Plan
-from cero.batch.advantages import against_the_batch, thin, with_advantages
+from cero.batch.advantages import against_the_batch, largest_advantage, thin, with_advantages
 from cero.batch.baseline import PosteriorBaseline
 from cero.batch.buffer import Buffer
 from cero.batch.entropy import EntropyLeft
@@ -54,7 +54,7 @@ class Batcher:
         groups = self.outcomes.relabel(groups, self._finding_thresholds)
         self._allocator.note_rewards([group.scored_rewards for group in groups])
         if loss.baseline == "posterior":
-            groups = self.baseline.score(plan, groups, self._allocator, loss.posterior_scale)
+            groups = self.baseline.score(plan, groups, self._allocator, loss)
         self.entropy.add(groups)
         return groups
 
@@ -74,7 +74,8 @@ class Batcher:
         if config.reuse.updates:
             metrics |= self.reuse.metrics()
         batches = [reuse.trained(batch) for batch in batches]
-        batches = [thin(batch, loss.thin_below, random) for batch in batches] if loss.thin_below else batches
+        if below := loss.thin_below or reuse.thin_share * largest_advantage(batches):
+            batches = [thin(batch, below, random) for batch in batches]
         return [for_rewards(batch, config, reuse.rate_share * lr) for batch in batches], metrics
 
     def by_the_teacher(

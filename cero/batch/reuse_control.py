@@ -14,6 +14,7 @@ from cero.config.learner import ReuseConfig
 from cero.records import Group
 
 NEW, OLD = 2.0, 4.0  # rollouts a prompt, between which reuse fades out
+THIN_SHARE = 0.15
 EVEN_RULES = ("uniform", "dapo")
 logger = logging.getLogger("cero")
 
@@ -23,6 +24,7 @@ class StepReuse(NamedTuple):
     settings: ReuseConfig
     rate_share: float = 1.0  # of the scheduled learning rate
     mending: bool = False
+    thin_share: float = 0.0  # of the step's largest advantage, below which rollouts are thinned
 
     def trained(self, batch: list[Group]) -> list[Group]:
         """A broken model only fails, and pushing failures down scatters it further. Its old successes restore it."""
@@ -58,11 +60,14 @@ class ReuseControl:
             if not config.allocator.has_groups_of_one:
                 groups = [replace(group, advantages=None) for group in groups]
         rate_share = 0.5**self._guard.alarms * self._adams_readiness(config)
+        # A KL term needs every rollout, so nothing could be skipped.
+        thin_share = THIN_SHARE if share and not config.loss.kl_coefficient else 0.0
         settings = reuse.model_copy(update={"updates": further})
-        return StepReuse(groups, settings, rate_share, mending=bool(share and self._guard.alarms))
+        mending = bool(share and self._guard.alarms)
+        return StepReuse(groups, settings, rate_share, mending, thin_share)
 
     def metrics(self) -> dict[str, int]:
-        return {"reuse_alarms": self._guard.alarms}
+        return {"reuse_alarms": self._guard.alarms + self._guard.collapses}
 
     def state_dict(self) -> dict[str, np.ndarray]:
         return self._guard.state_dict() | {"updates": np.array([self._updates, self._since_fading])}
@@ -72,14 +77,24 @@ class ReuseControl:
         self._updates, self._since_fading = state["updates"].tolist()
 
     def _watch(self, groups: Sequence[Group], config: Config) -> None:
-        if finding := self._guard.watch(groups, chosen=config.allocator.name not in EVEN_RULES):
-            mend = (
-                f"The learning rate is now {0.5**self._guard.alarms:g} times optimizer.lr, and failures are left out "
-                "until reuse ends. A new run at that rate will do better."
-                if config.reuse.auto
-                else "Halve optimizer.lr, or set reuse.auto=true, which does that by itself."
+        finding = self._guard.watch(groups, chosen=config.allocator.name not in EVEN_RULES)
+        if finding is None:
+            return
+        if finding.is_collapse:
+            logger.warning(
+                "The policy seems to have collapsed, perhaps onto a shortcut: %s. Look at samples.jsonl. If so, "
+                "start a new run with a lower optimizer.lr, or with a higher loss.confidence_penalty under the "
+                "posterior baseline.",
+                finding.text,
             )
-            logger.warning("Reuse seems to be breaking this run: %s. %s", finding, mend)
+            return
+        fix = (
+            f"The learning rate is now {0.5**self._guard.alarms:g} times optimizer.lr, and failures are left out "
+            "until reuse ends. A new run at that learning rate will do better."
+            if config.reuse.auto
+            else "Halve optimizer.lr, or set reuse.auto=true, which does that by itself."
+        )
+        logger.warning("Reuse seems to be breaking this run: %s. %s", finding.text, fix)
 
     def _adams_readiness(self, config: Config) -> float:
         """Adam divides by the size of past gradients, and those of reuse are far smaller than GRPO's.

@@ -1,4 +1,4 @@
-"""Notices a run that reuse is breaking: its reward falls while its entropy rises.
+"""Notices a run that reuse is harming, from the rewards and the entropy of its fresh rollouts.
 
 Neither is enough alone. A healthy run may spread out on prompts that it cannot solve, and rewards are noisy.
 Each task is compared with its own past, since a shift towards a harder one looks the same.
@@ -6,6 +6,7 @@ Each task is compared with its own past, since a shift towards a harder one look
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,24 +15,66 @@ from cero.records import Group
 
 RECENT_STEPS, EARLIER_STEPS, FEWEST_STEPS = 8, 32, 3
 LEAST_FALL, LEAST_ERRORS, LEAST_RISE = 1 / 3, 2.5, 1.05
-# Of the rewards' range. An allocator that seeks uncertain prompts can bring the mean down to about here by itself.
-SOUGHT_LEVEL = 0.25
+# These are heights in the rewards' range. An allocator that seeks uncertain prompts can bring the mean
+# down to about SOUGHT_LEVEL by itself.
+FLOOR, SOUGHT_LEVEL, MOSTLY_WRONG = 0.1, 0.25, 0.4
+# Against the entropy at the start. A model that began sure of itself may gain some without any harm.
+SCATTERED_FACTOR, SCATTERED_NATS, COLLAPSED_FACTOR = 1.5, 0.5, 0.1
+REWARD, VARIANCE, ENTROPY, LOWEST, HIGHEST = range(5)  # the columns of a step
 NO_STEPS = np.zeros((0, 5))
+
+
+class Finding(NamedTuple):
+    text: str
+    is_collapse: bool = False  # if not, the policy is scattering
 
 
 class ReuseGuard:
     def __init__(self) -> None:
-        self.alarms = 0
-        # By task, for each recent step: the mean reward, its variance, nats a token, the least and greatest reward.
-        self._steps = {0: NO_STEPS}
+        self.alarms = 0  # for scattering
+        self._steps = {0: NO_STEPS}  # by task, the recent ones
+        self._first_entropy: dict[int, np.ndarray] = {}
+        self._collapsed: dict[int, np.ndarray] = {}  # the entropy at which a task's collapse was reported
 
-    def watch(self, groups: Sequence[Group], *, chosen: bool) -> str | None:
+    @property
+    def collapses(self) -> int:
+        return len(self._collapsed)
+
+    def watch(self, groups: Sequence[Group], *, chosen: bool) -> Finding | None:
         """Takes a step's fresh groups, and says what is wrong. `chosen` prompts were picked by their outcomes."""
         for task, own in by_task(groups).items():
-            if self._add(task, own) and (finding := _finding(self._steps[task], chosen)):
-                self.alarms, self._steps = self.alarms + 1, {0: NO_STEPS}
-                return finding
+            if not self._add(task, own):
+                continue
+            steps = self._steps[task]
+            if len(steps) < 2 * FEWEST_STEPS:
+                continue
+            first = float(self._first_entropy.setdefault(task, steps[:FEWEST_STEPS, ENTROPY].mean()))
+            recent = steps[-min(RECENT_STEPS, len(steps) // 2) :]
+            entropy = recent[:, ENTROPY].mean()
+            height = _height(recent, steps, succeeds=any(group.successes for group in own))
+            if text := _fall(steps, len(recent), chosen) or _scattering(first, entropy, height):
+                self.alarms += 1
+                self._steps = {0: NO_STEPS}
+                self._first_entropy = {}  # so that only a further rise is a new alarm
+                return Finding(text)
+            if task not in self._collapsed and (text := _collapse(first, entropy, height)):
+                self._collapsed[task] = entropy
+                return Finding(text, is_collapse=True)
         return None
+
+    def state_dict(self) -> dict[str, np.ndarray]:
+        return {
+            "alarms": np.array(self.alarms),
+            **store_by_task("steps", self._steps),
+            **store_by_task("first_entropy", self._first_entropy),
+            **store_by_task("collapsed", self._collapsed),
+        }
+
+    def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
+        self.alarms = int(state["alarms"])
+        self._steps = load_by_task("steps", state)
+        self._first_entropy = load_by_task("first_entropy", state)
+        self._collapsed = load_by_task("collapsed", state)
 
     def _add(self, task: int, groups: Sequence[Group]) -> bool:
         rewards = [group.scored_rewards for group in groups if group.trials]
@@ -42,30 +85,43 @@ class ReuseGuard:
         entropy = nats / max(1, sum(group.response_tokens for group in groups))
         extremes = min(map(min, rewards)), max(map(max, rewards))
         step = [means.mean(), means.var(ddof=1) / len(means), entropy, *extremes]
-        self._steps[task] = np.vstack([self._steps.get(task, NO_STEPS), step])[
-            -RECENT_STEPS - EARLIER_STEPS :
-        ]
+        steps = np.vstack([self._steps.get(task, NO_STEPS), step])
+        self._steps[task] = steps[-RECENT_STEPS - EARLIER_STEPS :]
         return True
 
-    def state_dict(self) -> dict[str, np.ndarray]:
-        return {"alarms": np.array(self.alarms)} | store_by_task("steps", self._steps)
 
-    def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
-        self.alarms, self._steps = int(state["alarms"]), load_by_task("steps", state)
+def _height(recent: np.ndarray, steps: np.ndarray, *, succeeds: bool) -> float:
+    """Where the recent mean reward lies in the rewards' range, from 0 to 1."""
+    lowest, highest = steps[:, LOWEST].min(), steps[:, HIGHEST].max()
+    if lowest == highest:
+        return float(succeeds)
+    return float((recent[:, REWARD].mean() - lowest) / (highest - lowest))
 
 
-def _finding(steps: np.ndarray, chosen: bool) -> str | None:
-    recent = min(RECENT_STEPS, len(steps) // 2)
-    if recent < FEWEST_STEPS:
-        return None
-    (was, _, entropy_was, *_), (now, _, entropy, *_) = steps[:-recent].mean(0), steps[-recent:].mean(0)
-    error = math.sqrt(steps[:, 1].mean() * (1 / recent + 1 / (len(steps) - recent)))
-    worst, best = steps[:, 3].min(), steps[:, 4].max()
+def _fall(steps: np.ndarray, recent: int, chosen: bool) -> str | None:
+    before, after = steps[:-recent].mean(0), steps[-recent:].mean(0)
+    was, now = before[REWARD], after[REWARD]
+    error = math.sqrt(steps[:, VARIANCE].mean() * (1 / recent + 1 / (len(steps) - recent)))
+    worst, best = steps[:, LOWEST].min(), steps[:, HIGHEST].max()
     fell = was - now > max(LEAST_FALL * (was - worst), LEAST_ERRORS * error)
     explained = chosen and now - worst > SOUGHT_LEVEL * (best - worst)
-    if not fell or explained or entropy <= LEAST_RISE * entropy_was:
+    if not fell or explained or after[ENTROPY] <= LEAST_RISE * before[ENTROPY]:
         return None
     return (
         f"over the last {recent} steps the mean reward fell from {was:.2g} to {now:.2g}, "
-        f"while the entropy rose from {entropy_was:.2g} to {entropy:.2g} nats a token"
+        f"while the entropy rose from {before[ENTROPY]:.2g} to {after[ENTROPY]:.2g} nats a token"
+    )
+
+
+def _scattering(first: float, entropy: float, height: float) -> str | None:
+    if height > FLOOR or entropy < max(SCATTERED_FACTOR * first, first + SCATTERED_NATS):
+        return None
+    return f"the reward is at its floor, and the entropy has risen from {first:.2g} to {entropy:.2g} nats a token"
+
+
+def _collapse(first: float, entropy: float, height: float) -> str | None:
+    if height > MOSTLY_WRONG or entropy >= COLLAPSED_FACTOR * first:
+        return None
+    return (
+        f"most responses are wrong, and the entropy has fallen from {first:.2g} to {entropy:.2g} nats a token"
     )

@@ -48,6 +48,9 @@ class LossConfig(Section):
     posterior_scale: float = Field(default=1.0, ge=0, le=1)
     """Below 1, the `posterior` baseline lies only this share of the way up from a failure's reward, so that
     successes count for more and failures for less. It adds no bias. The other baselines ignore it."""
+    confidence_penalty: float = Field(default=0.0, ge=0, le=1)
+    """Under the `posterior` baseline, a wrong response loses this times the probability with which it was sampled.
+    That keeps the policy from settling on one wrong answer. The other baselines ignore it."""
     thin_below: float = Field(default=0.0, ge=0)
     """A rollout whose advantage is smaller is skipped at random, and weighted up when kept. The expected
     gradient stays the same, and the learner has less to do."""
@@ -73,7 +76,7 @@ class LossConfig(Section):
 class ReuseConfig(Section):
     auto: bool = False
     """Save rollouts with nothing else to set: reuse them under a scaled baseline while the prompts are new, then go on
-    as plain GRPO, and halve the learning rate if the run starts to break. It changes the defaults of six keys, which
+    as plain GRPO, and halve the learning rate if the run starts to break. It changes the defaults of seven keys, which
     [training.md](training.md#saving-rollouts) lists."""
     updates: int = Field(default=0, ge=0, le=16)
     """Further updates a step, each on a batch of earlier rollouts. They cost no budget, only the learner's time.

@@ -169,7 +169,7 @@ class Config(Section):
             # Under an even prior, every pair on a hopeless prompt would be pushed down, which scatters the policy.
             pairs = {"name": "uniform", "passes_in_pairs": 2, "prior": (0.1, 0.1)}
             defaults["allocator"] = pairs if even else {}
-            defaults["loss"] = {"baseline": "posterior", "posterior_scale": 0.25}
+            defaults["loss"] = {"baseline": "posterior", "posterior_scale": 0.25, "confidence_penalty": 0.4}
             defaults["reuse"] = {"updates": 4}
         values = with_factories_as_tasks(values)
         return values | {

@@ -1,15 +1,16 @@
 """The parts between the buffer and the learner: the posterior baseline, replay and thinning."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from cero.allocation import Plan
+from cero.allocation import AllocatorConfig, Plan, create_allocator
 from cero.batch.advantages import thin
 from cero.batch.baseline import PosteriorBaseline
 from cero.batch.replay import Replay
-from cero.config.learner import OptimizerConfig
+from cero.config.learner import LossConfig, OptimizerConfig
 from cero.learner.schedule import learning_rate
 from cero.records import Group, Rollout, Verdict
 
@@ -24,8 +25,55 @@ def group(rewards, threshold=1.0, prompt=0, advantages=None):
 
 def score(baseline, groups, a, b, scale=1.0):
     plan = Plan(np.arange(len(groups)), np.array([len(g.rollouts) for g in groups]), 0)
-    allocator = SimpleNamespace(posterior_a=np.array(a), posterior_b=np.array(b), batch_rollouts=8)
-    return [g.advantages for g in baseline.score(plan, groups, allocator, scale)]
+    posterior = {"posterior_a": np.array(a), "posterior_b": np.array(b)}
+    allocator = SimpleNamespace(**posterior, batch_rollouts=8, predicts=True)
+    return [g.advantages for g in baseline.score(plan, groups, allocator, LossConfig(posterior_scale=scale))]
+
+
+def scored_by(rule, groups, baseline=None, **loss):
+    ids = [str(number) for number in range(len(groups))]
+    allocator = create_allocator(AllocatorConfig(name=rule), ids, seed=0, batch_rollouts=8)
+    plan = Plan(np.arange(len(groups)), np.array([len(g.rollouts) for g in groups]), 0)
+    scored = (baseline or PosteriorBaseline(len(groups))).score(plan, groups, allocator, LossConfig(**loss))
+    return np.array([g.advantages for g in scored])
+
+
+@pytest.mark.parametrize("rule", ["uniform", "cero", "cero_learned", "knapsack"])
+@pytest.mark.parametrize("reward", [0.0, 1.0, -3.0, 0.4])
+def test_rewards_that_have_all_been_equal_have_no_advantage(rule, reward):
+    groups = [group([reward, reward])] * 4
+    assert not scored_by(rule, groups, posterior_scale=0.25, confidence_penalty=0.4).any()
+
+
+def test_a_task_of_equal_rewards_has_no_advantage_beside_another():
+    groups = [group([1, 0]), replace(group([1, 1]), task=1)]
+    mixed, equal = scored_by("uniform", groups, posterior_scale=0.25)
+    assert mixed.all() and not equal.any()
+
+
+def test_that_rewards_have_differed_survives_a_checkpoint():
+    before, after = PosteriorBaseline(2), PosteriorBaseline(2)
+    scored_by("uniform", [group([1, 0])] * 2, before)
+    after.load_state_dict(before.state_dict())
+    assert (scored_by("uniform", [group([0, 0])] * 2, after) < 0).all()
+
+
+def test_one_success_among_many_does_not_push_the_other_prompts_down():
+    advantages = scored_by("uniform", [group([1, 0])] + [group([0, 0])] * 99)
+    assert advantages[0, 0] == 1
+    assert advantages[1:] == pytest.approx(
+        -2 / 198 / 3
+    )  # the prior of 2 at the others' rate, and one failure
+
+
+@pytest.mark.parametrize(("worst", "best"), [(0, 1), (-20, 80)])
+@pytest.mark.parametrize(("successes", "strength"), [(1, 0.8), (4, 0.2), (6, 0)])
+def test_a_wrong_response_pays_for_its_probability_while_most_are_wrong(successes, strength, worst, best):
+    rewards = [best] * successes + [worst] * (10 - successes)
+    groups = [group(rewards[start : start + 2], threshold=best) for start in range(0, 10, 2)]
+    paid = scored_by("uniform", groups) - scored_by("uniform", groups, confidence_penalty=0.5)
+    probabilities = np.exp([-0.5, -1.0] * 5)
+    assert paid.ravel() == pytest.approx(0.5 * strength * probabilities * (best - np.array(rewards)))
 
 
 def test_with_rewards_of_0_and_1_it_is_the_posterior_mean_given_the_others():

@@ -34,6 +34,45 @@ def test_only_a_large_fall_in_reward_with_a_rise_in_entropy_is_a_break(after, co
     assert alarms((0.4, 0.5), after, worth=worth) == count
 
 
+def findings(steps):
+    found, guard = [], ReuseGuard()
+    for step in steps:
+        saved, guard = guard.state_dict(), ReuseGuard()
+        guard.load_state_dict(saved)
+        found.append(guard.watch(batch(*step), chosen=False))
+    return [finding for finding in found if finding]
+
+
+@pytest.mark.parametrize("rate", [0, 1 / 64])
+def test_scattering_is_found_while_the_reward_is_at_its_floor(rate):
+    [finding] = findings((rate, entropy) for entropy in np.linspace(1.8, 3.8, 11))
+    assert "at its floor" in finding.text and not finding.is_collapse
+
+
+def test_a_sure_model_that_gains_a_little_entropy_is_not_scattering():
+    assert findings([(1 / 64, 0.05)] * 6 + [(1 / 64, 0.4)] * 20) == []
+
+
+@pytest.mark.parametrize(("rate", "count"), [(0, 1), (1 / 6, 1), (1 / 3, 1), (0.8, 0), (1, 0)])
+def test_a_collapse_is_reported_once_if_most_responses_are_wrong(rate, count):
+    found = findings([(0, 1.8)] * 6 + [(rate, 0.1)] * 60)
+    assert [finding.is_collapse for finding in found] == [True] * count
+
+
+def test_a_collapse_keeps_the_failures_and_the_rate():
+    control = ReuseControl()
+    for step in [(0, 1.8)] * 6 + [(1 / 6, 0.1)] * 12:
+        last = control.step(batch(*step), AUTO, 1.0)
+    assert (last.rate_share, last.mending, control.metrics()) == (1, False, {"reuse_alarms": 1})
+
+
+def test_small_advantages_are_thinned_only_during_reuse_and_without_a_kl_term():
+    with_kl = load_config("maze_reuse.yaml", ["loss.kl_coefficient=0.01"])
+    cases = [(AUTO, 1), (AUTO, 5), (with_kl, 1), (load_config("maze_learned.yaml"), 1)]
+    shares = [ReuseControl().step(batch(0.5), config, seen).thin_share for config, seen in cases]
+    assert shares == [0.15, 0, 0, 0]
+
+
 def test_a_fall_within_the_noise_is_no_break():
     assert alarms((2 / 64, 0.5), (1 / 64, 0.7)) == 0
 
@@ -90,6 +129,7 @@ def test_the_one_setting_means_the_same_on_any_task_and_yields_to_what_is_set(na
         4,
     )
     assert (config.loss.baseline, config.loss.posterior_scale) == ("posterior", 0.25)
+    assert config.loss.confidence_penalty == 0.4
     assert config.allocator.prior == (0.1, 0.1)
     own = load_config(name, ["reuse.auto=true", "allocator.name=cero", "reuse.updates=2"])
     assert (own.allocator.name, own.reuse.updates) == ("cero", 2)

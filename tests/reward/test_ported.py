@@ -13,6 +13,7 @@ from cero.allocation import AllocatorConfig, create_allocator
 from cero.batch.baseline import PosteriorBaseline
 from cero.batch.outcomes import RelativeOutcomes
 from cero.config import load_config
+from cero.config.learner import LossConfig
 from cero.config.reward import RewardConfig
 from cero.errors import UserError
 from cero.evaluation.scores import score_sets
@@ -60,7 +61,7 @@ def test_a_completion_that_nothing_scores_changes_no_baseline_or_posterior(name)
         allocator = create_allocator(config, ["a", "b"], seed=0, batch_rollouts=4)
         plan = allocator.plan(4)
         groups = [graded(TWO, rows)] * len(plan.prompts)
-        [posterior, *_] = PosteriorBaseline(2).score(plan, groups, allocator)
+        [posterior, *_] = PosteriorBaseline(2).score(plan, groups, allocator, LossConfig())
         keep = allocator.observe(plan, *outcomes(groups))
         own = with_advantages(groups[0], normalize_std=False, limit=None)
         advantages = [each.advantages for each in (own, against_the_batch(groups, False)[0], posterior)]

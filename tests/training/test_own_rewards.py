@@ -99,6 +99,14 @@ def test_cero_learned_learns_from_a_judges_score(tmp_path):
     assert read_visits(tmp_path / "history.csv")[:, 2].sum() == round(observed)
 
 
+@pytest.mark.parametrize("reward", [0.0, 1.0])
+def test_reuse_leaves_the_model_as_it_is_while_all_rewards_are_equal(tmp_path, reward):
+    settings = {"reuse.auto": True, "reward.score_truncated": True}
+    result = train(tmp_path, lambda response: reward, settings)
+    before, after = (flatten(load_plain(path).parameters()) for path in (WEIGHTS / "tiny", result.model_path))
+    assert torch.equal(before, after)
+
+
 def adapted():
     torch.manual_seed(0)
     settings = peft.LoraConfig(
