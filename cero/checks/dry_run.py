@@ -1,8 +1,9 @@
 """Checking a config and its data without loading weights or writing a run folder."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 
@@ -27,14 +28,32 @@ from cero.runs.base_model import require_same_base
 from cero.runs.checkpoints import Checkpoints
 from cero.runs.identity import check_folder, saved_identity
 from cero.runs.state import RunState
-from cero.runtime.console import printable
+from cero.runtime.console import open_screen, printable
 from cero.runtime.run_folder import CHECKPOINTS, RunFolder
+from cero.runtime.scrubbing import scrubbed
 from cero.runtime.world import World, require_usable_gpus
 
 ASSUMED_GPUS, ASSUMED_GIB = 4, 80.0
 
 
-def dry_run(config: Config, gpus: int | None, gpu_gib: float | None = None) -> Iterator[str]:
+def print_dry_run(
+    config: Config,
+    gpus: int | None = None,
+    gpu_gib: float | None = None,
+    rewards: Mapping[str, Callable[..., Any]] | None = None,
+    objects: Mapping[str, Any] | None = None,
+) -> None:
+    with open_screen(is_main=True):
+        print(*map(scrubbed, dry_run(config, gpus, gpu_gib, rewards, objects)), sep="\n")
+
+
+def dry_run(
+    config: Config,
+    gpus: int | None,
+    gpu_gib: float | None = None,
+    rewards: Mapping[str, Callable[..., Any]] | None = None,
+    objects: Mapping[str, Any] | None = None,
+) -> Iterator[str]:
     """The lines of the report. It raises whatever the real run would, here, before it loads weights."""
     config = with_adapter_resolved(config)
     folder, found = RunFolder.of(config.output_dir), torch.cuda.device_count()
@@ -42,14 +61,14 @@ def dry_run(config: Config, gpus: int | None, gpu_gib: float | None = None) -> I
     check_folder(folder)
     # Without GPUs this may be a login node, so the job is as large as its own settings need.
     ranks = gpus or found or config.rollout.tensor_parallel
-    with open_tasks(config) as (config, tasks):
+    with open_tasks(config, rewards, objects) as (config, tasks):
         offer_tools_as_begun(tasks, saved_identity(folder))
         try:
             prepared = prepare_tasks(config, World.alone(), tasks, folder, ranks)
         except (UnreachableModelError, HubUnreachableError):
             yield from _without_the_hub(config, tasks, gpus or found or ASSUMED_GPUS, gpu_gib)
             return
-        introduce_tasks(tasks, saved_identity(folder))
+        introduce_tasks(tasks, saved_identity(folder), objects)
     inputs = prepared.inputs
     checkpoint = None
     if not prepared.finished:

@@ -121,7 +121,8 @@ def new_allocator(config: Config, prompts: Sequence[Prompt], *, warm: bool = Tru
 def require_data(config: Config) -> None:
     """A task never falls back on the built-in sums, as a run without tasks does."""
     for name, own in config.by_task().items():
-        if name and "train" not in own.data.model_fields_set and not config.only_imitates:
+        has_data = "train" in own.data.model_fields_set or own.environment.factory
+        if name and not has_data and not config.only_imitates:
             raise UserError(
                 f"the task {name} has no data. Set tasks.{name}.data.train, or in Python its `data`."
             )

@@ -35,12 +35,9 @@ def run(args: argparse.Namespace) -> int:
         raise UserError("--gpu-gib goes with --dry-run, and takes a size such as 24.")
     if args.dry_run:
         with loading_libraries():
-            from cero.checks.dry_run import dry_run
-            from cero.runtime.console import open_screen
-            from cero.runtime.scrubbing import scrubbed
+            from cero.checks.dry_run import print_dry_run
 
-        with open_screen(is_main=True):
-            print(*map(scrubbed, dry_run(config, args.nproc, args.gpu_gib)), sep="\n")
+        print_dry_run(config, args.nproc, args.gpu_gib)
         return 0
 
     with StopRequest(exit_on_second=True) as stop:

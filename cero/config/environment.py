@@ -151,10 +151,9 @@ class EnvironmentConfig(Section):
     def reads_rows(self) -> bool:
         return self.opens_episodes or any(isinstance(tool, McpServer) and tool.columns for tool in self.tools)
 
-    @model_validator(mode="before")
     @classmethod
-    def _an_agent_is_a_whole_episode(cls, values: Any) -> Any:
-        return AGENT_DEFAULTS | values if isinstance(values, dict) and values.get("agent") else values
+    def defaults_for(cls, given: dict[str, Any]) -> dict[str, Any]:
+        return AGENT_DEFAULTS if given.get("agent") else {}
 
     @field_validator("agent", mode="before")
     @classmethod

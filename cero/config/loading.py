@@ -13,7 +13,7 @@ from pydantic.fields import FieldInfo
 
 from cero.config.foreign_keys import counterpart, why_not_offered
 from cero.config.schema import Config
-from cero.config.section import merged
+from cero.config.section import Section, merged
 from cero.config.tasks import TASK_KEY
 from cero.config.yaml_text import parse_yaml
 from cero.errors import UserError
@@ -28,7 +28,16 @@ SHIPPED_CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _
 
 def load_config(name: str | Path, overrides: Sequence[str] = ()) -> Config:
     """Reads a file, or a shipped config by its bare name, and applies `KEY=VALUE` overrides."""
-    return build_config(_read(_find(str(name), Path()), ()), overrides)
+    return build_config(given_values(name), overrides)
+
+
+def given_values(config: str | Path | Config | Mapping[str, Any]) -> dict[str, Any]:
+    """The keys that a file, an object or a dict sets, with no default filled in."""
+    if isinstance(config, str | Path):
+        return _read(_find(str(config), Path()), ())
+    if isinstance(config, Config):
+        return config.given()
+    return {key: value.given() if isinstance(value, Section) else value for key, value in config.items()}
 
 
 def build_config(values: dict[str, Any], overrides: Sequence[str] = ()) -> Config:

@@ -7,7 +7,6 @@ from pydantic import (
     Field,
     PrivateAttr,
     TypeAdapter,
-    ValidationError,
     ValidationInfo,
     field_validator,
     model_validator,
@@ -15,7 +14,8 @@ from pydantic import (
 
 from cero.config.allocator import LEARNED, AllocatorConfig
 from cero.config.dashboards import MlflowConfig, TensorBoardConfig
-from cero.config.data import SEEDS, DataConfig
+from cero.config.data import DataConfig
+from cero.config.defaults import dependent_defaults
 from cero.config.environment import EnvironmentConfig
 from cero.config.learner import (
     LearnerConfig,
@@ -38,14 +38,6 @@ from cero.config.tasks import (
     checked_tasks,
     with_factories_as_tasks,
 )
-
-
-def _is_true(value: Any) -> bool:
-    """As the schema will read it. What it cannot read, it refuses later and by name."""
-    try:
-        return TypeAdapter(bool).validate_python(value)
-    except ValidationError:
-        return False
 
 
 class TrainerConfig(Section):
@@ -143,40 +135,17 @@ class Config(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _defaults_that_follow_other_sections(cls, values: Any) -> Any:
+    def _short_forms_are_written_out(cls, values: Any) -> Any:
         if not isinstance(values, dict):
             return values
+        reward = values.get("reward")
+        if isinstance(reward, dict) and reward.get("functions") == []:  # which asks for the default
+            values = values | {"reward": {key: each for key, each in reward.items() if key != "functions"}}
+        return with_factories_as_tasks(values)
 
-        def given(section: str, key: str) -> Any:
-            found = values.get(section)
-            return found.get(key) if isinstance(found, dict) else getattr(found, key, None)
-
-        reward = values.get("reward", {})
-        unrewarded = isinstance(reward, dict) and not (reward.get("function") or reward.get("functions"))
-        if given("environment", "factory") and unrewarded:
-            values = values | {"reward": reward | {"functions": [ENVIRONMENT]}}
-        defaults: dict[str, dict[str, Any]] = {
-            "loss": {"baseline": "posterior"} if given("allocator", "name") == LEARNED else {},
-            "data": {"train": SEEDS} if given("environment", "factory") else {},
-            # With no optimizer state to speak of, activations are most of what is left to save.
-            "learner": {"gradient_checkpointing": True} if given("lora", "rank") else {},
-        }
-        has_prompts = given("data", "train") or given("environment", "factory") or values.get("tasks")
-        if given("sft", "data") and not has_prompts:
-            defaults["trainer"] = {"max_steps": 0}
-        if _is_true(given("reuse", "auto")):
-            even = given("allocator", "name") in (None, "uniform")
-            # Under an even prior, every pair on a hopeless prompt would be pushed down, which scatters the policy.
-            pairs = {"name": "uniform", "passes_in_pairs": 2, "prior": (0.1, 0.1)}
-            defaults["allocator"] = pairs if even else {}
-            defaults["loss"] = {"baseline": "posterior", "posterior_scale": 0.25, "confidence_penalty": 0.4}
-            defaults["reuse"] = {"updates": 4}
-        values = with_factories_as_tasks(values)
-        return values | {
-            name: own | values.get(name, {})
-            for name, own in defaults.items()
-            if isinstance(values.get(name, {}), dict)
-        }
+    @classmethod
+    def defaults_for(cls, given: dict[str, Any]) -> dict[str, Any]:
+        return dependent_defaults(given)
 
     @model_validator(mode="after")
     def _sections_agree(self) -> Self:

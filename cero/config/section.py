@@ -9,6 +9,7 @@ from pydantic import (
     ValidationInfo,
     field_serializer,
     field_validator,
+    model_validator,
 )
 
 from cero.runtime.secrets import HOLDERS, TASKS, masked, revealed
@@ -21,9 +22,29 @@ class Section(BaseModel):
         extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True, validate_default=True
     )
 
+    @classmethod
+    def defaults_for(cls, given: dict[str, Any]) -> dict[str, Any]:
+        """The defaults that depend on other keys. `given` has not been validated yet."""
+        return {}
+
+    def given(self) -> dict[str, Any]:
+        """The keys that were set. Validating them gives this section again."""
+        return self.model_dump(exclude_unset=True)
+
     def revealed(self) -> Self:
         """With the value of each `<secret:VARIABLE>`. Use that copy, and never save it."""
         return self.model_validate(revealed(self.model_dump()))
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _with_dependent_defaults(cls, values: Any, validate: Any) -> Any:
+        if not isinstance(values, dict):
+            return validate(values)
+        given = {key: value.given() if isinstance(value, Section) else value for key, value in values.items()}
+        defaults = cls.defaults_for(given)
+        section = validate(merged(defaults, given))
+        _mark_unset(section, defaults, given)
+        return section
 
     @field_serializer(*HOLDERS, TASKS, mode="wrap", when_used="json", check_fields=False)
     def _json_holds_no_secret(self, value: Any, dump: Any, info: FieldSerializationInfo) -> Any:
@@ -36,6 +57,16 @@ class Section(BaseModel):
         if isinstance(value, bool) and cls.model_fields[str(info.field_name)].annotation is not bool:
             raise ValueError(f"{str(value).lower()} is for switches, and this key is none. Give it a value")
         return value
+
+
+def _mark_unset(section: Section, defaults: dict[str, Any], given: dict[str, Any]) -> None:
+    """So that a default follows the other keys anew when they are overridden."""
+    for key, default in defaults.items():
+        value = getattr(section, key)
+        if isinstance(value, Section):
+            _mark_unset(value, default, given.get(key, {}))
+        if key not in given:
+            section.model_fields_set.discard(key)
 
 
 def merged(base: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:

@@ -143,9 +143,9 @@ def evaluation_job(
         config = with_adapter_resolved(config)
         weights = partial(adapted_weights, config)
     if not (config.eval.sets or config.tasks):
-        config = build_config(config.model_dump(), [f"eval.sets={','.join(BENCHMARKS)}"])
+        config = build_config(config.given(), [f"eval.sets={','.join(BENCHMARKS)}"])
     if has_no_length:
-        config = build_config(config.model_dump(), _room_to_reason(config, given))
+        config = build_config(config.given(), _room_to_reason(config, given))
     if run is None:
         return EvaluationJob(config, Path("runs/evaluations"), weights)
     identity = RunFolder(run).read_json(files.IDENTITY)

@@ -8,15 +8,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from cero.config import Config
-from cero.config.loading import as_overrides, build_config, load_config
+from cero.config.loading import as_overrides, build_config, given_values
 from cero.errors import UserError
 from cero.runtime.environment import own_environment
 from cero.runtime.launch import EXIT_STOPPED, prepare_environment
 from cero.runtime.run_folder import FINAL
-from cero.training.arguments import Reward as Reward
-from cero.training.arguments import read_arguments
-from cero.training.handed_over import Data as Data
-from cero.training.handed_over import saved_model, saved_tokenizer
+from cero.training.arguments import UNSAVED, Reward, read_arguments
+from cero.training.handed_over import Data, saved_model, saved_tokenizer
 from cero.training.signals import Stopped, StopRequest
 
 if TYPE_CHECKING:
@@ -38,6 +36,7 @@ def train(
     *,
     data: Data | None = None,
     eval_data: Data | None = None,
+    sft_data: Data | None = None,
     reward: Reward | Sequence[Reward] | None = None,
     overrides: Overrides | None = None,
     on_step: Callable[..., object] | None = None,
@@ -47,6 +46,7 @@ def train(
     environment: Any = None,
     agent: Any = None,
     tasks: Tasks | None = None,
+    dry_run: bool = False,
 ) -> TrainResult:
     """Trains, or resumes, on this process's device. Under torchrun, every rank calls it.
 
@@ -56,36 +56,32 @@ def train(
     `tools`, `environment` and `agent` are as the keys `environment.tools`, `environment.factory` and
     `environment.agent` take them, or the functions and the class themselves.
     `tasks` maps names to dicts of those same arguments, each with a `weight` or none.
+    `sft_data` takes the forms of `data`. A `dry_run` only checks the run and prints its estimate.
     """
     given = read_arguments(
         tasks,
         data=data,
         eval_data=eval_data,
+        sft_data=sft_data,
         reward=reward,
         tools=tools,
         environment=environment,
         agent=agent,
     )
-    keys = [
-        *given.overrides,
-        *as_overrides(overrides or {}),
-        *([] if model is None else ["model.path=to be saved"]),
-    ]
-    if isinstance(config, str | Path):
-        settings = load_config(config, keys)
-    else:
-        settings = build_config(config.model_dump() if isinstance(config, Config) else dict(config), keys)
-    folder = Path(settings.output_dir).expanduser()
-    rows, sources = given.sources(folder, training=True), {}
-    if model is not None:
-        sources["model.path"] = saved_model(model, folder)
-        if tokenizer is None and not settings.model.tokenizer and not isinstance(model, str | os.PathLike):
-            tokenizer = model.name_or_path
-            if not tokenizer:
-                raise UserError("model was not loaded from a folder or the hub. Pass its tokenizer too.")
-    if tokenizer is not None:
-        sources["model.tokenizer"] = saved_tokenizer(tokenizer, folder)
-    settings = build_config(settings.model_dump(), [*rows, *as_overrides(sources)])
+    values = given_values(config)
+    keys = [*given.overrides, *as_overrides(overrides or {})]
+    # A config with a mistake is refused before anything is written.
+    unsaved = as_overrides({} if model is None else {"model.path": UNSAVED})
+    draft = build_config(values, [*keys, *given.sources(None), *unsaved])
+    folder = Path(draft.output_dir).expanduser()
+    saved = [*given.sources(folder), *_model_keys(model, tokenizer, draft, folder)]
+    settings = build_config(values, [*keys, *saved])
+    if dry_run:
+        with _as_a_rank():
+            from cero.checks.dry_run import print_dry_run
+
+            print_dry_run(settings, rewards=given.functions, objects=given.objects)
+        return TrainResult({}, folder / FINAL, folder)
     with _as_a_rank(), StopRequest() as stop:
         from cero.runtime.world import join_world
         from cero.training import start
@@ -127,7 +123,7 @@ def evaluate(
         )
         path = model.output_dir if isinstance(model, TrainResult) else model
         job = evaluation_job(str(path), step, config, [*given.overrides, *as_overrides(overrides or {})])
-        settings = build_config(job.config.model_dump(), given.sources(job.parent, training=False))
+        settings = build_config(job.config.given(), given.sources(job.parent, only="eval_data"))
         world = join_world(settings.trainer.timeout_minutes)
         return evaluate_model(
             settings,
@@ -138,6 +134,20 @@ def evaluate(
             objects=given.objects,
             steps=job.steps,
         )
+
+
+def _model_keys(model: Any, tokenizer: Any, config: Config, folder: Path) -> list[str]:
+    """The overrides for a model and a tokenizer, which are saved under `folder` if they are objects."""
+    keys = {}
+    if model is not None:
+        keys["model.path"] = saved_model(model, folder)
+        if tokenizer is None and not config.model.tokenizer and not isinstance(model, str | os.PathLike):
+            tokenizer = model.name_or_path
+            if not tokenizer:
+                raise UserError("model was not loaded from a folder or the hub. Pass its tokenizer too.")
+    if tokenizer is not None:
+        keys["model.tokenizer"] = saved_tokenizer(tokenizer, folder)
+    return as_overrides(keys)
 
 
 @contextmanager

@@ -13,6 +13,8 @@ from cero.training.handed_over import Data, named_environment, object_name, save
 
 Reward = str | Callable[..., Any] | Mapping[str, Any]
 OF_A_TASK = ("data", "eval_data", "reward", "tools", "environment", "agent", "weight", "column")
+DATA_KEYS = {"data": "data.train", "eval_data": "eval.sets", "sft_data": "sft.data"}
+UNSAVED = "to be saved"
 
 
 @dataclass
@@ -22,14 +24,17 @@ class Arguments:
     functions: dict[str, Callable[..., Any]] = field(default_factory=dict)  # by their names in the overrides
     objects: dict[str, Any] = field(default_factory=dict)
 
-    def sources(self, folder: Path, *, training: bool) -> list[str]:
-        """The overrides for the data, which is saved under `folder` if it is no file yet."""
+    def sources(self, folder: Path | None, only: str | None = None) -> list[str]:
+        """The overrides for the data, which is saved under `folder` if it is no file yet.
+
+        Without a folder nothing is saved, and the overrides say only which data there is. `only` names one argument.
+        """
         keys: dict[str, Any] = {}
         for task, given in self.by_task.items():
-            if training and given.get("data") is not None:
-                keys[f"{_prefix(task)}data.train"] = saved_rows(given["data"], folder)
-            if given.get("eval_data") is not None:
-                keys[f"{_prefix(task)}eval.sets"] = _held_out(given["eval_data"], folder)
+            for argument, key in DATA_KEYS.items():
+                data = given.get(argument)
+                if data is not None and only in (None, argument):
+                    keys[_prefix(task) + key] = _source(argument, data, folder)
         return as_overrides(keys)
 
 
@@ -91,8 +96,8 @@ def _reward_keys(
     return as_overrides({"reward.function": None, "reward.functions": terms}), functions
 
 
-def _held_out(data: Data, folder: Path) -> list[str]:
-    source = saved_rows(data, folder)
-    if isinstance(source, list):
+def _source(argument: str, data: Data, folder: Path | None) -> str | list[str]:
+    source = UNSAVED if folder is None else saved_rows(data, folder)
+    if argument != "eval_data" or isinstance(source, list):
         return source
     return [source if isinstance(data, str | os.PathLike) else f"held_out={source}"]
