@@ -12,8 +12,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 __all__ = ["ToolUnavailableError", "TrainResult", "evaluate", "train"]
 
-# First, or a moved package's modules would be found on its path and run a second time.
-sys.meta_path.insert(0, MovedModules())
+sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

@@ -8,7 +8,7 @@ from functools import partial
 from itertools import zip_longest
 
 from cero.collection.grading import Grading
-from cero.collection.orders import Order as Order
+from cero.collection.orders import Order
 from cero.collection.players import Player
 from cero.collection.row_calls import RowCalls
 from cero.errors import BlockedLoopError

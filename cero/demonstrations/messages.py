@@ -7,7 +7,7 @@ from typing import Any
 from cero.data.cells import unpacked
 from cero.data.table import cell_text, fold
 from cero.demonstrations.example import UnusableError
-from cero.environment.transcript import CALL_ID
+from cero.environment.made_up import CALL_ID
 from cero.records import Chat
 
 ROLES = {

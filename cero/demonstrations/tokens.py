@@ -20,8 +20,9 @@ from cero.demonstrations.example import Conversation, Demonstration, UnusableErr
 from cero.demonstrations.findings import Findings
 from cero.demonstrations.turns import LOST_WORDS, NO_CALLS, TurnWriter, refusal, rendered
 from cero.environment.calls import offer_of, with_plain_calls
+from cero.environment.made_up import QUESTION
 from cero.environment.stage import Stage
-from cero.environment.transcript import QUESTION, Template, Transcript
+from cero.environment.transcript import Template, Transcript
 from cero.errors import UserError
 from cero.models.source import ModelSource
 from cero.records import Chat, Rollout, ToolOffer

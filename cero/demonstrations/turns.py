@@ -5,7 +5,8 @@ from collections.abc import Sequence
 
 from cero.data.templating import Templater
 from cero.demonstrations.example import UnusableError
-from cero.environment.transcript import QUESTION, Transcript
+from cero.environment.made_up import QUESTION
+from cero.environment.transcript import Transcript
 from cero.errors import UserError
 from cero.grading.thinking import OPENING, ends_in_thinking
 from cero.records import Chat

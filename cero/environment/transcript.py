@@ -7,8 +7,6 @@ from functools import cached_property, lru_cache
 from typing import Any
 
 from cero.environment.calls import PLAIN_MEND
-from cero.environment.made_up import CALL_ID as CALL_ID
-from cero.environment.made_up import QUESTION as QUESTION
 from cero.environment.made_up import TOLD, MadeUp
 from cero.environment.tools import Call
 from cero.errors import UserError

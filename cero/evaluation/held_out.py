@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from cero.collection.collector import Collector, Order
+from cero.collection.collector import Collector
+from cero.collection.orders import Order
 from cero.config import Config
 from cero.config.reward import MATH, RewardConfig
 from cero.environment.tools import shortened

@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from cero.evaluation.scores import PART, REWARD, Headline, accuracy, repeats_accuracy
+from cero.evaluation.scores import PART, REWARD, Headline, repeats_accuracy
+from cero.records import accuracy
 from cero.runtime.eval_journal import comparable
 
 Row = Mapping[str, Any]

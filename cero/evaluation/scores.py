@@ -7,8 +7,7 @@ from typing import Any, Literal, NotRequired, TypedDict
 import numpy as np
 from numpy.typing import NDArray
 
-from cero.records import Estimate
-from cero.records import accuracy as accuracy
+from cero.records import Estimate, accuracy
 
 Z_95 = 1.959964
 REWARD, PART = "reward", "reward/"  # the mean reward's measure, and how those of its parts begin

@@ -89,11 +89,6 @@ def is_yes_or_no(text: str) -> bool:
     return re.fullmatch(YES_OR_NO, untexted(text).strip(" .!\"'"), re.IGNORECASE) is not None
 
 
-def is_literal(text: str) -> bool:
-    """Digits and words inside one `\\text{}`."""
-    return re.fullmatch(rf"{TEXT}\{{[^{{}}]*\d[^{{}}]*[A-Za-z][^{{}}]*\}}", text) is not None
-
-
 def as_items(text: str, *, thousands: bool = True) -> list[str]:
     """Split at the commas, semicolons, "and" and "or" that no bracket holds."""
     text = without_thousands(text) if thousands else text

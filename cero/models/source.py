@@ -21,7 +21,6 @@ from transformers.utils import GENERATION_CONFIG_NAME
 
 from cero.config.learner import ModelConfig
 from cero.errors import UserError
-from cero.models.builtin import BUILTIN as BUILTIN
 from cero.models.builtin import builtin_folder
 from cero.models.fingerprint import fingerprint
 from cero.models.saving import Weights, save_in_shards, saving_generation_config

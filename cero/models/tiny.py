@@ -18,8 +18,6 @@ from transformers import PreTrainedTokenizerFast
 
 from cero.builtin_tasks.arithmetic import additions
 from cero.models.warm_up import IGNORED, WARM_UP_BATCH, imitate, new_model
-from cero.models.warm_up import PEAK_LR as PEAK_LR
-from cero.models.warm_up import WEIGHT_DECAY as WEIGHT_DECAY
 
 END, ANSWER = "<|end|>", "<|answer|>"
 CHAT_TEMPLATE = (

@@ -19,7 +19,6 @@ from cero.records import Request, Rollout, Sampling
 from cero.rollout.rows import Endings
 from cero.rollout.scheduler import generate
 from cero.rollout.vllm_cpu import (
-    PREFILL_TOKENS,
     CpuMemory,
     Weights,
     cpu_model_options,
@@ -35,10 +34,7 @@ from cero.rollout.vllm_models import (
     runs_on_transformers,
     write_config,
 )
-from cero.rollout.vllm_models import why_not as why_not
 from cero.runtime.garbage import as_if_missing, collect_unless_leaving, loading_libraries
-
-CPU_PREFILL_TOKENS = PREFILL_TOKENS  # its released name
 
 
 class VllmEngine:

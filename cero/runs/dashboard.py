@@ -7,7 +7,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from cero.evaluation.scores import REWARD, accuracy
+from cero.evaluation.scores import REWARD
+from cero.records import accuracy
 from cero.runtime.scrubbing import scrubbed, scrubbed_values
 
 STEP, SFT_STEP, SFT = "step", "sft_step", "sft_"

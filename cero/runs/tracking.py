@@ -22,9 +22,9 @@ from cero.collection.job import about
 from cero.config import Config
 from cero.environment.stage import Stage
 from cero.evaluation.progress import after_a_stage, before_and_after, best_steps
-from cero.evaluation.scores import Scores, accuracy, format_scores
+from cero.evaluation.scores import Scores, format_scores
 from cero.models.source import ModelSource
-from cero.records import Group, Prompt, Rollout
+from cero.records import Group, Prompt, Rollout, accuracy
 from cero.runs import dashboard
 from cero.runs.health import HealthCheck
 from cero.runs.model_card import write_card

@@ -5,11 +5,6 @@ from pathlib import Path
 from safetensors.torch import load_file
 
 from cero.checks.doctor import MACHINE_CHECKS, Checks, run_checks, small_config
-from cero.checks.doctor import SAMPLING as SAMPLING
-from cero.checks.doctor import SMALL as SMALL
-from cero.checks.doctor import collectives as collectives
-from cero.checks.doctor import devices as devices
-from cero.checks.doctor import update_and_sync as update_and_sync
 from cero.errors import TrainingError
 from cero.runtime.run_folder import FINAL
 from cero.runtime.world import World

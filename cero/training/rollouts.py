@@ -7,7 +7,8 @@ from itertools import groupby
 
 from cero.allocation import Plan
 from cero.batch.carry_over import Flight, late_plan
-from cero.collection.collector import Collector, Order
+from cero.collection.collector import Collector
+from cero.collection.orders import Order
 from cero.config import Config
 from cero.errors import BrokenEnvironmentError, RewardError, TrainingError
 from cero.records import Group, Prompt, Sampling
@@ -141,6 +142,3 @@ class PlanRunner:
         if self.tracker:
             self.tracker.groups(plan, finished, groups)
         return groups
-
-
-Rollouts = PlanRunner  # its released name

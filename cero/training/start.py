@@ -6,7 +6,6 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-from cero.checks.preparation import new_allocator as new_allocator
 from cero.checks.preparation import prepare_tasks
 from cero.checks.rewards import introduce_tasks, offer_tools_as_begun
 from cero.checks.room import describe_passes, require_disk, require_memory

@@ -11,9 +11,10 @@ from statistics import fmean, stdev
 import torch
 
 from cero.checks.memory import GIB, kv_bytes_a_token
-from cero.collection.collector import Collector, Order
+from cero.collection.collector import Collector
 from cero.collection.inputs import Inputs, collector_on
 from cero.collection.job import about
+from cero.collection.orders import Order
 from cero.config import Config
 from cero.data.joining import set_name
 from cero.errors import UserError

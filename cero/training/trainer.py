@@ -9,14 +9,13 @@ from pathlib import Path
 
 import torch
 
-from cero.allocation import Plan
 from cero.checks.agreement import require_agreement, require_movement
 from cero.collection.collector import Collector
 from cero.config import Config
 from cero.data import PreparedData
 from cero.evaluation.held_out import evaluate
 from cero.learner.grpo import Learner
-from cero.records import Group, Sampling
+from cero.records import Sampling
 from cero.runs.base_model import record_base
 from cero.runs.checkpoints import Checkpoints
 from cero.runs.exporting import export_whole
@@ -64,9 +63,6 @@ class Trainer:
     @property
     def _sampling(self) -> Sampling:
         return Sampling(self.config.rollout.max_new_tokens, self.config.rollout.temperature)
-
-    def generate_and_grade(self, plan: Plan) -> list[Group]:
-        return self.rollouts.whole(plan)
 
     def begin(self) -> None:
         self.sync_weights()

@@ -6,7 +6,8 @@ from itertools import pairwise
 
 from openai import AsyncOpenAI, DefaultAsyncHttpxClient, DefaultHttpxClient, OpenAI
 
-from cero.collection.collector import Collector, Order, Task
+from cero.collection.collector import Collector, Task
+from cero.collection.orders import Order
 from cero.collection.players import player_for
 from cero.collection.task import open_task, set_stage
 from cero.config.loading import build_config

@@ -9,8 +9,8 @@ import pytest
 from cero.allocation import AllocatorConfig, Plan, create_allocator
 from cero.batch.advantages import thin
 from cero.batch.baseline import PosteriorBaseline
-from cero.batch.replay import Replay
-from cero.config.learner import LossConfig, OptimizerConfig
+from cero.batch.store import Store
+from cero.config.learner import LossConfig, OptimizerConfig, ReuseConfig
 from cero.learner.schedule import learning_rate
 from cero.records import Group, Rollout, Verdict
 
@@ -120,11 +120,14 @@ def test_thinning_skips_small_advantages_and_keeps_their_mean():
 
 
 def test_replay_draws_from_the_last_eight_steps_and_survives_a_checkpoint():
-    replay, restored = Replay(), Replay()
+    replay, restored = Store(), Store()
     for step in range(1, 30):
         fresh = [group([1, 0], prompt=step, advantages=[step, -step])]
         restored.load_state_dict(replay.state_dict())
-        batch, again = (r.extend(fresh, step, 2, np.random.default_rng(step)) for r in (replay, restored))
+        batch, again = (
+            r.batches(fresh, step, 2, ReuseConfig(), np.random.default_rng(step))[0]
+            for r in (replay, restored)
+        )
         assert repr([(g.prompt_ids, g.rollouts, g.advantages) for g in batch[1:]]) == repr(
             [(g.prompt_ids, g.rollouts, [int(a) for a in g.advantages]) for g in again[1:]]
         )
@@ -132,7 +135,7 @@ def test_replay_draws_from_the_last_eight_steps_and_survives_a_checkpoint():
         for old in batch[1:]:
             assert step - 8 <= old.prompt_ids[0] == abs(old.advantages[0]) < step
             assert old.rollouts[0].stale_tokens == old.response_tokens
-    assert len(replay.state_dict()["rows"]) == 16
+    assert len(replay.state_dict()["steps"]) == 16
 
 
 @pytest.mark.parametrize(("schedule", "share"), [("constant", 1), ("linear", 0.75), ("cosine", 0.853553)])

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 from cero.batch.entropy import EntropyLeft
-from cero.batch.reuse import Memory
 from cero.batch.store import Store
 from cero.config.learner import ReuseConfig
 from cero.records import Group, Rollout, Verdict
@@ -23,8 +22,8 @@ def fresh(step, size=32, tokens=5, logprob=-1.0):
 
 def feed(memory, steps, config, **options):
     for step in steps:
-        batches = memory.batches(fresh(step, **options), step, config, np.random.default_rng(step))
-    return batches
+        batches = memory.batches(fresh(step, **options), step, 0, config, np.random.default_rng(step))
+    return batches[1:]
 
 
 def steps_of(batches):
@@ -33,9 +32,7 @@ def steps_of(batches):
 
 @pytest.mark.parametrize("memory_mib", [100, 4])
 def test_draws_reach_over_the_whole_run_and_fade_with_the_root_of_age_full_or_not(memory_mib):
-    batches = feed(
-        memory := Memory(), range(1, 101), ReuseConfig(updates=16, memory_mib=memory_mib), size=128
-    )
+    batches = feed(memory := Store(), range(1, 101), ReuseConfig(updates=16, memory_mib=memory_mib), size=128)
     assert [len(batch) for batch in batches] == [128] * 16 and (len(memory.groups) < 2000) == (
         memory_mib == 4
     )
@@ -48,7 +45,7 @@ def test_draws_reach_over_the_whole_run_and_fade_with_the_root_of_age_full_or_no
 @pytest.mark.parametrize("tokens", [5, 4096])
 def test_it_stays_under_its_bound_in_memory_and_on_disk(tokens):
     tracemalloc.start()
-    feed(memory := Memory(), range(1, 40), ReuseConfig(updates=1, memory_mib=2), size=64, tokens=tokens)
+    feed(memory := Store(), range(1, 40), ReuseConfig(updates=1, memory_mib=2), size=64, tokens=tokens)
     held = tracemalloc.get_traced_memory()[0]
     tracemalloc.stop()
     np.savez(file := io.BytesIO(), **memory.state_dict())
@@ -56,7 +53,7 @@ def test_it_stays_under_its_bound_in_memory_and_on_disk(tokens):
 
 
 def test_a_full_memory_goes_on_from_a_checkpoint_as_it_would_have():
-    config, whole, resumed = ReuseConfig(updates=2, memory_mib=0.3), Memory(), Memory()
+    config, whole, resumed = ReuseConfig(updates=2, memory_mib=0.3), Store(), Store()
     feed(whole, range(1, 12), config)
     resumed.load_state_dict(whole.state_dict())
     assert repr(feed(resumed, range(12, 15), config)) == repr(feed(whole, range(12, 15), config))

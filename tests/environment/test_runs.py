@@ -19,8 +19,8 @@ import cero
 from cero.builtin_tasks.guess import Guess
 from cero.checks.dry_run import dry_run
 from cero.cli.main import main
-from cero.collection.collector import Order
 from cero.collection.inputs import read_inputs, start_collector
+from cero.collection.orders import Order
 from cero.collection.task import open_task
 from cero.config import load_config
 from cero.errors import TrainingError, UserError

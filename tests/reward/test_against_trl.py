@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import torch
 
+from cero.batch.advantages import with_advantages
+from cero.batch.weighing import weigh
 from cero.config import load_config
 from cero.config.reward import RewardConfig
-from cero.learner.advantages import with_advantages
-from cero.learner.batching import weigh
 from cero.models.builtin import WEIGHTS
 from cero.records import Group, Rollout, SourceRow
 from cero.reward import Grader, Submission

@@ -10,15 +10,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cero.allocation import AllocatorConfig, create_allocator
+from cero.batch.advantages import against_the_batch, with_advantages
 from cero.batch.baseline import PosteriorBaseline
 from cero.batch.outcomes import RelativeOutcomes
+from cero.batch.weighing import weigh
 from cero.config import load_config
 from cero.config.learner import LossConfig
 from cero.config.reward import RewardConfig
 from cero.errors import UserError
 from cero.evaluation.scores import score_sets
-from cero.learner.advantages import against_the_batch, with_advantages
-from cero.learner.batching import weigh
 from cero.records import Group, Rollout, Verdict
 from cero.reward import Grader, Submission
 from cero.reward.code_print import code_print

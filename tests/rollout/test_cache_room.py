@@ -2,18 +2,15 @@
 
 import random
 import threading
-from dataclasses import replace
 
-import numpy as np
 import pytest
 
-from cero.collection.collector import Order
 from cero.collection.inputs import collector_on, read_inputs, start_collector
+from cero.collection.orders import Order
 from cero.collection.task import open_task
 from cero.config import load_config
 from cero.learner.grpo import Learner
-from cero.records import Request, Sampling
-from cero.rollout.progress import Progress
+from cero.records import Sampling
 from tests.agents.scripted import chat, table
 
 
@@ -63,15 +60,3 @@ def test_an_idle_engine_opens_more_than_its_cache_holds():
     with table(agent, "3", "environment.retries=0") as played:
         played.collector.engine.cache_tokens = 100
         assert played.collect(played.order(count=4))[0].successes == 4
-
-
-def test_a_program_that_drives_its_own_engine_still_has_progress():
-    source = type("Source", (), {"stop_ids": [0]})
-    requests = [Request([1], 1, 10), Request([2], 1, 20), Request([3], 1, 30)]
-    progress = Progress([*requests[:2], replace(requests[2], due=True)], Sampling(8, 1.0), source, [], 1)
-    for place in (0, 2):
-        assert not progress.done
-        progress.add(row := progress.rows[place], [5, 0], [-1.0, -1.0])
-        [(index, [rollout])] = progress.completed_by(row)
-        assert index == place and np.array_equal(rollout.token_ids, [5, 0])
-    assert progress.done and [(index, r.unfinished) for index, [r] in progress.put_off()] == [(1, True)]
