@@ -10,9 +10,9 @@ from statistics import fmean
 
 from benchmarks.clock.racing import ARMS, GRPO, TRL, Curve, race
 from benchmarks.clock.start import CONFIG, prepare
+from benchmarks.study.markdown import table
 from benchmarks.study.plan import settings_digest
 from benchmarks.study.search import climb
-from benchmarks.study.tables import table
 from cero.config import load_config
 from cero.runtime.run_folder import RunFolder
 
@@ -24,7 +24,7 @@ def remembered(
     root: RunFolder, start: Sequence[str], arm: str, rate: float, seed: int, give_up_after: float
 ) -> Curve:
     overrides = [*start, f"optimizer.lr={rate}", f"seed={seed}"]
-    settings = settings_digest(load_config(CONFIG, [*ARMS[arm].split(), *overrides, "output_dir=unused"]))
+    settings = settings_digest(load_config(CONFIG, [*overrides, "output_dir=unused"]))
     # A run that gave up early says nothing of one that may go on for longer.
     name = f"{arm}-{rate:g}-{seed}-{give_up_after:g}-{settings}.json"
     if (saved := root.read_json(name)) is None:

@@ -1,7 +1,6 @@
 """One arm's run, in a process of its own, until it is accurate enough."""
 
 import os
-import re
 import signal
 import subprocess
 import sys
@@ -16,26 +15,17 @@ import numpy as np
 
 from benchmarks.clock.start import CONFIG
 from benchmarks.speed.measuring import ENVIRONMENT, TRL_ENVIRONMENT
-from benchmarks.study import plan
 from cero.runtime import run_folder as files
 from cero.runtime.run_folder import RunFolder
 
 ACCURACY, MOST_STEPS = 0.8, 40
 TRL, GRPO = "trl", "grpo"
-THIN, WITH_REUSE = "loss.thin_below=0.4", f"{plan.ARMS[plan.RECIPE]} eval.every_steps=1"
-ARMS = {
-    GRPO: "",
-    "grpo_scaled": f"{plan.SCALED} {THIN}",
-    plan.RECIPE: WITH_REUSE,
-    "thinned": f"{WITH_REUSE} {THIN}",
-    "without_reuse": f"{plan.ARMS['cero_learned']} {THIN}",
-    TRL: "",
-}
+ARMS = (GRPO, TRL)
 
 
 @dataclass(frozen=True)
 class Curve:
-    """At each evaluation. The seconds are those of the steps, and of the pass for the prompts' features."""
+    """At each evaluation. The seconds are those of the steps."""
 
     steps: list[int]
     seconds: list[float]
@@ -56,7 +46,7 @@ def race(arm: str, overrides: Sequence[str], give_up_after: float) -> Curve:
         (folder := RunFolder(Path(scratch, "run"))).path.mkdir()
         limits = [f"trainer.max_steps={MOST_STEPS}", f"output_dir={folder.path}"]
         process = subprocess.Popen(
-            [sys.executable, "-m", *command, *ARMS[arm].split(), *overrides, *limits],
+            [sys.executable, "-m", *command, *overrides, *limits],
             env={**os.environ, **ENVIRONMENT, **(TRL_ENVIRONMENT if arm == TRL else {})},
             stdout=screen,
             stderr=subprocess.STDOUT,
@@ -71,13 +61,12 @@ def race(arm: str, overrides: Sequence[str], give_up_after: float) -> Curve:
             if process.poll() is None:
                 os.killpg(process.pid, signal.SIGKILL)  # a gentler signal would write a checkpoint
             process.wait()
-        return read_curve(folder, log.read_text())
+        return read_curve(folder)
 
 
-def read_curve(folder: RunFolder, screen: str) -> Curve:
-    features = re.search(r"features took ([\d.]+) s", screen)  # a run that is ended writes no summary
-    steps = (step["step_seconds"] for step in folder.read_rows(files.METRICS))
-    elapsed, evals = np.cumsum([float(features[1]) if features else 0, *steps]), folder.read_rows(files.EVALS)
+def read_curve(folder: RunFolder) -> Curve:
+    elapsed = np.cumsum([0, *(step["step_seconds"] for step in folder.read_rows(files.METRICS))])
+    evals = folder.read_rows(files.EVALS)
     return Curve(
         [row["step"] for row in evals],
         [round(float(elapsed[row["step"]]), 1) for row in evals],

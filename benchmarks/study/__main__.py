@@ -1,4 +1,4 @@
-"""Trains whatever the ledger lacks of the study, and writes its tables and plot."""
+"""Trains whatever the ledger lacks of the study, and prints its table."""
 
 import argparse
 import os
@@ -9,14 +9,11 @@ from pathlib import Path
 os.environ.update(OMP_NUM_THREADS="1", CUDA_VISIBLE_DEVICES="")  # before torch is imported
 
 from benchmarks.study import plan
-from benchmarks.study.confirming import through_the_command
-from benchmarks.study.figure import draw
 from benchmarks.study.ledger import Outcome, read_ledger, record
 from benchmarks.study.plan import Trial
 from benchmarks.study.quick import QuickRunner
 from benchmarks.study.search import Run
 from benchmarks.study.summary import summary_table
-from benchmarks.study.tables import all_tables
 
 PUBLISHED = Path(__file__).parents[2] / "docs/study.csv"
 
@@ -27,7 +24,7 @@ def remembering(root: Path) -> Run:
 
     def run(trial: Trial) -> Outcome:
         if (outcome := read_ledger(root / "study.csv").get(trial)) is None:
-            outcome = through_the_command(trial, root) if trial.engine == plan.COMMAND else quick()(trial)
+            outcome = quick()(trial)
             record(root / "study.csv", [(trial, outcome)])
         return outcome
 
@@ -38,18 +35,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(plan.TASKS), default=list(plan.TASKS))
     parser.add_argument("--output", type=Path, default=Path("runs/study"))
-    parser.add_argument("--no-training", action="store_true", help="only show what the ledger has")
     parser.add_argument("--afresh", action="store_true", help="begin a new ledger without the published runs")
     args = parser.parse_args()
     args.output.mkdir(parents=True, exist_ok=True)
     if not (args.afresh or (args.output / "study.csv").exists()):
         shutil.copy(PUBLISHED, args.output / "study.csv")
-    if not args.no_training:
-        all_tables(args.only, remembering(args.output))
-    known = read_ledger(args.output / "study.csv").get
-    print(summary_table(known, args.only), all_tables(args.only, known), sep="\n")
-    if plan.CONFIRMED_TASK in args.only and draw(plan.CONFIRMED_TASK, known, args.output / "study.png"):
-        print(f"The plot is {args.output / 'study.png'}.")
+    print(summary_table(remembering(args.output), args.only))
 
 
 if __name__ == "__main__":

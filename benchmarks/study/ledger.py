@@ -26,7 +26,6 @@ class Outcome:
     generated_tokens: int
     learner_tokens: int  # through a forward and a backward pass
     feature_tokens: int  # through a forward pass
-    minutes: float = 0.0  # of its steps, in a run through cero-train
     alarms: int = -1  # how often reuse was found to break the run; −1 if nothing watched it
     prompts: int = 0  # this and the next two are its Inputs
     data: str = ""

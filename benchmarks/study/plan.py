@@ -11,7 +11,7 @@ from benchmarks.study.task import HARD
 from cero.config import Config, load_config
 from cero.config.loading import config_keys
 
-SEEDS, SEARCH_SEEDS, CONFIRMED_SEEDS = (0, 1, 2, 3, 4), (100, 101), (5, 6, 7)
+SEEDS, SEARCH_SEEDS = (0, 1, 2, 3, 4), (100, 101)
 # Each task's config, and the rate at which every arm's search begins.
 TASKS = {
     "maze": ("maze.yaml", 7.1e-4),
@@ -27,8 +27,7 @@ EVEN, HARDER = "allocator.learned.sharpness=0", "allocator.learned.hardness=2"
 BLIND = f"{SINGLE} {EVEN} allocator.learned.prior=fixed"
 SCALED = "loss.baseline=posterior loss.posterior_scale=0.25"
 REUSE = "reuse.updates=4"
-GRPO_VARIANTS = {"": "", "_reuse": REUSE, "_scaled": SCALED, "_scaled_reuse": f"{SCALED} {REUSE}"}
-RECIPE, AUTO = "recipe", "grpo_auto"
+GRPO, RECIPE, AUTO = "grpo", "recipe", "grpo_auto"
 # The rules are compared on a part of each task's prompts, so that a run makes many passes over them.
 EPOCHS = "_epochs"
 SMALL_POOLS = {"maze": 500, "countdown": 500, "coins": 200, "guess": 200}
@@ -38,64 +37,41 @@ RULES = {
     "cero_static": "allocator.name=cero allocator.ageing=false",
     "cero_rounds": "allocator.name=cero_rounds",
 }
+GRPO_VARIANTS = {"": "", "_reuse": REUSE, "_auto": "reuse.auto=true", EPOCHS: ""}
 ARMS = {
     **{
         f"grpo_{size}{name}": f"allocator.name=uniform allocator.group_size={size} {change}"
-        for name, change in {**GRPO_VARIANTS, "_auto": "reuse.auto=true", EPOCHS: ""}.items()
+        for name, change in GRPO_VARIANTS.items()
         for size in GROUP_SIZES
     },
-    "winners": f"{BLIND} loss.posterior_scale=0",
     "winners_reuse": f"{BLIND} loss.posterior_scale=0 {REUSE}",
-    "batch_mean": f"{BLIND} loss.baseline=batch",
-    "spo": f"{SINGLE} allocator.learned.prior=shared allocator.learned.sharpness=0.5",
-    "cero_learned": f"{SINGLE} {SCALED} {HARDER}",
-    "recipe_even": f"{SINGLE} {SCALED} {REUSE} {EVEN}",
     RECIPE: f"{SINGLE} {SCALED} {REUSE} {HARDER}",
     **{name + EPOCHS: rule for name, rule in RULES.items()},
 }
-# The rows of a task's table. Each of GRPO's stands for the group size that does best in its own search.
-GRPO = "grpo"
-GRPO_ROWS = tuple(GRPO + name for name in GRPO_VARIANTS)
-ROWS = (
-    *GRPO_ROWS,
-    "batch_mean",
-    "spo",
-    "winners",
-    "winners_reuse",
-    "cero_learned",
-    "recipe_even",
-    RECIPE,
-    AUTO,
-)
-MAIN_ROWS = (GRPO, "grpo_scaled_reuse", "winners_reuse", RECIPE)  # these also get one long run
-LONG_TASKS, LONG_FACTOR = ("maze", "countdown", "coins"), 10
-FADED_TASKS, LONG_BUDGET, LONG_SEEDS = ("maze", "countdown"), 160_000, (0, 1, 2)
+CONTROLLED_TASKS = ("maze", "countdown", "coins", "sums")  # which also get simpler kinds of reuse
+LONG_TASKS, LONG_BUDGET, LONG_SEEDS = ("maze", "countdown"), 160_000, (0, 1, 2)
 SHORT_BUDGET = 8000
-FEW_ROWS = {"guess": (GRPO, "grpo_scaled_reuse", RECIPE, AUTO)}  # the other tasks have all
-COMMAND = "cero-train"
-CONFIRMED_TASK, TIMED_TASK = "maze", "guess"
 SLOW_TASKS = ("coins", "guess")  # on their small pools, every search has wider steps
-TOO_HIGH, STEADY = 2.8e-3, 1.4e-3  # rates at which reuse breaks many runs on coins, and none
 # Outside a digest: what a row of the ledger has in columns of its own, and where the run's files lie.
 APART = ("output_dir", "seed", "optimizer.lr", "allocator.budget", "rollout.engine")
 
 
 def budgets(task: str, arm: str) -> tuple[int, ...]:
-    """An arm with reuse reaches the others' accuracies sooner."""
+    """GRPO goes on for longer, so that a saving can be read from its curve."""
     if arm.endswith(EPOCHS):
-        curve = task == "maze" and not arm.startswith(("cero_static", "cero_rounds"))
-        return tuple(8 * epochs * SMALL_POOLS[task] for epochs in ((6, 8, 12) if curve else (6,)))
-    if arm.endswith("_auto") and task != CONFIRMED_TASK:
-        return (SHORT_BUDGET,)
-    return (4000, 8000, 16_000) if "reuse." in ARMS[arm] else (8000, 16_000, 32_000)
+        return (8 * 6 * SMALL_POOLS[task],)
+    return (SHORT_BUDGET,) if "reuse." in ARMS[arm] else (SHORT_BUDGET, 16_000, 32_000)
 
 
 def search_budget(task: str, arm: str) -> int:
-    return SHORT_BUDGET if arm.endswith("_auto") else budgets(task, arm)[0 if arm.endswith(EPOCHS) else 1]
+    spent = budgets(task, arm)
+    return spent[len(spent) // 2]
 
 
-def epoch_rows(task: str) -> tuple[str, ...]:
-    return tuple(name + EPOCHS for name in (GRPO, *RULES)) if task in SMALL_POOLS else ()
+def epoch_rows(task: str) -> list[str]:
+    if task not in SMALL_POOLS:
+        return []
+    return [name + EPOCHS for name in (GRPO, *RULES) if name != "cero_8" or task == "maze"]
 
 
 def settings_digest(config: Config) -> str:
@@ -115,7 +91,6 @@ class Trial:
     lr: float
     budget: int
     seed: int
-    engine: str = "numpy"  # in the study's own process; or COMMAND, on vLLM
 
     @property
     def config(self) -> str:
@@ -141,7 +116,7 @@ class Trial:
             *ARMS[self.arm].split(),
             *([f"data.max_prompts={SMALL_POOLS[self.task]}"] if self.arm.endswith(EPOCHS) else []),
             *(f"{key}={file}" for key, file in zip(("data.train", "eval.sets"), files, strict=False)),
-            f"rollout.engine={'transformers' if self.engine == 'numpy' else 'vllm'}",
+            "rollout.engine=transformers",
             *(f"optimizer.lr={self.lr}", f"allocator.budget={self.budget}", f"seed={self.seed}"),
             "checkpoint.every_steps=null",
         ]

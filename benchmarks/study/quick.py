@@ -13,6 +13,7 @@ from benchmarks.study.plan import Trial, settings_digest
 from benchmarks.study.sampler import TinySampler
 from benchmarks.study.scoring import sampled_scores
 from cero.allocation.baselines import Idle
+from cero.checks.preparation import new_allocator
 from cero.checks.stages import teacher_if_it_leads
 from cero.cli.heap import keep_freed_memory
 from cero.collection.inputs import collector_on, read_inputs, start_collector
@@ -27,7 +28,6 @@ from cero.runtime.world import join_world
 from cero.training.features import supply_features
 from cero.training.imitation import imitate
 from cero.training.loop import run_epochs
-from cero.training.start import new_allocator
 from cero.training.trainer import Trainer
 
 
@@ -63,7 +63,7 @@ class QuickRunner:
         gc.freeze()  # or every collection would walk through all that the libraries hold
 
     def __call__(self, trial: Trial) -> Outcome:
-        return self.train(trial.load(self._root), StepList(), own_sampler=trial.engine == TinySampler.name)
+        return self.train(trial.load(self._root), StepList())
 
     def task(self, config: Config) -> Any:
         """With the reward in this process, which is quicker than a worker for so small a function."""

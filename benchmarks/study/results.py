@@ -1,17 +1,13 @@
 """From each arm's runs to its saving, and what that costs."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from benchmarks.study.ledger import Outcome
-from benchmarks.study.plan import FEW_ROWS, ROWS, SEEDS, Trial, budgets
-from benchmarks.study.search import Lookup, NotRunError, Run, insisting, tuned_trial
-
-RESAMPLES = 1000
+from benchmarks.study.plan import SEEDS, Trial, budgets
+from benchmarks.study.search import Run, tuned_trial
 
 
 @dataclass(frozen=True)
@@ -30,14 +26,6 @@ def train_arm(task: str, row: str, run: Run) -> Arm:
     return Arm(trial, spent, [[run(replace(trial, budget=n, seed=seed)) for seed in SEEDS] for n in spent])
 
 
-def finished_arms(task: str, lookup: Lookup, rows: Sequence[str] = ()) -> dict[str, Arm]:
-    arms = {}
-    for row in rows or FEW_ROWS.get(task, ROWS):
-        with suppress(NotRunError):
-            arms[row] = train_arm(task, row, insisting(lookup))
-    return arms
-
-
 def budget_to_reach(budgets: Sequence[int], accuracies: np.ndarray, target: float) -> float:
     """Interpolated in the budget's logarithm. A curve that starts above the target is given its smallest budget."""
     first = int(np.argmax(accuracies >= target))
@@ -45,21 +33,17 @@ def budget_to_reach(budgets: Sequence[int], accuracies: np.ndarray, target: floa
     return float(np.exp(np.interp(target, accuracies[segment], np.log(budgets)[segment])))
 
 
-def equal_budgets(baseline: Arm, arm: Arm, seeds: Any = slice(None)) -> list[float]:
+def equal_budgets(baseline: Arm, arm: Arm) -> list[float]:
     """What each arm's mean curve needs for the highest accuracy that both end at or above."""
-    curves = [(side.budgets, side.measure("accuracy")[:, seeds].mean(1)) for side in (baseline, arm)]
+    curves = [(side.budgets, side.measure("accuracy").mean(1)) for side in (baseline, arm)]
     target = min(curve[-1] for _, curve in curves)
     return [budget_to_reach(*curve, target) for curve in curves]
 
 
-def saving(baseline: Arm, arm: Arm) -> tuple[float, float, float]:
-    """The ratio of budgets at equal accuracy, with a 95% interval from resampling the seeds."""
-    count = len(arm.outcomes[0])
-    draws = [np.arange(count), *np.random.default_rng(0).integers(count, size=(RESAMPLES, count))]
-    needed = (equal_budgets(baseline, arm, seeds) for seeds in draws)
-    value, *resampled = (theirs / ours for theirs, ours in needed)
-    low, high = np.quantile(resampled, [0.025, 0.975])
-    return float(value), float(low), float(high)
+def saving(baseline: Arm, arm: Arm) -> float:
+    """The ratio of budgets at equal accuracy."""
+    theirs, ours = equal_budgets(baseline, arm)
+    return theirs / ours
 
 
 def passing_lead(baseline: Arm, arm: Arm) -> float:
@@ -71,24 +55,11 @@ def passing_lead(baseline: Arm, arm: Arm) -> float:
     return float(ours - theirs)
 
 
-def cost_ratios(baseline: Arm, arm: Arm) -> tuple[float, float]:
-    """The arm's generated tokens and its learner's work over the baseline's, at equal accuracy."""
-    needed = equal_budgets(baseline, arm)
-    costs = []
-    for side, budget in zip((baseline, arm), needed, strict=True):
+def work_ratio(baseline: Arm, arm: Arm) -> float:
+    """The arm's work in the learner over the baseline's, at equal accuracy."""
+    works = []
+    for side, budget in zip((baseline, arm), equal_budgets(baseline, arm), strict=True):
         # A forward pass alone is a third of a forward and a backward pass.
         work = side.measure("learner_tokens") + side.measure("feature_tokens") / 3
-        costs.append(
-            [
-                np.interp(budget, side.budgets, each.mean(1))
-                for each in (side.measure("generated_tokens"), work)
-            ]
-        )
-    return costs[1][0] / costs[0][0], costs[1][1] / costs[0][1]
-
-
-def break_even(generation: float, learner: float) -> float | None:
-    """The share of the baseline's time in generation above which the arm is quicker. None if it never is."""
-    if generation >= 1:
-        return None
-    return max(0.0, (learner - 1) / (learner - generation)) if learner > 1 else 0.0
+        works.append(np.interp(budget, side.budgets, work.mean(1)))
+    return float(works[1] / works[0])

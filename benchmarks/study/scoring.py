@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cero.collection.collector import Collector, Order
+from cero.collection.collector import Collector
+from cero.collection.orders import Order
 from cero.records import Prompt, Sampling
 from cero.rollout.seeds import derive_seed
 

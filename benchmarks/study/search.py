@@ -25,20 +25,6 @@ TIE = 0.5  # points of accuracy. Of two rates that are this close, the lower kee
 MOST_STEPS_DOWN = 3
 REACH = 2  # a score from one or two seeds is noisy, and one dip must not end a climb
 Run = Callable[[Trial], Outcome]
-Lookup = Callable[[Trial], Outcome | None]
-
-
-class NotRunError(LookupError):
-    """The ledger lacks a run."""
-
-
-def insisting(lookup: Lookup) -> Run:
-    def run(trial: Trial) -> Outcome:
-        if (outcome := lookup(trial)) is None:
-            raise NotRunError(trial)
-        return outcome
-
-    return run
 
 
 def climb(score: Callable[[int], float], reach: int = REACH) -> int:
@@ -62,7 +48,7 @@ def tuned_trial(task: str, row: str, run: Run) -> Trial:
         return Trial(task, arm := row.replace(GRPO, plain.arm), plain.lr, search_budget(task, arm), SEEDS[0])
     arm = _best_group_size(task, row, run) if row.startswith(GRPO) else row
     step = _best_step(task, arm, run)
-    if row.startswith(RECIPE):  # a saving has to keep pass@16, so the recipe gives up accuracy for it
+    if row == RECIPE:  # a saving has to keep pass@16, so the recipe gives up accuracy for it
         best, below = (_mean(task, arm, _rate(task, each), run) for each in (step, step - 1))
         step -= below > best - TIE
         lower = range(step, step - MOST_STEPS_DOWN - 1, -1)

@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks.clock.__main__ import best_rate, remembered, results_table
 from benchmarks.clock.in_trl import rewards
-from benchmarks.clock.racing import ARMS, Curve, read_curve
+from benchmarks.clock.racing import Curve, read_curve
 from benchmarks.clock.start import CONFIG
 from benchmarks.clock.totals import PARTS, every_step_right, problems, worked
 from cero.config import load_config
@@ -39,23 +39,22 @@ def test_in_trl_too_a_cut_off_response_earns_nothing():
     assert rewards(tokenizer, [[5, 0], [5, 6]], ["1+1=2"] * 2) == [1, 0]
 
 
-@pytest.mark.parametrize("arm", ARMS)
-def test_every_arm_has_the_same_batch_and_a_constant_rate(arm):
-    config = load_config(CONFIG, ARMS[arm].split())
+def test_the_race_has_batches_of_64_and_a_constant_rate():
+    config = load_config(CONFIG)
     assert (config.trainer.batch_rollouts, config.optimizer.schedule) == (64, "constant")
 
 
-def test_the_time_counts_the_features_and_is_read_at_the_first_crossing(tmp_path):
+def test_the_time_is_read_at_the_first_crossing(tmp_path):
     folder = RunFolder(tmp_path)
     folder.write(files.METRICS, json_lines({"step_seconds": 10} for _ in range(7)))
     accuracies = {0: 0.1, 2: 0.7, 4: 0.9, 6: 0.6}
     folder.write(files.EVALS, json_lines({"step": n, "accuracy": a} for n, a in accuracies.items()))
-    curve = read_curve(folder, "The prompts' features took 6.0 s.")
-    assert (curve.needed(curve.steps), curve.needed(curve.seconds)) == pytest.approx((3, 36))
+    curve = read_curve(folder)
+    assert (curve.needed(curve.steps), curve.needed(curve.seconds)) == pytest.approx((3, 30))
     never = Curve([0, 2], [0, 1], [0.1, 0.7])
     assert results_table({"a": 1, "b": 2}, {"a": [curve], "b": [curve, never]}).splitlines()[2:] == [
-        "| `a` | 1 | 192 | 0.6 | 0.6 |",
-        "| `b` | 2 | not reached | not reached | 0.6, not reached |",
+        "| `a` | 1 | 192 | 0.5 | 0.5 |",
+        "| `b` | 2 | not reached | not reached | 0.5, not reached |",
     ]
 
 

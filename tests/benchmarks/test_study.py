@@ -8,16 +8,15 @@ import pytest
 from benchmarks.study import plan
 from benchmarks.study.ledger import Outcome, read_ledger, record
 from benchmarks.study.plan import Trial
-from benchmarks.study.results import Arm, break_even, finished_arms, saving
-from benchmarks.study.search import climb, tune
+from benchmarks.study.results import Arm, saving
+from benchmarks.study.search import climb, tune, tuned_trial
 from benchmarks.study.summary import summary_table
-from benchmarks.study.tables import all_tables, saving_text, savings_table
 from benchmarks.study.task import HARD, carries
 from cero.config import load_config
 from tests.commands import ROOT
 
 TRIAL = Trial("maze", "grpo_8", 1e-4, 128, 0)
-PUBLISHED = read_ledger(ROOT / "docs/study.csv").get
+PUBLISHED = read_ledger(ROOT / "docs/study.csv")
 
 
 def test_nothing_that_is_reported_was_trained_or_searched_on(tmp_path):
@@ -28,7 +27,7 @@ def test_nothing_that_is_reported_was_trained_or_searched_on(tmp_path):
     assert [len(set(side)) for side in sides] == [HARD.size, HARD.held_out_size]
     train, held_out = ({frozenset(text.strip("What is?").split(" + ")) for text in side} for side in sides)
     assert not train & held_out
-    assert not {*plan.SEEDS, *plan.CONFIRMED_SEEDS} & set(plan.SEARCH_SEEDS)
+    assert not {*plan.SEEDS, *plan.LONG_SEEDS} & set(plan.SEARCH_SEEDS)
 
 
 @pytest.mark.parametrize(("operands", "count"), [((12, 13), 0), ((90, 90), 0), ((19, 3), 1), ((199, 1), 2)])
@@ -43,7 +42,8 @@ def test_the_arms_differ_only_in_their_allocator_baseline_and_reuse(task, tmp_pa
         load_config(t.config, t._overrides(tmp_path))
         for t in (replace(TRIAL, task=task, arm=a) for a in arms)
     ]
-    own = {"data": {"max_prompts"}, "allocator": True, "loss": {"baseline", "posterior_scale"}, "reuse": True}
+    baseline = {"baseline", "posterior_scale", "confidence_penalty"}
+    own = {"data": {"max_prompts"}, "allocator": True, "loss": baseline, "reuse": True}
     assert len({config.model_dump_json(exclude=own) for config in configs}) == 1
     assert {(config.allocator.budget, config.trainer.batch_rollouts) for config in configs} == {(128, 64)}
 
@@ -58,13 +58,13 @@ def test_one_dip_does_not_end_the_search():
     def run(trial):
         return Outcome(accuracies.get(trial.lr, 30.0), 0, 0, 0, 0, 0, 0)
 
-    assert tune("coins", "winners", run) == (2e-3, 39.0)
+    assert tune("coins", "winners_reuse", run) == (2e-3, 39.0)
 
 
-def arm(name, speed, passing=90):
+def arm(name, speed):
     budgets, noise = (100, 200, 400, 800), np.random.default_rng(len(name))
     rows = [
-        [Outcome(np.log(speed * b) + noise.normal(0, 0.05), passing, 0, 0, b, b, 0) for _ in range(5)]
+        [Outcome(np.log(speed * b) + noise.normal(0, 0.05), 90, 0, 0, b, b, 0) for _ in range(5)]
         for b in budgets
     ]
     return Arm(replace(TRIAL, arm=name), budgets, rows)
@@ -72,37 +72,18 @@ def arm(name, speed, passing=90):
 
 @pytest.mark.parametrize("speed", [3, 0.5])
 def test_the_saving_is_the_ratio_of_budgets_at_equal_accuracy(speed):
-    value, low, high = saving(arm("slow", 1), arm("other", speed))
-    assert 0.8 * speed < low < value < high < 1.2 * speed
+    assert saving(arm("slow", 1), arm("other", speed)) == pytest.approx(speed, rel=0.2)
 
 
-def test_a_saving_beyond_the_budgets_tried_is_shown_as_a_bound():
-    assert saving_text(arm("slow", 1), arm("other", 50)) == "≥8.0× [≥8.0, ≥8.0]"
+def test_the_published_table_follows_from_the_published_runs_and_needs_them_all():
+    used = set()
 
+    def run(trial):
+        used.add(trial)
+        return PUBLISHED[trial]
 
-def test_a_saving_is_against_the_best_control_and_counts_only_if_it_keeps_pass_at_16():
-    arms = {"grpo": arm("slow", 1), "spo": arm("middling", 1.5), "winners": arm("quick", 2, 88)}
-    _, _, plain, best = savings_table({"maze": arms | {"recipe": arm("recipe", 3, 88.5)}}).splitlines()
-    assert (
-        "`slow`" in plain
-        and "-1.50, so not at equal quality" in plain
-        and "`quick`" in best
-        and "| +0.50 |" in best
-    )
-
-
-def test_the_break_even_share():
-    assert [break_even(0.25, 2.5), break_even(0.5, 0.9), break_even(1.2, 2)] == [
-        pytest.approx(2 / 3),
-        0,
-        None,
-    ]
-
-
-def test_the_published_table_follows_from_the_published_runs():
-    text = summary_table(PUBLISHED)
-    assert "`reuse.auto=true`" in text and text in (ROOT / "docs/study.md").read_text()
-    assert "`recipe`" in all_tables(["guess"], PUBLISHED)
+    assert summary_table(run) in (ROOT / "docs/study.md").read_text()
+    assert used == PUBLISHED.keys()
 
 
 def test_every_published_run_had_the_prompts_and_settings_that_it_names():
@@ -135,7 +116,7 @@ def test_the_ledger_neither_takes_nor_gives_a_run_under_other_settings(tmp_path)
     ],
 )
 def test_the_shipped_configs_are_the_tuned_arms(task, name, row, tmp_path):
-    shipped, trial = load_config(f"{task}_{name}.yaml"), finished_arms(task, PUBLISHED, [row])[row].trial
+    shipped, trial = load_config(f"{task}_{name}.yaml"), tuned_trial(task, row, PUBLISHED.__getitem__)
     tuned = load_config(trial.config, replace(trial, budget=shipped.allocator.budget).overrides(tmp_path))
     apart = {"output_dir": True, "checkpoint": True, "rollout": {"engine"}, "eval": {"every_steps"}}
     assert shipped.model_dump(exclude=apart) == tuned.model_dump(exclude=apart)
@@ -161,8 +142,7 @@ def test_the_quick_sampler_trains_as_the_transformers_engine_does(tmp_path, worl
     trial = replace(TRIAL, arm="winners_reuse")
     ours = quick.QuickRunner(tmp_path)(trial)
     monkeypatch.setattr(quick, "CompiledLearner", quick.CompiledLearner.__base__)
-    monkeypatch.setattr(quick.TinySampler, "name", "unused")
-    theirs = quick.QuickRunner(tmp_path)(trial)
+    theirs = quick.QuickRunner(tmp_path).train(trial.load(tmp_path), quick.StepList(), own_sampler=False)
     # Rounding may turn a draw that falls on the edge between two tokens.
     assert ours.generated_tokens == pytest.approx(theirs.generated_tokens, rel=0.02)
     assert (ours.accuracy, ours.entropy) == pytest.approx((theirs.accuracy, theirs.entropy), rel=0.02)
@@ -174,11 +154,10 @@ def test_the_compiled_layers_give_torchs_log_probs_and_gradients():
 
     from benchmarks.study.layers import CompiledPolicy
     from cero.learner.attention import PACKED_ATTENTION
-    from cero.learner.batching import Sample
     from cero.learner.packing import pack
     from cero.learner.policy import Policy
     from cero.models.source import open_model
-    from cero.records import Rollout
+    from cero.records import Rollout, Sample
 
     model, rng = open_model(load_config("maze.yaml").model).load(PACKED_ATTENTION), np.random.default_rng(0)
     rollouts = [Rollout(rng.integers(2, 5, n), np.zeros(n), False) for n in rng.integers(1, 90, 21)]

@@ -1,0 +1,1 @@
+"""Whether reuse saves rollouts on pretrained models."""
