@@ -34,6 +34,14 @@ class Selection:
         rewards = sorted({reward for group in self.groups for reward in group.kept_rewards})
         return {reward: rank for rank, reward in enumerate(rewards)}
 
+    def latest_error(self, tool: str) -> str:
+        errors = (pair for group in self.groups[::-1] for each in group.kept for pair in each.tool_errors)
+        return next((error for name, error in errors if name == tool), "")
+
+    @property
+    def latest_failure(self) -> str:
+        return next((each.failure for group in self.groups[::-1] for each in group.kept if each.failure), "")
+
 
 def select_groups(run: Run, most: int = GROUPS, steps: range | None = None) -> Selection:
     """Each reason to show a group gets an equal share of the page, so a rare failure is never crowded out."""

@@ -11,6 +11,7 @@ from cero.allocation import Allocator
 from cero.batch.batcher import Batcher
 from cero.batch.carry_over import CarriedGroups
 from cero.compat.format_2 import store_arrays
+from cero.compat.format_3 import with_extremes
 from cero.config import Config
 
 STATE_FILE, ARRAYS_FILE = "state.json", "prompts.npz"
@@ -87,6 +88,8 @@ class RunState:
                 part = dict(arrays)
             if path.stem == "allocator" and part["budget"] < self.allocator.budget:
                 part = self.allocator.extended(part)
+            if path.stem == "baseline":
+                part = with_extremes(part)
             self._part(path.stem).load_state_dict(part)
 
     def load_scalars(self, folder: Path) -> dict[str, Any]:

@@ -266,8 +266,7 @@ def test_an_earlier_releases_tool_errors_are_found_in_the_replies(tmp_path):
     row = sample_of(1, group_of(episode(0.5, ("search", "KeyError"))))
     del row["tool_errors"]
     RunFolder(write_run(tmp_path)).write(files.SAMPLES, json_lines([row]))
-    [group] = select_groups(read_runs([tmp_path])[0]).groups
-    assert group.kept[0].tool_errors == [("search", "KeyError")]
+    assert select_groups(read_runs([tmp_path])[0]).latest_error("search") == "KeyError"
 
 
 def test_a_key_that_an_earlier_release_saved_is_not_shown(tmp_path, report):
