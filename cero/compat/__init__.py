@@ -1,1 +1,1 @@
-"""What earlier releases left behind: their import paths, checkpoint formats, readings of data and defaults."""
+"""What it takes to open earlier releases' runs: their checkpoint formats, readings of data and defaults."""

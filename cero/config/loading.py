@@ -13,7 +13,7 @@ from pydantic.fields import FieldInfo
 
 from cero.config.foreign_keys import counterpart, why_not_offered
 from cero.config.schema import Config
-from cero.config.section import Section, merged
+from cero.config.section import merged, with_sections_as_dicts
 from cero.config.tasks import TASK_KEY
 from cero.config.yaml_text import parse_yaml
 from cero.errors import UserError
@@ -37,7 +37,7 @@ def given_values(config: str | Path | Config | Mapping[str, Any]) -> dict[str, A
         return _read(_find(str(config), Path()), ())
     if isinstance(config, Config):
         return config.given()
-    return {key: value.given() if isinstance(value, Section) else value for key, value in config.items()}
+    return with_sections_as_dicts(config)
 
 
 def build_config(values: dict[str, Any], overrides: Sequence[str] = ()) -> Config:

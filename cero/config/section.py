@@ -1,5 +1,6 @@
 """The base of every config section."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 from pydantic import (
@@ -40,7 +41,7 @@ class Section(BaseModel):
     def _with_dependent_defaults(cls, values: Any, validate: Any) -> Any:
         if not isinstance(values, dict):
             return validate(values)
-        given = {key: value.given() if isinstance(value, Section) else value for key, value in values.items()}
+        given = with_sections_as_dicts(values)
         defaults = cls.defaults_for(given)
         section = validate(merged(defaults, given))
         _mark_unset(section, defaults, given)
@@ -57,6 +58,10 @@ class Section(BaseModel):
         if isinstance(value, bool) and cls.model_fields[str(info.field_name)].annotation is not bool:
             raise ValueError(f"{str(value).lower()} is for switches, and this key is none. Give it a value")
         return value
+
+
+def with_sections_as_dicts(values: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value.given() if isinstance(value, Section) else value for key, value in values.items()}
 
 
 def _mark_unset(section: Section, defaults: dict[str, Any], given: dict[str, Any]) -> None:
