@@ -4,11 +4,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 SEEDS, SEARCH_SEED = (0, 1, 2), 100
+OTHER_SEEDS = {"reversing": (3, 4, 5)}  # its usual ones had a part in the rule's design
 FIRST_RATE = 1e-5
 BATCH_ROLLOUTS = 32
-GRPO, REUSE = "grpo", "reuse"
-METHODS = {GRPO: [], REUSE: ["reuse.auto=true"]}
-NAMES = {GRPO: "GRPO", REUSE: "`reuse.auto=true`"}
+GRPO, REUSE, CONTROL = "grpo", "reuse", "control"
+METHODS = {GRPO: [], REUSE: ["reuse.auto=true"], CONTROL: ["reuse.auto=true", "reuse.updates=0"]}
+NAMES = {GRPO: "GRPO", REUSE: "`reuse.auto=true`", CONTROL: "The same with `reuse.updates=0`"}
 TITLES = {
     "reversing": "Reversing digits (135M)",
     "ends": "Last and first digit (135M)",
@@ -30,6 +31,9 @@ SCHEDULES = {
     "largest": {GRPO: Schedule(768, 192), REUSE: Schedule(256, 64)},
     "calculator": {GRPO: Schedule(384, 64), REUSE: Schedule(192, 32)},
 }
+# The control is read only where the runs with reuse end.
+for _schedules in SCHEDULES.values():
+    _schedules[CONTROL] = Schedule(_schedules[REUSE].rollouts, _schedules[REUSE].rollouts)
 SEARCHES = {
     "reversing": Schedule(1536, 384),
     "ends": Schedule(1536, 256),

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from benchmarks.pretrained.ledger import Curve
-from benchmarks.pretrained.plan import SCHEDULES, SEEDS, Trial
+from benchmarks.pretrained.plan import OTHER_SEEDS, SCHEDULES, SEEDS, Trial
 from benchmarks.pretrained.search import Run, best_rate
 
 HIGHEST_COMPARED = 90.0  # above it the curves are so flat that noise decides where they cross
@@ -42,7 +42,7 @@ def arms_of(task: str, run: Run) -> dict[str, Arm]:
     rate = best_rate(task, run)
     arms = {}
     for method in SCHEDULES[task]:
-        trials = [Trial(task, method, rate, seed) for seed in SEEDS]
+        trials = [Trial(task, method, rate, seed) for seed in OTHER_SEEDS.get(task, SEEDS)]
         arms[method] = Arm(trials[0], [run(trial) for trial in trials])
     return arms
 

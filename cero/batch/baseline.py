@@ -32,6 +32,10 @@ class PosteriorBaseline:
     ) -> list[Group]:
         """The groups with their advantages. Call it before the allocator has observed them."""
         self._add(groups, 0.5 ** (int(plan.counts.sum()) / allocator.batch_rollouts / HALF_LIFE_BATCHES))
+        strengths = {
+            task: self._penalty_strength(task, own, loss.confidence_penalty)
+            for task, own in by_task(groups).items()
+        }
         scored = []
         for prompt, group in zip(plan.prompts, groups, strict=True):
             rewards = np.array(group.scored_rewards)
@@ -42,7 +46,10 @@ class PosteriorBaseline:
             expected = b * worth[0] + a * worth[1] + (a + b) * surplus / (count + 1)
             baselines = (expected + rewards.sum() - rewards) / (a + b + len(rewards) - 1)
             baselines = worth[0] + loss.posterior_scale * (baselines - worth[0])
-            advantages = self._advantages(group, baselines, loss.confidence_penalty)
+            advantages = rewards - baselines - strengths[group.task] * self._confident_errors(group)
+            # Equal rewards prefer nothing, and Adam would take full steps on whatever gradient is left.
+            if not self._have_differed(group.task):
+                advantages = np.zeros_like(rewards)
             scored.append(group.with_scored_advantages(advantages))
             self._surplus[prompt] += (rewards - worth[_outcomes(group)]).sum(), len(rewards)
         return scored
@@ -70,17 +77,27 @@ class PosteriorBaseline:
             if rewards:
                 self._extremes[task] = np.array([min(rewards), max(rewards)])
 
-    def _advantages(self, group: Group, baselines: np.ndarray, penalty: float) -> np.ndarray:
-        rewards = np.array(group.scored_rewards)
-        lowest, highest = self._extremes.get(group.task, (0.0, 0.0))
-        # Equal rewards prefer nothing, and Adam would take full steps on whatever gradient is left.
-        if lowest == highest or not group.trials:
-            return np.zeros_like(rewards)
-        total, count = self._by_outcome[group.task].sum(axis=0)
+    def _have_differed(self, task: int) -> bool:
+        lowest, highest = self._extremes.get(task, (0.0, 0.0))
+        return lowest != highest
+
+    def _confident_errors(self, group: Group) -> np.ndarray:
+        """Each scored response's probability, times what it lacks of the highest reward."""
+        _, highest = self._extremes.get(group.task, (0.0, 0.0))
+        return _probabilities(group) * (highest - np.array(group.scored_rewards))
+
+    def _penalty_strength(self, task: int, groups: Sequence[Group], setting: float) -> float:
+        if not self._have_differed(task):
+            return 0.0
+        lowest, highest = self._extremes[task]
+        total, count = self._by_outcome[task].sum(axis=0)
         height = (total / count - lowest) / (highest - lowest)
         # A policy that is often right is no longer stuck, and should be left to grow sure.
-        penalty *= max(0.0, 1 - height / PENALTY_ENDS)
-        return rewards - baselines - penalty * _probabilities(group) * (highest - rewards)
+        strength = setting * max(0.0, 1 - height / PENALTY_ENDS)
+        # Penalties that outweigh the rewards push every likely response down, which scatters the policy.
+        earned = sum(reward - lowest for group in groups for reward in group.scored_rewards)
+        errors = sum(self._confident_errors(group).sum() for group in groups)
+        return strength if strength * errors <= earned else earned / errors
 
 
 def _posterior(allocator: Allocator, prompt: int, totals: np.ndarray) -> tuple[float, float]:

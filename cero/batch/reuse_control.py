@@ -8,12 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cero.batch.advantages import with_advantages
 from cero.batch.reuse_guard import ReuseGuard
 from cero.config import Config
 from cero.config.learner import ReuseConfig
 from cero.records import Group
 
 NEW, OLD = 2.0, 4.0  # rollouts a prompt, between which reuse fades out
+# Adam takes a full step however little a batch holds, so many updates on one success break the model.
+INFORMATIVE_GROUPS_AN_UPDATE = 2
 THIN_SHARE = 0.15
 EVEN_RULES = ("uniform", "dapo")
 logger = logging.getLogger("cero")
@@ -38,6 +41,7 @@ class ReuseControl:
         self._guard = ReuseGuard()
         self._updates = 0  # in the whole run
         self._since_fading = 0
+        self._informative_groups = 0  # in the whole run: those with a response to make more likely
 
     def step(self, fresh: Sequence[Group], config: Config, rollouts_a_prompt: float) -> StepReuse:
         """Once reuse has faded out, the groups are left to GRPO's own baseline."""
@@ -47,7 +51,9 @@ class ReuseControl:
                 self._watch(groups, config)
             return StepReuse(groups, reuse)
         share = min(1.0, max(0.0, (OLD - rollouts_a_prompt) / (OLD - NEW)))
-        further = math.ceil(reuse.updates * share)
+        self._informative_groups += sum(map(_is_informative, groups))
+        supported = self._informative_groups // INFORMATIVE_GROUPS_AN_UPDATE
+        further = min(math.ceil(reuse.updates * share), supported)
         self._updates += 1 + further
         if share:
             self._watch(groups, config)
@@ -70,11 +76,15 @@ class ReuseControl:
         return {"reuse_alarms": self._guard.alarms + self._guard.collapses}
 
     def state_dict(self) -> dict[str, np.ndarray]:
-        return self._guard.state_dict() | {"updates": np.array([self._updates, self._since_fading])}
+        return self._guard.state_dict() | {
+            "updates": np.array([self._updates, self._since_fading]),
+            "informative_groups": np.array(self._informative_groups),
+        }
 
     def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
         self._guard.load_state_dict(state)
         self._updates, self._since_fading = state["updates"].tolist()
+        self._informative_groups = int(state["informative_groups"])
 
     def _watch(self, groups: Sequence[Group], config: Config) -> None:
         finding = self._guard.watch(groups, chosen=config.allocator.name not in EVEN_RULES)
@@ -105,3 +115,8 @@ class ReuseControl:
             return 1.0
         kept = config.optimizer.betas[1] ** config.learner.mini_batches
         return math.sqrt((1 - kept**self._since_fading) / (1 - kept**self._updates))
+
+
+def _is_informative(group: Group) -> bool:
+    advantages = with_advantages(group, normalize_std=False, limit=None).advantages
+    return any(advantage > 0 for advantage in advantages or [])

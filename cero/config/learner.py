@@ -50,7 +50,8 @@ class LossConfig(Section):
     successes count for more and failures for less. It adds no bias. The other baselines ignore it."""
     confidence_penalty: float = Field(default=0.0, ge=0, le=1)
     """Under the `posterior` baseline, a wrong response loses this times the probability with which it was sampled.
-    That keeps the policy from settling on one wrong answer. The other baselines ignore it."""
+    That keeps the policy from settling on one wrong answer. A batch never loses more than it has earned. The other
+    baselines ignore it."""
     thin_below: float = Field(default=0.0, ge=0)
     """A rollout whose advantage is smaller is skipped at random, and weighted up when kept. The expected
     gradient stays the same, and the learner has less to do."""

@@ -90,6 +90,8 @@ class RunState:
                 part = self.allocator.extended(part)
             if path.stem == "baseline":
                 part = with_extremes(part)
+            if path.stem == "reuse":  # up to format 3, every further update was made from the start
+                part.setdefault("informative_groups", np.array(1000))
             self._part(path.stem).load_state_dict(part)
 
     def load_scalars(self, folder: Path) -> dict[str, Any]:

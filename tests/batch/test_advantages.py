@@ -67,13 +67,25 @@ def test_one_success_among_many_does_not_push_the_other_prompts_down():
 
 
 @pytest.mark.parametrize(("worst", "best"), [(0, 1), (-20, 80)])
-@pytest.mark.parametrize(("successes", "strength"), [(1, 0.8), (4, 0.2), (6, 0)])
+@pytest.mark.parametrize(("successes", "strength"), [(2, 0.6), (4, 0.2), (6, 0)])
 def test_a_wrong_response_pays_for_its_probability_while_most_are_wrong(successes, strength, worst, best):
     rewards = [best] * successes + [worst] * (10 - successes)
     groups = [group(rewards[start : start + 2], threshold=best) for start in range(0, 10, 2)]
     paid = scored_by("uniform", groups) - scored_by("uniform", groups, confidence_penalty=0.5)
     probabilities = np.exp([-0.5, -1.0] * 5)
     assert paid.ravel() == pytest.approx(0.5 * strength * probabilities * (best - np.array(rewards)))
+
+
+def test_a_batch_never_pays_more_than_it_has_earned():
+    def paid(groups, baselines):
+        free, penalised = baselines
+        return scored_by("uniform", groups, free) - scored_by(
+            "uniform", groups, penalised, confidence_penalty=1
+        )
+
+    baselines = PosteriorBaseline(50), PosteriorBaseline(50)
+    assert paid([group([1, 0])] + [group([0, 0])] * 49, baselines).sum() == pytest.approx(1)
+    assert not paid([group([0, 0])] * 50, baselines).any()
 
 
 def test_with_rewards_of_0_and_1_it_is_the_posterior_mean_given_the_others():

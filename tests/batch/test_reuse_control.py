@@ -114,6 +114,22 @@ def test_reuse_fades_into_grpo_whose_rate_rises_as_adam_catches_up():
     assert [control.step([], AUTO, 9).rate_share for _ in range(500)][-1] > 0.98
 
 
+@pytest.mark.parametrize("baseline", ["posterior", "group"])
+def test_further_updates_wait_for_groups_that_have_something_to_teach(baseline):
+    def pair(reward):
+        rollouts = [batch(0)[0].rollouts[0]] * 2
+        advantages = [reward, -0.1] if baseline == "posterior" else None
+        return Group([1], rollouts, [Verdict(reward, False), Verdict(0.0, False)], advantages)
+
+    control, updates = ReuseControl(), []
+    for informative in (0, 1, 1, 0, 3, 5, 0):
+        saved, control = control.state_dict(), ReuseControl()
+        control.load_state_dict(saved)
+        groups = [pair(0.3)] * informative + [pair(0.0)] * 10
+        updates.append(control.step(groups, AUTO, 1.0).settings.updates)
+    assert updates == [0, 0, 1, 1, 2, 4, 4]
+
+
 def test_reuse_that_was_set_by_hand_never_fades_and_groups_of_one_keep_their_baseline():
     by_hand, auto = (load_config("maze_learned.yaml", [f"reuse.auto={on}"]) for on in ("false", "true"))
     steps = [ReuseControl().step(batch(0.5), config, 100) for config in (by_hand, auto)]
