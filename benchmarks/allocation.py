@@ -10,7 +10,7 @@ import time
 import numpy as np
 
 from cero.allocation import AllocatorConfig, create_allocator
-from cero.simulation.pools import synthetic_pool
+from cero.allocation.simulation.pools import synthetic_pool
 
 PAPER_PROMPTS = 17_917
 BATCH_ROLLOUTS = 2048

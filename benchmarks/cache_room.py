@@ -13,10 +13,10 @@ from typing import Any
 
 from benchmarks.speed.cases import COMMON, UNCOMPILED, Case, download_model
 from benchmarks.speed.measuring import run_cero
-from cero.checks.memory import kv_bytes_a_token
 from cero.config.learner import ModelConfig
 from cero.models.smollm2 import ON_THE_HUB
 from cero.models.source import open_model
+from cero.training.preflight.memory import kv_bytes_a_token
 
 TURNS, TURN_TOKENS, DIGITS = 16, 8, 88  # vLLM reuses only whole blocks of 32 tokens, so a turn spans several
 OPENING_TOKENS, EPISODE_TOKENS = 128, 1664  # limits that the game nearly reaches

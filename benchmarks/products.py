@@ -9,12 +9,12 @@ import numpy as np
 from benchmarks.speed.flops import flops_by_kernel
 from cero.cli.heap import keep_freed_memory
 from cero.config import load_config
+from cero.distributed.launch import prepare_environment
+from cero.distributed.world import join_world
 from cero.learner import cpu_products
 from cero.learner.grpo import Learner
 from cero.models.source import open_model
 from cero.records import Group, Rollout, Verdict
-from cero.runtime.launch import prepare_environment
-from cero.runtime.world import join_world
 
 ROLLOUTS, TOKENS, TURNS = 2, 256, 3
 

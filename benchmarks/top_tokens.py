@@ -7,12 +7,12 @@ import torch
 
 from cero.config import load_config
 from cero.config.learner import ModelConfig
+from cero.distributed.world import World
 from cero.learner.loss import teacher_loss
 from cero.learner.teacher import Teacher
 from cero.models.source import open_model
 from cero.records import Group, Request, Sampling
 from cero.rollout.transformers_engine import TransformersEngine
-from cero.runtime.world import World
 
 KEPT, NEW_TOKENS = (2, 4, 16, 64, 256), 48
 TOPICS = {

@@ -117,7 +117,7 @@ class Episode:
 
 
 @dataclass(frozen=True, slots=True)
-class Advice:
+class TeacherLogprobs:
     """A teacher's view at each sampled token. The first column is that token, and the rest are its likeliest."""
 
     token_ids: NDArray[np.int32]  # [sampled tokens, kept]
@@ -138,7 +138,7 @@ class Rollout:
     unfinished: bool = False  # it was put off, and goes on later
     given: tuple[tuple[int, int], ...] = ()  # the spans that an environment wrote. Their log-probs are 0
     episode: Episode | None = None
-    advice: Advice | None = None
+    advice: TeacherLogprobs | None = None
     breaks: tuple[int, ...] = ()  # where each trace after the first begins
 
     @property
@@ -155,7 +155,7 @@ class Rollout:
                     logprobs=self.logprobs[start:end],
                     stale_tokens=min(max(start, self.stale_tokens), end) - start,
                     given=tuple((a - start, b - start) for a, b in self.given if start <= a < end),
-                    advice=advice and Advice(advice.token_ids[drawn], advice.logprobs[drawn]),
+                    advice=advice and TeacherLogprobs(advice.token_ids[drawn], advice.logprobs[drawn]),
                     breaks=(),
                 )
             )

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import yaml
 
-from cero.checks.dry_run import dry_run
 from cero.config import Config
 from cero.config.loading import SHIPPED_CONFIGS, load_config
-from cero.runtime.environment import own_environment
+from cero.distributed.variables import own_environment
+from cero.training.preflight.dry_run import dry_run
 
 # A run imports these only once it has its model, or for a key that its user adds.
 IMPORTED_LATE = ("vllm", "deepspeed", "peft", "pydantic_monty", "mcp", "wandb", "tensorboard", "mlflow")

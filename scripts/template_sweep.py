@@ -20,15 +20,15 @@ import torch
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
+from cero.chat.calls import TemplateCalls, offer_of
+from cero.chat.turn_reader import TurnReader
+from cero.chat.turns import Template, Transcript
 from cero.config.data import DataConfig
 from cero.config.environment import EnvironmentConfig
 from cero.data.templating import Templater
-from cero.environment.calls import TemplateCalls, offer_of
-from cero.environment.environment import Environment
-from cero.environment.stage import Stage
-from cero.environment.tools import Call
-from cero.environment.transcript import Template, Transcript
-from cero.environment.turn_reader import TurnReader
+from cero.envs.environment import Environment
+from cero.envs.stage import Stage
+from cero.envs.tools import Call
 from cero.errors import UserError
 from cero.models.source import ModelSource
 from cero.models.tokenizer import end_of_turn

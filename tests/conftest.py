@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from cero.runtime.garbage import loading_libraries, own_the_process
+from cero.garbage import loading_libraries, own_the_process
 
 os.environ.update(
     HF_HUB_OFFLINE="1",
@@ -70,8 +70,8 @@ def public_data():
 @pytest.fixture(scope="session")
 def world():
     """This process as a lone rank: on a GPU where there is one."""
-    from cero.runtime.launch import prepare_environment
-    from cero.runtime.world import join_world
+    from cero.distributed.launch import prepare_environment
+    from cero.distributed.world import join_world
 
     prepare_environment()
     return join_world(timeout_minutes=5)

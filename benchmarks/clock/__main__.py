@@ -14,7 +14,7 @@ from benchmarks.study.markdown import table
 from benchmarks.study.plan import settings_digest
 from benchmarks.study.search import climb
 from cero.config import load_config
-from cero.runtime.run_folder import RunFolder
+from cero.runs.folder import RunFolder
 
 SEARCH_SEED, SEEDS, FIRST_RATE, BATCH = 100, (0, 1, 2), 2e-5, 64
 Run = Callable[[float, int, float], Curve]  # from a rate, a seed, and the steps after which to give up

@@ -20,8 +20,8 @@ from benchmarks.speed.trl_side import Stopwatch, trl_config
 from cero.config import Config, load_config
 from cero.data.templating import Templater
 from cero.models.source import open_model
-from cero.runtime import run_folder as files
-from cero.runtime.run_folder import RunFolder, json_lines
+from cero.runs import folder as files
+from cero.runs.folder import RunFolder, json_lines
 
 MICRO_BATCH = 8  # the fastest in the speed benchmark's short case, whose sequences are as long
 

@@ -15,8 +15,8 @@ import numpy as np
 
 from benchmarks.clock.start import CONFIG
 from benchmarks.speed.measuring import ENVIRONMENT, TRL_ENVIRONMENT
-from cero.runtime import run_folder as files
-from cero.runtime.run_folder import RunFolder
+from cero.runs import folder as files
+from cero.runs.folder import RunFolder
 
 ACCURACY, MOST_STEPS = 0.8, 40
 TRL, GRPO = "trl", "grpo"

@@ -11,7 +11,7 @@ from benchmarks.study.plan import settings_digest
 from cero.config import Config, load_config
 from cero.data.templating import Templater
 from cero.models.source import open_model
-from cero.runtime.run_folder import RunFolder, json_lines
+from cero.runs.folder import RunFolder, json_lines
 
 CONFIG = Path(__file__).with_name("totals.yaml")
 BATCH, RATE = 8, 2e-5

@@ -10,8 +10,8 @@ from typing import Any
 from benchmarks.pretrained.ledger import Curve, Point
 from benchmarks.pretrained.plan import Trial
 from benchmarks.pretrained.tasks import split
-from cero.runtime import run_folder as files
-from cero.runtime.run_folder import RunFolder, json_lines
+from cero.runs import folder as files
+from cero.runs.folder import RunFolder, json_lines
 
 
 def curve_of(trial: Trial, root: Path) -> Curve:

@@ -31,8 +31,8 @@ from benchmarks.speed.measuring import COSTS, THREADS, Turn, run_cero, run_trl, 
 from benchmarks.speed.stages.cases import TEACHER, distillation, imitation
 from benchmarks.speed.stages.comparing import compare_stage
 from benchmarks.speed.trl_search import fastest_settings
-from cero.runtime import run_folder as files
-from cero.runtime.run_folder import RunFolder
+from cero.runs import folder as files
+from cero.runs.folder import RunFolder
 
 SCALING_ROLLOUTS = (16, 160)
 VARIANTS = {"tail": ("waiting", "rollout.carry_over=false"), "tools": ("instant", INSTANT)}

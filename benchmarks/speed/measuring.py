@@ -16,9 +16,9 @@ from typing import Any
 import psutil
 
 from benchmarks.speed.cases import Case
-from cero.runtime import run_folder as files
-from cero.runtime.launch import ON_LOOPBACK
-from cero.runtime.run_folder import RunFolder
+from cero.distributed.launch import ON_LOOPBACK
+from cero.runs import folder as files
+from cero.runs.folder import RunFolder
 
 MOST_LENGTH_DIFFERENCE = 0.15
 COSTS = ("step_seconds", "generate_seconds", "learner_seconds", "decode_steps")

@@ -19,9 +19,9 @@ from benchmarks.speed.tail import lengths_in_transformers
 
 @contextmanager
 def calls_in_cero() -> Iterator[None]:
-    from cero.environment.calls import ParsedTurn, TemplateCalls
-    from cero.environment.tools import Call
-    from cero.environment.turn_reader import TurnReader
+    from cero.chat.calls import ParsedTurn, TemplateCalls
+    from cero.chat.turn_reader import TurnReader
+    from cero.envs.tools import Call
     from cero.rollout.rows import Endings, Row
     from cero.rollout.vllm_decoding import VllmDecoding
 

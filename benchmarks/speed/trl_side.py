@@ -19,10 +19,10 @@ from trl.extras.profiling import ProfilingContext
 from cero.config import Config, load_config
 from cero.models.source import open_model
 from cero.reward import Grader, Submission
-from cero.runtime import run_folder as files
-from cero.runtime.plugins import import_object
-from cero.runtime.run_folder import RunFolder, json_lines
-from cero.runtime.sums import Sums
+from cero.runs import folder as files
+from cero.runs.folder import RunFolder, json_lines
+from cero.sums import Sums
+from cero.user_code.plugins import import_object
 
 PHASES = {
     "transformers.generate": "generate_seconds",

@@ -13,22 +13,22 @@ from benchmarks.study.plan import Trial, settings_digest
 from benchmarks.study.sampler import TinySampler
 from benchmarks.study.scoring import sampled_scores
 from cero.allocation.baselines import Idle
-from cero.checks.preparation import new_allocator
-from cero.checks.stages import teacher_if_it_leads
 from cero.cli.heap import keep_freed_memory
-from cero.collection.inputs import collector_on, read_inputs, start_collector
-from cero.collection.task import open_task
 from cero.config import Config
-from cero.demonstrations import read_demonstrations
+from cero.data.sft.reading import read_sft_data
+from cero.distributed.launch import prepare_environment
+from cero.distributed.world import join_world
 from cero.runs.identity import data_digest
 from cero.runs.state import RunState
-from cero.runtime.launch import prepare_environment
-from cero.runtime.plugins import import_object
-from cero.runtime.world import join_world
 from cero.training.features import supply_features
-from cero.training.imitation import imitate
+from cero.training.inputs import collector_on, read_inputs, start_collector
 from cero.training.loop import run_epochs
+from cero.training.preflight.stages import teacher_if_it_leads
+from cero.training.preparation import new_allocator
+from cero.training.sft import imitate
+from cero.training.task import open_task
 from cero.training.trainer import Trainer
+from cero.user_code.plugins import import_object
 
 
 class StepList(list[Mapping[str, Any]]):
@@ -94,7 +94,7 @@ class QuickRunner:
             trainer.sync_weights()
             had = Inputs(len(prompts), data_digest(prompts), settings)
             if state.imitating:
-                imitate(trainer, shown := read_demonstrations(config, inputs.source))
+                imitate(trainer, shown := read_sft_data(config, inputs.source))
                 had = had if prompts else Inputs(len(shown.train), shown.digest, settings)
             trainer.stages.open(
                 teacher_if_it_leads(config, state, inputs.source, inputs.context), inputs.source

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cero.collection.collector import Collector
-from cero.collection.orders import Order
 from cero.records import Prompt, Sampling
+from cero.rollout.collector import Collector
+from cero.rollout.orders import Order
 from cero.rollout.seeds import derive_seed
 
 SAMPLES, PROMPTS_AT_ONCE = 16, 16

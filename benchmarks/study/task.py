@@ -8,7 +8,7 @@ from pathlib import Path
 
 from cero.builtin_tasks.arithmetic import additions
 from cero.records import Problem
-from cero.runtime.run_folder import RunFolder, json_lines
+from cero.runs.folder import RunFolder, json_lines
 
 HELD_OUT_SIZE = 500
 Kind = tuple[int, Callable[[int, int], bool]]  # the largest operand, and which pairs of operands belong

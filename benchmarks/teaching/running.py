@@ -11,11 +11,11 @@ from benchmarks.study.ledger import Outcome
 from benchmarks.study.quick import QuickRunner, StepList
 from benchmarks.study.sampler import TinySampler
 from benchmarks.teaching.plan import IMITATION, ROLLOUTS, TEACHER_ROLLOUTS, TEACHER_SEED, Trial
-from cero.collection.inputs import collector_on, read_inputs
-from cero.collection.orders import Order
 from cero.config import Config, load_config
 from cero.records import Sampling
+from cero.rollout.orders import Order
 from cero.rollout.seeds import derive_seed
+from cero.training.inputs import collector_on, read_inputs
 
 
 class Runner:

@@ -17,7 +17,7 @@ from cero.allocation.learned import CeroLearned
 from cero.allocation.warm_start import initial_evidence
 from cero.config.allocator import BASELINES, AllocatorConfig
 from cero.errors import UserError
-from cero.runtime.plugins import import_object
+from cero.user_code.plugins import import_object
 
 RULES: dict[str, type[Allocator]] = {
     "cero": Cero,

@@ -9,7 +9,7 @@ import numpy as np
 from cero.batch.storage import OUTLINE, Arrays, load_groups, load_json, store_groups, store_json
 from cero.compat.format_1 import buffer_arrays
 from cero.records import Group
-from cero.runtime.sums import Sums
+from cero.sums import Sums
 
 TOP_UP_MARGIN = 1.1
 LOWEST_KEEP_RATE = 0.1

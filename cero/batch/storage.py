@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from cero.records import Advice, Episode, Group, Rollout, Verdict
-from cero.runtime.scrubbing import scrubbed_values
+from cero.credentials.scrubbing import scrubbed_values
+from cero.records import Episode, Group, Rollout, TeacherLogprobs, Verdict
 
 Arrays = dict[str, np.ndarray]
 OUTLINE = "outline"
@@ -112,12 +112,14 @@ def _advice_shape(rollout: Rollout) -> dict[str, tuple[int, ...]]:
     return {"advice": rollout.advice.token_ids.shape} if rollout.advice else {}
 
 
-def _advice(arrays: Mapping[str, np.ndarray], shapes: Sequence[list[int] | None]) -> Iterator[Advice | None]:
+def _advice(
+    arrays: Mapping[str, np.ndarray], shapes: Sequence[list[int] | None]
+) -> Iterator[TeacherLogprobs | None]:
     sizes = [math.prod(shape) for shape in shapes if shape]
     tokens = pieces(arrays["advice_tokens"], sizes, np.int32) if sizes else iter(())
     logprobs = pieces(arrays["advice_logprobs"], sizes, np.float32) if sizes else iter(())
     for shape in shapes:
-        yield Advice(next(tokens).reshape(shape), next(logprobs).reshape(shape)) if shape else None
+        yield TeacherLogprobs(next(tokens).reshape(shape), next(logprobs).reshape(shape)) if shape else None
 
 
 def _rollout(

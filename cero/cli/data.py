@@ -56,13 +56,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     from cero.config.data import SourceOptions
     from cero.config.reward import RewardConfig
+    from cero.console import printable
     from cero.data.bare_rows import bare_problems, labelled
+    from cero.data.instructing import forms_asked
     from cero.data.instructions import FORM_NAMES
     from cero.data.problems import counted, load_problems
     from cero.data.sources import ARITHMETIC, BENCHMARKS, Source
-    from cero.data.wording import forms_asked
     from cero.reward import Grader
-    from cero.runtime.console import printable
 
     if args.sample < 0:
         raise UserError("--sample is negative. Give 0 or more.")

@@ -3,8 +3,8 @@
 import argparse
 
 from cero.cli.ranks import NPROC_HELP, run_as_rank
-from cero.runtime.garbage import loading_libraries
-from cero.runtime.launch import prepare_environment, ranks_to_start, start_ranks
+from cero.distributed.launch import prepare_environment, ranks_to_start, start_ranks
+from cero.garbage import loading_libraries
 
 TIMEOUT_MINUTES = 5
 
@@ -15,7 +15,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     ranks = ranks_to_start(args.nproc)
-    from cero.runtime.world import require_usable_gpus
+    from cero.distributed.world import require_usable_gpus
 
     require_usable_gpus()
     if ranks > 1:

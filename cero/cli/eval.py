@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from cero.cli.ranks import NPROC_HELP, run_as_rank
-from cero.runtime.garbage import loading_libraries
-from cero.runtime.launch import prepare_environment, ranks_to_start, start_ranks
+from cero.distributed.launch import prepare_environment, ranks_to_start, start_ranks
+from cero.garbage import loading_libraries
 
 if TYPE_CHECKING:
+    from cero.distributed.world import World
     from cero.runs.saved_runs import EvaluationJob
-    from cero.runtime.world import World
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
     def work(world: "World") -> int:
         with loading_libraries():
             from cero.evaluation.scores import format_scores
-            from cero.evaluation.standalone import evaluate_model
+            from cero.training.standalone_evaluation import evaluate_model
 
         scores = evaluate_model(
             job.config, world, args.output or job.parent, weights=job.weights, steps=job.steps

@@ -8,9 +8,9 @@ import sys
 from collections.abc import Sequence
 
 from cero import __version__
+from cero.distributed.variables import own_environment
 from cero.errors import TrainingError, UserError
-from cero.runtime.environment import own_environment
-from cero.runtime.garbage import own_the_process
+from cero.garbage import own_the_process
 
 COMMANDS = {
     "train": "Train a model, or resume its training.",

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from cero.cli.heap import keep_freed_memory
+from cero.distributed.launch import prepare_environment
 from cero.errors import TrainingError, UserError
-from cero.runtime.garbage import loading_libraries
-from cero.runtime.launch import prepare_environment
+from cero.garbage import loading_libraries
 
 if TYPE_CHECKING:
-    from cero.runtime.world import World
+    from cero.distributed.world import World
 
 NPROC_HELP = "processes to start on this node (default: one a visible GPU)"
 
@@ -21,7 +21,7 @@ def run_as_rank(work: Callable[["World"], int], timeout_minutes: float) -> int:
     with loading_libraries():
         import torch.distributed as dist
 
-        from cero.runtime.world import join_world
+        from cero.distributed.world import join_world
 
     world = join_world(timeout_minutes)
     if world.device.type == "cpu":

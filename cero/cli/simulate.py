@@ -68,9 +68,9 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _compare(args: argparse.Namespace, shared: dict[str, int]) -> int:
+    from cero.allocation.simulation.comparison import compare
+    from cero.allocation.simulation.display import comparison_table, plot_comparison
     from cero.config.allocator import BASELINES
-    from cero.simulation.comparison import compare
-    from cero.simulation.display import comparison_table, plot_comparison
 
     configs = {label: _config(label, shared) for label in ["uniform", *(args.allocator or DEFAULT_RULES)]}
     # Larger groups are mixed more often by themselves, so each Nmax gets its own uniform to be judged by.
@@ -98,8 +98,8 @@ def _compare(args: argparse.Namespace, shared: dict[str, int]) -> int:
 
 
 def _regret(args: argparse.Namespace, shared: dict[str, int]) -> int:
-    from cero.simulation.comparison import regret_curve
-    from cero.simulation.display import plot_regret, regret_table
+    from cero.allocation.simulation.comparison import regret_curve
+    from cero.allocation.simulation.display import plot_regret, regret_table
 
     if args.warm_start or args.batch_rollouts:
         raise UserError("--regret takes neither --warm-start nor --batch-rollouts. Remove it.")
@@ -119,8 +119,8 @@ def _regret(args: argparse.Namespace, shared: dict[str, int]) -> int:
 
 def _pool(args: argparse.Namespace) -> tuple["Floats", str]:
     """The true pass rates, and where they are from."""
-    from cero.simulation.pools import synthetic_pool
-    from cero.simulation.trace import read_visits, replayed_pool, replayed_span
+    from cero.allocation.simulation.pools import synthetic_pool
+    from cero.allocation.simulation.trace import read_visits, replayed_pool, replayed_span
 
     if args.trace is None:
         name = args.pool or "spread"

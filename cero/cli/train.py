@@ -4,13 +4,13 @@ import argparse
 from typing import TYPE_CHECKING
 
 from cero.cli.ranks import NPROC_HELP, run_as_rank
+from cero.distributed.launch import EXIT_INTERRUPTED, EXIT_STOPPED, ranks_to_start, start_ranks
 from cero.errors import UserError
-from cero.runtime.garbage import loading_libraries
-from cero.runtime.launch import EXIT_INTERRUPTED, EXIT_STOPPED, ranks_to_start, start_ranks
+from cero.garbage import loading_libraries
 from cero.training.signals import Stopped, StopRequest
 
 if TYPE_CHECKING:
-    from cero.runtime.world import World
+    from cero.distributed.world import World
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,7 +35,7 @@ def run(args: argparse.Namespace) -> int:
         raise UserError("--gpu-gib goes with --dry-run, and takes a size such as 24.")
     if args.dry_run:
         with loading_libraries():
-            from cero.checks.dry_run import print_dry_run
+            from cero.training.preflight.dry_run import print_dry_run
 
         print_dry_run(config, args.nproc, args.gpu_gib)
         return 0

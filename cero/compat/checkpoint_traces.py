@@ -5,8 +5,8 @@ from typing import Any
 
 import pyarrow.parquet as pq
 
-from cero.runtime import run_folder as files
-from cero.runtime.run_folder import RunFolder
+from cero.runs import folder as files
+from cero.runs.folder import RunFolder
 
 LOGGED = (b"Stopped by a signal, and saved at ", b"Resuming at ")
 

@@ -13,13 +13,13 @@ from cero.compat.released_reading import RELEASED
 from cero.config import Config
 from cero.data import schemas
 from cero.data.cells import PLAIN_NUMBER, gold_key
+from cero.data.instructing import word_prompts
 from cero.data.instructions import bare_problem
 from cero.data.problems import Entry
 from cero.data.schemas import Message
 from cero.data.sources import ARITHMETIC, open_source, train_sources
 from cero.data.table import cell_text
 from cero.data.templating import Templater
-from cero.data.wording import word_prompts
 from cero.grading.marks import THOUSANDS, closing_brace
 from cero.records import Problem, Prompt, problem_id
 

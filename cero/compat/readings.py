@@ -18,9 +18,9 @@ from cero.config import Config
 from cero.data.templating import Templater
 from cero.models.source import open_model
 from cero.records import Problem, Prompt, ToolOffer
+from cero.runs import folder as files
+from cero.runs.folder import RunFolder
 from cero.runs.identity import data_digest
-from cero.runtime import run_folder as files
-from cero.runtime.run_folder import RunFolder
 
 # By reading, the settings that choose among the prompts. The run's own choice cannot show a change in them.
 CHOOSING = {1: (), 2: ("max_prompts",), 3: ("max_prompts", "max_prompt_tokens", "drop_eval_overlap")}

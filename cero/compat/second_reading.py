@@ -13,11 +13,11 @@ from cero.compat.released_reading import RELEASED
 from cero.compat.templating import EarlierTemplater
 from cero.config import Config
 from cero.data.cells import PLAIN_NUMBER, gold_key
+from cero.data.instructing import word_prompts
 from cero.data.prepare import PreparedData, read_entries
 from cero.data.problems import Entry, prompt_id
 from cero.data.schemas import MEDIA_COLUMNS, TOOL_COLUMNS
 from cero.data.sources import train_sources
-from cero.data.wording import word_prompts
 from cero.records import Problem, Prompt
 
 

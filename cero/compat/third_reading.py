@@ -11,10 +11,10 @@ from cero.compat.second_reading import entries_without_calls
 from cero.config import Config
 from cero.data.bare_rows import labelled
 from cero.data.cells import PLAIN_NUMBER
+from cero.data.instructing import word_prompts
 from cero.data.prepare import MOST_CHARACTERS_A_TOKEN, PreparedData, merged_sources
 from cero.data.problems import Entry
 from cero.data.templating import Templater
-from cero.data.wording import word_prompts
 from cero.records import Prompt
 
 

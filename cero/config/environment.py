@@ -8,7 +8,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, ValidationError, field_validator, model_validator
 
 from cero.config.section import Section
-from cero.runtime.secrets import MASK
+from cero.credentials.masks import MASK
 
 ROW_VALUE = re.compile(r"\{row\.([^{}]+)\}")
 SHELLS = ("sh", "bash", "dash", "zsh", "ksh", "fish", "ash")

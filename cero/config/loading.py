@@ -15,10 +15,10 @@ from cero.config.foreign_keys import counterpart, why_not_offered
 from cero.config.schema import Config
 from cero.config.section import merged, with_sections_as_dicts
 from cero.config.tasks import TASK_KEY
+from cero.config.text_files import read_text
 from cero.config.yaml_text import parse_yaml
+from cero.credentials.masks import masked
 from cero.errors import UserError
-from cero.runtime.secrets import masked
-from cero.runtime.text_files import read_text
 
 CONFIG_LIMIT_BYTES = 2**20
 _PACKAGE = Path(__file__).resolve().parents[1]

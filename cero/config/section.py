@@ -13,7 +13,7 @@ from pydantic import (
     model_validator,
 )
 
-from cero.runtime.secrets import HOLDERS, TASKS, masked, revealed
+from cero.credentials.masks import HOLDERS, TASKS, masked, revealed
 
 
 class Section(BaseModel):

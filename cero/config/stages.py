@@ -9,14 +9,14 @@ from cero.config.section import Section
 
 class SftConfig(Section):
     data: str | list[str] | None = Field(default=None, min_length=1)
-    """Demonstrations to imitate before any rollout: a file, a saved folder, a hub id or an earlier run's folder, or a
+    """Examples for SFT before any rollout: a file, a saved folder, a hub id or an earlier run's folder, or a
     list of those, each in the form that `eval.sets` takes. Without a `data.train`, the run ends after them."""
     epochs: int = Field(default=1, ge=1, le=10_000)
     """Passes over the demonstrations."""
     lr: float = Field(default=1e-5, gt=0)
     """The learning rate at its peak. It rises over the first twentieth of the updates, and then falls linearly."""
     batch_examples: int = Field(default=32, ge=1)
-    """Demonstrations an update, over all ranks."""
+    """Examples an update, over all ranks."""
     max_tokens: int | None = Field(default=None, ge=2)
     """A longer demonstration is reported and left out, never cut. `null` is the model's context, up to 32,768."""
     held_out: float = Field(default=0.05, ge=0, le=0.5)

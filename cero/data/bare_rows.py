@@ -14,7 +14,7 @@ from cero.data.sources import Source, open_source
 from cero.data.table import Record, Table, as_written, cell_text, fold
 from cero.errors import UserError
 from cero.records import Problem, SourceRow, problem_id
-from cero.runtime.python_types import with_types_restored
+from cero.user_code.python_types import with_types_restored
 
 SEED_RANGES = (range(1000), range(10**6, 10**6 + 100))  # for training, and held out
 

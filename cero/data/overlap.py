@@ -9,8 +9,8 @@ from typing import Any
 
 from cero.data.cells import gold_key
 from cero.data.distinct import columns_key
-from cero.data.doubts import ABOUT_THE_ROW
 from cero.data.instructions import bare_problem
+from cero.data.lint import ABOUT_THE_ROW
 from cero.data.problems import counted
 from cero.data.schemas import PROMPT_COLUMNS
 from cero.data.similar import find_similar, other_gold, same_gold

@@ -13,6 +13,7 @@ from cero.data import losses
 from cero.data.bare_rows import bare_problems, labelled
 from cero.data.distinct import columns_key, with_own_id
 from cero.data.hub import HubUnreachableError
+from cero.data.instructing import word_prompts
 from cero.data.overlap import (
     Copy,
     HeldOut,
@@ -28,7 +29,6 @@ from cero.data.schemas import Message
 from cero.data.sources import ARITHMETIC, Source, eval_sources, refuse_options, train_sources
 from cero.data.task_rows import NoRowsError
 from cero.data.templating import Templater
-from cero.data.wording import word_prompts
 from cero.errors import UserError
 from cero.records import Problem, Prompt, ToolOffer
 

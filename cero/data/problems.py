@@ -9,7 +9,7 @@ from decimal import Decimal
 from itertools import islice
 from typing import Any
 
-from cero.data import backslashes, doubts, losses, schemas
+from cero.data import backslashes, lint, losses, schemas
 from cero.data.cells import gold_key, read_golds
 from cero.data.decimals import unclear_marks
 from cero.data.distinct import columns_key, context_key, with_own_id
@@ -159,9 +159,9 @@ def load_problems(
         raise UserError(f"{table.name}, {found.record_gold_line()}")
     # What an own reward or an environment reads may be the very thing that the model must not see.
     known = table.columns if keep_rows else {*schema.columns, *schemas.ignored_columns(source)}
-    if unread := [c for c in table.columns if c not in known and doubts.may_hold_problem_text(c)]:
-        sample = islice(open_source(source, wanted | set(unread)).rows, doubts.ROWS_SAMPLED)
-        unread = doubts.unread_text(((row, str(reader.messages(row))) for _, row in sample), unread)
+    if unread := [c for c in table.columns if c not in known and lint.may_hold_problem_text(c)]:
+        sample = islice(open_source(source, wanted | set(unread)).rows, lint.ROWS_SAMPLED)
+        unread = lint.unread_text(((row, str(reader.messages(row))) for _, row in sample), unread)
     if unread:
         found.faults.append(
             f"the column `{unread[0]}` looks like part of the problem, but the model will not see it. "
@@ -205,14 +205,14 @@ def _unclear_marks(found: ProblemSet) -> list[str]:
 def _drop_suspect(found: ProblemSet) -> None:
     by_doubt: dict[str, list[Entry]] = defaultdict(list)
     for entry in found.entries:
-        by_doubt[doubts.suspicion(entry.problem.gold)].append(entry)
+        by_doubt[lint.suspicion(entry.problem.gold)].append(entry)
     found.entries = by_doubt.pop("", [])
     for doubt, entries in by_doubt.items():
         numbers = [entry.number for entry in entries]
         found.dropped["suspect_gold"] += numbers
         found.suspicions.append(
             f"the gold {entries[0].problem.gold[:30]!r} ({found.places(numbers)}) {doubt}. "
-            f"{doubts.KEEP_SUSPECT_ROWS}."
+            f"{lint.KEEP_SUSPECT_ROWS}."
         )
 
 
@@ -224,8 +224,8 @@ def _large_loss(found: ProblemSet, source: Source) -> list[str]:
         return []
     reason = max(found.dropped, key=lambda reason: len(found.dropped[reason]))
     causes = found.losses()
-    if reason in doubts.LIKELY_CAUSES and 2 * len(found.unequal_golds + found.record_golds) <= lost:
-        causes.append(f"Most likely {doubts.LIKELY_CAUSES[reason]}.")
+    if reason in lint.LIKELY_CAUSES and 2 * len(found.unequal_golds + found.record_golds) <= lost:
+        causes.append(f"Most likely {lint.LIKELY_CAUSES[reason]}.")
     loss = f"{lost:,} of its {total:,} distinct rows cannot be used: {'; '.join(found.drop_lines())}."
     return [" ".join([loss, *causes, losses.how_to_accept(lost, total)])]
 

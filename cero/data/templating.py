@@ -8,14 +8,14 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
+from cero.chat.clock import CLOCK, DEFAULT_DATE, formatted
+from cero.chat.shield import PLACEHOLDER, Shield
 from cero.config.data import DataConfig
-from cero.data.clock import CLOCK, DEFAULT_DATE, formatted
 from cero.data.instructions import FORM_NAMES, requested_forms
 from cero.data.problems import Entry, counted
 from cero.data.schemas import Message, question_of
 from cero.errors import UserError
 from cero.grading.thinking import OPENING, ends_in_thinking
-from cero.models.shield import PLACEHOLDER, Shield
 from cero.records import Chat, Prompt, ToolOffer
 
 SAMPLED_PROMPTS, SAMPLED_CHARACTERS = 32, 4000

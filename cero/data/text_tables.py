@@ -13,6 +13,7 @@ from itertools import chain, islice, product
 from pathlib import Path
 from typing import Any
 
+from cero.config.text_files import detect_encoding
 from cero.data.table import (
     MAX_DEPTH,
     TOO_DEEP,
@@ -26,7 +27,6 @@ from cero.data.table import (
     refuse_repeats,
 )
 from cero.errors import UserError
-from cero.runtime.text_files import detect_encoding
 
 MAX_STREAMED_BYTES = 4 << 30
 MAX_JSON_BYTES = 256 << 20  # one JSON document is held in memory whole

@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from cero.evaluation.journal import comparable
 from cero.evaluation.scores import PART, REWARD, Headline, repeats_accuracy
 from cero.records import accuracy
-from cero.runtime.eval_journal import comparable
 
 Row = Mapping[str, Any]
 COUNTS = {

@@ -9,9 +9,9 @@ import torch
 from numpy.typing import NDArray
 
 from cero.config.allocator import LearnedConfig
+from cero.distributed.world import World
 from cero.learner.packing import Packed
 from cero.records import Rollout, Sample
-from cero.runtime.world import World
 
 # The pass needs a token to predict. Its log-prob is not used.
 NO_RESPONSE = Rollout(np.zeros(1, np.int32), np.zeros(1, np.float32), truncated=False)

@@ -13,6 +13,7 @@ import torch
 
 from cero.compat.group_updates import as_update
 from cero.config import Config
+from cero.distributed.world import World
 from cero.errors import TrainingError
 from cero.learner.features import prompt_features
 from cero.learner.guard import SyncGuard
@@ -25,8 +26,7 @@ from cero.learner.zero import ZeroModel
 from cero.models.adapter_folder import rename_for_wrapper
 from cero.models.source import ModelSource
 from cero.records import Group, Objective, Rollout, Sample, Update
-from cero.runtime.sums import Sums
-from cero.runtime.world import World
+from cero.sums import Sums
 
 RATE_KEYS = {"rewards": "optimizer.lr", "teacher": "teacher.lr", "imitation": "sft.lr"}
 

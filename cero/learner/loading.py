@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from cero.config import Config
+from cero.distributed.world import World
 from cero.learner.attention import PACKED_ATTENTION
 from cero.learner.cpu_products import use_fastest_products
 from cero.learner.packing import Packed, pack
@@ -17,7 +18,6 @@ from cero.learner.sharing import share_out
 from cero.learner.zero import ZeroModel
 from cero.models.source import ModelSource
 from cero.records import Sample
-from cero.runtime.world import World
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import torch
 from transformers import core_model_loading
 
 from cero.config import Config
+from cero.distributed.world import World
 from cero.learner.zero import deepspeed_settings, start_deepspeed
-from cero.runtime.world import World
 
 
 @contextmanager

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from cero.distributed.balance import balance
 from cero.records import Sample
-from cero.runtime.balance import balance
 
 # Pieces this much smaller than a micro-batch still balance well.
 PIECES_A_MICRO_BATCH = 2

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 
 from cero.config import Config
+from cero.distributed.world import World
 from cero.learner.end_tokens import ANY_END, EndTokens
 from cero.learner.head import head_of
 from cero.learner.loading import Passes
 from cero.models.source import ModelSource
-from cero.records import Advice, Group, Rollout, Sample
-from cero.runtime.world import World
+from cero.records import Group, Rollout, Sample, TeacherLogprobs
 
 UNKNOWN_LOGPROB = -30.0  # of a token that the teacher cannot write, as one in the student's padding
 
@@ -46,7 +46,7 @@ class Teacher:
         ]
         # Padding is a copy, and has none.
         place_of = {id(sample): place for place, sample in enumerate(samples)}
-        mine, nodes = dict[int, Advice](), 0
+        mine, nodes = dict[int, TeacherLogprobs](), 0
         for batch in self._passes.deal(samples):
             advice, count = self._advice(batch)
             mine |= {
@@ -68,7 +68,7 @@ class Teacher:
     def close(self) -> None:
         self._model.close()
 
-    def _advice(self, batch: Sequence[Sample]) -> tuple[list[Advice], int]:
+    def _advice(self, batch: Sequence[Sample]) -> tuple[list[TeacherLogprobs], int]:
         """For each sample, and the tokens that went through the model."""
         packed, last = self._passes.pack(batch), self._known - 1
         if self._ends:
@@ -92,9 +92,9 @@ class Teacher:
         pairs = zip(
             *(np.split(each.cpu().numpy(), ends) for each in (token_ids.int(), logprobs)), strict=True
         )
-        return [Advice(ids.copy(), values.copy()) for ids, values in pairs], len(packed.token_ids)
+        return [TeacherLogprobs(ids.copy(), values.copy()) for ids, values in pairs], len(packed.token_ids)
 
 
-def _advised(rollout: Rollout, by_trace: Iterator[Advice]) -> Rollout:
+def _advised(rollout: Rollout, by_trace: Iterator[TeacherLogprobs]) -> Rollout:
     parts = [(each.token_ids, each.logprobs) for each in islice(by_trace, 1 + len(rollout.breaks))]
-    return replace(rollout, advice=Advice(*map(np.concatenate, zip(*parts, strict=True))))
+    return replace(rollout, advice=TeacherLogprobs(*map(np.concatenate, zip(*parts, strict=True))))

@@ -11,12 +11,12 @@ import torch
 from torch.distributed.distributed_c10d import _set_pg_timeout
 
 from cero.config import Config
+from cero.distributed.world import World
 from cero.errors import TrainingError
+from cero.garbage import as_if_missing
 from cero.learner.resharding import reshard
 from cero.learner.shards import Layout, SavedShards
 from cero.learner.weights_only import weights_only, zero_records
-from cero.runtime.garbage import as_if_missing
-from cero.runtime.world import World
 
 BUCKET_ELEMENTS = 100_000_000
 CHECKPOINT_TAG = "learner"

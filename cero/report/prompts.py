@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from cero.errors import UserError
 from cero.report.runs import Run
 from cero.report.samples import sampled_groups
-from cero.runtime import run_folder as files
+from cero.runs import folder as files
 
 PROMPTS_AT_EACH_END = 5
 

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cero.credentials.masks import masked, saved_prints
 from cero.errors import UserError
+from cero.evaluation.journal import EVAL_OVERLAP, comparable, read_evaluations, read_start
 from cero.records import Estimate, accuracy
-from cero.runtime import run_folder as files
-from cero.runtime.eval_journal import EVAL_OVERLAP, comparable, read_evaluations, read_start
-from cero.runtime.run_folder import RunFolder, require_known_format
-from cero.runtime.secrets import masked, saved_prints
+from cero.runs import folder as files
+from cero.runs.folder import RunFolder, require_known_format
 
 Floats = NDArray[np.float64]
 

@@ -7,8 +7,8 @@ from typing import Any
 
 from cero.errors import UserError
 from cero.records import Chat
-from cero.runtime import run_folder as files
-from cero.runtime.run_folder import RunFolder
+from cero.runs import folder as files
+from cero.runs.folder import RunFolder
 
 ERROR = "Error: "  # how the reply to a call that failed begins
 

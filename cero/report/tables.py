@@ -7,10 +7,10 @@ from statistics import fmean, stdev
 
 import numpy as np
 
+from cero.evaluation.journal import SAMPLING, digest
 from cero.records import Estimate
 from cero.report.runs import Evaluation, Run
 from cero.report.series import Series
-from cero.runtime.eval_journal import SAMPLING, digest
 
 STEP_PHASES = {
     "Generation": "generate_seconds",

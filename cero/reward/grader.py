@@ -8,13 +8,13 @@ from typing import Any, Self
 
 from cero.config.environment import EnvironmentConfig
 from cero.config.reward import ENVIRONMENT, MATH, RewardConfig
+from cero.credentials.masks import note_credentials_in_variables
 from cero.errors import TrainingError
 from cero.records import Episode, Verdict
 from cero.reward.in_flight import InFlight
 from cero.reward.math_term import MathTerm
 from cero.reward.own_term import OwnTerm
 from cero.reward.scores import Score, Submission, settled, when_all
-from cero.runtime.secrets import note_credentials_in_variables
 
 CACHED_PAIRS = 20_000
 THRESHOLD_TOLERANCE = 1e-6  # 0.7 + 0.2 + 0.1 is just under 1, and in float32 further under

@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 from concurrent.futures import Future
 from typing import TypeVar
 
-from cero.runtime.event_loop import in_background
+from cero.user_code.event_loop import in_background
 
 T = TypeVar("T")
 

@@ -12,10 +12,10 @@ from typing import Any
 from cero.errors import UserError
 from cero.reward.code_print import code_print, mentions
 from cero.reward.verl_style import VERL_ARGUMENTS, VERL_BATCH_ARGUMENTS, in_verls_style, verls_score
-from cero.runtime.caller import Caller, OverdueError, with_blocking_retries
-from cero.runtime.event_loop import in_background
-from cero.runtime.plugins import import_object
-from cero.runtime.python_types import with_types_restored
+from cero.user_code.caller import Caller, OverdueError, with_blocking_retries
+from cero.user_code.event_loop import in_background
+from cero.user_code.plugins import import_object
+from cero.user_code.python_types import with_types_restored
 
 ARGUMENTS = ("prompt", "response", "gold", "answer", "truncated")
 TRL_ARGUMENTS = ("prompts", "completions", "completion_ids", "trainer_state")

@@ -9,6 +9,7 @@ from typing import Any
 
 from cero.config.environment import EnvironmentConfig
 from cero.config.reward import FROM_PYTHON, RewardConfig
+from cero.credentials.scrubbing import scrubbed
 from cero.errors import TrainingError, UserError
 from cero.grading.extraction import final_answer, written_answer
 from cero.records import Chat, Episode
@@ -17,9 +18,8 @@ from cero.reward.own_function import Call, OwnFunction, Values, load_reward
 from cero.reward.pool import WorkerPool
 from cero.reward.retry_after import asked_pause
 from cero.reward.scores import Score, Submission, settled, when_all
-from cero.runtime.caller import Caller, with_retries
-from cero.runtime.scrubbing import scrubbed
-from cero.runtime.threads import OwnThread
+from cero.user_code.caller import Caller, with_retries
+from cero.user_code.threads import OwnThread
 
 TELLS_OF_THE_RESPONSE = {
     *("response", "answer", "truncated", "messages", "environment", "calls"),

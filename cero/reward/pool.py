@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 
 import psutil
 
+from cero.credentials.scrubbing import scrubbed
 from cero.errors import TrainingError
-from cero.runtime.guard import JOB_SIGNALS
-from cero.runtime.scrubbing import scrubbed
+from cero.user_code.guard import JOB_SIGNALS
 
 if TYPE_CHECKING:  # every worker imports this module, and the schema is slow to load
     from cero.config.reward import RewardConfig

@@ -7,8 +7,8 @@ from threading import Lock
 from typing import Any, NamedTuple, TypeVar
 
 from cero.records import Episode, SourceRow
-from cero.runtime.event_loop import Outcome
-from cero.runtime.threads import OwnThread
+from cero.user_code.event_loop import Outcome
+from cero.user_code.threads import OwnThread
 
 T = TypeVar("T")
 

@@ -15,13 +15,13 @@ from typing import Any, TextIO
 
 import psutil
 
+from cero.distributed.devices import take_the_ranks_gpu_at_first_use
 from cero.errors import UserError
+from cero.garbage import loading_libraries, own_the_process
 from cero.reward.own_function import load_reward
 from cero.reward.pool import DISTURBED
-from cero.runtime.devices import take_the_ranks_gpu_at_first_use
-from cero.runtime.forks import let_forks_be_terminated
-from cero.runtime.garbage import loading_libraries, own_the_process
-from cero.runtime.guard import JOB_SIGNALS
+from cero.user_code.forks import let_forks_be_terminated
+from cero.user_code.guard import JOB_SIGNALS
 
 PR_SET_PDEATHSIG = 1
 

@@ -12,10 +12,10 @@ import torch
 
 from cero.config.rollout import RolloutConfig
 from cero.errors import UserError
+from cero.garbage import loading_libraries
 from cero.models.source import ModelSource
 from cero.records import Request, Rollout, Sampling
 from cero.rollout.rows import Decoding, Endings
-from cero.runtime.garbage import loading_libraries
 
 
 class Engine(Protocol):

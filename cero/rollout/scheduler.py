@@ -13,12 +13,12 @@ from itertools import chain
 from queue import Empty, SimpleQueue
 from typing import Any
 
+from cero.distributed.world import ALONE, Replica
 from cero.records import Request, Rollout
-from cero.rollout.cache_room import CacheRoom
-from cero.rollout.play import Kind, Play, Response
+from cero.rollout.cache_capacity import CacheCapacity
+from cero.rollout.job import Kind, Response, RolloutJob
 from cero.rollout.rows import Decoding, Row, rows_of
-from cero.runtime.threads import serve_until
-from cero.runtime.world import ALONE, Replica
+from cero.user_code.threads import serve_until
 
 STRAGGLER_SECONDS = 0.01  # an idle engine waits this long for more replies, so as not to spend a pass on one
 # Once it has been idle for this long, computing turns again costs nothing, and it opens this share more.
@@ -50,27 +50,31 @@ def mirror(decoding: Decoding, replica: Replica) -> None:
 
 class Round:
     def __init__(
-        self, groups: Sequence[Sequence[Play]], due: Sequence[bool], enough: int | None, exact: bool = False
+        self,
+        groups: Sequence[Sequence[RolloutJob]],
+        due: Sequence[bool],
+        enough: int | None,
+        exact: bool = False,
     ) -> None:
         """It is `done` once whole groups hold `enough` plays, and none that is `due` is left."""
         self.groups, self._due, self._exact = dict(enumerate(groups)), due, exact
         self._wanted = sum(map(len, groups)) if enough is None else enough
-        self._unopened: dict[Kind, deque[Play]] = defaultdict(deque)
+        self._unopened: dict[Kind, deque[RolloutJob]] = defaultdict(deque)
         self._left = Counter[int]()  # by group
         for play in (play for play in chain(*groups) if play.wants_opening):
             self._unopened[play.kind].append(play)
             self._left[play.group] += 1
         self._open = Counter[Kind]()
-        self._waiting, self._speaking = Waiting(exact), dict[int, tuple[Play, Row]]()
+        self._waiting, self._speaking = Waiting(exact), dict[int, tuple[RolloutJob, Row]]()
         self.waited_seconds = 0.0  # with nothing to decode
 
     @property
     def done(self) -> bool:
         return not self.groups or (self._wanted <= 0 and not any(map(self._must_wait, self.groups)))
 
-    def on(self, decoding: Decoding, replica: Replica = ALONE) -> Iterator[tuple[int, Sequence[Play]]]:
+    def on(self, decoding: Decoding, replica: Replica = ALONE) -> Iterator[tuple[int, Sequence[RolloutJob]]]:
         """Yields each group as soon as it is whole, and at the end those that are put off."""
-        self.room, beyond = CacheRoom(decoding.cache_tokens, remembers=not self._exact), 0
+        self.room, beyond = CacheCapacity(decoding.cache_tokens, remembers=not self._exact), 0
         while not self.done:
             ready, rows = self._opened(beyond), []
             beyond, idle, began = 0, not (ready or self._speaking), time.perf_counter()
@@ -92,7 +96,7 @@ class Round:
                     yield from self._went_on(play)
         yield from self._put_off()
 
-    def land(self, group: int) -> Sequence[Play]:
+    def land(self, group: int) -> Sequence[RolloutJob]:
         self._wanted -= len(plays := self.groups.pop(group))
         return plays
 
@@ -100,7 +104,7 @@ class Round:
         """A group whose episodes have all ended may still be getting its environments back."""
         return self._due[group] or not any(play.unfinished for play in self.groups[group])
 
-    def _opened(self, beyond: int) -> list[Play]:
+    def _opened(self, beyond: int) -> list[RolloutJob]:
         """Those that can be taken from at once. The kinds take turns, and `beyond` need no room in the cache."""
         ready, queues = [], deque(filter(None, self._unopened.values()))
         while queues:
@@ -117,7 +121,7 @@ class Round:
                 queues.append(queue)
         return ready
 
-    def _went_on(self, play: Play) -> Iterator[tuple[int, Sequence[Play]]]:
+    def _went_on(self, play: RolloutJob) -> Iterator[tuple[int, Sequence[RolloutJob]]]:
         if play.unfinished:
             self._waiting.add(play)
         else:
@@ -128,8 +132,8 @@ class Round:
             if not self._left[play.group]:
                 yield play.group, self.land(play.group)
 
-    def _put_off(self) -> Iterator[tuple[int, Sequence[Play]]]:
-        unended = defaultdict[Play, list[Row]](list)
+    def _put_off(self) -> Iterator[tuple[int, Sequence[RolloutJob]]]:
+        unended = defaultdict[RolloutJob, list[Row]](list)
         for play, row in self._speaking.values():
             self.room.drawn(play, row)
             unended[play].append(row)
@@ -144,10 +148,10 @@ class Waiting:
 
     def __init__(self, exact: bool) -> None:
         self._exact = exact
-        self._news: dict[Play, Future[Any]] = {}
-        self._done: SimpleQueue[Play] = SimpleQueue()
+        self._news: dict[RolloutJob, Future[Any]] = {}
+        self._done: SimpleQueue[RolloutJob] = SimpleQueue()
 
-    def add(self, play: Play) -> bool:
+    def add(self, play: RolloutJob) -> bool:
         """Whether it has anything to wait for."""
         if play not in self._news and (news := play.news()):
             self._news[play] = news
@@ -155,7 +159,7 @@ class Waiting:
                 news.add_done_callback(lambda _: self._done.put(play))
         return play in self._news
 
-    def take(self, idle: bool, patience: float | None) -> list[Play]:
+    def take(self, idle: bool, patience: float | None) -> list[RolloutJob]:
         """Those that have news. In an exact run that is none while the engine is at work, and then all."""
         if self._exact:
             ready = list(self._news) if idle else []

@@ -14,6 +14,7 @@ import torch
 
 from cero.config.rollout import RolloutConfig
 from cero.errors import TrainingError
+from cero.garbage import as_if_missing, collect_unless_leaving, loading_libraries
 from cero.models.source import ModelSource
 from cero.records import Request, Rollout, Sampling
 from cero.rollout.rows import Endings
@@ -34,7 +35,6 @@ from cero.rollout.vllm_models import (
     runs_on_transformers,
     write_config,
 )
-from cero.runtime.garbage import as_if_missing, collect_unless_leaving, loading_libraries
 
 
 class VllmEngine:

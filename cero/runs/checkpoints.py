@@ -9,9 +9,9 @@ import zlib
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 
+from cero.distributed.world import World
 from cero.errors import TrainingError, UserError
-from cero.runtime.run_folder import FORMAT_VERSION, require_known_format, sync_to_disk
-from cero.runtime.world import World
+from cero.runs.folder import FORMAT_VERSION, require_known_format, sync_to_disk
 
 MANIFEST = "manifest.json"
 SCRATCH = "cero-scratch"  # it is emptied without a look, so no folder of the user's may have its name

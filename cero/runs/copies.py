@@ -7,7 +7,7 @@ from typing import Any
 
 from cero.errors import UserError
 from cero.runs import tensorboard_log
-from cero.runtime.run_folder import RESULTS, RunFolder
+from cero.runs.folder import RESULTS, RunFolder
 
 LOCATION = "location"  # in run.json: the folder's path and inode at the run's latest start
 

@@ -7,9 +7,9 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+from cero.credentials.scrubbing import scrubbed, scrubbed_values
 from cero.evaluation.scores import REWARD
 from cero.records import accuracy
-from cero.runtime.scrubbing import scrubbed, scrubbed_values
 
 STEP, SFT_STEP, SFT = "step", "sft_step", "sft_"
 Row = Mapping[str, Any]

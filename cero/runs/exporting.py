@@ -9,10 +9,10 @@ import shutil
 from collections.abc import Callable
 from pathlib import Path
 
+from cero.distributed.world import World
 from cero.models.adapter_folder import is_adapter_folder
 from cero.runs.checkpoints import crc32, files_in
-from cero.runtime.run_folder import RunFolder, sync_to_disk
-from cero.runtime.world import World
+from cero.runs.folder import RunFolder, sync_to_disk
 
 MANIFEST = ".cero-manifest.json"  # the checksum of each file that CERO wrote
 MODEL_WEIGHTS = re.compile(r"model(-\d+-of-\d+)?\.safetensors(\.index\.json)?")

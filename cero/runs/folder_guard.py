@@ -6,11 +6,11 @@ from typing import Any
 
 from cero.compat.checkpoint_traces import shows_traces_of_checkpoints
 from cero.errors import UserError
+from cero.runs import folder as files
 from cero.runs import tensorboard_log
 from cero.runs.checkpoints import list_checkpoints
 from cero.runs.copies import require_no_shared_files
-from cero.runtime import run_folder as files
-from cero.runtime.run_folder import RunFolder, require_known_format
+from cero.runs.folder import RunFolder, require_known_format
 
 LOCK = ".lock"
 CHECKPOINTED = "checkpointed"  # in run.json: whether the run has ever saved a checkpoint

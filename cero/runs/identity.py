@@ -15,15 +15,15 @@ from cero.compat.moved import todays_names
 from cero.config import Config
 from cero.config.loading import config_keys
 from cero.config.tasks import DEFINING
+from cero.credentials.masks import MASK, PRINTS, masked, saved_prints, value_prints
 from cero.errors import UserError
 from cero.records import Prompt
 from cero.runs.base_model import SHIPPED
 from cero.runs.checkpoints import list_checkpoints
 from cero.runs.copies import new_run_id
+from cero.runs.folder import CHECKPOINTS, FORMAT_VERSION, SUMMARY, RunFolder
 from cero.runs.folder_guard import LOCK, read_identity, require_safe_folder
-from cero.runtime.python_types import TYPES
-from cero.runtime.run_folder import CHECKPOINTS, FORMAT_VERSION, SUMMARY, RunFolder
-from cero.runtime.secrets import MASK, PRINTS, masked, saved_prints, value_prints
+from cero.user_code.python_types import TYPES
 
 # A checkpoint means something else under another value of these.
 FIXED = (

@@ -19,9 +19,9 @@ from typing import Any
 
 from cero.config import Config
 from cero.config.loading import config_keys
+from cero.credentials.masks import URL, note_credentials_in_variables
+from cero.credentials.scrubbing import scrub_from_now_on, scrubbed
 from cero.runs.dashboard import Entry, cause_of, warn_if
-from cero.runtime.scrubbing import scrub_from_now_on, scrubbed
-from cero.runtime.secrets import URL, note_credentials_in_variables
 
 FOLDER = "mlflow"
 PATIENCE_SECONDS = 30.0

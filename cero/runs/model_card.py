@@ -9,14 +9,14 @@ from typing import Any
 from cero.config import Config
 from cero.config.loading import build_config
 from cero.config.yaml_text import dump_yaml
+from cero.credentials.scrubbing import scrubbed
+from cero.evaluation.journal import EVAL_OVERLAP, comparable, read_evaluations, read_start
 from cero.evaluation.scores import REWARD
 from cero.models.adapter_folder import is_adapter_folder
 from cero.records import accuracy
+from cero.runs import folder as files
+from cero.runs.folder import RunFolder
 from cero.runs.public_settings import LOCAL, is_on_the_hub, public_settings
-from cero.runtime import run_folder as files
-from cero.runtime.eval_journal import EVAL_OVERLAP, comparable, read_evaluations, read_start
-from cero.runtime.run_folder import RunFolder
-from cero.runtime.scrubbing import scrubbed
 
 CARD = "README.md"
 PACKAGES = ("cero-rl", "torch", "transformers")

@@ -7,9 +7,9 @@ from pathlib import PurePath
 from typing import Any
 
 from cero.config import Config
+from cero.credentials.masks import URL, masked, note_credentials_in_variables
+from cero.credentials.scrubbing import scrubbed
 from cero.data.sources import EVAL_ENTRY, FILE_SUFFIX, HUB_ID
-from cero.runtime.scrubbing import scrubbed
-from cero.runtime.secrets import URL, masked, note_credentials_in_variables
 
 LOCAL = "<local>/"
 LEFT_OUT = ("output_dir", "checkpoint", "wandb", "tensorboard", "mlflow")  # they do not shape the weights

@@ -4,10 +4,10 @@ import logging
 from typing import Any
 
 from cero.config import Config
+from cero.evaluation.journal import read_evaluations
 from cero.evaluation.progress import best_steps
 from cero.runs.checkpoints import last_of_steps, list_checkpoints, step_of
-from cero.runtime.eval_journal import read_evaluations
-from cero.runtime.run_folder import CHECKPOINTS, RunFolder
+from cero.runs.folder import CHECKPOINTS, RunFolder
 
 PINNED = "pinned_checkpoints"  # in run.json: the names of those that are never pruned
 logger = logging.getLogger("cero")

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
+from cero.credentials.scrubbing import scrubbed
 from cero.records import Chat, Group, Rollout, Verdict
-from cero.runtime.scrubbing import scrubbed
 
 SAMPLE_CHARACTERS = 1200
 Show = Callable[[Rollout], str]

@@ -12,18 +12,18 @@ import psutil
 
 from cero.config import Config
 from cero.config.loading import build_config, load_config
+from cero.distributed.world import World
 from cero.errors import UserError
 from cero.learner.saved import adapted_weights, saved_model
 from cero.models.adapter_folder import is_adapter_folder, with_adapter_resolved
 from cero.models.source import ModelSource, open_model
+from cero.runs import folder as files
 from cero.runs.base_model import require_same_base, with_own_copy
 from cero.runs.checkpoints import NAME, Checkpoints, list_checkpoints, step_of
+from cero.runs.folder import RunFolder
 from cero.runs.model_card import write_card
 from cero.runs.state import STATE_FILE
 from cero.runs.tracking import best_step
-from cero.runtime import run_folder as files
-from cero.runtime.run_folder import RunFolder
-from cero.runtime.world import World
 
 BENCHMARKS = ["aime24", "aime25", "aime26", "amc23"]
 REASONING_TOKENS = 32_768  # at which reasoning models' published scores are measured

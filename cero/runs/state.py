@@ -9,7 +9,7 @@ import numpy as np
 
 from cero.allocation import Allocator
 from cero.batch.batcher import Batcher
-from cero.batch.carry_over import CarriedGroups
+from cero.batch.partial_rollouts import CarriedGroups
 from cero.compat.format_2 import store_arrays
 from cero.compat.format_3 import with_extremes
 from cero.config import Config

@@ -26,9 +26,9 @@ from cero.data.sources import Source, eval_sources, source_files, train_sources
 from cero.errors import UserError
 from cero.models.source import open_model
 from cero.records import Problem, Prompt, SourceRow, ToolOffer
+from cero.runs.folder import INPUTS, RunFolder
 from cero.runs.identity import data_digest, saved_identity
-from cero.runtime.python_types import with_types_noted, with_types_restored
-from cero.runtime.run_folder import INPUTS, RunFolder
+from cero.user_code.python_types import with_types_noted, with_types_restored
 
 STORE = f"{INPUTS}/prompt_tokens.parquet"
 ARROW = "__arrow__"  # marks a cell that JSON cannot hold, such as a Parquet file's date or decimal

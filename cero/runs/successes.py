@@ -4,12 +4,12 @@ import zlib
 from collections.abc import Sequence
 from typing import Any
 
-from cero.demonstrations.earlier_run import as_said
-from cero.demonstrations.example import token_check
-from cero.environment.stage import Stage
+from cero.credentials.scrubbing import holds_a_credential
+from cero.data.sft.earlier_run import as_said
+from cero.data.sft.example import token_check
+from cero.envs.stage import Stage
 from cero.models.source import ModelSource
 from cero.records import Group, Prompt, Rollout
-from cero.runtime.scrubbing import holds_a_credential
 
 MOST_ROWS = 20_000
 

@@ -14,9 +14,9 @@ from typing import Any
 
 from cero.config import Config
 from cero.config.yaml_text import dump_yaml
+from cero.credentials.masks import note_credentials_in_variables
+from cero.credentials.scrubbing import scrubbed
 from cero.runs.dashboard import Entry, warn_if
-from cero.runtime.scrubbing import scrubbed
-from cero.runtime.secrets import note_credentials_in_variables
 
 FOLDER, SUFFIX = "tensorboard", ".cero"
 EVENT_FILES = f"events.out.tfevents.*{SUFFIX}"

@@ -10,8 +10,8 @@ from typing import Any
 import psutil
 
 from cero.config import Config
+from cero.credentials.masks import masked
 from cero.runs.dashboard import STEP, Entry, warn_if
-from cero.runtime.secrets import masked
 
 PATIENCE_SECONDS = 30.0
 TABLE_ROWS = 32

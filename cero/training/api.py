@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 from cero.config import Config
 from cero.config.loading import as_overrides, build_config, given_values
+from cero.distributed.launch import EXIT_STOPPED, prepare_environment
+from cero.distributed.variables import own_environment
 from cero.errors import UserError
-from cero.runtime.environment import own_environment
-from cero.runtime.launch import EXIT_STOPPED, prepare_environment
-from cero.runtime.run_folder import FINAL
+from cero.runs.folder import FINAL
 from cero.training.arguments import UNSAVED, Reward, read_arguments
 from cero.training.handed_over import Data, saved_model, saved_tokenizer
 from cero.training.signals import Stopped, StopRequest
@@ -78,12 +78,12 @@ def train(
     settings = build_config(values, [*keys, *saved])
     if dry_run:
         with _as_a_rank():
-            from cero.checks.dry_run import print_dry_run
+            from cero.training.preflight.dry_run import print_dry_run
 
             print_dry_run(settings, rewards=given.functions, objects=given.objects)
         return TrainResult({}, folder / FINAL, folder)
     with _as_a_rank(), StopRequest() as stop:
-        from cero.runtime.world import join_world
+        from cero.distributed.world import join_world
         from cero.training import start
 
         world = join_world(settings.trainer.timeout_minutes)
@@ -114,9 +114,9 @@ def evaluate(
     `tasks` is as `cero.train` takes it, so each is evaluated on its `eval_data`.
     """
     with _as_a_rank():
-        from cero.evaluation.standalone import evaluate_model
+        from cero.distributed.world import join_world
         from cero.runs.saved_runs import evaluation_job
-        from cero.runtime.world import join_world
+        from cero.training.standalone_evaluation import evaluate_model
 
         given = read_arguments(
             tasks, eval_data=data, reward=reward, tools=tools, environment=environment, agent=agent

@@ -4,10 +4,10 @@ from pathlib import Path
 
 from safetensors.torch import load_file
 
-from cero.checks.doctor import MACHINE_CHECKS, Checks, run_checks, small_config
+from cero.distributed.world import World
 from cero.errors import TrainingError
-from cero.runtime.run_folder import FINAL
-from cero.runtime.world import World
+from cero.runs.folder import FINAL
+from cero.training.preflight.machine import MACHINE_CHECKS, Checks, run_checks, small_config
 from cero.training.start import train
 
 

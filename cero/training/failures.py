@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Sequence
 
-from cero.environment.tools import shortened
+from cero.envs.tools import shortened
 from cero.errors import BrokenEnvironmentError
 from cero.records import Episode
 

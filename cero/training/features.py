@@ -10,10 +10,10 @@ from tqdm import tqdm
 from cero.allocation import Allocator
 from cero.allocation.by_task import ByTask
 from cero.allocation.learned import CeroLearned
-from cero.collection.collector import Collector
+from cero.distributed.world import World
 from cero.learner.grpo import Learner
 from cero.records import Prompt
-from cero.runtime.world import World
+from cero.rollout.collector import Collector
 
 
 def supply_features(

@@ -19,8 +19,8 @@ from cero.config.loading import as_overrides
 from cero.config.reward import FROM_PYTHON
 from cero.data.table import TOO_DEEP, is_too_deep
 from cero.errors import UserError
-from cero.runtime.python_types import in_order, with_types_noted
-from cero.runtime.run_folder import INPUTS
+from cero.runs.folder import INPUTS
+from cero.user_code.python_types import in_order, with_types_noted
 
 Data = str | os.PathLike[str] | Iterable[Any]
 KINDS = {

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 
 from cero.allocation import Plan
-from cero.batch.carry_over import Flight, late_plan
-from cero.collection.collector import Collector
-from cero.collection.orders import Order
+from cero.batch.partial_rollouts import Flight, late_plan
 from cero.config import Config
 from cero.errors import BrokenEnvironmentError, RewardError, TrainingError
 from cero.records import Group, Prompt, Sampling
+from cero.rollout.collector import Collector
+from cero.rollout.orders import Order
 from cero.rollout.seeds import derive_seed
 from cero.runs.state import RunState
 from cero.runs.tracking import Tracker

@@ -5,8 +5,8 @@ import signal
 import threading
 from typing import Self
 
-from cero.runtime.forks import let_forks_be_killed
-from cero.runtime.launch import STOP_SIGNALS
+from cero.distributed.launch import STOP_SIGNALS
+from cero.user_code.forks import let_forks_be_killed
 
 ON_CTRL_C = b"\nSaving once this step is done. Press Ctrl-C again to quit at once.\n"
 

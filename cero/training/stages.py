@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from cero.config import Config
+from cero.distributed.world import World
 from cero.learner.grpo import Learner
 from cero.learner.schedule import learning_rate
 from cero.learner.teacher import Teacher
@@ -15,9 +16,8 @@ from cero.models.fingerprint import fingerprint
 from cero.models.source import ModelSource
 from cero.records import Update
 from cero.runs.exporting import export_whole
+from cero.runs.folder import REFERENCE, RunFolder
 from cero.runs.state import RunState
-from cero.runtime.run_folder import REFERENCE, RunFolder
-from cero.runtime.world import World
 
 logger = logging.getLogger("cero")
 

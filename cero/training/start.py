@@ -6,37 +6,37 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-from cero.checks.preparation import prepare_tasks
-from cero.checks.rewards import introduce_tasks, offer_tools_as_begun
-from cero.checks.room import describe_passes, require_disk, require_memory
-from cero.checks.stages import TEACHER, require_same_models, teacher_if_it_leads
-from cero.collection.inputs import start_collector
-from cero.collection.job import open_tasks, tool_offers
 from cero.config import Config
 from cero.config.yaml_text import dump_yaml
+from cero.console import divert_output, open_screen
 from cero.data.joining import task_numbers
+from cero.distributed.world import World
 from cero.errors import BrokenEnvironmentError, RewardError
+from cero.evaluation.journal import EARLIER_SETUP, earlier_setup, has_unrecorded_conditions
 from cero.evaluation.progress import describe_progress
 from cero.learner.grpo import Learner
 from cero.models.adapter_folder import with_adapter_resolved
+from cero.runs import folder as files
 from cero.runs.all_dashboards import AllDashboards
 from cero.runs.base_model import require_same_base
 from cero.runs.checkpoints import Checkpoints
 from cero.runs.copies import LOCATION, location_of, may_be_a_copy, new_run_id
+from cero.runs.folder import RunFolder
 from cero.runs.folder_guard import CHECKPOINTED
 from cero.runs.identity import lock_folder, saved_identity
 from cero.runs.retention import PINNED, pinned_checkpoints
 from cero.runs.state import RunState
 from cero.runs.stored_prompts import store_prompts
 from cero.runs.tracking import Tracker
-from cero.runtime import run_folder as files
-from cero.runtime.console import divert_output, open_screen
-from cero.runtime.eval_journal import EARLIER_SETUP, earlier_setup, has_unrecorded_conditions
-from cero.runtime.run_folder import RunFolder
-from cero.runtime.world import World
 from cero.training.features import supply_features
-from cero.training.imitation import imitate
+from cero.training.inputs import start_collector
+from cero.training.job import open_tasks, tool_offers
 from cero.training.loop import run_epochs
+from cero.training.preflight.capacity import describe_passes, require_disk, require_memory
+from cero.training.preflight.stages import TEACHER, require_same_models, teacher_if_it_leads
+from cero.training.preflight.user_code import introduce_tasks, offer_tools_as_begun
+from cero.training.preparation import prepare_tasks
+from cero.training.sft import imitate
 from cero.training.teacher_trial import compare_with_the_student
 from cero.training.trainer import Trainer
 

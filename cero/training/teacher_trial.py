@@ -10,11 +10,6 @@ from statistics import fmean, stdev
 
 import torch
 
-from cero.checks.memory import GIB, kv_bytes_a_token
-from cero.collection.collector import Collector
-from cero.collection.inputs import Inputs, collector_on
-from cero.collection.job import about
-from cero.collection.orders import Order
 from cero.config import Config
 from cero.data.joining import set_name
 from cero.errors import UserError
@@ -23,8 +18,13 @@ from cero.learner.end_tokens import EndTokens
 from cero.learner.loading import Passes
 from cero.models.source import ModelSource
 from cero.records import Group, Sampling
+from cero.rollout.collector import Collector
+from cero.rollout.orders import Order
 from cero.rollout.seeds import derive_seed
 from cero.rollout.transformers_engine import TransformersEngine
+from cero.training.inputs import Inputs, collector_on
+from cero.training.job import about
+from cero.training.preflight.memory import GIB, kv_bytes_a_token
 
 MOST_SAMPLES, LEAST_ERRORS = 4, 2.0
 LEAST_PROBLEMS = 16  # with fewer, the standard error is too unsure to refuse a teacher on

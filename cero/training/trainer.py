@@ -9,21 +9,21 @@ from pathlib import Path
 
 import torch
 
-from cero.checks.agreement import require_agreement, require_movement
-from cero.collection.collector import Collector
 from cero.config import Config
 from cero.data import PreparedData
-from cero.evaluation.held_out import evaluate
+from cero.distributed.world import World
 from cero.learner.grpo import Learner
 from cero.records import Sampling
+from cero.rollout.collector import Collector
 from cero.runs.base_model import record_base
 from cero.runs.checkpoints import Checkpoints
 from cero.runs.exporting import export_whole
+from cero.runs.folder import ADAPTER, RunFolder
 from cero.runs.folder_guard import note_checkpoint
 from cero.runs.state import RunState
 from cero.runs.tracking import Tracker
-from cero.runtime.run_folder import ADAPTER, RunFolder
-from cero.runtime.world import World
+from cero.training.evaluation import evaluate
+from cero.training.preflight.agreement import require_agreement, require_movement
 from cero.training.rollouts import PlanRunner
 from cero.training.signals import Stopped
 from cero.training.stages import Stages

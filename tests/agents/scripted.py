@@ -6,16 +6,16 @@ from itertools import pairwise
 
 from openai import AsyncOpenAI, DefaultAsyncHttpxClient, DefaultHttpxClient, OpenAI
 
-from cero.collection.collector import Collector, Task
-from cero.collection.orders import Order
-from cero.collection.players import player_for
-from cero.collection.task import open_task, set_stage
 from cero.config.loading import build_config
+from cero.distributed.world import World
 from cero.models.source import ModelSource
 from cero.records import Problem, Prompt, Sampling, SourceRow
-from cero.runtime.world import World
+from cero.rollout.collector import Collector, Task
+from cero.rollout.episodes.factory import player_for
+from cero.rollout.orders import Order
 from cero.training.handed_over import named_environment
-from tests.environment.staging import LLAMA, QWEN, byte_tokenizer, real_template
+from cero.training.task import open_task, set_stage
+from tests.envs.staging import LLAMA, QWEN, byte_tokenizer, real_template
 
 # Making one takes longer than most of these tests.
 BLOCKING, AWAITED = DefaultHttpxClient(), DefaultAsyncHttpxClient()

@@ -9,8 +9,8 @@ import pytest
 
 from cero import ToolUnavailableError
 from cero.errors import BrokenEnvironmentError, UserError
-from cero.evaluation.held_out import evaluate
 from cero.records import Episode
+from cero.training.evaluation import evaluate
 from cero.training.failures import FailureWatch
 from tests.agents.scripted import chat, table
 from tests.agents.test_outcomes import PROGRAM

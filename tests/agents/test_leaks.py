@@ -8,18 +8,18 @@ import pytest
 import cero
 from cero.batch.storage import store_groups
 from cero.cli.main import main
-from cero.runtime.scrubbing import scrubbed
-from cero.runtime.secrets import revealed
+from cero.credentials.masks import revealed
+from cero.credentials.scrubbing import scrubbed
 from tests.agents.scripted import chat, table
 from tests.agents.test_runs import SMALL
-from tests.environment.staging import returning, staged
+from tests.envs.staging import returning, staged
 
 TOKEN = 'hf_not"for-any-file'
 
 
 @pytest.fixture(autouse=True)
 def _secrets_in_the_shell(monkeypatch):
-    monkeypatch.setattr("cero.runtime.scrubbing._credentials", [])
+    monkeypatch.setattr("cero.credentials.scrubbing._credentials", [])
     monkeypatch.setenv("HF_TOKEN", TOKEN)
     monkeypatch.setenv("AUTH_MODE", "disabled")
     monkeypatch.setenv("DATABASE", "postgresql://me:open-sesame@db.test/shop")

@@ -3,9 +3,9 @@ import re
 import pytest
 import yaml
 
-from cero.checks.dry_run import dry_run
 from cero.config import load_config
 from cero.config.loading import build_config
+from cero.training.preflight.dry_run import dry_run
 from tests.agents.scripted import table
 from tests.commands import ROOT, rows
 

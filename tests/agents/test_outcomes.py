@@ -12,9 +12,9 @@ import openai
 import psutil
 import pytest
 
-from cero.collection.task import first_opening
 from cero.config import load_config
 from cero.errors import RewardError, UserError
+from cero.training.task import first_opening
 from tests.agents.scripted import ADD, chat, client, table
 
 PROGRAM = """

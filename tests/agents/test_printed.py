@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from cero.environment.printed import ForgedRewardError, printed_outcome
+from cero.envs.printed import ForgedRewardError, printed_outcome
 from cero.errors import UserError
 
 ROW = json.dumps({"prompt": "Go.", "messages": [], "seed": 1, "answer": "3", "reward": 9})

@@ -8,13 +8,13 @@ import torch
 
 import cero
 from cero.batch.weighing import weigh
-from cero.checks.dry_run import dry_run
 from cero.cli.main import main
 from cero.config import load_config
 from cero.config.learner import LossConfig
 from cero.learner.packing import pack
 from cero.learner.sharing import share_out
 from cero.records import Group, Rollout, Verdict
+from cero.training.preflight.dry_run import dry_run
 from cero.training.signals import Stopped
 from cero.training.start import train
 from scripts.kill_test import differences

@@ -13,8 +13,8 @@ from cero.errors import UserError
 from cero.runs.successes import success_rows
 from scripts.template_sweep import source_for
 from tests.agents.scripted import ADD, ODD_CALL, async_client, chat, client, table
-from tests.demonstrations.showing import read, texts
-from tests.demonstrations.test_earlier_runs import run
+from tests.sft.showing import read, texts
+from tests.sft.test_earlier_runs import run
 
 END = "<|im_end|>"
 

@@ -3,8 +3,8 @@ import pytest
 from scipy import stats
 
 from cero.allocation.ageing import RETENTIONS, fit_of_retentions, leaning_to_hard
+from cero.allocation.simulation.pools import synthetic_pool
 from cero.allocation.utility import informativeness
-from cero.simulation.pools import synthetic_pool
 from tests.allocation.driving import as_lists, finish, make, step
 
 ADDED = ("_ages", "_kept", "_fits", "_earlier", "_last_visit", "_unjudged")

@@ -3,8 +3,8 @@ import math
 import numpy as np
 import pytest
 
+from cero.allocation.simulation.pools import synthetic_pool
 from cero.errors import UserError
-from cero.simulation.pools import synthetic_pool
 from tests.allocation.driving import finish, make, step
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from cero.allocation import Allocator, AllocatorConfig, create_allocator
-from cero.batch.carry_over import Flight, late_plan
+from cero.batch.partial_rollouts import Flight, late_plan
 from cero.errors import UserError
 from tests.allocation.driving import as_lists, finish, step
 

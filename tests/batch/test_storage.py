@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 
 from cero.batch.buffer import Buffer
 from cero.batch.storage import load_groups, store_groups
-from cero.records import Advice, Group, Rollout, Verdict
+from cero.records import Group, Rollout, TeacherLogprobs, Verdict
 
 
 def advice(ids, kept):
     named = np.array(ids, np.int32)[:, None] + np.arange(kept, dtype=np.int32)
-    return Advice(named, -np.sqrt(named.astype(np.float32))) if kept else None
+    return TeacherLogprobs(named, -np.sqrt(named.astype(np.float32))) if kept else None
 
 
 numbers = st.floats(allow_nan=False, allow_infinity=False, width=32)

@@ -11,8 +11,8 @@ from benchmarks.clock.racing import Curve, read_curve
 from benchmarks.clock.start import CONFIG
 from benchmarks.clock.totals import PARTS, every_step_right, problems, worked
 from cero.config import load_config
-from cero.runtime import run_folder as files
-from cero.runtime.run_folder import RunFolder, json_lines
+from cero.runs import folder as files
+from cero.runs.folder import RunFolder, json_lines
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,10 @@
 import pytest
 import torch
 
-from cero.checks.doctor import update_and_sync
 from cero.cli.main import main
+from cero.distributed.world import World
 from cero.rollout.rows import Row
-from cero.runtime.world import World
+from cero.training.preflight.machine import update_and_sync
 from tests.commands import BIN, needs_two_devices, run
 
 pytestmark = pytest.mark.engines
@@ -19,7 +19,7 @@ def test_every_check_passes_on_two_ranks(environment):
 @pytest.mark.learning
 def test_a_broken_part_is_named_with_its_mend(monkeypatch, capfd, tmp_path):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
-    monkeypatch.setattr("cero.checks.doctor.choose_engine", lambda *_: "transformers")
+    monkeypatch.setattr("cero.training.preflight.machine.choose_engine", lambda *_: "transformers")
     monkeypatch.setattr("cero.rollout.transformers_engine.TransformersEngine.wake", lambda *_: None)
     assert main(["doctor", "--nproc=1"]) == 1
     report = capfd.readouterr().out
@@ -31,7 +31,7 @@ def test_a_broken_part_is_named_with_its_mend(monkeypatch, capfd, tmp_path):
 
 
 def test_the_update_is_seen_even_if_every_rollout_is_the_same(world, monkeypatch, tmp_path):
-    monkeypatch.setattr("cero.checks.doctor.choose_engine", lambda *_: "transformers")
+    monkeypatch.setattr("cero.training.preflight.machine.choose_engine", lambda *_: "transformers")
     monkeypatch.setattr(
         "cero.rollout.scheduler.rows_of", lambda i, r: (Row(i, r.prompt_ids, 0) for _ in range(r.count))
     )
@@ -42,7 +42,7 @@ def test_on_a_gpu_it_asks_vllm_for_cuda_graphs(monkeypatch, tmp_path):
     def start(_name, config, source, *_):
         raise LookupError(config.cuda_graphs, source.dtype)
 
-    monkeypatch.setattr("cero.checks.doctor.start_engine", start)
+    monkeypatch.setattr("cero.training.preflight.machine.start_engine", start)
     with pytest.raises(LookupError, match=r"True, torch\.bfloat16"):
         update_and_sync(World(0, 1, torch.device("cuda"), None), tmp_path)
 

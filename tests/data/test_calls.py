@@ -9,18 +9,18 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from cero.collection.collector import Collector, Task
-from cero.collection.inputs import fit_to_reward
-from cero.collection.row_calls import row_calls
+from cero.chat.turns import Template, Transcript
 from cero.config import Config
 from cero.config.data import DataConfig
 from cero.data import prepare_data
 from cero.data.templating import Templater
-from cero.environment.transcript import Template, Transcript
 from cero.errors import UserError
 from cero.records import Rollout, Sampling, ToolOffer
 from cero.reward import Grader
-from tests.environment.staging import QWEN, byte_tokenizer, real_template
+from cero.rollout.collector import Collector, Task
+from cero.rollout.row_calls import row_calls
+from cero.training.inputs import fit_to_reward
+from tests.envs.staging import QWEN, byte_tokenizer, real_template
 
 FILES = Path(__file__).parent / "files"
 OWN = {"functions": ["rewards:score"]}

@@ -3,12 +3,12 @@ from datetime import datetime
 
 import pytest
 
+from cero.chat.clock import formatted
 from cero.config.data import DataConfig
 from cero.config.loading import build_config
-from cero.data.clock import formatted
 from cero.data.templating import Templater
 from cero.errors import UserError
-from tests.environment.staging import LLAMA, byte_tokenizer, real_template
+from tests.envs.staging import LLAMA, byte_tokenizer, real_template
 
 
 @pytest.mark.parametrize(

@@ -3,7 +3,7 @@ from contextlib import ExitStack
 import openai
 import pytest
 
-from cero.endpoint.server import Endpoint
+from cero.envs.endpoint.server import Endpoint
 from tests.endpoint.scripted import Scripted
 
 

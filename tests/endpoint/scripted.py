@@ -3,7 +3,7 @@
 from concurrent.futures import Future
 from queue import Queue
 
-from cero.endpoint.exchange import MadeCall, Reply
+from cero.envs.endpoint.exchange import MadeCall, Reply
 
 PATIENCE_SECONDS = 60
 

@@ -8,7 +8,7 @@ from openai.types.chat import ChatCompletion, ChatCompletionChunk
 from openai.types.responses import Response, ResponseStreamEvent
 from pydantic import TypeAdapter
 
-from cero.endpoint.exchange import ModelCall
+from cero.envs.endpoint.exchange import ModelCall
 from tests.endpoint.scripted import as_message, reply
 
 HI = [{"role": "user", "content": "Hi"}]

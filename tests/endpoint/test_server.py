@@ -15,9 +15,9 @@ import openai
 import psutil
 import pytest
 
-from cero.endpoint.exchange import Refusal
-from cero.endpoint.listening import url_of
-from cero.endpoint.server import CHAT, RESPONSES, Endpoint
+from cero.envs.endpoint.exchange import Refusal
+from cero.envs.endpoint.listening import url_of
+from cero.envs.endpoint.server import CHAT, RESPONSES, Endpoint
 from cero.errors import UserError
 from tests.endpoint.scripted import PATIENCE_SECONDS, Scripted, reply
 

@@ -6,16 +6,16 @@ import pytest
 
 import cero
 from cero.config import load_config
+from cero.evaluation.journal import comparable, digest, read_evaluations, with_setup
 from cero.evaluation.progress import before_and_after, best_steps
 from cero.evaluation.scores import format_scores
 from cero.records import Group, Verdict
 from cero.report.runs import read_runs
 from cero.report.series import group_runs
 from cero.report.tables import score_tables
+from cero.runs import folder as files
+from cero.runs.folder import RunFolder, json_lines
 from cero.runs.saved_runs import evaluation_job
-from cero.runtime import run_folder as files
-from cero.runtime.eval_journal import comparable, digest, read_evaluations, with_setup
-from cero.runtime.run_folder import RunFolder, json_lines
 from tests.evaluation.test_rewards import evaluation, scored
 from tests.report.folders import episode, write_run
 

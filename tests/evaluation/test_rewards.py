@@ -10,12 +10,12 @@ from cero.cli.main import main
 from cero.config import load_config
 from cero.config.reward import RewardConfig
 from cero.errors import BrokenEnvironmentError, RewardError
-from cero.evaluation.held_out import score_groups, with_every_sample_scored
 from cero.evaluation.progress import before_and_after, best_steps, describe_progress
 from cero.evaluation.rewards import headline_of, mean_estimate
 from cero.evaluation.scores import format_scores, score_sets
 from cero.records import Group, Verdict
 from cero.runs.checkpoints import list_checkpoints, step_of
+from cero.training.evaluation import score_groups, with_every_sample_scored
 from tests.commands import rows
 from tests.report.folders import episode, group_of
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from cero.batch.imitation import evenly_weighed
+from cero.batch.sft import evenly_weighed
 from cero.batch.weighing import for_the_teacher
-from cero.demonstrations import Demonstration
+from cero.data.sft.example import SftExample
 from cero.learner.grpo import Learner
 from cero.learner.teacher import Teacher
 from cero.models.source import open_model
@@ -74,7 +74,7 @@ def imitation_errors(student, world, *overrides):
     config, model = make_config(student, *SMALL, *overrides), load_plain(student)
     groups = groups_with_given_spans(model, 1.0)
     examples = [
-        Demonstration(group.prompt_ids, replace(rollout, logprobs=np.zeros_like(rollout.logprobs)))
+        SftExample(group.prompt_ids, replace(rollout, logprobs=np.zeros_like(rollout.logprobs)))
         for group in groups
         for rollout in group.rollouts
     ]

@@ -9,10 +9,10 @@ from unittest.mock import patch
 
 import torch
 
+from cero.distributed.world import join_world
 from cero.learner import zero
 from cero.learner.grpo import Learner
 from cero.models.source import open_model
-from cero.runtime.world import join_world
 from tests.factories import make_config
 
 MOMENTS = ("exp_avg", "exp_avg_sq")

@@ -7,11 +7,11 @@ import pytest
 import torch
 
 from cero.batch.weighing import for_the_teacher
-from cero.checks.stages import open_teacher
 from cero.learner.end_tokens import ANY_END, EndTokens
 from cero.learner.teacher import Teacher
 from cero.models.source import open_model
 from cero.records import Group, Rollout
+from cero.training.preflight.stages import open_teacher
 from cero.training.start import train
 from tests.commands import rows
 from tests.factories import make_config

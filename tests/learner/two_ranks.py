@@ -10,11 +10,11 @@ from unittest.mock import patch
 import torch
 from transformers import PreTrainedModel
 
+from cero.distributed.world import join_world
+from cero.garbage import own_the_process
 from cero.learner.grpo import Learner
 from cero.learner.zero import ZeroModel
 from cero.models.source import open_model
-from cero.runtime.garbage import own_the_process
-from cero.runtime.world import join_world
 from tests.factories import UNEVEN_REWARDS, make_config, save_random_model
 from tests.learner.comparison import adapter_errors, compare
 from tests.reference import flatten, load_plain, plain_training

@@ -14,7 +14,7 @@ import tempfile
 import traceback
 from pathlib import Path
 
-from cero.runtime.garbage import loading_libraries
+from cero.garbage import loading_libraries
 
 PAGE = Path(__file__).parents[2] / "docs/models.md"
 MARK = "<!-- The table below is written by `python -m tests.models.sweep --write`. -->\n"
@@ -91,7 +91,7 @@ def failures(model_type, outcome):
 
 
 def _in_a_child(stage, model_type, folder, log_path):
-    from cero.runtime.world import join_world
+    from cero.distributed.world import join_world
 
     with log_path.open("w") as log:
         os.dup2(log.fileno(), 1)
@@ -129,7 +129,7 @@ def _try(model_type, results):
 def _import_once_for_all():
     os.environ["OMP_NUM_THREADS"] = "1"  # OpenMP's threads do not survive a fork
     importlib.import_module("tests.conftest")
-    importlib.import_module("cero.runtime.launch").prepare_environment()
+    importlib.import_module("cero.distributed.launch").prepare_environment()
     os.environ.update(CUDA_VISIBLE_DEVICES="", DS_ACCELERATOR="cpu", VLLM_ENABLE_V1_MULTIPROCESSING="0")
     with loading_libraries():
         for name in SLOW_TO_IMPORT:

@@ -9,12 +9,12 @@ from pathlib import Path
 import pytest
 from transformers.core_model_loading import revert_weight_conversion
 
-from cero.collection.inputs import read_inputs
 from cero.config import load_config
 from cero.errors import UserError
 from cero.models.source import open_model
 from cero.reward import Grader
 from cero.rollout.engine import choose_engine
+from cero.training.inputs import read_inputs
 from cero.training.start import train
 from tests.commands import ROOT, rows, run
 from tests.factories import make_config, save_random_model

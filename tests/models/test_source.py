@@ -6,12 +6,12 @@ import pytest
 from safetensors.torch import load_file, save_file
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from cero.checks.stages import open_teacher
 from cero.cli.main import main
 from cero.config.learner import ModelConfig
 from cero.errors import UserError
 from cero.models.source import ModelSource, open_model
 from cero.training.handed_over import saved_model
+from cero.training.preflight.stages import open_teacher
 from tests.factories import make_config, save_random_model
 
 

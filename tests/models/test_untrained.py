@@ -6,12 +6,12 @@ import pytest
 import torch
 from safetensors.torch import load_file, save_file
 
-from cero.checks.dry_run import dry_run
 from cero.config import load_config
 from cero.errors import UserError
 from cero.models.builtin import WEIGHTS
 from cero.models.source import ModelSource, open_model
 from cero.models.untrained import untrained_tokens
+from cero.training.preflight.dry_run import dry_run
 from tests.factories import make_config, save_random_model
 from tests.models.odd_ends import END, TURN_END, save_with_turn_end
 

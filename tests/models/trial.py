@@ -4,12 +4,12 @@ import numpy as np
 import peft
 import torch
 
-from cero.checks.dry_run import dry_run
 from cero.config import load_config
 from cero.learner.grpo import Learner
 from cero.learner.lora import target_layers
 from cero.models.source import open_model
 from cero.rollout.engine import choose_engine
+from cero.training.preflight.dry_run import dry_run
 from tests.factories import make_config, make_groups
 from tests.learner.comparison import record_gradients, relative_error
 from tests.reference import flatten, load_plain, plain_loss, response_logprobs

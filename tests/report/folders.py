@@ -6,12 +6,12 @@ import pyarrow.parquet as pq
 
 from cero.batch.buffer import Buffer
 from cero.config import Config
-from cero.evaluation.held_out import score_groups
 from cero.evaluation.scores import score_sets
 from cero.records import Episode, Group, Rollout, Verdict
+from cero.runs import folder as files
+from cero.runs.folder import RunFolder, json_lines
 from cero.runs.samples import group_sample
-from cero.runtime import run_folder as files
-from cero.runtime.run_folder import RunFolder, json_lines
+from cero.training.evaluation import score_groups
 
 MARKUP = '</pre></svg><script>alert(1)</script><img src="x">{{ 7 * 7 }}'
 

@@ -15,8 +15,8 @@ from cero.report.runs import read_runs
 from cero.report.series import group_runs
 from cero.report.tables import score_tables, seconds_by_phase
 from cero.report.transcripts import BYTES_A_GROUP, select_groups
-from cero.runtime import run_folder as files
-from cero.runtime.run_folder import RunFolder, json_lines
+from cero.runs import folder as files
+from cero.runs.folder import RunFolder, json_lines
 from tests.commands import ROOT
 from tests.report.folders import MARKUP, episode, group_of, sample_of, write_agent_run, write_run
 

@@ -11,9 +11,9 @@ from cero.config.reward import RewardConfig
 from cero.errors import TrainingError, UserError
 from cero.records import Episode, SourceRow
 from cero.reward import Grader, Submission
-from cero.runtime.caller import Caller
-from cero.runtime.event_loop import in_background
-from cero.runtime.threads import OwnThread, ThisThread
+from cero.user_code.caller import Caller
+from cero.user_code.event_loop import in_background
+from cero.user_code.threads import OwnThread, ThisThread
 
 GAME = EnvironmentConfig(factory="t:Game")
 VERL_ROW = {"data_source": "sums", "reward_model": {"ground_truth": 4}, "extra_info": {"index": 7}}

@@ -6,7 +6,7 @@ from cero.batch.floors import LatestFloors
 from cero.config.reward import RewardConfig
 from cero.records import Group
 from cero.reward import Grader, Submission
-from tests.environment.staging import Parrot, staged
+from tests.envs.staging import Parrot, staged
 from tests.reward.test_ported import graded
 
 PAIR = [{"function": "t:first"}, {"function": "t:second", "weight": -2}]

@@ -129,7 +129,7 @@ def test_a_failure_is_retried_after_ever_longer_pauses_and_never_becomes_a_zero(
         return plain(response)
 
     monkeypatch.setattr(
-        "cero.runtime.caller.time", SimpleNamespace(sleep=pauses.append, monotonic=time.monotonic)
+        "cero.user_code.caller.time", SimpleNamespace(sleep=pauses.append, monotonic=time.monotonic)
     )
     function = {"plain": plain, "async": awaited}.get(kind, lambda response: awaited(response))
     with Grader(RewardConfig(function="t:f"), {"t:f": function}) as grader:
@@ -172,7 +172,7 @@ def test_sys_exit_is_a_failure_like_any_other(function):
 
 
 def test_a_judge_that_blocks_the_loop_for_good_is_named_and_stops_the_run(monkeypatch):
-    monkeypatch.setattr("cero.runtime.clocks.GRACE_SECONDS", 0.2)
+    monkeypatch.setattr("cero.user_code.clocks.GRACE_SECONDS", 0.2)
     released = threading.Event()
 
     async def blocks(response):

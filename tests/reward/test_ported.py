@@ -23,8 +23,8 @@ from cero.records import Group, Rollout, Verdict
 from cero.reward import Grader, Submission
 from cero.reward.code_print import code_print
 from cero.runs.health import HealthCheck
-from cero.runtime.python_types import in_order, with_types_noted, with_types_restored
 from cero.training.rollouts import outcomes
+from cero.user_code.python_types import in_order, with_types_noted, with_types_restored
 
 
 def graded(config, rows, cut_off=()):

@@ -3,7 +3,7 @@
 from cero.config.reward import RewardConfig
 from cero.models.source import ModelSource
 from cero.reward import Grader, Submission
-from tests.environment.staging import QWEN, byte_tokenizer, real_template
+from tests.envs.staging import QWEN, byte_tokenizer, real_template
 
 OWN = ["<answer>", "</answer>", "<plan>", "</plan>"]
 

@@ -5,12 +5,12 @@ import threading
 
 import pytest
 
-from cero.collection.inputs import collector_on, read_inputs, start_collector
-from cero.collection.orders import Order
-from cero.collection.task import open_task
 from cero.config import load_config
 from cero.learner.grpo import Learner
 from cero.records import Sampling
+from cero.rollout.orders import Order
+from cero.training.inputs import collector_on, read_inputs, start_collector
+from cero.training.task import open_task
 from tests.agents.scripted import chat, table
 
 

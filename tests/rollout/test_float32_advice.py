@@ -5,12 +5,12 @@ import pytest
 import torch
 from transformers import AutoConfig
 
-from cero.checks.agreement import require_agreement
 from cero.errors import TrainingError
 from cero.learner.guard import SyncGuard
 from cero.models.source import ModelSource
 from cero.records import Rollout, Sampling
 from cero.rollout import vllm_models
+from cero.training.preflight.agreement import require_agreement
 
 
 def test_on_a_gpu_too_the_delta_rule_is_kept_from_vllm_in_float32(monkeypatch):

@@ -5,13 +5,13 @@ import pytest
 import torch
 from safetensors.torch import load_file, save_file
 
-from cero.checks.dry_run import dry_run
 from cero.config import load_config
 from cero.errors import UserError
 from cero.models.builtin import WEIGHTS, builtin_folder
 from cero.models.fingerprint import fingerprint
 from cero.models.smollm2 import ON_THE_HUB, PACKED
 from cero.runs.saved_runs import export
+from cero.training.preflight.dry_run import dry_run
 from cero.training.start import train
 from scripts.kill_test import differences
 from tests.reference import flatten, load_plain

@@ -5,10 +5,10 @@ import sys
 
 import pytest
 
-from cero.checks.rewards import introduce_rewards
 from cero.config import load_config
 from cero.config.loading import as_overrides
 from cero.reward import Grader
+from cero.training.preflight.user_code import introduce_rewards
 
 RULES = """
 class Base:

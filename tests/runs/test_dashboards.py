@@ -7,12 +7,12 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from cero.checks.dry_run import dry_run
 from cero.config.loading import build_config, load_config
 from cero.errors import UserError
 from cero.runs import mlflow_log
 from cero.runs.all_dashboards import AllDashboards
 from cero.runs.dashboard import Entry, of_step
+from cero.training.preflight.dry_run import dry_run
 from tests.runs.readers import from_mlflow, from_tensorboard, mlflow_run, need_mlflow
 
 TENSORBOARD, MLFLOW = "tensorboard.enabled=true", "mlflow.experiment=maths"

@@ -5,8 +5,8 @@ import os
 
 import pytest
 
+from cero.distributed.world import World
 from cero.runs.exporting import MANIFEST, export_whole
-from cero.runtime.world import World
 
 SHARDS = (
     "model-00001-of-00002.safetensors",

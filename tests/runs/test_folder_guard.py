@@ -9,9 +9,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from cero.errors import UserError
+from cero.runs.folder import RunFolder, json_lines
 from cero.runs.identity import check_folder, lock_folder
 from cero.runs.stored_prompts import STORE
-from cero.runtime.run_folder import RunFolder, json_lines
 
 RELEASED = Path(__file__).parents[1] / "training"
 

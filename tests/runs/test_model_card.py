@@ -4,8 +4,8 @@ from huggingface_hub import ModelCard
 from markdown_it import MarkdownIt
 
 from cero.config.loading import as_overrides, build_config
+from cero.runs.folder import RunFolder, json_lines
 from cero.runs.model_card import write_card
-from cero.runtime.run_folder import RunFolder, json_lines
 
 SCORE = {"value": 0.5, "low": 0.25, "high": 0.75}
 

@@ -10,21 +10,21 @@ import traceback
 import pytest
 
 import cero
-from cero.checks.dry_run import dry_run
-from cero.checks.preparation import new_allocator
 from cero.cli.main import main
 from cero.config import load_config
 from cero.config.loading import as_overrides, build_config
 from cero.config.yaml_text import dump_yaml
+from cero.console import divert_output
+from cero.credentials.masks import MASK, masked, revealed
+from cero.credentials.scrubbing import scrubbed, scrubbing_stderr
 from cero.errors import TrainingError, UserError
 from cero.records import Problem, Prompt
 from cero.report.runs import read_runs
 from cero.report.series import group_runs
+from cero.runs.folder import IDENTITY, SUMMARY, RunFolder
 from cero.runs.identity import PRINTS, describe_run, reconcile
-from cero.runtime.console import divert_output
-from cero.runtime.run_folder import IDENTITY, SUMMARY, RunFolder
-from cero.runtime.scrubbing import scrubbed, scrubbing_stderr
-from cero.runtime.secrets import MASK, masked, revealed
+from cero.training.preflight.dry_run import dry_run
+from cero.training.preparation import new_allocator
 from tests.report.folders import write_run
 
 SECRET, RANDOM = "open-sesame", "sk-a1B2c3D4e5F6g7H8i9"
@@ -32,7 +32,7 @@ SECRET, RANDOM = "open-sesame", "sk-a1B2c3D4e5F6g7H8i9"
 
 @pytest.fixture(autouse=True)
 def nothing_known_yet(monkeypatch):
-    monkeypatch.setattr("cero.runtime.scrubbing._credentials", [])
+    monkeypatch.setattr("cero.credentials.scrubbing._credentials", [])
     monkeypatch.setattr(logging.getLogger("cero"), "propagate", True)
 
 

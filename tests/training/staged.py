@@ -25,7 +25,7 @@ SMALL = (
 
 
 def write_inputs(folder):
-    """Demonstrations, and a teacher: the tiny model with shaken weights."""
+    """SFT examples, and a teacher: the tiny model with shaken weights."""
     rows = [{"prompt": f"What is {n} + 1000?", "completion": str(n + 1000)} for n in range(9)]
     (folder / "shown.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
     source = open_model(make_config("builtin:tiny").model)

@@ -9,7 +9,7 @@ import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from cero.config import load_config
-from cero.runtime.launch import EXIT_STOPPED
+from cero.distributed.launch import EXIT_STOPPED
 from cero.training.start import train
 from scripts.kill_test import differences, kill_when, saving, steps_done
 from tests.commands import BIN, PATIENCE_SECONDS, rows, run, start, summary, train_command, wait_for_step

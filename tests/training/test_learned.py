@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import torch
 
+from cero.allocation.simulation.trace import read_visits
 from cero.config import load_config
 from cero.errors import TrainingError, UserError
 from cero.learner.grpo import Learner
 from cero.models.source import open_model
 from cero.report import write_report
-from cero.simulation.trace import read_visits
 from cero.training.signals import Stopped
 from scripts.kill_test import differences
 from tests.commands import needs_two_devices, rows, run, summary, train_command

@@ -7,13 +7,13 @@ from pathlib import Path
 import datasets
 import pytest
 
-from cero.checks.preparation import prepare_tasks
-from cero.collection.job import open_tasks, tool_offers
 from cero.config import load_config
+from cero.distributed.world import World
 from cero.errors import UserError
+from cero.runs.folder import IDENTITY, SUMMARY, RunFolder
 from cero.runs.stored_prompts import STORE, store_prompts
-from cero.runtime.run_folder import IDENTITY, SUMMARY, RunFolder
-from cero.runtime.world import World
+from cero.training.job import open_tasks, tool_offers
+from cero.training.preparation import prepare_tasks
 
 HERE = Path(__file__).parent
 NEW = ["output_dir=new", "data.train=rows.jsonl", "eval.sets=[clean.jsonl]", "sft.data=shown.jsonl"]

@@ -5,10 +5,10 @@ import pytest
 import torch
 
 import cero
+from cero.allocation.simulation.trace import read_visits
 from cero.errors import RewardError, UserError
 from cero.models.builtin import WEIGHTS
 from cero.models.tiny import tiny_tokenizer
-from cero.simulation.trace import read_visits
 from scripts.kill_test import differences
 from tests.commands import ROOT, needs_two_devices, rows, run, train_command
 from tests.reference import flatten, load_plain

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from cero.config import load_config
-from cero.runtime.launch import EXIT_STOPPED
+from cero.distributed.launch import EXIT_STOPPED
 from cero.training.start import train
 from scripts.kill_test import differences
 from tests.commands import (

@@ -8,12 +8,12 @@ import pytest
 import torch
 
 from cero.batch.storage import load_groups
-from cero.checks.dry_run import dry_run
 from cero.config import load_config
 from cero.errors import TrainingError, UserError
 from cero.runs.checkpoints import list_checkpoints
+from cero.runs.folder import RunFolder
 from cero.runs.identity import lock_folder
-from cero.runtime.run_folder import RunFolder
+from cero.training.preflight.dry_run import dry_run
 from cero.training.signals import Stopped
 from cero.training.start import train
 from scripts.kill_test import differences

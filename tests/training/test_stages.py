@@ -8,13 +8,13 @@ import pytest
 import torch
 
 import cero
-from cero.checks.dry_run import dry_run
-from cero.checks.memory import estimate_memory
 from cero.cli.main import main
 from cero.config import load_config
 from cero.errors import UserError
 from cero.learner.teacher import Teacher
 from cero.models.source import ModelSource, open_model
+from cero.training.preflight.dry_run import dry_run
+from cero.training.preflight.memory import estimate_memory
 from cero.training.start import train
 from scripts.kill_test import differences
 from tests.commands import rows
@@ -105,7 +105,7 @@ def test_each_stage_is_as_a_run_of_its_own_from_the_model_before(world, inputs, 
 
 
 def test_demonstrations_alone_start_no_sampler(inputs, world, tmp_path, monkeypatch):
-    monkeypatch.setattr("cero.collection.inputs.start_engine", lambda *_: pytest.fail("a sampler started"))
+    monkeypatch.setattr("cero.training.inputs.start_engine", lambda *_: pytest.fail("a sampler started"))
     config = {"output_dir": str(tmp_path / "run"), "model": {"path": "builtin:tiny"}}
     result = cero.train(config, overrides=[imitating(inputs), "lora.rank=2"])
     assert (result.summary["steps"], result.summary["sft_steps"], rows(result.output_dir)) == (0, 4, [])

@@ -12,14 +12,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from cero.checks.preparation import prepare
-from cero.collection.task import open_task, tool_offer
 from cero.config import load_config
+from cero.distributed.world import World
 from cero.errors import UserError
+from cero.runs.folder import IDENTITY, SUMMARY, RunFolder
 from cero.runs.stored_prompts import STORE, store_prompts
-from cero.runtime.run_folder import IDENTITY, SUMMARY, RunFolder
-from cero.runtime.world import World
+from cero.training.preparation import prepare
 from cero.training.start import train
+from cero.training.task import open_task, tool_offer
 
 HERE = Path(__file__).parent
 NEW = ["output_dir=new", "data.train=rows.jsonl"]

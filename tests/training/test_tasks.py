@@ -10,12 +10,12 @@ import yaml
 from openai import AsyncOpenAI
 
 import cero
-from cero.checks.dry_run import dry_run
 from cero.cli.main import main
 from cero.config import load_config
 from cero.config.loading import as_overrides, build_config
 from cero.data import prepare as reading
 from cero.errors import TrainingError, UserError
+from cero.training.preflight.dry_run import dry_run
 from scripts.kill_test import differences
 from tests.agents.second_opinion import solve
 from tests.commands import ROOT, rows

@@ -29,7 +29,9 @@ CHANGES = {
 def started(monkeypatch):
     """The configs that reach the dry run, which is as far as the ways in differ."""
     configs = []
-    monkeypatch.setattr("cero.checks.dry_run.print_dry_run", lambda config, *_, **__: configs.append(config))
+    monkeypatch.setattr(
+        "cero.training.preflight.dry_run.print_dry_run", lambda config, *_, **__: configs.append(config)
+    )
     return configs
 
 

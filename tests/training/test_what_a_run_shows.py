@@ -8,9 +8,9 @@ from huggingface_hub import ModelCard
 
 from cero.config import load_config
 from cero.errors import TrainingError
+from cero.runs.folder import RunFolder
 from cero.runs.mlflow_log import metric_name
 from cero.runs.saved_runs import export
-from cero.runtime.run_folder import RunFolder
 from cero.training.start import train
 from tests.runs.readers import from_mlflow, from_tensorboard, need_mlflow
 from tests.training.conftest import QUICK

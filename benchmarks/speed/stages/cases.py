@@ -6,7 +6,7 @@ from typing import Any
 
 from benchmarks.speed.cases import COMMON, UNCOMPILED, Case, fixed_length
 from benchmarks.speed.stages.stories import stories
-from cero.runtime.run_folder import json_lines
+from cero.runs.folder import json_lines
 
 TEACHER = "HuggingFaceTB/SmolLM2-360M-Instruct"
 BATCH, STEPS, RESPONSE_TOKENS = 8, 2, 40

@@ -11,8 +11,8 @@ from benchmarks.speed.cases import Case
 from benchmarks.speed.measuring import TRL_ENVIRONMENT, Turn, measure, run_cero, summarise
 from benchmarks.speed.stages.cases import Settings, Stage
 from benchmarks.speed.stages.in_cero import UPDATES
-from cero.runtime import run_folder as files
-from cero.runtime.run_folder import RunFolder
+from cero.runs import folder as files
+from cero.runs.folder import RunFolder
 
 ROUNDING = {"float32": 0.002, "bfloat16": 0.05}
 LEAST_KL_SHARE = (

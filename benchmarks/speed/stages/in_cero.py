@@ -13,7 +13,7 @@ from unittest.mock import patch
 
 from cero.cli.heap import keep_freed_memory
 from cero.records import Update
-from cero.runtime.run_folder import RunFolder, json_lines
+from cero.runs.folder import RunFolder, json_lines
 
 UPDATES = "updates.jsonl"
 WARM_BYTES = 6 * 10**9

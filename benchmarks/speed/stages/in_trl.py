@@ -18,8 +18,8 @@ from benchmarks.speed.stages.in_cero import UPDATES, warm_the_heap
 from benchmarks.speed.trl_side import Stopwatch, common_arguments
 from cero.config import Config, load_config
 from cero.models.source import open_model
-from cero.runtime import run_folder as files
-from cero.runtime.run_folder import RunFolder, json_lines
+from cero.runs import folder as files
+from cero.runs.folder import RunFolder, json_lines
 
 UNTRAINED = -100
 Updates = Sequence[dict[str, Any]]

@@ -1,0 +1,1 @@
+"""Messages, their rendering into tokens, and the parsing of tool calls."""

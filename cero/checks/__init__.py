@@ -1,1 +1,0 @@
-"""What is said before a run or about a machine: the dry run, the doctor, memory and disk."""

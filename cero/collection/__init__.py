@@ -1,1 +1,0 @@
-"""What training and evaluation share: checking a job's inputs, and generating and grading groups."""

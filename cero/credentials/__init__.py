@@ -1,0 +1,1 @@
+"""Keeping credentials out of what a run writes."""

@@ -1,0 +1,1 @@
+"""Reading the examples of `sft.data`, as the tokens that the sampler would see."""

@@ -1,1 +1,0 @@
-"""Tools, games and the turns of an episode."""

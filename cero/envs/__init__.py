@@ -1,0 +1,1 @@
+"""Tools, games, agents and the endpoint that agents call."""

@@ -1,1 +1,0 @@
-"""What a process stands on: ranks, the run folder, the screen, text files and plug-ins."""

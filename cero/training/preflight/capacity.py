@@ -1,0 +1,115 @@
+"""Whether a run fits on the devices and the disk that were found.
+
+What is certain not to fit is refused. What only the estimate speaks against gets a warning.
+"""
+
+import logging
+import math
+import shutil
+
+import psutil
+import torch
+
+from cero.batch.store import RESPONSE_TOKEN_BYTES
+from cero.config import Config
+from cero.errors import UserError
+from cero.models.source import ModelSource
+from cero.runs.checkpoints import list_checkpoints
+from cero.runs.folder import CHECKPOINTS, FINAL, IDENTITY, RunFolder
+from cero.runs.retention import PINNED
+from cero.training.inputs import Inputs
+from cero.training.preflight.memory import GIB, RUNTIME_GIB, MemoryEstimate, count_parameters, estimate_memory
+
+SMALLER = "Set lora.rank, learner.zero_stage=3 or learner.offload_optimizer=true, or use more GPUs"
+logger = logging.getLogger("cero")
+
+
+def require_memory(
+    config: Config, inputs: Inputs, ranks: int, device: torch.device, teacher: ModelSource | None = None
+) -> None:
+    if device.type == "cuda":
+        size = torch.cuda.get_device_properties(device).total_memory / GIB
+        memory = estimate_memory(
+            config, inputs.source.config, ranks, size, inputs.context, teacher and teacher.config
+        )
+        if (fixed := sum(memory.resident.values()) - RUNTIME_GIB) > size:
+            raise UserError(
+                f"the weights and optimizer alone take {fixed:.1f} GiB on each of {ranks} GPU(s) of "
+                f"{size:.1f} GiB. {SMALLER}."
+            )
+        warn_of_memory(memory, size, inputs.context)
+        return
+    parameters, trained = count_parameters(config, inputs.source.config)
+    needed, size = (
+        2 * inputs.source.dtype.itemsize * parameters + 12 * trained / ranks,
+        psutil.virtual_memory().total,
+    )
+    if teacher:
+        shards = ranks if config.learner.zero_stage == 3 else 1
+        needed += teacher.dtype.itemsize * teacher.outline().num_parameters() / shards
+    if needed > size + psutil.swap_memory().total:
+        raise UserError(
+            f"there is no GPU, and the weights and optimizer alone take {needed / GIB:.0f} of this machine's "
+            f"{size / GIB:.0f} GiB. Use GPUs, a smaller model or lora.rank."
+        )
+
+
+def warn_of_memory(memory: MemoryEstimate, size: float, context: int) -> None:
+    if memory.update_peak > size:
+        logger.warning(
+            f"The update may not fit: an estimated {memory.update_peak:.1f} of {size:.1f} GiB. "
+            "Lower learner.micro_batch_tokens, or raise learner.zero_stage."
+        )
+    if memory.generation_peak > size:
+        logger.warning(
+            f"Generation may not fit: an estimated {memory.generation_peak:.1f} of {size:.1f} GiB. "
+            "Lower rollout.gpu_memory_utilization, or raise learner.zero_stage."
+        )
+    if memory.generation and memory.kv_cache_tokens < context:
+        logger.warning(
+            "vLLM's share is too small. Raise rollout.gpu_memory_utilization or rollout.tensor_parallel."
+        )
+
+
+def require_disk(
+    config: Config, source: ModelSource, folder: RunFolder, budget: int, sft_steps: int = 0
+) -> None:
+    parameters, trained = count_parameters(config, source.config)
+    one, final = trained * (14 if source.dtype == torch.bfloat16 else 12), parameters * source.dtype.itemsize
+    final *= 1 + config.refers_to_its_own_model
+    advised = config.teacher.top_tokens if config.teacher.path and config.updates_under_the_teacher else 0
+    if config.reuse.updates or advised:
+        rollout_bytes = RESPONSE_TOKEN_BYTES * (1 + advised) * config.rollout.max_new_tokens
+        one += int(min(config.reuse.memory_mib * 2**20, budget * rollout_bytes))
+    settings = config.checkpoint
+    steps = config.expected_steps(budget) + sft_steps
+    saves = math.ceil(steps / (settings.every_steps or steps))
+    # A new checkpoint is whole before the oldest goes.
+    at_once = min(saves, settings.keep + 1) + bool(settings.keep_best)
+    pinned = (folder.read_json(IDENTITY) or {}).get(PINNED, ())
+    replaced = [path for path in list_checkpoints(folder / CHECKPOINTS) if path.name not in pinned]
+    held = sum(
+        file.stat().st_size
+        for path in (*replaced, folder / FINAL)
+        for file in path.rglob("*")
+        if file.is_file()
+    )
+    disk = shutil.disk_usage(
+        next(
+            path
+            for path in (folder / CHECKPOINTS, *(folder / CHECKPOINTS).absolute().parents)
+            if path.exists()
+        )
+    )
+    needed = max(at_once * one + final - held, one)
+    if disk.total and needed > disk.free:  # some network file systems report no size at all
+        raise UserError(
+            f"the disk of {folder.path} has {disk.free / 1e9:,.3g} GB free, and the run needs {needed / 1e9:,.3g} GB: "
+            f"{at_once} checkpoint(s) of {one / 1e9:,.3g} GB at once, and the final model. Free some space, lower "
+            "checkpoint.keep, or set another output_dir."
+        )
+
+
+def describe_passes(source: ModelSource) -> str:
+    path = "the shared-prefix path" if source.packs else "the model's own forward pass"
+    return f"The learner uses {path} for this {source.config.model_type} model."

@@ -1,0 +1,1 @@
+"""Loading and calling users' rewards, tools, games and programs."""

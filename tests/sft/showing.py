@@ -1,0 +1,63 @@
+"""Reading a few rows as demonstrations, on the real chat templates that TRL ships."""
+
+import json
+import re
+from functools import cache
+
+from cero.config.loading import build_config
+from cero.data.sft.example import marked
+from cero.data.sft.reading import read_sft_data
+from cero.models.source import ModelSource
+from tests.envs.staging import LLAMA, QWEN, byte_tokenizer, real_template
+
+ADD = {"name": "add", "description": "Adds.", "parameters": {"type": "object", "properties": {"a": {}}}}
+
+
+def user(text):
+    return {"role": "user", "content": text}
+
+
+def said(text, **more):
+    return {"role": "assistant", "content": text, **more}
+
+
+def calling(arguments, name="add", id="c1"):
+    return {"id": id, "type": "function", "function": {"name": name, "arguments": arguments}}
+
+
+def chat(*messages, **columns):
+    return {"messages": list(messages), **columns}
+
+
+@cache
+def model(template):
+    tokenizer = byte_tokenizer(real_template(template), *(LLAMA if "llama" in template else QWEN))
+    return ModelSource("unused", None, tokenizer, [tokenizer.eos_token_id], None)
+
+
+def configured(data, *overrides):
+    entries = list(map(str, data)) if isinstance(data, list) else str(data)
+    values = {"output_dir": "unused", "model": {"path": "unused"}, "sft": {"data": entries, "held_out": 0}}
+    return build_config(values, overrides)
+
+
+def saved(path, rows):
+    path.write_text("".join(json.dumps(row) + "\n" for row in rows))
+    return path
+
+
+def read(data, *overrides, template="qwen2_5", **more):
+    return read_sft_data(configured(data, *overrides), model(template), **more)
+
+
+def texts(found, template="qwen2_5"):
+    return [marked(example, model(template).tokenizer) for example in found.train]
+
+
+def trained(found, template="qwen2_5"):
+    """Of each example, its trained parts."""
+    return [re.findall("⟦(.*?)⟧", text, re.DOTALL) for text in texts(found, template)]
+
+
+def tokens(example):
+    return example.prompt_ids, example.rollout.token_ids.tolist(), example.rollout.given

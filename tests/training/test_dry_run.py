@@ -1,0 +1,147 @@
+import re
+from types import SimpleNamespace
+from unittest.mock import patch
+
+import pytest
+import torch
+from transformers import AutoConfig
+
+from cero.cli.main import train_main
+from cero.config import load_config
+from cero.errors import UserError
+from cero.training.preflight.capacity import require_memory
+from cero.training.preflight.memory import estimate_memory
+
+QWEN3_4B = {
+    "model_type": "qwen3",
+    "hidden_size": 2560,
+    "intermediate_size": 9728,
+    "num_hidden_layers": 36,
+    "num_attention_heads": 32,
+    "num_key_value_heads": 8,
+    "head_dim": 128,
+    "vocab_size": 151936,
+    "tie_word_embeddings": True,
+}
+QWEN2 = {"model_type": "qwen2", "num_hidden_layers": 28, "tie_word_embeddings": False}
+R1_1_5B = QWEN2 | {
+    "hidden_size": 1536,
+    "intermediate_size": 8960,
+    "num_attention_heads": 12,
+    "num_key_value_heads": 2,
+    "vocab_size": 151936,
+}
+MATH_7B = QWEN2 | {
+    "hidden_size": 3584,
+    "intermediate_size": 18944,
+    "num_attention_heads": 28,
+    "num_key_value_heads": 4,
+    "vocab_size": 152064,
+}
+SET_UPS = [
+    ("r1_distill_1_5b", R1_1_5B, 4, 1.78),
+    ("qwen3_4b", QWEN3_4B, 4, 4.02),
+    ("qwen3_4b_instruct", QWEN3_4B, 4, 4.02),
+    ("qwen2_5_math_7b", MATH_7B, 8, 7.62),
+]
+USABLE_GIB = 79  # of an 80 GB card
+
+
+def estimate(name, shape, gpus, *overrides):
+    config = load_config(name, overrides)
+    context = config.data.max_prompt_tokens + config.rollout.max_new_tokens
+    return estimate_memory(config, AutoConfig.for_model(**shape), gpus, 80, context)
+
+
+@pytest.mark.parametrize(("name", "shape", "gpus", "billions"), SET_UPS, ids=[row[0] for row in SET_UPS])
+def test_the_papers_set_ups_fit(name, shape, gpus, billions):
+    memory = estimate(name, shape, gpus)
+    assert memory.parameters / 1e9 == pytest.approx(billions, abs=0.01)
+    assert max(memory.update_peak, memory.generation_peak) < USABLE_GIB
+    assert memory.kv_cache_tokens > 200_000
+
+
+def test_7b_fits_on_one_gpu_only_with_offload():
+    assert estimate("qwen2_5_math_7b", MATH_7B, 1).update_peak > 140
+    offloaded = estimate("qwen2_5_math_7b", MATH_7B, 1, "learner.offload_optimizer=true")
+    assert "master weights and Adam" not in offloaded.resident
+
+
+def test_the_kv_cache_is_what_vllms_reserve_leaves_and_the_lora_config_leaves_enough():
+    def sequences(*overrides):
+        config = load_config("qwen3_4b_lora.yaml", overrides)
+        memory = estimate_memory(config, AutoConfig.for_model(**QWEN3_4B), 1, 24, 3072)
+        assert max(memory.update_peak, memory.generation_peak) < 24
+        return memory.kv_cache_tokens // 3072
+
+    assert (
+        sequences(
+            "rollout.gpu_memory_utilization=0.44", "rollout.prefill_tokens=null", "rollout.max_concurrent=32"
+        )
+        == 2
+    )
+    assert sequences() == 5
+
+
+def test_it_reports_without_weights_or_a_run_folder(model_folder, tmp_path, capfd):
+    model = tmp_path / "model"
+    model.mkdir()
+    for file in model_folder().iterdir():
+        if file.suffix != ".safetensors":
+            (model / file.name).write_bytes(file.read_bytes())
+    overrides = [f"model.path={model}", f"output_dir={tmp_path / 'run'}", "data.arithmetic.train_size=100"]
+    sizes = ["allocator.epochs=3", "trainer.batch_rollouts=256"]
+    assert train_main(["--config", "tiny.yaml", "--dry-run", *overrides, *sizes]) == 0
+    report = capfd.readouterr().out
+    assert all(
+        part in report for part in ("Prompts: 100", "Budget: 2,400", "steps: about 10", "memory per GPU")
+    )
+    assert re.search(r"activation reserve [\d.]+ \+ a KV cache for [\d,]+ full sequences", report)
+    assert "?<|answer|>\nA response ends at: '<|end|>'" in report
+    assert not (tmp_path / "run").exists()
+
+
+def test_without_the_hub_it_checks_local_data_and_says_what_it_skipped(tmp_path, capfd):
+    data = tmp_path / "problems.csv"
+    data.write_text("problem,answer\nWhat is one more than 1?,2\nWhat is one more than 2?,3\n")
+    assert train_main(["--config", "qwen3_4b.yaml", "--dry-run", f"data.train={data}"]) == 0
+    report = capfd.readouterr().out
+    assert "Budget: 112" in report
+    assert "Skipped: the model's" in report
+    assert "Skipped: eval set aime24" in report
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("rollout.max_new_tokens=4095", "context of 4,096 tokens. Set rollout.max_new_tokens to at most"),
+        ("eval.max_new_tokens=4095", "Set eval.max_new_tokens to at most"),
+        ("model.path=./nowhere", "is not a folder"),
+        ("model.path=builtin:huge", "The built-in models are"),
+        ("reward.function=nowhere:nothing", "cannot import"),
+        ("data.train=missing.jsonl", "missing.jsonl"),
+    ],
+)
+def test_mistakes_end_with_a_message_and_code_2(model_folder, capfd, override, message):
+    assert train_main(["--config", "tiny.yaml", "--dry-run", f"model.path={model_folder()}", override]) == 2
+    assert message in capfd.readouterr().err
+
+
+def test_the_7b_config_has_room_under_the_default_slurm_script():
+    memory = estimate("qwen2_5_math_7b", MATH_7B, 4)
+    assert max(memory.update_peak, memory.generation_peak) < USABLE_GIB - 3
+
+
+def test_the_lora_config_fits_one_card_of_24_gb_and_full_training_does_not():
+    config = load_config("qwen3_4b_lora.yaml", ["loss.kl_coefficient=0.1"])
+    shape, context = (
+        AutoConfig.for_model(**QWEN3_4B),
+        config.data.max_prompt_tokens + config.rollout.max_new_tokens,
+    )
+    memory = estimate_memory(config, shape, 1, 22.4, context)  # an L4 or A10, the smallest of that size
+    assert max(memory.update_peak, memory.generation_peak) < 22.4 and memory.kv_cache_tokens > 3 * context
+    inputs = SimpleNamespace(source=SimpleNamespace(config=shape), context=context)
+    with patch("torch.cuda.get_device_properties", return_value=SimpleNamespace(total_memory=24 * 2**30)):
+        require_memory(config, inputs, 1, torch.device("cuda"))
+        with pytest.raises(UserError, match=r"alone take 52\.\d GiB on each of 1 GPU"):
+            require_memory(load_config("qwen3_4b.yaml"), inputs, 1, torch.device("cuda"))
