@@ -14,7 +14,7 @@ from typing import Any
 from benchmarks.speed.cases import COMMON, UNCOMPILED, Case, download_model
 from benchmarks.speed.measuring import run_cero
 from cero.config.learner import ModelConfig
-from cero.models.smollm2 import ON_THE_HUB
+from cero.models.names import ON_THE_HUB
 from cero.models.source import open_model
 from cero.training.preflight.memory import kv_bytes_a_token
 

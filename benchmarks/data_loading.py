@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 from cero.config import Config
-from cero.data import prepare_data
+from cero.data.prepare import prepare_data
 from cero.reward import Grader
 
 

@@ -7,12 +7,14 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.speed.flops import flops_by_kernel
+from cero.batch.weighing import for_rewards
 from cero.cli.heap import keep_freed_memory
 from cero.config import load_config
 from cero.distributed.launch import prepare_environment
 from cero.distributed.world import join_world
 from cero.learner import cpu_products
 from cero.learner.grpo import Learner
+from cero.learner.schedule import learning_rate
 from cero.models.source import open_model
 from cero.records import Group, Rollout, Verdict
 
@@ -29,11 +31,11 @@ def main() -> None:
         learner = Learner(config, open_model(config.model), join_world(timeout_minutes=5))
     for step, through_onednn in enumerate([False, True] * (1 + TURNS), 1):
         drawn = random.integers(10_000, size=(ROLLOUTS, TOKENS), dtype=np.int32)
-        rollouts = [Rollout(ids, np.full(TOKENS, -20, np.float32), truncated=False) for ids in drawn]
+        rollouts = [Rollout(ids, np.full(TOKENS, -20, np.float32)) for ids in drawn]
         group = Group(list(range(40)), rollouts, [Verdict(n, bool(n)) for n in range(ROLLOUTS)])
         with patch.object(cpu_products, "prefers_onednn", lambda choice=through_onednn: choice):
             began = time.perf_counter()
-            learner.update([group], step)
+            learner.learn(for_rewards([group], config, learning_rate(config.optimizer, step, 0.0), None))
             seconds[through_onednn].append(time.perf_counter() - began)
     default, onednn = (median(times[1:]) for times in seconds.values())
     print(

@@ -30,7 +30,7 @@ def main() -> None:
         random, fresh = np.random.default_rng(step), []
         for index in random.integers(PROMPTS, size=config.trainer.batch_rollouts):
             length = min(1 + int(random.gamma(4, MEAN_TOKENS / 4)), config.rollout.max_new_tokens)
-            rollout = Rollout(np.full(length, index, np.int32), np.full(length, -step, np.float32), False)
+            rollout = Rollout(np.full(length, index, np.int32), np.full(length, -step, np.float32))
             fresh.append(Group(prompts[index], [rollout], [Verdict(1.0, True)], [random.random()]))
         return memory.batches(fresh, step, 0, config.reuse, random)[1:]
 

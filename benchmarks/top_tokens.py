@@ -11,7 +11,7 @@ from cero.distributed.world import World
 from cero.learner.loss import teacher_loss
 from cero.learner.teacher import Teacher
 from cero.models.source import open_model
-from cero.records import Group, Request, Sampling
+from cero.records import Group, GroupRequest, Sampling
 from cero.rollout.transformers_engine import TransformersEngine
 
 KEPT, NEW_TOKENS = (2, 4, 16, 64, 256), 48
@@ -39,15 +39,17 @@ def main() -> None:
     for topic, questions in TOPICS.items():
         chats = [[{"role": "user", "content": question}] for question in questions]
         prompts = source.tokenizer.apply_chat_template(chats, add_generation_prompt=True)["input_ids"]
-        requests = [Request(prompt, 2, seed=10 * place) for place, prompt in enumerate(prompts)]
+        requests = [
+            GroupRequest.of_tokens(prompt, 2, seed=10 * place) for place, prompt in enumerate(prompts)
+        ]
         drawn = engine.generate(requests, Sampling(NEW_TOKENS, 1.0))
-        groups = teacher.advise([Group(prompts[place], rollouts, []) for place, rollouts in drawn])
+        groups = teacher.score([Group(prompts[place], rollouts, []) for place, rollouts in drawn])
         singles = [replace(group, rollouts=[rollout]) for group in groups for rollout in group.rollouts]
         ours = torch.cat([_logprobs(model, single) for single in singles])
-        advice = [rollout.advice for group in groups for rollout in group.rollouts if rollout.advice]
-        tokens = torch.from_numpy(np.concatenate([each.token_ids for each in advice])).long()
+        scores = [rollout.teacher for group in groups for rollout in group.rollouts if rollout.teacher]
+        tokens = torch.from_numpy(np.concatenate([each.token_ids for each in scores])).long()
         theirs, ours_in_order = (
-            torch.from_numpy(np.concatenate([each.logprobs for each in advice])),
+            torch.from_numpy(np.concatenate([each.logprobs for each in scores])),
             ours.gather(1, tokens),
         )
         whole = (ours_in_order.exp() * (ours_in_order - theirs)).sum(-1).mean()

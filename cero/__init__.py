@@ -1,9 +1,7 @@
 """CERO: RL post-training that spends its rollouts where the model can still learn."""
 
-import sys
 from typing import TYPE_CHECKING, Any
 
-from cero.compat.moved import MovedModules
 from cero.errors import ToolUnavailableError
 
 if TYPE_CHECKING:
@@ -11,8 +9,6 @@ if TYPE_CHECKING:
 
 __version__ = "0.1.0"
 __all__ = ["ToolUnavailableError", "TrainResult", "evaluate", "train"]
-
-sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

@@ -1,14 +1,18 @@
 """The typed records through which data, rollout, reward and learner meet."""
 
 import hashlib
+import math
 import unicodedata
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from enum import StrEnum
 from itertools import pairwise
 from typing import Any, Literal, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
+
+from cero.chat.message import Chat, Message
 
 
 def problem_id(question: str) -> str:
@@ -19,9 +23,6 @@ def problem_id(question: str) -> str:
 
 # A gold may hold several answers: joined by the first, any one scores; by the second, they must be equal.
 ALTERNATIVES, SPELLINGS = " ‖ ", " ≡ "
-
-
-Chat = dict[str, Any]  # a message, as a chat template takes it
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,27 +54,39 @@ class Prompt:
     problem: Problem
     token_ids: list[int]
     opens_thinking: bool = False  # the chat template itself ends inside <think>
-    messages: tuple[Chat, ...] = ()  # as they are worded. A last one of the assistant's is a prefill
+    messages: tuple[Message, ...] = ()  # with any instruction. A last one of the assistant's is a prefill
     tools: tuple[dict[str, Any], ...] = ()  # its row's own, which it offers. Nothing runs them
 
 
 @dataclass(frozen=True, slots=True)
-class ToolOffer:
-    """How a prompt tells of the tools: by `schemas` for the chat template, or by a `notice` in the system message."""
+class GroupRequest:
+    """Asks for one group of rollouts."""
 
-    schemas: tuple[dict[str, Any], ...] = ()
-    notice: str = ""
-
-
-@dataclass(frozen=True, slots=True)
-class Request:
-    """An order for one group of rollouts."""
-
-    prompt_ids: list[int]
+    prompt: Prompt
     count: int
     seed: int
     begun: "tuple[Rollout, ...]" = ()  # if it was started earlier, its rollouts so far
     due: bool = False  # it may not be put off again
+    expected_tokens: float = 0.0  # of one response; it only guides the balancing
+    # The rest is for a group that the allocator has planned.
+    prompt_index: int = -1
+    epoch: int = 0
+    first_step: int = 0  # the updates that there had been by then
+    predicted: float = math.nan  # its pass rate, under a learned prior
+
+    @staticmethod
+    def of_tokens(prompt_ids: list[int], count: int, seed: int) -> "GroupRequest":
+        """For a probe of an engine, which has no problem behind it."""
+        return GroupRequest(Prompt(Problem("", "", ""), prompt_ids), count, seed)
+
+
+class StopReason(StrEnum):
+    """Why a rollout, or one turn of it, has no more tokens."""
+
+    ENDED = "ended"
+    TRUNCATED = "truncated"  # at a limit on tokens
+    UNFINISHED = "unfinished"  # it goes on, perhaps after the next update
+    FAILED = "failed"  # its environment could not see it through, so it is not trained on
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,9 +111,9 @@ class Episode:
     tool_calls: int = 0
     tool_errors: int = 0
     awaits_reply: bool = False  # a turn has ended, and the environment has not seen it yet
-    cut_off: bool = False  # the latest turn reached a limit on tokens
+    last_turn: StopReason = StopReason.ENDED
     retries: int = 0
-    failure: str = ""  # why the environment could not see it through. It is then not trained on
+    failure: str = ""  # the cause, if the rollout has failed
     crash: str = ""  # what an agent raised after a reply, which is held against the model
     unreadable: bool = False  # the failure is an agent's result that cannot be read, which stops the run
     partial_reward: bool = False  # a game was truncated before it could give the rest of its reward
@@ -133,13 +146,20 @@ class Rollout:
 
     token_ids: NDArray[np.int32]
     logprobs: NDArray[np.float32]
-    truncated: bool
+    stop_reason: StopReason = StopReason.ENDED
     stale_tokens: int = 0  # this many of the first tokens came from weights older than the learner's
-    unfinished: bool = False  # it was put off, and goes on later
     given: tuple[tuple[int, int], ...] = ()  # the spans that an environment wrote. Their log-probs are 0
     episode: Episode | None = None
-    advice: TeacherLogprobs | None = None
+    teacher: TeacherLogprobs | None = None
     breaks: tuple[int, ...] = ()  # where each trace after the first begins
+
+    @property
+    def truncated(self) -> bool:
+        return self.stop_reason is StopReason.TRUNCATED
+
+    @property
+    def unfinished(self) -> bool:
+        return self.stop_reason is StopReason.UNFINISHED
 
     @property
     def traces(self) -> "list[Rollout]":
@@ -147,7 +167,7 @@ class Rollout:
             return [self]
         traces, sampled_before = [], np.append(0, np.cumsum(self.sampled))
         for start, end in pairwise((0, *self.breaks, len(self.token_ids))):
-            drawn, advice = slice(sampled_before[start], sampled_before[end]), self.advice
+            drawn, teacher = slice(sampled_before[start], sampled_before[end]), self.teacher
             traces.append(
                 replace(
                     self,
@@ -155,7 +175,7 @@ class Rollout:
                     logprobs=self.logprobs[start:end],
                     stale_tokens=min(max(start, self.stale_tokens), end) - start,
                     given=tuple((a - start, b - start) for a, b in self.given if start <= a < end),
-                    advice=advice and TeacherLogprobs(advice.token_ids[drawn], advice.logprobs[drawn]),
+                    teacher=teacher and TeacherLogprobs(teacher.token_ids[drawn], teacher.logprobs[drawn]),
                     breaks=(),
                 )
             )
@@ -174,10 +194,10 @@ class Rollout:
         return len(self.token_ids) - sum(end - start for start, end in self.given)
 
     @property
-    def teachers_lead(self) -> NDArray[np.float32]:
+    def teacher_log_ratio(self) -> NDArray[np.float32]:
         """For each sampled token, the teacher's log-prob less the sampler's."""
-        assert self.advice is not None
-        return self.advice.logprobs[:, 0] - self.logprobs[self.sampled]
+        assert self.teacher is not None
+        return self.teacher.logprobs[:, 0] - self.logprobs[self.sampled]
 
     @property
     def failure(self) -> str:
@@ -263,7 +283,7 @@ ByToken = float | NDArray[np.float32]  # a value for each sampled token, or one 
 
 @dataclass(frozen=True, slots=True)
 class Sample:
-    """A trace or a demonstration, as the learner takes it."""
+    """A trace or an SFT example, as the learner takes it."""
 
     prompt_ids: list[int]
     rollout: Rollout
@@ -288,7 +308,7 @@ class Sample:
         return self.rollout.stale_tokens < len(self.rollout.token_ids)
 
 
-Objective = Literal["rewards", "teacher", "imitation"]
+Objective = Literal["rewards", "teacher", "sft"]
 
 
 @dataclass(frozen=True, slots=True)

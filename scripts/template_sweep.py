@@ -6,33 +6,24 @@ No model's files are needed. Each template gets a tokenizer of bytes, with its f
 """
 
 import importlib.util
-import json
 import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import takewhile
 from pathlib import Path
-from types import SimpleNamespace
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import torch
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
-from cero.chat.calls import TemplateCalls, offer_of
-from cero.chat.turn_reader import TurnReader
-from cero.chat.turns import Template, Transcript
+from cero.chat.message import Message, ToolCall
+from cero.chat.renderer import Renderer
 from cero.config.data import DataConfig
-from cero.config.environment import EnvironmentConfig
-from cero.data.templating import Templater
-from cero.envs.environment import Environment
-from cero.envs.stage import Stage
-from cero.envs.tools import Call
 from cero.errors import UserError
 from cero.models.source import ModelSource
 from cero.models.tokenizer import end_of_turn
-from cero.records import Chat
 
 PAGE = Path(__file__).parents[1] / "docs/episodes.md"
 MARK = "<!-- The rest is written by: python -m scripts.template_sweep -->\n"
@@ -70,7 +61,7 @@ PROPERTIES = {name: {"type": kind, "description": "A value."} for name, kind in 
 }
 PARAMETERS = {"type": "object", "properties": PROPERTIES, "$defs": {"Place": {"type": "object"}}}
 SCHEMAS = [{"name": name, "description": "Works.", "parameters": PARAMETERS} for name in ("run", "look-up")]
-FIRST = Call(
+FIRST = ToolCall(
     "run",
     {
         "code": "    if a < b:\n\n\tprint('x', end=\"é\\n\")  # 東京 🙂 {c: [d]}\n",
@@ -81,8 +72,8 @@ FIRST = Call(
         "rows": [1, -2.5],
     },
 )
-CALLS = [FIRST, Call("look-up", {"from": "true", "digits": ""}), Call("run", {})]
-ASKED, THOUGHT = {"role": "user", "content": "Begin."}, "Pondering."
+CALLS = [FIRST, ToolCall("look-up", {"from": "true", "digits": ""}), ToolCall("run", {})]
+ASKED, THOUGHT = Message("user", "Begin."), "Pondering."
 
 
 class Outcome(NamedTuple):
@@ -123,7 +114,7 @@ class Trial:
     """What CERO reads and adds is compared with the template's own text of a whole conversation."""
 
     def __init__(self, source: ModelSource) -> None:
-        self._source, self._bare = source, Templater(source.tokenizer, DataConfig())
+        self._source = source
 
     def outcome(self) -> Outcome:
         calls, several = _or_refusal(self._tools)
@@ -131,79 +122,62 @@ class Trial:
 
     def _tools(self) -> tuple[str, str]:
         try:
-            return self._offered(listed=False)
+            return self._offered("template")
         except UserError as error:
             if "environment.calls=listed" not in str(error):
                 raise
-        form, several = self._offered(listed=True)
+        form, several = self._offered("listed")
         return f"{form}, with `listed`", several
 
-    def _offered(self, listed: bool) -> tuple[str, str]:
-        offer = offer_of(SCHEMAS, plain=False, listed=listed)
-        self._offering = Templater(self._source.tokenizer, DataConfig(), offer=offer)
-        environment = SimpleNamespace(config=EnvironmentConfig(), schemas=SCHEMAS, is_game=False)
-        template = Template(self._offering.render, self._offering.with_bos, True, self._bare.render)
-        stage = Stage(cast(Environment, environment), self._source, template, plays_cut_turns=False)
-        form, alone = cast(TemplateCalls, stage.reader).form.name, TurnReader(self._source.tokenizer)
+    def _offered(self, calls: str) -> tuple[str, str]:
+        self._offering = Renderer(self._source, DataConfig(), calls).using(SCHEMAS)
+        self._offering.require_tool_turns()
+        form = self._offering.form.name
         try:
-            if not self._round_trip(stage, alone, [FIRST]):
+            if not self._round_trip([FIRST]):
                 return f"{form}, which the template itself never writes", "Not tried"
-            return form, "Yes" if self._round_trip(stage, alone, CALLS) else "No"
+            return form, "Yes" if self._round_trip(CALLS) else "No"
         except UserError as error:
             raise MismatchError(f"{self._source.path} is refused too late: {error}") from error
 
-    def _round_trip(self, stage: Stage, alone: TurnReader, calls: Sequence[Call]) -> bool:
+    def _round_trip(self, calls: Sequence[ToolCall]) -> bool:
         """False if the template does not write all these calls."""
-        told = stage.results([(call.name, f"Result {number}") for number, call in enumerate(calls)])
-        results = [message | {"tool_call_id": f"abcdefgh{number}"} for number, message in enumerate(told)]
-        whole = self._conversation(calls, results, dict) or self._conversation(calls, results, json.dumps)
-        if not whole and len(calls) == 1:
-            raise MismatchError(f"{self._source.path} is accepted, and cannot write a call")
-        if not whole:
+        renderer = self._offering
+        made = tuple(call._replace(id=f"abcdefgh{number}") for number, call in enumerate(calls))
+        told = [
+            Message("tool", f"Result {n}", call_id=call.id, name=call.name) for n, call in enumerate(made)
+        ]
+        try:
+            whole = renderer.apply([ASKED, Message("assistant", "", THOUGHT, made), *told])
+        except UserError as error:
+            if len(calls) == 1:
+                raise MismatchError(f"{self._source.path} is accepted, and cannot write a call") from error
             return False
         lead, turn, rest = self._cut(whole)
-        text = stage.transcript.spelled(turn)
-        self._expect("the tokens after a call", stage.transcript.between(turn[-1], told), rest)
-        if calls[len(calls) > 1].name not in text:
+        text = renderer.spelled(turn)
+        self._expect("the tokens after a call", renderer.turns.between(turn[-1], told), rest)
+        if calls[1 if len(calls) > 1 else 0].name not in text:
             return False
-        expected = (list(calls), "", THOUGHT * (THOUGHT in text), "")
-        self._expect("the turn", cast(TemplateCalls, stage.reader).read(lead, text), expected)
-        self._expect("the turn, read alone", alone.read(text, SCHEMAS, lead), expected)
+        expected = (list(calls), "", THOUGHT if THOUGHT in text else "", "")
+        self._expect("the turn", renderer.parse_calls(lead, text, SCHEMAS), expected)
         return True
 
-    def _conversation(self, calls: Sequence[Call], results: list[Chat], shown: Callable[[Any], Any]) -> str:
-        made = [
-            {
-                "type": "function",
-                "id": result["tool_call_id"],
-                "function": {"name": name, "arguments": shown(given)},
-            }
-            for (name, given), result in zip(calls, results, strict=True)
-        ]
-        said = {"role": "assistant", "content": "", "reasoning_content": THOUGHT, "thinking": THOUGHT}
-        try:
-            return self._offering.render([ASKED, said | {"tool_calls": made}, *results])
-        except UserError:
-            return ""
-
     def _game(self) -> tuple[str, str]:
-        template = Template(self._bare.render, self._bare.with_bos, True)
-        transcript = Transcript(self._source.tokenizer, self._source.stop_ids, template)
-        transcript.require_turns("user")
-        told = [{"role": "user", "content": "Go on."}]
-        whole = self._bare.render([ASKED, {"role": "assistant", "content": "Left."}, *told])
+        renderer = Renderer(self._source, DataConfig())
+        renderer.turns.require("user")
+        told = [Message("user", "Go on.")]
+        whole = renderer.apply([ASKED, Message("assistant", "Left."), *told])
         after = self._encode(whole.partition("Left.")[2])
-        added = transcript.between(-1, told)
+        added = renderer.turns.between(-1, told)
         # The model itself writes what stands before its end token.
         self._expect("the tokens after a move", added, after[-len(added) :])
-        self._expect("what is left out after a move", transcript.spelled(after[: -len(added)]).strip(), "")
+        self._expect("what is left out after a move", renderer.spelled(after[: -len(added)]).strip(), "")
         return "Yes", ""
 
     def _cut(self, whole: str) -> tuple[str, list[int], list[int]]:
         """What the prompt has of the turn, the turn up to its stop token, and all that follows."""
         prompt, tokens = (
-            self._encode(text.partition(ASKED["content"])[2])
-            for text in (self._offering.render([ASKED]), whole)
+            self._encode(text.partition(ASKED.content)[2]) for text in (self._offering.apply([ASKED]), whole)
         )
         start = len(list(takewhile(lambda pair: pair[0] == pair[1], zip(prompt, tokens, strict=False))))
         end = next(n for n in range(start, len(tokens)) if tokens[n] in self._source.stop_ids) + 1

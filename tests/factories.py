@@ -68,6 +68,6 @@ def make_groups(model, rewards=UNEVEN_REWARDS, temperature=1.0, sampler_noise=0.
             with torch.no_grad():
                 exact = response_logprobs(model, prompt, response, temperature).numpy()
             noisy = exact + sampler_noise * rng.standard_normal(len(response))
-            rollouts.append(Rollout(response, noisy.astype(np.float32), truncated=False))
+            rollouts.append(Rollout(response, noisy.astype(np.float32)))
         groups.append(Group(prompt, rollouts, [Verdict(float(r), r == 1) for r in group_rewards]))
     return groups

@@ -9,27 +9,32 @@ import pytest
 
 from tests.commands import ROOT
 
-# A module may import from the layers before its own, and from its own package. `compat` stands beside them.
+# A module may import from its own part and from the layers before its own. It belongs to the longest name that fits.
 LAYERS = [
-    {"errors", "records"},
-    {"runtime"},
-    {"config"},
+    {"errors", "sums", "garbage", "packed", "chat.message"},
+    {"records", "credentials"},
+    {"console", "distributed", "runs.folder"},
+    {"user_code", "config"},
     {"builtin_tasks"},
-    {"models", "grading", "endpoint"},
-    {"allocation", "data", "rollout", "environment", "reward", "learner"},
-    {"collection"},
-    {"demonstrations"},
-    {"simulation"},
-    {"report"},
-    {"evaluation"},
+    {"models", "grading", "evaluation"},
+    {"chat"},
+    {"runs.migration.successes"},
+    {"data"},
+    {"allocation", "envs", "reward", "learner"},
+    {"task"},
+    {"rollout"},
     {"batch"},
     {"runs"},
-    {"checks"},
+    {"report"},
     {"training"},
     {"cli"},
     {"__init__", "__main__"},
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
+
+
+def part_of(module):
+    return max((name for name in DEPTH if f"{module}.".startswith(f"cero.{name}.")), key=len)
 
 
 def imported_names(path):
@@ -45,12 +50,9 @@ def imported_names(path):
 def test_imports_point_one_way():
     wrong = []
     for path in (ROOT / "cero").rglob("*.py"):
-        own = path.relative_to(ROOT / "cero").parts[0].removesuffix(".py")
-        wrong += [
-            (path.name, other)
-            for other in (name.split(".")[1] for name in imported_names(path))
-            if other != own and "compat" not in (own, other) and DEPTH[other] >= DEPTH[own]
-        ]
+        own = part_of(".".join(path.relative_to(ROOT).with_suffix("").parts))
+        others = map(part_of, imported_names(path))
+        wrong += [(path.name, other) for other in others if other != own and DEPTH[other] >= DEPTH[own]]
     assert wrong == []
 
 

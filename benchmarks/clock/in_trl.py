@@ -17,8 +17,9 @@ from trl import GRPOTrainer
 from benchmarks.clock.start import CONFIG
 from benchmarks.clock.totals import every_step_right, problems
 from benchmarks.speed.trl_side import Stopwatch, trl_config
+from cero.chat.message import Message
+from cero.chat.renderer import Renderer
 from cero.config import Config, load_config
-from cero.data.templating import Templater
 from cero.models.source import open_model
 from cero.runs import folder as files
 from cero.runs.folder import RunFolder, json_lines
@@ -59,9 +60,9 @@ def rewards(tokenizer: Any, responses: list[list[int]], golds: list[str]) -> lis
 def main() -> None:
     config = load_config(CONFIG, sys.argv[1:])
     source, output = open_model(config.model), Path(config.output_dir)
-    render = Templater(source.tokenizer, config.data).render
+    render = Renderer(source, config.data).apply
     pool, held_out = (
-        [row | {"prompt": render([{"role": "user", "content": row["problem"]}])} for row in problems(part)]
+        [row | {"prompt": render([Message("user", row["problem"])])} for row in problems(part)]
         for part in ("pool", "held_out")
     )
     random.Random(config.seed).shuffle(pool)

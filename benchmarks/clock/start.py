@@ -8,8 +8,9 @@ import torch
 
 from benchmarks.clock.totals import problems
 from benchmarks.study.plan import settings_digest
+from cero.chat.message import Message
+from cero.chat.renderer import Renderer
 from cero.config import Config, load_config
-from cero.data.templating import Templater
 from cero.models.source import open_model
 from cero.runs.folder import RunFolder, json_lines
 
@@ -33,11 +34,11 @@ def prepare(root: Path) -> list[str]:
 def _imitate(config: Config, rows: Sequence[Mapping[str, str]], folder: Path) -> None:
     """Unprompted, the model is right less than once in a hundred tries, and no arm would get going."""
     source = open_model(config.model)
-    model, tokenizer, templater = source.load(), source.tokenizer, Templater(source.tokenizer, config.data)
+    model, tokenizer, renderer = source.load(), source.tokenizer, Renderer(source, config.data)
     optimizer = torch.optim.AdamW(model.parameters(), RATE, fused=True)
     for first in range(0, len(rows), BATCH):
         batch = rows[first : first + BATCH]
-        asked = [templater.render([{"role": "user", "content": row["problem"]}]) for row in batch]
+        asked = [renderer.apply([Message("user", row["problem"])]) for row in batch]
         whole = [text + row["answer"] + tokenizer.eos_token for text, row in zip(asked, batch, strict=True)]
         inputs = tokenizer(whole, padding=True, padding_side="right", return_tensors="pt")
         start = len(tokenizer(asked[0]).input_ids)  # all prompts are of one length

@@ -7,7 +7,7 @@ from pathlib import Path
 from transformers import GenerationConfig
 
 from cero.config.learner import ModelConfig
-from cero.models.smollm2 import ON_THE_HUB
+from cero.models.names import ON_THE_HUB
 from cero.models.source import open_model
 
 LONG_TOKENS, TURN_TOKENS, TURNS = 256, 24, 3

@@ -13,7 +13,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from cero.records import Request
+from cero.records import GroupRequest
 
 MEDIAN_TOKENS, SIGMA = 20, 0.8
 
@@ -30,7 +30,7 @@ def lengths_in_cero(lengths: Iterator[int]) -> Iterator[None]:
 
     by_seed: dict[int, int] = defaultdict(lambda: next(lengths))  # a carried response keeps its length
 
-    def limited(index: int, request: Request) -> Iterator[Row]:
+    def limited(index: int, request: GroupRequest) -> Iterator[Row]:
         for n, row in enumerate(rows_of(index, request)):
             row.limit = by_seed[request.seed + n] if request.seed else MEDIAN_TOKENS  # 0 is the first probe
             yield row

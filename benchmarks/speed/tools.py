@@ -9,7 +9,6 @@ import runpy
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from types import SimpleNamespace
 from typing import Any
 from unittest.mock import patch
 
@@ -19,9 +18,10 @@ from benchmarks.speed.tail import lengths_in_transformers
 
 @contextmanager
 def calls_in_cero() -> Iterator[None]:
-    from cero.chat.calls import ParsedTurn, TemplateCalls
-    from cero.chat.turn_reader import TurnReader
-    from cero.envs.tools import Call
+    from cero.chat.forms import ParsedTurn
+    from cero.chat.message import ToolCall
+    from cero.chat.renderer import Renderer
+    from cero.records import StopReason
     from cero.rollout.rows import Endings, Row
     from cero.rollout.vllm_decoding import VllmDecoding
 
@@ -35,19 +35,17 @@ def calls_in_cero() -> Iterator[None]:
     def whole_turn(endings: Endings, row: Row, token_ids: list[int], logprobs: list[float]) -> None:
         row.token_ids += token_ids
         row.logprobs += logprobs
-        row.ended = endings.room(row) <= 0
+        if endings.tokens_left(row) <= 0:
+            row.stop_reason = StopReason.ENDED
 
-    def as_a_call(turn: str, tools: Any) -> ParsedTurn:
-        return ParsedTurn([Call(tools[0]["function"]["name"], {})], turn)
-
-    def reader(tokenizer: Any, offer: Any, *_: object) -> Any:
-        return SimpleNamespace(read=lambda lead, turn: as_a_call(turn, offer.schemas))
+    def as_a_call(_renderer: Renderer, _lead: str, turn: str, tools: Any) -> ParsedTurn:
+        return ParsedTurn([ToolCall(tools[0]["name"], {})], turn)
 
     with (
-        patch.object(TurnReader, "read", lambda _, turn, tools, prompt: as_a_call(turn, tools)),
+        patch.object(Renderer, "parse_calls", as_a_call),
+        patch.object(Renderer, "form", None),
         patch.object(Endings, "add", whole_turn),
         patch.object(VllmDecoding, "__init__", without_stops),
-        patch.object(TemplateCalls, "fitting", reader),
     ):
         yield
 

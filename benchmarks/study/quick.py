@@ -2,7 +2,8 @@
 
 import gc
 import io
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,15 +19,16 @@ from cero.config import Config
 from cero.data.sft.reading import read_sft_data
 from cero.distributed.launch import prepare_environment
 from cero.distributed.world import join_world
+from cero.models.source import open_model
 from cero.runs.identity import data_digest
 from cero.runs.state import RunState
+from cero.task import configs_of, open_tasks
 from cero.training.features import supply_features
-from cero.training.inputs import collector_on, read_inputs, start_collector
 from cero.training.loop import run_epochs
 from cero.training.preflight.stages import teacher_if_it_leads
 from cero.training.preparation import new_allocator
-from cero.training.sft import imitate
-from cero.training.task import open_task
+from cero.training.setup import Setup, collector_on, set_up, start_collector
+from cero.training.sft import run_sft
 from cero.training.trainer import Trainer
 from cero.user_code.plugins import import_object
 
@@ -40,7 +42,7 @@ class StepList(list[Mapping[str, Any]]):
     def step(self, metrics: Mapping[str, Any]) -> None:
         self.append(metrics)
 
-    def imitation(self, metrics: Mapping[str, Any], _steps: int) -> None:
+    def sft_update(self, metrics: Mapping[str, Any], _steps: int) -> None:
         if "forward_tokens" in metrics:
             self.append({**metrics, "rollouts_used": 0, "response_tokens_mean": 0})
 
@@ -65,40 +67,43 @@ class QuickRunner:
     def __call__(self, trial: Trial) -> Outcome:
         return self.train(trial.load(self._root), StepList())
 
-    def task(self, config: Config) -> Any:
+    @contextmanager
+    def setup(self, config: Config) -> Iterator[Setup]:
         """With the reward in this process, which is quicker than a worker for so small a function."""
-        path = config.reward.function
-        return open_task(config, {path: import_object(path, "reward.function")} if path else None)
+        path, source = config.reward.function, open_model(config.model)
+        with open_tasks(
+            config, source, {path: import_object(path, "reward.function")} if path else None
+        ) as tasks:
+            yield set_up(tasks[""].config, source, tasks, self.world)
 
     def train(
         self, config: Config, steps: Any, *, own_sampler: bool = True, export: Path | None = None
     ) -> Outcome:
         world, settings = self.world, settings_digest(config)
-        with self.task(config) as (config, grader, environment):
-            inputs = read_inputs(config, world, grader, environment=environment)
+        with self.setup(config) as setup:
+            config, task = setup.config, setup.tasks[""]
             if own_sampler:
-                collector = collector_on(TinySampler(inputs.source), config, inputs, world, grader)
+                collector = collector_on(TinySampler(setup.source), config.rollout, setup, world)
             else:
-                collector = start_collector(config, inputs, world, grader)
-            prompts, [held_out] = inputs.data.train, inputs.data.evals.values()
-            allocator = new_allocator(config, prompts) if prompts else Idle()
-            state = RunState(allocator, len(prompts), config.trainer.batch_rollouts, config)
-            learner = CompiledLearner(config, inputs.source, world)
+                collector = start_collector(setup, world)
+            prompts, [held_out] = setup.data.train, setup.data.evals.values()
+            allocator = new_allocator(config, setup.tasks, prompts) if prompts else Idle()
+            state = RunState(config, configs_of(setup.tasks), allocator, prompts)
+            learner = CompiledLearner(config, setup.source, world)
             screen = io.StringIO()
             costs = supply_features(state.allocator, learner, prompts, world, screen, collector)
             no_checkpoints: Any = None
-            data = replace(inputs.data, evals={})
+            data = replace(setup.data, evals={})
             trainer = UnsavedTrainer(
                 config, world, data, state, collector, learner, no_checkpoints, steps, lambda: False
             )
             trainer.sync_weights()
             had = Inputs(len(prompts), data_digest(prompts), settings)
-            if state.imitating:
-                imitate(trainer, shown := read_sft_data(config, inputs.source))
+            if state.in_sft:
+                shown = read_sft_data(config, lambda _: (config, task.renderer), {})
+                run_sft(trainer, shown)
                 had = had if prompts else Inputs(len(shown.train), shown.digest, settings)
-            trainer.stages.open(
-                teacher_if_it_leads(config, state, inputs.source, inputs.context), inputs.source
-            )
+            trainer.stages.open(teacher_if_it_leads(config, state, setup.source, setup.context), setup.source)
             run_epochs(trainer)
             if export:
                 learner.export(export)

@@ -11,7 +11,7 @@ import torch
 
 from benchmarks.study.layers import Tree, transposed
 from cero.models.source import ModelSource
-from cero.records import Request, Rollout, Sampling
+from cero.records import GroupRequest, Rollout, Sampling, StopReason
 from cero.rollout.rows import Endings, Row
 from cero.rollout.transformers_engine import Batches
 
@@ -34,15 +34,15 @@ class TinySampler:
         self._layers, self._table = transposed(named), named["lm_head.weight"].numpy().copy()
 
     def generate(
-        self, requests: Sequence[Request], sampling: Sampling, enough: int | None = None
+        self, requests: Sequence[GroupRequest], sampling: Sampling, enough: int | None = None
     ) -> Iterator[tuple[int, list[Rollout]]]:
         assert enough is None, "it cannot put responses off"
         seeds = (request.seed + n for request in requests for n in range(request.count))
         draws = np.stack([np.random.default_rng(seed).random(sampling.max_new_tokens) for seed in seeds])
-        tokens = np.concatenate([request.prompt_ids for request in requests])
+        tokens = np.concatenate([request.prompt.token_ids for request in requests])
         tree = Tree(self._config, *torch.empty((2, len(tokens) + draws.size), dtype=torch.long))
         parents, positions, nodes = tree.parents.numpy(), tree.positions.numpy(), len(tokens)
-        widths = [len(request.prompt_ids) for request in requests]
+        widths = [len(request.prompt.token_ids) for request in requests]
         positions[:nodes] = np.concatenate([np.arange(width) for width in widths])
         parents[:nodes] = np.where(positions[:nodes] > 0, np.arange(nodes) - 1, -1)
         tips = np.repeat(np.cumsum(widths) - 1, [request.count for request in requests])
@@ -65,7 +65,11 @@ class TinySampler:
             parents[new], positions[new] = tips, positions[tips] + 1
             hidden, tips, nodes = self._states(tree, nodes, picked), new, nodes + len(new)
         rollouts = (
-            Rollout(ids[:end].copy(), values[:end].copy(), ids[end - 1] not in self._stop_ids)
+            Rollout(
+                ids[:end].copy(),
+                values[:end].copy(),
+                StopReason.ENDED if ids[end - 1] in self._stop_ids else StopReason.TRUNCATED,
+            )
             for ids, values, end in zip(picks, logprobs, lengths, strict=True)
         )
         for index, request in enumerate(requests):
@@ -74,7 +78,7 @@ class TinySampler:
     def decoding(self, endings: Endings, may_stop_early: bool) -> AbstractContextManager[Batches]:
         def sample(rows: Sequence[Row]) -> Iterator[Row | None]:
             for place, [drawn] in self.generate(
-                [Request(r.context, 1, r.seed) for r in rows], endings.sampling
+                [GroupRequest.of_tokens(r.context, 1, r.seed) for r in rows], endings.sampling
             ):
                 endings.add(rows[place], drawn.token_ids.tolist(), drawn.logprobs.tolist())
                 yield rows[place]

@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cero.records import Prompt, Sampling
+from cero.records import GroupRequest, Prompt, Sampling
 from cero.rollout.collector import Collector
-from cero.rollout.orders import Order
 from cero.rollout.seeds import derive_seed
 
 SAMPLES, PROMPTS_AT_ONCE = 16, 16
@@ -16,11 +15,15 @@ def sampled_scores(
     collector: Collector, prompts: Sequence[Prompt], new_tokens: int, seed: int = 0
 ) -> dict[str, float]:
     """Accuracy and pass@16 in percent, nats a token, and tokens a response."""
-    orders = [Order(prompt, SAMPLES, derive_seed(seed, "eval", prompt.problem.id)) for prompt in prompts]
+    requests = [
+        GroupRequest(prompt, SAMPLES, derive_seed(seed, "eval", prompt.problem.id)) for prompt in prompts
+    ]
     groups = [
         group
-        for start in range(0, len(orders), PROMPTS_AT_ONCE)
-        for group in collector.collect(orders[start : start + PROMPTS_AT_ONCE], Sampling(new_tokens, 1.0))[0]
+        for start in range(0, len(requests), PROMPTS_AT_ONCE)
+        for group in collector.collect(requests[start : start + PROMPTS_AT_ONCE], Sampling(new_tokens, 1.0))[
+            0
+        ]
     ]
     successes = np.array([group.successes for group in groups])
     logprobs = np.concatenate(

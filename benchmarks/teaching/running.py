@@ -12,10 +12,9 @@ from benchmarks.study.quick import QuickRunner, StepList
 from benchmarks.study.sampler import TinySampler
 from benchmarks.teaching.plan import IMITATION, ROLLOUTS, TEACHER_ROLLOUTS, TEACHER_SEED, Trial
 from cero.config import Config, load_config
-from cero.records import Sampling
-from cero.rollout.orders import Order
+from cero.records import GroupRequest, Sampling
 from cero.rollout.seeds import derive_seed
-from cero.training.inputs import collector_on, read_inputs
+from cero.training.setup import collector_on
 
 
 class Runner:
@@ -42,20 +41,20 @@ class Runner:
     def _demonstrate(self, trial: Trial, teacher: Path, file: Path) -> int:
         """Writes one of the teacher's responses to each of as many prompts as the others get rollouts."""
         config, world = _grpo(trial.task, f"model.path={teacher}"), self._quick.world
-        with self._quick.task(config) as (config, grader, _):
-            inputs = read_inputs(config, world, grader)
-            sampler = TinySampler(inputs.source)
+        with self._quick.setup(config) as setup:
+            sampler = TinySampler(setup.source)
             weights = load_file(teacher / "model.safetensors")
             sampler.wake(({"lm_head.weight": weights["model.embed_tokens.weight"]} | weights).items())
-            chosen = np.random.default_rng(trial.seed).permutation(len(inputs.data.train))[:ROLLOUTS]
-            orders = [
-                Order(inputs.data.train[n], 1, derive_seed(trial.seed, "teacher", int(n))) for n in chosen
+            chosen = np.random.default_rng(trial.seed).permutation(len(setup.data.train))[:ROLLOUTS]
+            requests = [
+                GroupRequest(setup.data.train[n], 1, derive_seed(trial.seed, "teacher", int(n)))
+                for n in chosen
             ]
-            collector = collector_on(sampler, config, inputs, world, grader)
-            groups, _ = collector.collect(orders, Sampling(config.rollout.max_new_tokens, 1.0))
+            collector = collector_on(sampler, config.rollout, setup, world)
+            groups, _ = collector.collect(requests, Sampling(config.rollout.max_new_tokens, 1.0))
         rows = [
-            {"prompt": order.prompt.problem.text, "completion": collector.text(group.rollouts[0])}
-            for order, group in zip(orders, groups, strict=True)
+            {"prompt": request.prompt.problem.text, "completion": collector.text(group.rollouts[0])}
+            for request, group in zip(requests, groups, strict=True)
             if not group.rollouts[0].truncated
         ]
         file.write_text("".join(json.dumps(row) + "\n" for row in rows))

@@ -182,7 +182,6 @@ class Allocator(ABC):
 
     def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
         own = self.state_dict()
-        state = {"_unjudged": np.zeros_like(self._unjudged), **state}  # which an older state lacks
         if own.keys() - state.keys() or any(state[key] != own[key] for key in ("_rule", "size", "budget")):
             raise UserError(
                 "the saved allocator has another rule, number of prompts or budget. "

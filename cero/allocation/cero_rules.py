@@ -5,7 +5,6 @@ at its start and moving every slope at its end gives exactly what the prompt-by-
 """
 
 import math
-from collections.abc import Mapping
 
 import numpy as np
 
@@ -83,13 +82,6 @@ class Cero(Allocator):
     def metrics(self) -> dict[str, float]:
         price = {"price": float(self._prices[self._cursor])}
         return price | {"evidence_kept": self._kept} if self._ages else price
-
-    def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
-        if "_ages" not in state:  # it was saved before the rule could age, and goes on without
-            own = self.state_dict()
-            unused = {name: own[name] for name in ("_fits", "_earlier", "_last_visit")}
-            state = {**state, **unused, "_ages": np.array(False), "_kept": np.array(1.0)}
-        super().load_state_dict(state)
 
     @property
     def _evidence(self) -> Floats:

@@ -30,15 +30,18 @@ class Batcher:
     PARTS = ("buffer", "outcomes", "baseline", "entropy", "reuse", "store", "floors")
 
     def __init__(
-        self, allocator: Allocator, prompts: int, batch_rollouts: int, tasks: ArrayLike | None = None
+        self,
+        allocator: Allocator,
+        tasks: ArrayLike,
+        batch_rollouts: int,
+        finding_thresholds: Sequence[int] = (),
     ) -> None:
-        """`tasks` is each prompt's task, numbered from 0."""
-        self._allocator = allocator
-        self._tasks = np.zeros(prompts, np.int64) if tasks is None else np.asarray(tasks)
-        self._finding_thresholds: list[int] | None = None
+        """`tasks` is each prompt's task, numbered from 0. Some have no threshold of success, and find their own."""
+        self._allocator, self._tasks = allocator, np.asarray(tasks, np.int64)
+        self._finding_thresholds = list(finding_thresholds)
         self.buffer = Buffer(batch_rollouts)
         self.outcomes = RelativeOutcomes()
-        self.baseline = PosteriorBaseline(prompts)
+        self.baseline = PosteriorBaseline(len(self._tasks))
         self.entropy = EntropyLeft()
         self.reuse = ReuseControl()
         self.store = Store()
@@ -48,9 +51,6 @@ class Batcher:
         """With their successes, and their advantages if the posterior is the baseline. The allocator sees them next."""
         tasks, loss = self._tasks[plan.prompts].tolist(), config.loss
         groups = [replace(group, task=task) for group, task in zip(groups, tasks, strict=True)]
-        if self._finding_thresholds is None:
-            own = config.by_task().values()
-            self._finding_thresholds = [task for task, each in enumerate(own) if each.finds_own_threshold]
         groups = self.outcomes.relabel(groups, self._finding_thresholds)
         self._allocator.note_rewards([group.scored_rewards for group in groups])
         if loss.baseline == "posterior":
@@ -79,14 +79,14 @@ class Batcher:
         return [for_rewards(batch, config, reuse.rate_share * lr) for batch in batches], metrics
 
     def by_the_teacher(
-        self, advise: Callable[[list[Group]], list[Group]], config: Config, step: int, lr: float
+        self, score: Callable[[list[Group]], list[Group]], config: Config, step: int, lr: float
     ) -> tuple[list[Update], Metrics]:
-        """Likewise. Only the fresh rollouts go to `advise`, since the store keeps what it says."""
+        """Likewise. Only the fresh rollouts go to `score`, since the store keeps what it says."""
         fresh, metrics = self.buffer.drain()
-        fresh = [replace(group, advantages=[1.0] * len(group.rollouts)) for group in advise(fresh)]
+        fresh = [replace(group, advantages=[1.0] * len(group.rollouts)) for group in score(fresh)]
         reuse = config.reuse.model_copy(update={"updates": config.updates_under_the_teacher})
         batches = self.store.batches(fresh, step, config.trainer.replay, reuse, _random(config, step))
-        leads = np.concatenate([rollout.teachers_lead for group in fresh for rollout in group.rollouts])
+        leads = np.concatenate([rollout.teacher_log_ratio for group in fresh for rollout in group.rollouts])
         # The KL's estimate from the sampled tokens. The learner's own replaces it where that is the loss.
         metrics["teacher_kl"] = -float(leads.mean())
         if metrics["unscored_ratio"] == 1:

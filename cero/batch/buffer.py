@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from cero.batch.storage import OUTLINE, Arrays, load_groups, load_json, store_groups, store_json
-from cero.compat.format_1 import buffer_arrays
+from cero.batch.storage import Arrays, load_groups, load_json, store_groups, store_json
 from cero.records import Group
 from cero.sums import Sums
 
@@ -24,7 +23,7 @@ class Buffer:
         self.groups: list[Group] = []
         # Sums over all that was generated for this batch, so that dropping groups cannot flatter the metrics.
         self.tally = Sums()
-        # Recent rollouts, faded: [kept, generated]. A run from before this was counted goes on without it.
+        # Recent rollouts, faded: [kept, generated]. With None, only the room is ever asked for.
         self._recent: list[float] | None = [0.0, 0.0]
 
     @property
@@ -138,17 +137,6 @@ class Buffer:
     def load_state_dict(self, state: Mapping[str, np.ndarray]) -> None:
         tally, self._recent = load_json(state["counts"])
         self.groups, self.tally = load_groups(state), Sums(tally)
-
-    def to_json(self) -> dict[str, Any]:
-        return {name: array.tolist() for name, array in self.state_dict().items()}
-
-    def restore(self, saved: Mapping[str, Any]) -> None:
-        """From `to_json`, or from what it gave under format 1."""
-        self.load_state_dict(
-            {name: np.array(values) for name, values in saved.items()}
-            if OUTLINE in saved
-            else buffer_arrays(saved)
-        )
 
 
 def _episode_metrics(tally: Sums) -> dict[str, float]:

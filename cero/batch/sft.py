@@ -1,4 +1,4 @@
-"""From demonstrations to the updates that imitate them."""
+"""From SFT examples to updates."""
 
 import math
 from collections.abc import Sequence
@@ -37,7 +37,7 @@ class SftSchedule:
         warmup = math.ceil(WARMUP_SHARE * self.steps)
         share = min((done + 1) / warmup, (self.steps - done) / (self.steps - warmup + 1))
         samples = evenly_weighed([self.examples[index] for index in np.sort(chosen)])
-        return Update("imitation", [samples], share * self.config.sft.lr)
+        return Update("sft", [samples], share * self.config.sft.lr)
 
 
 def evenly_weighed(examples: Sequence[SftExample]) -> list[Sample]:

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from cero.credentials.scrubbing import scrubbed_values
-from cero.records import Episode, Group, Rollout, TeacherLogprobs, Verdict
+from cero.records import Episode, Group, Rollout, StopReason, TeacherLogprobs, Verdict
 
 Arrays = dict[str, np.ndarray]
 OUTLINE = "outline"
 # The fields that are stored as arrays. Any other must be something that JSON can hold.
 IN_ARRAYS = {
-    Rollout: ("token_ids", "logprobs", "advice"),
+    Rollout: ("token_ids", "logprobs", "teacher"),
     Group: ("prompt_ids", "rollouts", "verdicts"),
     Verdict: (),
 }
@@ -26,21 +26,21 @@ def store_groups(groups: Sequence[Group]) -> Arrays:
     outline = [
         {
             "prompt": len(group.prompt_ids),
-            "rollouts": [[len(r.token_ids), _small_fields(r) | _advice_shape(r)] for r in group.rollouts],
+            "rollouts": [[len(r.token_ids), _small_fields(r) | _teacher_shape(r)] for r in group.rollouts],
             "verdicts": [_small_fields(verdict) for verdict in group.verdicts],
             **_small_fields(group),
         }
         for group in groups
     ]
     rollouts = [rollout for group in groups for rollout in group.rollouts]
-    advice = [rollout.advice for rollout in rollouts if rollout.advice]
+    scores = [rollout.teacher for rollout in rollouts if rollout.teacher]
     return {
         OUTLINE: store_json(outline),
         "prompts": _joined((group.prompt_ids for group in groups), np.int32),
         "tokens": _joined((rollout.token_ids for rollout in rollouts), np.int32),
         "logprobs": _joined((rollout.logprobs for rollout in rollouts), np.float32),
-        "advice_tokens": _joined((each.token_ids.ravel() for each in advice), np.int32),
-        "advice_logprobs": _joined((each.logprobs.ravel() for each in advice), np.float32),
+        "teacher_tokens": _joined((each.token_ids.ravel() for each in scores), np.int32),
+        "teacher_logprobs": _joined((each.logprobs.ravel() for each in scores), np.float32),
     }
 
 
@@ -53,12 +53,14 @@ def load_groups(arrays: Mapping[str, np.ndarray]) -> list[Group]:
     prompts = pieces(arrays["prompts"], [group["prompt"] for group in outline], np.int32)
     tokens = pieces(arrays["tokens"], lengths, np.int32)
     logprobs = pieces(arrays["logprobs"], lengths, np.float32)
-    advice = _advice(arrays, [rest.pop("advice", None) for group in outline for _, rest in group["rollouts"]])
+    scores = _teacher_logprobs(
+        arrays, [rest.pop("teacher", None) for group in outline for _, rest in group["rollouts"]]
+    )
     return [
         Group(
             as_list(next(prompts).tobytes()),
             [
-                _rollout(next(tokens), next(logprobs), advice=next(advice), **rest)
+                _rollout(next(tokens), next(logprobs), teacher=next(scores), **rest)
                 for _, rest in group["rollouts"]
             ],
             [Verdict(**verdict) for verdict in group["verdicts"]],
@@ -108,16 +110,16 @@ def _small_fields(record: Rollout | Verdict | Group) -> dict[str, Any]:
     return values
 
 
-def _advice_shape(rollout: Rollout) -> dict[str, tuple[int, ...]]:
-    return {"advice": rollout.advice.token_ids.shape} if rollout.advice else {}
+def _teacher_shape(rollout: Rollout) -> dict[str, tuple[int, ...]]:
+    return {"teacher": rollout.teacher.token_ids.shape} if rollout.teacher else {}
 
 
-def _advice(
+def _teacher_logprobs(
     arrays: Mapping[str, np.ndarray], shapes: Sequence[list[int] | None]
 ) -> Iterator[TeacherLogprobs | None]:
     sizes = [math.prod(shape) for shape in shapes if shape]
-    tokens = pieces(arrays["advice_tokens"], sizes, np.int32) if sizes else iter(())
-    logprobs = pieces(arrays["advice_logprobs"], sizes, np.float32) if sizes else iter(())
+    tokens = pieces(arrays["teacher_tokens"], sizes, np.int32) if sizes else iter(())
+    logprobs = pieces(arrays["teacher_logprobs"], sizes, np.float32) if sizes else iter(())
     for shape in shapes:
         yield TeacherLogprobs(next(tokens).reshape(shape), next(logprobs).reshape(shape)) if shape else None
 
@@ -125,6 +127,7 @@ def _advice(
 def _rollout(
     tokens: np.ndarray,
     logprobs: np.ndarray,
+    stop_reason: str,
     given: Any = (),
     breaks: Any = (),
     episode: Any = None,
@@ -133,8 +136,9 @@ def _rollout(
     return Rollout(
         tokens,
         logprobs,
+        StopReason(stop_reason),
         given=tuple(map(tuple, given)),
         breaks=tuple(breaks),
-        episode=episode and Episode(**episode),
+        episode=episode and Episode(**episode | {"last_turn": StopReason(episode["last_turn"])}),
         **rest,
     )

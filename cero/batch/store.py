@@ -1,4 +1,4 @@
-"""The rollouts that are trained on again, with the advantages, log-probs and teacher's advice that they had."""
+"""The rollouts that are trained on again, with the advantages, log-probs and teacher's log-probs that they had."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -13,7 +13,7 @@ KEPT_STEPS = 8  # for replay
 # Recent rollouts teach most, and old ones keep the variety of responses. A chance falls as age to this power.
 FADING = 0.5
 RESPONSE_TOKEN_BYTES, PROMPT_TOKEN_BYTES = 8, 4
-ROLLOUT_BYTES, SPAN_BYTES, ADVICE_BYTES = 1500, 130, 350  # for Python's objects
+ROLLOUT_BYTES, SPAN_BYTES, TEACHER_BYTES = 1500, 130, 350  # for Python's objects
 
 
 class Store:
@@ -129,7 +129,7 @@ def _sizes(groups: Sequence[Group]) -> np.ndarray:
         RESPONSE_TOKEN_BYTES * len(rollout.token_ids)
         + SPAN_BYTES * len(rollout.given)
         + PROMPT_TOKEN_BYTES * len(group.prompt_ids)
-        + (ADVICE_BYTES + RESPONSE_TOKEN_BYTES * rollout.advice.token_ids.size if rollout.advice else 0)
+        + (TEACHER_BYTES + RESPONSE_TOKEN_BYTES * rollout.teacher.token_ids.size if rollout.teacher else 0)
         for group in groups
         for rollout in group.rollouts
     )

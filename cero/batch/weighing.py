@@ -18,16 +18,16 @@ def for_rewards(
 
 
 def for_the_teacher(groups: Sequence[Group], config: Config, lr: float) -> Update:
-    """The rollouts have their advice, and advantages of 1. A cut-off one teaches as much as any."""
+    """The rollouts have the teacher's log-probs, and advantages of 1. A cut-off one teaches as much as any."""
     averaging = LossConfig(aggregation=config.loss.aggregation)
     parts = [weigh(part, averaging, None) for part in split_mini_batches(groups, config.learner.mini_batches)]
     if config.teacher.loss == "kl":
         return Update("teacher", parts, lr)
-    return Update("rewards", [list(map(_with_the_teachers_lead, part)) for part in parts], lr)
+    return Update("rewards", [list(map(_with_the_teacher_log_ratio, part)) for part in parts], lr)
 
 
-def _with_the_teachers_lead(sample: Sample) -> Sample:
-    return replace(sample, advantage=sample.rollout.teachers_lead)
+def _with_the_teacher_log_ratio(sample: Sample) -> Sample:
+    return replace(sample, advantage=sample.rollout.teacher_log_ratio)
 
 
 def split_mini_batches(groups: Sequence[Group], count: int) -> list[Sequence[Group]]:

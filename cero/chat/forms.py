@@ -5,6 +5,7 @@ vLLM's parsers are not used. They may not be installed, and take an ill-formed c
 
 import json
 import re
+import uuid
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,9 +17,9 @@ from transformers.utils.chat_parsing.response_parser import _coerce
 from transformers.utils.chat_parsing.response_templates import load_response_template
 
 from cero.chat import syntaxes
+from cero.chat.json_schema import JSON_KINDS, kinds_of, properties_of
+from cero.chat.message import ToolCall
 from cero.chat.syntaxes import Found, Tools
-from cero.envs.arguments import JSON_KINDS, kinds_of, properties_of
-from cero.envs.tools import Call
 
 ENDS = (
     *("<|im_end|>", "<|endoftext|>", "<|eot_id|>", "<|eom_id|>", "<|end_of_text|>", "</assistant>"),
@@ -29,11 +30,13 @@ THINK = ("<think>", "</think>")
 ANCHOR = "\0"  # transformers' parser wants to be told where a turn starts
 LLAMA_HEADER, LLAMA_TAG = "<|end_header_id|>\n\n", "<|python_tag|>"
 KEYS_OF_A_CALL = {"name", "type", "id", "parameters", "arguments", "function"}
+LATER_OPENING = re.compile(r"<(?:seed:)?(?:think|thinking|thought)>|\[THINK\]|<\|channel>")
+SPLITTER = f"m{uuid.uuid4().hex}"  # inside a marker, it keeps a parser from seeing that marker
 UNREADABLE = (ValueError, KeyError, TypeError, RecursionError)
 
 
 class ParsedTurn(NamedTuple):
-    calls: Sequence[Call] = ()
+    calls: Sequence[ToolCall] = ()
     words: str = ""  # what stands beside the calls
     thinking: str = ""
     complaint: str = ""  # the turn tried to call a tool, and this is wrong with it
@@ -71,7 +74,7 @@ class Form:
             return ParsedTurn(complaint="the tool call is not closed")
         calls = list(filter(None, map(_call, found)))
         if len(calls) < len(found):
-            return ParsedTurn(complaint="a tool call needs a name, and its arguments as an object")
+            return ParsedTurn(complaint="a tool call needs a `name`, and its `arguments` as an object")
         words, thinking = (self._without_end(part).strip() for part in (parts.words, parts.thinking))
         return ParsedTurn([self._typed(call, tools.get(call.name, {})) for call in calls], words, thinking)
 
@@ -79,14 +82,25 @@ class Form:
         end = next(filter(text.rstrip().endswith, self.ends), "")
         return text.rstrip().removesuffix(end) if end else text
 
-    def _typed(self, call: Call, parameters: Mapping[str, Any]) -> Call:
+    def _typed(self, call: ToolCall, parameters: Mapping[str, Any]) -> ToolCall:
         """Text becomes the number or the object that its parameter takes."""
         arguments, properties = dict(call.arguments), properties_of(parameters)
         for name, value in call.arguments.items():
             kinds = kinds_of(properties.get(name), parameters)
             if isinstance(value, str) and (self.all_is_text or "string" not in kinds):
                 arguments[name] = _of_kind(value, kinds)
-        return Call(call.name, arguments)
+        return ToolCall(call.name, arguments)
+
+
+def with_later_thinking_as_words(parse: Callable[[str], ParsedTurn], text: str) -> ParsedTurn:
+    """Thinking opens only at the start of a turn. A marker further on would swallow the calls after it."""
+    start = len(text) - len(text.lstrip()) + 1
+    hidden = text[:start] + LATER_OPENING.sub(lambda mark: mark[0][0] + SPLITTER + mark[0][1:], text[start:])
+    parsed = parse(hidden)
+    if hidden == text:
+        return parsed
+    calls, *texts = json.loads(json.dumps(parsed).replace(SPLITTER, ""))
+    return ParsedTurn([ToolCall(*call) for call in calls], *texts)
 
 
 def of_response_template(template: Mapping[str, Any]) -> Form:
@@ -172,12 +186,14 @@ def _means_a_call(text: str, tools: Tools) -> bool:
     return isinstance(arguments, dict) and first.keys() <= KEYS_OF_A_CALL and len(first) > 1
 
 
-def _call(parsed: Any) -> Call | None:
+def _call(parsed: Any) -> ToolCall | None:
     function = parsed.get("function", parsed) if isinstance(parsed, dict) else None
     if not isinstance(function, dict):
         return None
+    if "arguments" not in function and function.keys() - {"name", "type", "id"}:
+        return None  # they stand under another key, and would be lost
     name, arguments = function.get("name"), function.get("arguments", {})
-    return Call(name, arguments) if isinstance(name, str) and isinstance(arguments, dict) else None
+    return ToolCall(name, arguments) if isinstance(name, str) and isinstance(arguments, dict) else None
 
 
 def _of_kind(text: str, kinds: Sequence[str]) -> Any:

@@ -6,10 +6,11 @@ Such text is swapped for a placeholder before the chat template runs, and `encod
 import re
 import unicodedata
 import uuid
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
-from cero.records import Chat
+from cero.chat.message import Message, ToolCall
 
 MARK = f"m{uuid.uuid4().hex}"
 PLACEHOLDER = re.compile(rf"{MARK}([0-9a-f]+)x")
@@ -43,10 +44,28 @@ class Shield:
             return [self.authored(inner) for inner in value]
         return self._hidden(value, self._of_turns) if isinstance(value, str) else value
 
-    def message(self, message: Chat) -> Chat:
-        if message["role"] == "tool":
-            message = message | {"content": self.observation(message["content"])}
-        return self.authored(message)
+    def message(self, message: Message) -> Message:
+        hide = self.observation if message.role == "tool" else self.authored
+        return replace(
+            message,
+            content=hide(message.content),
+            reasoning=self.authored(message.reasoning),
+            calls=tuple(ToolCall(*self.authored(call)) for call in message.calls),
+            call_id=self.authored(message.call_id),
+            name=self.authored(message.name),
+        )
+
+    def spelled(self, token_ids: Sequence[int]) -> str:
+        """With their special tokens."""
+        return self._tokenizer.decode(
+            token_ids, skip_special_tokens=False, clean_up_tokenization_spaces=False
+        )
+
+    def encode_all(self, texts: Sequence[str]) -> list[list[int]]:
+        """As `encode`, but quicker for many."""
+        options = {"add_special_tokens": False, "return_attention_mask": False, "verbose": False}
+        batch = self._tokenizer(list(texts), **options)["input_ids"] if texts else []
+        return [self.encode(text) if MARK in text else ids for text, ids in zip(texts, batch, strict=True)]
 
     def encode(self, rendered: str) -> list[int]:
         tokens = []

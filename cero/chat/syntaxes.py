@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
-from cero.envs.arguments import properties_of
+from cero.chat.json_schema import properties_of
 
 Tools = Mapping[str, Mapping[str, Any]]  # the schema of each tool's parameters, by its name
 Found = list[Any]  # if all is well, each is a dict with a name and arguments
@@ -90,12 +90,6 @@ def bare_json(body: str, _: Tools) -> Found:
         call, end = json.JSONDecoder().raw_decode(rest)
         if isinstance(call, dict) and "parameters" in call:
             call = _found(call.get("name"), call["parameters"])
-        elif (
-            isinstance(call, dict)
-            and not call.keys() & {"arguments", "function"}
-            and call.keys() - {"name", "type"}
-        ):
-            call = None  # its arguments stand beside its name, and would be lost
         found.append(call)
         rest = rest[end:].lstrip().removeprefix(";").lstrip()
     return found

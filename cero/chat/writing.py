@@ -1,15 +1,13 @@
-"""The text that a model has to write for one turn, after the chat template has opened it."""
+"""The text that a model has to write for a given turn, after the chat template has opened it."""
 
 import re
-from collections.abc import Sequence
+from dataclasses import replace
 
+from cero.chat.message import Message
 from cero.chat.probe import QUESTION
-from cero.chat.turns import Transcript
-from cero.data.sft.example import UnusableError
-from cero.data.templating import Templater
-from cero.errors import UserError
+from cero.chat.renderer import Renderer
+from cero.chat.thinking import CLOSING_TAG, OPENING_TAG, reply_start
 from cero.grading.thinking import OPENING, ends_in_thinking
-from cero.records import Chat
 
 EMPTY_THINKING = re.compile(r"\s*(?:<think>)?\s*</think>\s*")
 NO_CALLS = (
@@ -27,79 +25,87 @@ NO_THINKING = (
 )
 
 
-class TurnWriter:
-    """Each turn is cut out of a made-up conversation that it ends, since templates rewrite earlier ones."""
+class UnwritableError(ValueError):
+    """The model could not write this turn. The message gives the cause and the fix."""
 
-    def __init__(self, templater: Templater, transcript: Transcript, stops: Sequence[str]) -> None:
-        self._templater, self._stop = templater, re.compile("|".join(map(re.escape, stops)))
-        self._asked = templater.render([QUESTION])
-        self._opens_thinking = ends_in_thinking(transcript.lead)
-        self._transcript, self._begun = transcript, _begun_thinking(transcript.lead)
+
+class TurnWriter:
+    """Each turn is cut out of a probe that it ends, since templates rewrite earlier turns."""
+
+    def __init__(self, renderer: Renderer) -> None:
+        self._renderer, lead = renderer, renderer.lead_after("user")
+        self._asked = renderer.apply([QUESTION])
+        self._opens_thinking, self._begun = ends_in_thinking(lead), _begun_thinking(lead)
         self._closes_thinking = bool(self._begun) and not self._opens_thinking
         self._header = self._asked.removesuffix(self._begun)
 
     def after_results(self, text: str) -> str:
         """What `write` gave, for a template that opens the turn after a tool's otherwise than after a user's."""
-        whole, begun = self._begun + text, _begun_thinking(self._transcript.lead_after("tool"))
+        whole, begun = self._begun + text, _begun_thinking(self._renderer.lead_after("tool"))
         if not whole.startswith(begun):
-            raise UnusableError(
+            raise UnwritableError(
                 "the chat template opens thinking after a tool's result, where a turn has none. Add it"
             )
         return whole.removeprefix(begun)
 
-    def write(self, turn: Chat, doubts: set[str]) -> tuple[str, str]:
+    def write(self, turn: Message, warnings: set[str]) -> tuple[str, str]:
         """The turn's text, and the token with which the template ends it, if it has one."""
-        inline, words = _split_thinking(turn["content"])
-        thinking, calls = turn.get("reasoning_content") or inline, turn.get("tool_calls", [])
-        if not self._templater.chat:
-            if calls:
-                raise UnusableError(NO_CALLS)
-            doubts.update([LOST_THINKING] * bool(thinking and not inline))
-            return turn["content"], ""
-        bare = {"role": "assistant", "content": words} | ({"tool_calls": calls} if calls else {})
-        text = (
-            self._after(self._asked, bare | {"reasoning_content": thinking, "thinking": thinking})
-            if thinking
-            else None
-        )
+        inline, words = _split_thinking(turn.content)
+        thinking = turn.reasoning.strip() or inline
+        if inline and inline != thinking:
+            raise UnwritableError("a turn has one thinking in its text, and another beside it. Remove one")
+        if not self._renderer.is_chat:
+            if turn.calls:
+                raise UnwritableError(NO_CALLS)
+            if thinking and not inline:
+                warnings.add(LOST_THINKING)
+            return turn.content, ""
+        bare = Message("assistant", words, calls=turn.calls)
+        text = self._after(self._asked, replace(bare, reasoning=thinking)) if thinking else None
         if text is None or thinking not in text.removesuffix(self._reply(bare)):
-            text = self._with_thinking(bare, thinking, turn["content"] if inline else "", doubts)
-        if any(call["function"]["name"] not in text for call in calls):
-            raise UnusableError(NO_CALLS)
+            text = self._with_thinking(bare, thinking, turn.content if inline else "", warnings)
+        if any(call.name not in text for call in turn.calls):
+            raise UnwritableError(NO_CALLS)
         if words.strip() not in text:
-            if not calls:
-                raise UnusableError(
+            if not turn.calls:
+                raise UnwritableError(
                     "the chat template rewrites a turn's text. Remove its markers from the text"
                 )
-            doubts.add(LOST_WORDS)
-        end = self._stop.search(text)
+            warnings.add(LOST_WORDS)
+        end = self._renderer.stop.search(text)
         return (text[: end.start()], end[0]) if end else (text, "")
 
-    def _with_thinking(self, bare: Chat, thinking: str, as_given: str, doubts: set[str]) -> str:
+    def _with_thinking(self, bare: Message, thinking: str, as_given: str, warnings: set[str]) -> str:
         """For a turn that has none, or whose thinking the template does not write by itself."""
-        if not thinking and (text := self._after(self._asked, bare)) is not None:
-            doubts.update([NO_THINKING] * bool(EMPTY_THINKING.match(text)))
+        text = None if thinking else self._after(self._asked, bare)
+        if text is not None:
+            if EMPTY_THINKING.match(text):
+                warnings.add(NO_THINKING)
             return text
         reply = self._reply(bare)
         if self._opens_thinking:
-            doubts.update([NO_THINKING] * (not thinking))
-            return f"{thinking}\n</think>\n\n{reply}"
+            if not thinking:
+                warnings.add(NO_THINKING)
+            return f"{thinking}\n{CLOSING_TAG}\n\n{reply}"
         if as_given and not self._closes_thinking:
-            written = as_given.removesuffix(bare["content"])
-            return "<think>\n" * ("<think>" not in written) + written + reply
-        doubts.update([LOST_THINKING] * bool(thinking))
+            written = as_given.removesuffix(bare.content)
+            return written + reply if OPENING_TAG in written else f"{OPENING_TAG}\n{written}{reply}"
+        if thinking:
+            warnings.add(LOST_THINKING)
         return reply
 
-    def _reply(self, bare: Chat) -> str:
+    def _reply(self, bare: Message) -> str:
         """What follows any thinking."""
-        if (text := self._after(self._header, bare)) is None:  # it opens a finished turn in another way
-            if "tool_calls" in bare:
-                raise UnusableError(NO_CALLS)
-            return bare["content"]
-        return text[empty.end() :] if (empty := EMPTY_THINKING.match(text)) else text
+        text = self._after(self._header, bare)
+        if text is None:  # it opens a finished turn in another way
+            if bare.calls:
+                raise UnwritableError(NO_CALLS)
+            return bare.content
+        empty = EMPTY_THINKING.match(text)
+        return text[empty.end() :] if empty else text
 
-    def _after(self, start: str, turn: Chat) -> str | None:
-        whole = rendered(self._templater, [QUESTION, turn], for_reply=False)
+    def _after(self, start: str, turn: Message) -> str | None:
+        whole = self._renderer.apply([QUESTION, turn], for_reply=False)
         return whole[len(start) :] if whole.startswith(start) else None
 
 
@@ -108,24 +114,13 @@ def _begun_thinking(lead: str) -> str:
     return lead[opened.start() :] if opened else ""
 
 
-def rendered(templater: Templater, messages: Sequence[Chat], *, for_reply: bool = True) -> str:
-    try:
-        return templater.render(messages, for_reply=for_reply)
-    except UserError as error:
-        raise refusal(error) from error
-
-
-def refusal(error: UserError) -> UnusableError:
-    cause = str(error.__cause__ or error).splitlines()[0].rstrip(".")
-    return UnusableError(f"the chat template refuses the messages ({cause:.200}). Mend them")
-
-
 def _split_thinking(content: str) -> tuple[str, str]:
-    """Thinking opens the turn. Its first tag is missing where a template wrote that."""
-    thinking, closed, words = content.partition("</think>")
-    before, opened, inside = thinking.partition("<think>")
-    if opened and not (closed or before.strip()):
-        raise UnusableError("a turn's thinking never ends, so the turn may have been cut off. Remove the row")
-    if not closed or (opened and before.strip()):
-        return "", content
-    return (inside if opened else thinking).strip(), words.lstrip("\n")
+    start = reply_start(content)
+    if start:
+        thinking = content[:start].strip().removeprefix(OPENING_TAG).removesuffix(CLOSING_TAG)
+        return thinking.strip(), content[start:].lstrip("\n")
+    if content.lstrip().startswith(OPENING_TAG):
+        raise UnwritableError(
+            "a turn's thinking never ends, so the turn may have been truncated. Remove the row"
+        )
+    return "", content

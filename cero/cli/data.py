@@ -119,7 +119,7 @@ def run(args: argparse.Namespace) -> int:
         lines += [
             f"  problem: {_shortened(entry.problem.text)}",
             *([f"  prefill: {_shortened(entry.prefill)}"] if entry.prefill else []),
-            *([f"  tools:   {', '.join(t['function']['name'] for t in entry.tools)}"] if entry.tools else []),
+            *([f"  tools:   {', '.join(t['name'] for t in entry.tools)}"] if entry.tools else []),
             f"  gold:    {_shortened(entry.problem.gold)}",
         ]
     print(*map(printable, lines), sep="\n")

@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from cero.data import read_rows
+    from cero.data.files import read_rows
 
     rows = read_rows(args.file, ["gold", "response"], optional=PROBLEM_COLUMNS)
     if not rows:

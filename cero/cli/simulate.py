@@ -133,10 +133,10 @@ def _pool(args: argparse.Namespace) -> tuple["Floats", str]:
 
 def _config(label: str, shared: dict[str, int]) -> "AllocatorConfig":
     """The config that `NAME [KEY=VALUE ...]` describes."""
-    import yaml
     from pydantic import ValidationError
 
     from cero.allocation import AllocatorConfig
+    from cero.config.yaml_text import parse_yaml
 
     name, *settings = re.split(r"\s+(?=[\w.]+=)", label.strip())
     values: dict[str, Any] = {**shared, "name": name}
@@ -149,8 +149,8 @@ def _config(label: str, shared: dict[str, int]) -> "AllocatorConfig":
             )
         section, _, leaf = key.rpartition(".")
         try:
-            (values.setdefault(section, {}) if section else values)[leaf] = yaml.safe_load(text)
-        except (yaml.YAMLError, TypeError) as error:
+            (values.setdefault(section, {}) if section else values)[leaf] = parse_yaml(text, setting)
+        except (UserError, TypeError) as error:
             raise UserError(f"--allocator {label!r}: cannot read {setting!r}. Write KEY=VALUE.") from error
     try:
         return AllocatorConfig.model_validate(values)

@@ -191,9 +191,10 @@ class EnvironmentConfig(Section):
         changed = [
             key for key, field in type(self).model_fields.items() if getattr(self, key) != field.default
         ]
-        if changed and not self.is_on:
+        idle = [key for key in changed if key != "calls"]  # rows and SFT examples may have calls too
+        if idle and not self.is_on:
             raise ValueError(
-                f"{changed[0]} does nothing without tools, a factory or an agent. Set one of those, or remove it"
+                f"{idle[0]} does nothing without tools, a factory or an agent. Set one of those, or remove it"
             )
         if self.agent and (others := [key for key in changed if key in NOT_FOR_AGENTS]):
             raise ValueError(f"{others[0]} does not go with an agent, which runs its own tools. Remove one")

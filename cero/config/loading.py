@@ -55,6 +55,10 @@ def build_config(values: dict[str, Any], overrides: Sequence[str] = ()) -> Confi
     raise UserError("\n".join(map(_explain, details)))
 
 
+def with_values(config: Config, changes: dict[str, Any]) -> Config:
+    return build_config(merged(config.given(), changes))
+
+
 def as_overrides(values: Mapping[str, Any] | Sequence[str], prefix: str = "") -> list[str]:
     """`KEY=VALUE` texts that mean what these Python values do. Keys may be dotted, or nested."""
     if not isinstance(values, Mapping):

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 from pydantic import (
     Field,
-    PrivateAttr,
+    SerializeAsAny,
     TypeAdapter,
     ValidationInfo,
     field_validator,
@@ -34,7 +34,6 @@ from cero.config.tasks import (
     PLAYERS,
     SharedEnvironment,
     TaskConfig,
-    TaskRole,
     checked_tasks,
     with_factories_as_tasks,
 )
@@ -104,7 +103,7 @@ class Config(Section):
     teacher: TeacherConfig = TeacherConfig()
     allocator: AllocatorConfig = AllocatorConfig()
     rollout: RolloutConfig = RolloutConfig()
-    environment: EnvironmentConfig = EnvironmentConfig()
+    environment: SerializeAsAny[EnvironmentConfig] = EnvironmentConfig()
     reward: RewardConfig = RewardConfig()
     loss: LossConfig = LossConfig()
     reuse: ReuseConfig = ReuseConfig()
@@ -116,8 +115,6 @@ class Config(Section):
     wandb: WandbConfig = WandbConfig()
     tensorboard: TensorBoardConfig = TensorBoardConfig()
     mlflow: MlflowConfig = MlflowConfig()
-    _role: TaskRole = PrivateAttr(TaskRole())
-    _task_rewards: dict[str, RewardConfig] = PrivateAttr({})
 
     @field_validator("tasks", mode="wrap")
     @classmethod
@@ -130,8 +127,9 @@ class Config(Section):
     @classmethod
     def _tasks_may_share_limits(cls, values: Any, read: Any, info: ValidationInfo) -> Any:
         # Faulty tasks are missing from the data.
-        is_shared = info.data.get("tasks", True) and isinstance(values, dict)
-        return SharedEnvironment.model_validate(values) if is_shared else read(values)
+        if not info.data.get("tasks", True):
+            return read(values)
+        return SharedEnvironment.model_validate(values.given() if isinstance(values, Section) else values)
 
     @model_validator(mode="before")
     @classmethod
@@ -200,31 +198,10 @@ class Config(Section):
     def by_task(self) -> dict[str, "Config"]:
         """Each task as a whole config that has no other. A run without `tasks` is one task, named ""."""
         if not self.tasks:
-            return {self.role.name: self}
-        top = self.model_dump(include=set(DEFINING), exclude_defaults=True)
-        values = {
-            name: {**dict(self), **task.sections(top), "tasks": {}} for name, task in self.tasks.items()
-        }
-        configs = _by_task().validate_python({"tasks": values})["tasks"]  # so that an error has its whole key
-        for name, task in self.tasks.items():
-            others = (
-                other for other, own in self.tasks.items() if other != name and own.column == task.column
-            )
-            configs[name]._role = TaskRole(name, task.column, tuple(others) if task.column else ())
-        return configs | {
-            name: configs[name].model_copy(update={"reward": reward})
-            for name, reward in self._task_rewards.items()
-        }
-
-    def with_task_rewards(self, rewards: dict[str, RewardConfig]) -> Self:
-        """As the tasks' environments have completed them. They are not saved, so the top level's still apply later."""
-        copy = self.model_copy()
-        copy._task_rewards = rewards
-        return copy
-
-    @property
-    def role(self) -> TaskRole:
-        return self._role
+            return {"": self}
+        top = self.given()
+        values = {name: {**top, **task.sections(top), "tasks": {}} for name, task in self.tasks.items()}
+        return _by_task().validate_python({"tasks": values})["tasks"]  # so that an error has its whole key
 
     @property
     def task_weights(self) -> list[float] | None:
@@ -235,10 +212,6 @@ class Config(Section):
         """The top level's keys that no task takes."""
         keys = ((section, key) for section, keys in DEFINING.items() for key in keys if self.tasks)
         return [".".join(key) for key in keys if not any(task.inherits(*key) for task in self.tasks.values())]
-
-    @property
-    def evaluates(self) -> bool:
-        return any(own.eval.sets for own in self.by_task().values())
 
     @property
     def finds_own_threshold(self) -> bool:
@@ -257,7 +230,7 @@ class Config(Section):
         return bool(self.environment.agent) and self.reward.is_unset
 
     @property
-    def only_imitates(self) -> bool:
+    def is_sft_only(self) -> bool:
         return self.trainer.max_steps == 0
 
     @property

@@ -2,13 +2,12 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, model_serializer, model_validator
 
 from cero.config.data import SourceOptions
-from cero.config.environment import NOT_FOR_AGENTS, EnvironmentConfig
+from cero.config.environment import AGENT_DEFAULTS, NOT_FOR_AGENTS, EnvironmentConfig
 from cero.config.section import Section, merged
 
 NAME = re.compile(r"[\w-]+")
@@ -24,15 +23,6 @@ DEFINING = {
 }
 # A task that states one of these inherits none of that section's defining keys, even with a `column`.
 REPLACING = {"data": ("train",), "reward": ("function", "functions")}
-
-
-@dataclass(frozen=True)
-class TaskRole:
-    """Which task of a run a config describes."""
-
-    name: str = ""
-    column: str | None = None  # it takes only the rows that have its name there
-    others: tuple[str, ...] = ()  # the other names that this column may hold
 
 
 class TaskEval(Section):
@@ -79,6 +69,12 @@ class SharedEnvironment(EnvironmentConfig):
     @model_validator(mode="after")
     def _settings_need_an_environment(self) -> Self:
         return self
+
+    @model_serializer(mode="wrap")
+    def _only_limits_that_are_set(self, dump: Any) -> dict[str, Any]:
+        """Written out, these defaults would reach an agent's task, which has its own."""
+        unset = AGENT_DEFAULTS.keys() - self.model_fields_set
+        return {key: value for key, value in dump(self).items() if key not in unset}
 
 
 def name_fault(name: Any) -> str | None:

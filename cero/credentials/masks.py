@@ -57,11 +57,6 @@ def value_prints(settings: Any) -> dict[str, str]:
     }
 
 
-def saved_prints(identity: Mapping[str, Any]) -> dict[str, str]:
-    """Earlier releases saved the values themselves."""
-    return identity[PRINTS] if PRINTS in identity else value_prints(identity["config"])
-
-
 def revealed(settings: Any) -> Any:
     """Plain settings as they are to be used. From now on their credentials are `scrubbed`, as are the process's."""
     variables = dict.fromkeys(MASK.findall(repr(settings)))

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from cero.chat.message import Message
 from cero.config.data import SEEDS
 from cero.data import schemas
 from cero.data.problems import MAX_PROBLEMS, Entry, ProblemSet
-from cero.data.schemas import Message, Schema
+from cero.data.schemas import Schema
 from cero.data.sources import Source, open_source
 from cero.data.table import Record, Table, as_written, cell_text, fold
 from cero.errors import UserError

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from string import ascii_uppercase as LETTERS
 from typing import Any
 
-from cero.data.cells import unpacked
 from cero.data.table import cell_text
 from cero.errors import UserError
+from cero.packed import unpacked
 
 OWN_LETTER = r"\(?{}\s?[).:]\s*"
 STYLES = ("from_0", "from_1", "text")

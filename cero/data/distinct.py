@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from cero.chat.message import Message
+from cero.chat.tools import in_openais_form
 from cero.data.instructions import bare_problem
-from cero.data.schemas import Message
 from cero.records import Problem, problem_id
 
 
@@ -16,10 +17,22 @@ def columns_key(problem: Problem) -> str:
     return problem_id(columns.replace(" ", "\\u0020"))
 
 
-def context_key(messages: Sequence[Message], tools: Sequence[dict[str, Any]], with_system: bool) -> str:
+def context_key(
+    messages: Sequence[Message], tools: Sequence[dict[str, Any]], variables: dict[str, Any], with_system: bool
+) -> str:
     """Of what a problem's id leaves out. Empty if that is no more than a request for the answer's form."""
-    parts = [bare_problem(m.content) if m.role == "system" and with_system else m.of_calls for m in messages]
-    text = "\n".join(filter(None, [*parts, *(json.dumps(tool, default=str) for tool in tools)]))
+    parts: list[Any] = []
+    for message in messages:
+        if message.role == "system" and with_system:
+            parts.append(bare_problem(message.content))
+        else:
+            parts.append(
+                {key: part for key, part in message.as_dict().items() if key not in ("role", "content")}
+            )
+    parts += [*in_openais_form(tools), variables]
+    text = "\n".join(
+        part if isinstance(part, str) else json.dumps(part, default=str) for part in parts if part
+    )
     return text and problem_id(text)
 
 

@@ -35,13 +35,13 @@ def joined(by_task: Mapping[str, PreparedData]) -> PreparedData:
 
 def task_numbers(config: Config, prompts: Sequence[Prompt]) -> list[int]:
     """Each prompt's task by its place in the config, as the allocator and the batcher know it."""
-    places = {name: place for place, name in enumerate(config.by_task())}
+    places = {name: place for place, name in enumerate(config.tasks or [""])}
     return [places[prompt.problem.task] for prompt in prompts]
 
 
-def all_held_out(config: Config, evals: Mapping[str, Sequence[Prompt]]) -> HeldOut:
-    """For the evaluation sets of the whole run."""
-    posed = {name: own.environment_poses_problems for name, own in config.by_task().items()}
+def all_held_out(configs: Mapping[str, Config], evals: Mapping[str, Sequence[Prompt]]) -> HeldOut:
+    """For the evaluation sets of the whole run. `configs` are its tasks'."""
+    posed = {name: own.environment_poses_problems for name, own in configs.items()}
     return {name: questions_of(prompts, posed[prompts[0].problem.task]) for name, prompts in evals.items()}
 
 
@@ -58,12 +58,14 @@ def overlap_with_other_tasks(
         for name, questions in held_out_questions(configs[other], theirs).items():
             if theirs.evals[name] not in data.evals.values():
                 held_out[set_name(other, name)] = questions
-    questions = training_questions(config, data.train, "across/")
+    questions = training_questions(config, data.train, f"{task}/across/")
     names, found.copies = choose_rows_to_drop(
         questions, held_out, config.data.drop_eval_overlap, dropped_before
     )
     # What the task dropped for a set of its own counts for these sets too.
-    found.copies += find_copies(training_questions(config, data.overlapping), held_out, dropped=True)
+    found.copies += find_copies(
+        training_questions(config, data.overlapping, f"{task}/"), held_out, dropped=True
+    )
     found.notes, found.warnings = describe_overlap(found.copies, held_out, "data.train", "prompt")
     if names and len(names) == len(data.train):
         raise UserError(ALL_OVERLAP)

@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from cero.chat.message import Message
 from cero.data.cells import gold_key
 from cero.data.distinct import columns_key
 from cero.data.instructions import bare_problem
@@ -16,7 +17,7 @@ from cero.data.schemas import PROMPT_COLUMNS
 from cero.data.similar import find_similar, other_gold, same_gold
 from cero.data.table import fold
 from cero.grading.marks import marked_gold
-from cero.records import Chat, Problem, Prompt, problem_id
+from cero.records import Problem, Prompt, problem_id
 
 ROW_NUMBER = re.compile(r"index|idx|split|^_|^$")
 
@@ -51,12 +52,12 @@ class Copy:
 HeldOut = Mapping[str, Sequence[Question]]  # by evaluation set
 
 
-def question_in(problem: Problem, messages: Sequence[Chat], row: str = "") -> Question:
+def question_in(problem: Problem, messages: Sequence[Message], row: str = "") -> Question:
     """`messages` end with the one that poses the problem, and any calls, results or prefill after it."""
-    asked = max((n for n, message in enumerate(messages) if message["role"] == "user"), default=0)
-    system = [bare_problem(message["content"]) for message in messages if message["role"] == "system"]
-    earlier = [message["content"] for message in messages[:asked] if message["role"] != "system"]
-    results = [message["content"] for message in messages[asked:] if message["role"] == "tool"]
+    asked = max((n for n, message in enumerate(messages) if message.role == "user"), default=0)
+    system = [bare_problem(message.content) for message in messages if message.role == "system"]
+    earlier = [message.content for message in messages[:asked] if message.role != "system"]
+    results = [message.content for message in messages[asked:] if message.role == "tool"]
     if problem.row:  # an own reward's gold is as it was written
         problem = replace(problem, gold=marked_gold(problem.gold))
     return Question(problem, row, "\n".join(system), "\n".join(earlier + results))

@@ -3,17 +3,18 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from cero.builtin_tasks.arithmetic import arithmetic_split
 from cero.builtin_tasks.catalogue import TASKS
+from cero.chat.message import Message
+from cero.chat.renderer import Renderer
 from cero.config import Config
 from cero.config.data import SEEDS, DataConfig, SourceOptions
 from cero.data import losses
 from cero.data.bare_rows import bare_problems, labelled
 from cero.data.distinct import columns_key, with_own_id
 from cero.data.hub import HubUnreachableError
-from cero.data.instructing import word_prompts
+from cero.data.instructing import add_instructions
 from cero.data.overlap import (
     Copy,
     HeldOut,
@@ -24,16 +25,14 @@ from cero.data.overlap import (
     questions_of,
 )
 from cero.data.problems import Entry, NearMisses, UsableGolds, counted, load_problems
-from cero.data.rules import NEW_RUN, Rules, RunRules
-from cero.data.schemas import Message
+from cero.data.rules import NEW_RUN, ReadingRules, refuse
 from cero.data.sources import ARITHMETIC, Source, eval_sources, refuse_options, train_sources
-from cero.data.task_rows import NoRowsError
-from cero.data.templating import Templater
+from cero.data.task_rows import NoRowsError, RowFilter
+from cero.data.templating import base_model_warnings, make_prompts, template_faults, template_warnings
 from cero.errors import UserError
-from cero.records import Problem, Prompt, ToolOffer
+from cero.records import Problem, Prompt
 
 TOKENIZER_BATCH = 512
-MOST_CHARACTERS_A_TOKEN = 256
 ALL_OVERLAP = (
     "every training prompt is in an evaluation set. Change data.train or eval.sets, or set "
     "data.drop_eval_overlap=false to be evaluated on what is trained on."
@@ -53,35 +52,27 @@ class PreparedData:
 
 def prepare_data(
     config: Config,
-    tokenizer: Any | None,
+    renderer: Renderer | None,
     usable_golds: UsableGolds,
     *,
     eval_only: bool = False,
     skip_unreachable: bool = False,
     near_misses: NearMisses | None = None,
-    offer: ToolOffer | None = None,
-    rules: RunRules = NEW_RUN,
+    rules: ReadingRules = NEW_RUN,
+    task: str = "",
+    row_filter: RowFilter | None = None,
 ) -> PreparedData:
-    """Without a tokenizer, every prompt's `token_ids` is empty and none is dropped for its length."""
-    data = PreparedData()
-
-    def templater_under(own: Rules) -> Templater | None:
-        return (
-            None if tokenizer is None else Templater(tokenizer, config.data, offer=offer, shields=own.shields)
-        )
-
-    templater, eval_templater = templater_under(rules.prompts), templater_under(rules.evals_and_sft)
-    if templater:
-        data.notes.append(f"prompts use {'the chat template' if templater.chat else 'plain text'}")
-        data.warnings += templater.base_model_warnings()
+    """For one task. Without a renderer, every prompt's `token_ids` is empty and none is dropped for its length."""
+    data, for_episodes = PreparedData(), config.environment.is_on
+    if renderer:
+        data.notes.append(f"prompts use {'the chat template' if renderer.is_chat else 'plain text'}")
+        data.warnings += base_model_warnings(renderer)
     else:
         data.skipped.append("the chat template and prompt lengths were not checked: there is no tokenizer")
 
-    def read(label: str, source: Source, templater: Templater | None) -> list[Entry]:
+    def read(label: str, source: Source) -> list[Entry]:
+        source = replace(source, row_filter=row_filter, is_lenient=rules.is_lenient and source.held_out)
         try:
-            source = replace(
-                source, role=config.role, rules=rules.evals_and_sft if source.held_out else rules.prompts
-            )
             entries = read_entries(label, source, config, usable_golds, data, near_misses)
         except NoRowsError:
             if not source.held_out and isinstance(config.data.train, str):
@@ -93,29 +84,31 @@ def prepare_data(
                 raise HubUnreachableError(f"{label}: {error}") from error
             data.skipped.append(f"{label} was not read or checked for overlap: {error}")
             return []
-        worded = word_prompts(entries, config, training=not source.held_out, rules=source.rules)
-        data.notes += [f"{label}: {line}" for line in worded.notes]
-        data.warnings += source.rules.refuse(
-            label, worded.faults + (templater.faults(worded.entries) if templater else [])
+        instructed = add_instructions(
+            entries, config, training=not source.held_out, is_lenient=source.is_lenient
         )
-        warnings = worded.warnings + (templater.check(worded.entries) if templater else [])
+        entries, faults, warnings = instructed.entries, instructed.faults, instructed.warnings
+        data.notes += [f"{label}: {line}" for line in instructed.notes]
+        if renderer:
+            faults += template_faults(entries, renderer, for_episodes)
+        data.warnings += refuse(label, faults, source.is_lenient)
+        if renderer:
+            warnings += template_warnings(entries, renderer)
         data.warnings += [f"{label}: {line}" for line in warnings]
-        return list(map(labelled, worded.entries))
+        return list(map(labelled, entries))
 
     # The small sets come first, so that a mistake in one shows before a long read.
     for name, source in eval_sources(config.eval.sets).items():
-        if entries := read(f"eval set {name}", source, eval_templater):
-            data.evals[name] = _prompts(entries, eval_templater)
+        if entries := read(f"eval set {name}", source):
+            data.evals[name] = make_prompts(entries, renderer, for_episodes)
     sources = {} if eval_only else train_sources(config.data)
-    by_source = {
-        name: read(f"data.train {name}".strip(), source, templater) for name, source in sources.items()
-    }
+    by_source = {name: read(f"data.train {name}".strip(), source) for name, source in sources.items()}
     if entries := merged_sources(by_source, config.data, data):
-        entries = _without_overlap(entries, config, rules, data)
-        too_long = _select_training(entries, templater, config.data, data)
-        _require_few_too_long(too_long, sources, config.data, rules.prompts, data)
+        entries = _without_overlap(entries, config, task, rules, data)
+        too_long = _select_training(entries, renderer, config, data)
+        _require_few_too_long(too_long, sources, config.data, data)
         if not (config.data.drop_eval_overlap and rules.dropped_prompts is None):
-            report_kept_overlap(config, data)
+            report_kept_overlap(config, task, data)
     return data
 
 
@@ -154,8 +147,10 @@ def read_entries(
     data: PreparedData,
     near_misses: NearMisses | None = None,
 ) -> list[Entry]:
-    if source.is_built_in and (column := config.role.column):
-        raise NoRowsError(f"{source.location} has no column named {column}. Set data.train to rows that do.")
+    if source.is_built_in and source.row_filter:
+        raise NoRowsError(
+            f"{source.location} has no column named {source.row_filter.column}. Set data.train to rows that do."
+        )
     if built_in := source.is_built_in:
         refuse_options(source, [*SourceOptions.model_fields, "pass_rate_column"], "the built-in task")
     if source.location == SEEDS and not config.environment.opens_episodes:
@@ -190,7 +185,7 @@ def read_entries(
         gold_optional=config.agent_may_give_the_reward
         or (config.teacher_leads_throughout and not source.held_out),
     )
-    data.warnings += source.rules.refuse(label, found.faults)
+    data.warnings += refuse(label, found.faults, source.is_lenient)
     data.notes.append(f"{label}: {found.summary()}")
     # A loss from an evaluation set changes what its score means.
     (data.warnings if source.held_out else data.notes).extend(
@@ -215,14 +210,6 @@ def _built_in(source: Source, config: Config) -> list[Problem]:
     return TASKS[source.location].problems(held_out=source.held_out)
 
 
-def _prompts(entries: Sequence[Entry], templater: Templater | None) -> list[Prompt]:
-    if templater:
-        return templater.prompts(entries)
-    return [
-        Prompt(e.problem, [], messages=tuple(message.as_chat() for message in e.messages)) for e in entries
-    ]
-
-
 def held_out_questions(config: Config, data: PreparedData) -> HeldOut:
     """For one task."""
     return {
@@ -230,25 +217,27 @@ def held_out_questions(config: Config, data: PreparedData) -> HeldOut:
     }
 
 
-def training_questions(config: Config, prompts: Sequence[Prompt], mark: str = "") -> list[Question]:
-    """For one task. The `mark` is a part of the rows' names."""
-    return questions_of(prompts, config.environment_poses_problems, f"{config.role.name}/{mark}")
+def training_questions(config: Config, prompts: Sequence[Prompt], prefix: str) -> list[Question]:
+    """For one task. The `prefix` is a part of the rows' names."""
+    return questions_of(prompts, config.environment_poses_problems, prefix)
 
 
-def report_kept_overlap(config: Config, data: PreparedData) -> None:
+def report_kept_overlap(config: Config, task: str, data: PreparedData) -> None:
     held_out = held_out_questions(config, data)
-    copies = find_copies(training_questions(config, data.train), held_out, dropped=False) if held_out else []
+    if not held_out:
+        return
+    copies = find_copies(training_questions(config, data.train, f"{task}/"), held_out, dropped=False)
     data.copies += copies
     data.warnings += describe_overlap(copies, held_out, "data.train", "prompt")[1]
 
 
 def _without_overlap(
-    entries: list[Entry], config: Config, rules: RunRules, data: PreparedData
+    entries: list[Entry], config: Config, task: str, rules: ReadingRules, data: PreparedData
 ) -> list[Entry]:
     if not (config.data.drop_eval_overlap and (data.evals or rules.dropped_prompts)):
         return entries
-    prompts, held_out = _prompts(entries, None), held_out_questions(config, data)
-    questions = training_questions(config, prompts)
+    prompts, held_out = make_prompts(entries, None, for_episodes=False), held_out_questions(config, data)
+    questions = training_questions(config, prompts, f"{task}/")
     dropped, copies = choose_rows_to_drop(questions, held_out, True, rules.dropped_prompts)
     data.copies += [copy for copy in copies if copy.dropped]
     data.notes += describe_overlap(copies, held_out, "data.train", "prompt")[0]
@@ -264,17 +253,18 @@ def _without_overlap(
 
 
 def _select_training(
-    entries: list[Entry], templater: Templater | None, config: DataConfig, data: PreparedData
+    entries: list[Entry], renderer: Renderer | None, whole: Config, data: PreparedData
 ) -> Counter[str]:
     """Returns how many of each source were too long."""
-    # No token is this long, and tokenising a huge text takes gigabytes.
-    most_characters = config.max_prompt_tokens * MOST_CHARACTERS_A_TOKEN
-    too_long = Counter[str]()
+    config, too_long = whole.data, Counter[str]()
     for start in range(0, len(entries), TOKENIZER_BATCH):
-        batch = entries[start : start + TOKENIZER_BATCH]
-        fitting = [entry for entry in batch if len(entry.problem.text) <= most_characters]
-        too_long.update(e.problem.source for e in batch if len(e.problem.text) > most_characters)
-        for prompt in _prompts(fitting, templater):
+        fitting = []
+        for entry in entries[start : start + TOKENIZER_BATCH]:
+            if renderer and renderer.surely_exceeds(entry.with_prefill, config.max_prompt_tokens):
+                too_long[entry.problem.source] += 1
+            else:
+                fitting.append(entry)
+        for prompt in make_prompts(fitting, renderer, whole.environment.is_on):
             if len(data.train) == config.max_prompts:
                 break
             if len(prompt.token_ids) > config.max_prompt_tokens:
@@ -301,7 +291,6 @@ def _require_few_too_long(
     too_long: Counter[str],
     sources: Mapping[str, Source],
     config: DataConfig,
-    rules: Rules,
     data: PreparedData,
 ) -> None:
     kept = Counter(prompt.problem.source for prompt in data.train)
@@ -312,4 +301,4 @@ def _require_few_too_long(
                 f"{lost:,} of {total:,} prompts are over data.max_prompt_tokens={config.max_prompt_tokens}. "
                 f"Raise it to keep them. {losses.how_to_accept(lost, total)}"
             )
-            data.warnings += rules.refuse(f"data.train {name}".strip(), [fault])
+            refuse(f"data.train {name}".strip(), [fault])

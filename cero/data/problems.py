@@ -9,13 +9,14 @@ from decimal import Decimal
 from itertools import islice
 from typing import Any
 
+from cero.chat.message import Message, as_dicts, question_of, with_question
 from cero.data import backslashes, lint, losses, schemas
 from cero.data.cells import gold_key, read_golds
 from cero.data.decimals import unclear_marks
 from cero.data.distinct import columns_key, context_key, with_own_id
 from cero.data.instructions import bare_problem
-from cero.data.rows import MediaError, RecordGoldError, RowReader
-from cero.data.schemas import Message, Schema
+from cero.data.rows import RecordGoldError, RowReader
+from cero.data.schemas import Schema
 from cero.data.sources import Source, open_source
 from cero.data.table import Table, cell_text
 from cero.errors import UserError
@@ -49,9 +50,13 @@ class Entry:
     number: int
     prefill: str = ""  # the start of the reply, which the model continues
     tools: tuple[dict[str, Any], ...] = ()  # the row's own
-    context: str = (
-        ""  # tells it from the same question under another system message, other calls or other tools
-    )
+    variables: dict[str, Any] = field(default_factory=dict)  # the row's own, for the chat template
+    # Tells it from the same question under another system message, other calls or other tools.
+    context: str = ""
+
+    @property
+    def with_prefill(self) -> tuple[Message, ...]:
+        return (*self.messages, Message("assistant", self.prefill)) if self.prefill else self.messages
 
 
 @dataclass(slots=True)
@@ -151,6 +156,7 @@ def load_problems(
         table, schema.columns, source.options.lost_backslashes, damaged
     )
     _distinct(table, found, reader, keep_rows, keep_copies, keep_system)
+    found.faults += reader.turns.faults()
     if damaged:
         found.faults.append(
             f"in {counted(len(damaged), 'row')} ({found.places(damaged)}), {backslashes.COMPLAINT}."
@@ -158,7 +164,7 @@ def load_problems(
     if 2 * len(found.record_golds) > found.rows:
         raise UserError(f"{table.name}, {found.record_gold_line()}")
     # What an own reward or an environment reads may be the very thing that the model must not see.
-    known = table.columns if keep_rows else {*schema.columns, *schemas.ignored_columns(source)}
+    known = table.columns if keep_rows else {*schema.columns, *schemas.ignored_columns(source.options)}
     if unread := [c for c in table.columns if c not in known and lint.may_hold_problem_text(c)]:
         sample = islice(open_source(source, wanted | set(unread)).rows, lint.ROWS_SAMPLED)
         unread = lint.unread_text(((row, str(reader.messages(row))) for _, row in sample), unread)
@@ -166,7 +172,7 @@ def load_problems(
         found.faults.append(
             f"the column `{unread[0]}` looks like part of the problem, but the model will not see it. "
             f"If it should, set `prompt_column` to {'+'.join([*unread, *schema.before, schema.prompt])}, "
-            f"and otherwise set `ignore_columns` to {'+'.join([*schemas.ignored_columns(source), *unread])}."
+            f"and otherwise set `ignore_columns` to {'+'.join([*schemas.ignored_columns(source.options), *unread])}."
         )
     if for_math and not source.options.decimal_mark:
         found.faults += _unclear_marks(found)
@@ -268,17 +274,18 @@ def _distinct(
         try:
             messages, gold = reader.messages(row), reader.gold(row)
             rate = schemas.read_pass_rate(schemas.cell(row, schema.pass_rate)) if schema.pass_rate else None
-            tools, entry = reader.tools(row, messages), by_messages.get(messages)
-            if entry is None or entry.tools != tools:
-                entry = _entry(messages, tools, gold, rate, number, keep_system)
+            tools, variables = reader.tools(row, messages), reader.variables(row)
+            is_plain = not (tools or variables or any(message.calls for message in messages))
+            entry = by_messages.get(messages) if is_plain else None
+            entry = entry or _entry(messages, tools, variables, gold, rate, number, keep_system)
         except RecordGoldError as error:
             found.dropped["unusable_gold"].append(number)
             found.record_golds.append(number)
             found.gold_field = str(error)
             continue
         except ValueError as error:
-            mend = "" if isinstance(error, MediaError) else " Mend or remove it."
-            raise UserError(f"{table.name}, {table.unit} {number}: {error}.{mend}") from error
+            fix = "" if ". " in str(error) else " Fix or remove it."
+            raise UserError(f"{table.name}, {table.unit} {number}: {error}.{fix}") from error
         unequal = SPELLINGS in gold and all(isinstance(gold_key(g), Decimal) for g in gold.split(SPELLINGS))
         if entry is None or (found.for_math and (unequal or not gold)):
             found.dropped["no_gold" if entry else "no_problem"].append(number)
@@ -291,7 +298,8 @@ def _distinct(
                 problem = replace(problem, id=problem_id(f"{problem.id} again"))
             entry = replace(entry, problem=problem, number=number)
         first = firsts.setdefault(key := (entry.problem.id, context), entry)
-        by_messages[messages] = entry if keep_rows else first
+        if is_plain:
+            by_messages[messages] = entry if keep_rows else first
         if first.number != number:
             if keep_rows and key not in variants:
                 variants[key] = {columns_key(first.problem): first}
@@ -335,6 +343,7 @@ def _drop_unusable(found: ProblemSet, usable_golds: UsableGolds) -> None:
 def _entry(
     messages: tuple[Message, ...],
     tools: tuple[dict[str, Any], ...],
+    variables: dict[str, Any],
     gold: str,
     pass_rate: float | None,
     number: int,
@@ -343,20 +352,19 @@ def _entry(
     messages, prefill = schemas.split_prefill(messages)
     if gold and read_golds(prefill) == [gold]:
         raise ValueError(schemas.GIVEN_AWAY)
-    text = bare_problem(schemas.question_of(messages)) if messages else ""
+    text = bare_problem(question_of(messages)) if messages else ""
     if not text:
         return None
-    calls = json.dumps(
-        [tools, *(m.as_chat() for m in messages if m.of_calls)], ensure_ascii=False, default=str
-    )
-    if re.search("[\ud800-\udfff]", "".join([gold, prefill, calls, *(m.content for m in messages)])):
+    whole = json.dumps([gold, prefill, tools, variables, as_dicts(messages)], ensure_ascii=False, default=str)
+    if re.search("[\ud800-\udfff]", whole):
         raise ValueError("it holds half of a Unicode surrogate pair, which no tokenizer accepts")
-    tidy = tuple(Message(role, content.strip(), of_calls) for role, content, of_calls in messages)
+    tidy = tuple(replace(message, content=message.content.strip()) for message in messages)
     problem = Problem(prompt_id(tidy, text, prefill), text, gold, pass_rate)
-    return Entry(problem, tidy, number, prefill, tools, context_key(tidy, tools, keep_system))
+    context = context_key(tidy, tools, variables, keep_system)
+    return Entry(problem, tidy, number, prefill, tools, variables, context)
 
 
 def prompt_id(messages: Sequence[Message], text: str, prefill: str) -> str:
     """Other turns can change what the question asks, so they are part of the id."""
-    turns = [m.content for m in schemas.with_question(messages, text) if m.role != "system"]
+    turns = [m.content for m in with_question(messages, text) if m.role != "system"]
     return problem_id("\n".join([*turns, prefill]))

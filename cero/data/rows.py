@@ -4,14 +4,17 @@ import json
 from contextlib import suppress
 from typing import Any
 
+from cero.chat.message import Message, as_dicts, question_of, with_question
+from cero.chat.tools import are_described, read_tools
 from cero.config.data import SourceOptions
 from cero.data import schemas
-from cero.data.calls import read_tools
-from cero.data.cells import gold_key, read_golds, unpacked
+from cero.data.cells import gold_key, read_golds
 from cero.data.choices import gold_letter, gold_style, read_choices, several_letters, with_choices
+from cero.data.conversations import TurnReader, variables_in
 from cero.data.decimals import with_decimal_points
-from cero.data.schemas import Message, Schema
-from cero.data.table import Row, Table, as_written, cell_text
+from cero.data.schemas import Schema
+from cero.data.table import Row, Table, as_written, cell_text, without_padding
+from cero.packed import unpacked
 from cero.records import ALTERNATIVES, SPELLINGS, SourceRow
 
 JOINERS = {"equal": SPELLINGS, "alternatives": ALTERNATIVES, "parts": ", "}
@@ -22,6 +25,8 @@ class RowReader:
         self._schema, self._for_math = schema, for_math
         self._joiner = JOINERS[options.several_golds or "equal"]
         self._choice_style: str = options.choice_gold or "from_0"
+        self._ignored = schemas.ignored_columns(options)
+        self.turns = TurnReader(self._ignored)
         self._has_decimal_commas = options.decimal_mark == "comma"
 
     def find_choice_style(self, table: Table) -> list[str]:
@@ -38,25 +43,34 @@ class RowReader:
         """With any prefill as the last."""
         for column in self._schema.media:
             if column in row and row[column] not in (None, "", []):
-                raise MediaError(
+                raise ValueError(
                     f"the column `{column}` is filled, but the model would see only the text, since images, video "
                     f"and sound are not supported. If the text is enough, set `ignore_columns` to {column}"
                 )
         may_prefill = self._schema.prompt not in schemas.WHOLE_CONVERSATIONS
-        messages = schemas.read_messages(schemas.cell(row, self._schema.prompt), may_prefill=may_prefill)
+        messages = schemas.read_prompt(
+            schemas.cell(row, self._schema.prompt), self.turns, may_prefill=may_prefill
+        )
         if not (messages and (self._schema.before or self._schema.choices)):
             return messages
-        question = schemas.question_of(messages).strip()
+        question = question_of(messages).strip()
         stories = [_story(schemas.cell(row, column)) for column in self._schema.before]
         text = "\n".join(filter(None, [*(story for story in stories if story not in question), question]))
-        return schemas.with_question(messages, text and with_choices(text, self._choices(row)))
+        return with_question(messages, text and with_choices(text, self._choices(row)))
 
     def tools(self, row: Row, messages: tuple[Message, ...]) -> tuple[dict[str, Any], ...]:
         """None that the row's system message describes already."""
-        tools = next(filter(None, (read_tools(schemas.cell(row, name)) for name in self._schema.tools)), ())
-        system = "".join(message.content for message in messages if message.role == "system") if tools else ""
-        told = (tool["function"].get(part) for tool in tools for part in ("name", "description"))
-        return () if all(isinstance(text, str) and text in system for text in told) else tools
+        for name in self._schema.tools:
+            cell = unpacked(without_padding(schemas.cell(row, name)))
+            # A column of another kind, such as a list of names, offers nothing.
+            if isinstance(cell, list) and any(isinstance(unpacked(item), dict) for item in cell):
+                tools = read_tools(cell)
+                return () if are_described(tools, messages) else tools
+        return ()
+
+    def variables(self, row: Row) -> dict[str, Any]:
+        has_any = any(name in row for name in self._schema.variables)
+        return variables_in(row, self._ignored) if has_any else {}
 
     def gold(self, row: Row) -> str:
         if not self._for_math:
@@ -74,7 +88,7 @@ class RowReader:
         messages, gold = self.messages(row), schemas.cell(row, self._schema.answer)
         return SourceRow(
             columns=as_written(row),
-            prompt=[message.as_chat() for message in messages] if in_turns else messages[-1].content,
+            prompt=as_dicts(messages) if in_turns else messages[-1].content,
             gold=as_written(gold) if gold is None or (text := cell_text(gold)) is None else text,
         )
 
@@ -104,10 +118,6 @@ class RowReader:
 
 class RecordGoldError(ValueError):
     """A gold that the math reward cannot read, since it is a record or a nested list. It names any lone field."""
-
-
-class MediaError(ValueError):
-    """A row with more than text."""
 
 
 def _story(value: object) -> str:

@@ -1,17 +1,17 @@
 """Finding the problem and the gold in a row."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
-from cero.data.calls import as_chat
-from cero.data.cells import unpacked
+from cero.chat.message import Message
+from cero.config.data import SourceOptions
+from cero.data.conversations import VARIABLE_COLUMNS, TurnReader
 from cero.data.sources import Source
-from cero.data.table import Row, Table, cell_text, fold
+from cero.data.table import Row, Table, cell_text, fold, without_padding
 from cero.errors import UserError
-from cero.records import Chat
+from cero.packed import unpacked
 
 # In order of preference: a set with both `answer` and `solution` keeps its working in the latter.
 PROMPT_COLUMNS = (
@@ -49,16 +49,6 @@ STORY_COLUMNS = ("body", "story", "passage", "context")
 CHOICE_COLUMNS = ("choices", "options")
 TOOL_COLUMNS = ("tools", "responses_create_params.tools")
 MEDIA_COLUMNS = ("images", "image", "videos", "video", "audios", "audio")
-ROLES = {"human": "user", "gpt": "assistant"}
-
-
-class Message(NamedTuple):
-    role: str
-    content: str
-    of_calls: str = ""  # a turn's calls, or which call a result answers. As JSON, so that it can be hashed
-
-    def as_chat(self) -> Chat:
-        return {"role": self.role, "content": self.content, **json.loads(self.of_calls or "{}")}
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,6 +62,7 @@ class Schema:
     choices: tuple[str, ...] = ()  # one column of all the choices, or a column for each
     tools: tuple[str, ...] = ()
     media: tuple[str, ...] = ()  # which must be empty
+    variables: tuple[str, ...] = ()  # of the chat template
 
     @property
     def columns(self) -> set[str]:
@@ -83,6 +74,7 @@ class Schema:
             *self.choices,
             *self.tools,
             *self.media,
+            *self.variables,
         )
         return {name.partition(".")[0] for name in names if name} | set(filter(None, names))
 
@@ -101,8 +93,8 @@ def wanted_columns(source: Source) -> set[str]:
     return {part for name in map(fold, names) for part in (name, name.partition(".")[0])}
 
 
-def ignored_columns(source: Source) -> list[str]:
-    return [fold(name) for name in (source.options.ignore_columns or "").split("+") if name]
+def ignored_columns(options: SourceOptions) -> list[str]:
+    return [fold(name) for name in (options.ignore_columns or "").split("+") if name]
 
 
 def present_in(columns: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:
@@ -110,7 +102,7 @@ def present_in(columns: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:
 
 
 def find_schema(table: Table, source: Source, *, needs_gold: bool = True) -> Schema:
-    ignored = ignored_columns(source)
+    ignored = ignored_columns(source.options)
     present = partial(present_in, [column for column in table.columns if column not in ignored])
 
     def find(option: str, stated: str | None, usual: Sequence[str] = ()) -> str:
@@ -146,6 +138,7 @@ def find_schema(table: Table, source: Source, *, needs_gold: bool = True) -> Sch
         # Whether or not the first rows have them.
         tuple(name for name in TOOL_COLUMNS if not {name, name.rpartition(".")[2]} & set(ignored)),
         tuple(name for name in MEDIA_COLUMNS if name not in ignored),
+        tuple(name for name in VARIABLE_COLUMNS if name not in ignored),
     )
 
 
@@ -167,7 +160,7 @@ def holds_messages(value: Any) -> bool:
     return isinstance(value, list)
 
 
-def read_messages(value: Any, *, may_prefill: bool = False) -> tuple[Message, ...]:
+def read_prompt(value: Any, reader: TurnReader, *, may_prefill: bool = False) -> tuple[Message, ...]:
     """A problem as a conversation that awaits a reply, or a prefill after that; empty if the cell is."""
     if not (isinstance(value, list) or holds_messages(value)):
         text = cell_text(value)
@@ -176,10 +169,7 @@ def read_messages(value: Any, *, may_prefill: bool = False) -> tuple[Message, ..
         if text.startswith(("[{'role'", '[{"role"', "[{'content'", '[{"content"')):
             raise ValueError("the problem looks like a list of messages, but is not a whole one")
         return (Message("user", text),)
-    try:
-        messages = tuple(map(_message, as_chat(unpacked(value))))
-    except (TypeError, KeyError, AttributeError) as error:
-        raise ValueError("each message needs a `role` and a `content`") from error
+    messages = tuple(reader.read(unpacked(without_padding(value))))
     asked = split_prefill(messages)[0] if may_prefill else messages
     if asked and asked[-1].role not in ("user", "tool"):
         raise ValueError(GIVEN_AWAY)
@@ -188,38 +178,14 @@ def read_messages(value: Any, *, may_prefill: bool = False) -> tuple[Message, ..
     return messages
 
 
-def question_place(messages: Sequence[Message]) -> int:
-    """The user's last turn poses the problem. Calls and their results may follow it."""
-    return max((n for n, message in enumerate(messages) if message.role == "user"), default=len(messages) - 1)
-
-
-def question_of(messages: Sequence[Message]) -> str:
-    return messages[question_place(messages)].content
-
-
-def with_question(messages: Sequence[Message], text: str) -> tuple[Message, ...]:
-    place = question_place(messages)
-    return (*messages[:place], Message("user", text), *messages[place + 1 :])
-
-
 def split_prefill(messages: tuple[Message, ...]) -> tuple[tuple[Message, ...], str]:
-    if len(messages) > 1 and messages[-1].role == "assistant" and not messages[-1].of_calls:
+    if (
+        len(messages) > 1
+        and messages[-1].role == "assistant"
+        and not (messages[-1].calls or messages[-1].reasoning)
+    ):
         return messages[:-1], messages[-1].content
     return messages, ""
-
-
-def _message(turn: Chat) -> Message:
-    role, content = str(turn.pop("role")), turn.pop("content")
-    if isinstance(content, list):
-        for part in content:
-            if not isinstance(part, str) and part.get("type") not in ("text", "input_text", "output_text"):
-                raise ValueError(
-                    f"a message's content is not text: it has a part of type {part.get('type')!r}"
-                )
-        content = "\n".join(part if isinstance(part, str) else part["text"] for part in content)
-    if not isinstance(content, str):
-        raise ValueError("a message's content is not text")
-    return Message(ROLES.get(role, role), str(content), json.dumps(turn, default=str) if turn else "")
 
 
 def read_pass_rate(value: Any) -> float | None:

@@ -10,10 +10,11 @@ from pathlib import Path
 from pydantic import ValidationError
 
 from cero.config.data import SETTLING, DataConfig, SourceOptions
-from cero.config.tasks import TaskRole
-from cero.data.rules import TODAY, Rules
+from cero.data import hub
+from cero.data.features import decoded_table
+from cero.data.files import open_file
 from cero.data.table import Table, fold
-from cero.data.task_rows import rows_of_task
+from cero.data.task_rows import RowFilter
 from cero.errors import UserError
 
 ARITHMETIC = "arithmetic"
@@ -34,16 +35,20 @@ class Source:
     options: SourceOptions
     held_out: bool = False
     pass_rate_column: str | None = None
-    role: TaskRole | None = None  # of the task that reads it
-    rules: Rules = TODAY
+    row_filter: RowFilter | None = None  # of the task that reads it
+    is_lenient: bool = False  # as in ReadingRules
 
     @property
     def is_built_in(self) -> bool:
         return self.location == ARITHMETIC or self.location.startswith("builtin:")
 
     @property
+    def usual_splits(self) -> tuple[str, ...]:
+        return ("test", "validation") if self.held_out else ("train",)
+
+    @property
     def drops_suspect_rows(self) -> bool:
-        return self.rules.is_strict and self.options.suspect_rows != "keep"
+        return not self.is_lenient and self.options.suspect_rows != "keep"
 
 
 def train_sources(config: DataConfig) -> dict[str, Source]:
@@ -96,36 +101,36 @@ def refuse_options(source: Source, keys: Sequence[str], kind: str) -> None:
 
 
 def open_source(source: Source, wanted: Collection[str]) -> Table:
-    if source.role and source.role.column:
-        return rows_of_task(_opened(source, {*wanted, fold(source.role.column)}), source.role)
+    if source.row_filter:
+        return source.row_filter.apply(_opened(source, {*wanted, fold(source.row_filter.column)}))
     return _opened(source, wanted)
 
 
 def _opened(source: Source, wanted: Collection[str]) -> Table:
     location = source.location
-    path = _path(location)
-    splits = ("test", "validation") if source.held_out else ("train",)
+    path = local_path(location)
+    splits = source.usual_splits
     # A benchmark's name wins over a folder of that name, which is as likely to hold results.
     if location not in BENCHMARKS and os.path.isdir(path):  # noqa: PTH112 (Path.is_dir can raise)
-        return source.rules.open_folder(path, source.options, splits, wanted)
+        return hub.open_folder(path, source.options, splits, wanted)
     if location in BENCHMARKS or _is_hub_id(location):
-        return source.rules.open_hub(BENCHMARKS.get(location, location), source.options, splits, wanted)
+        return hub.open_hub(BENCHMARKS.get(location, location), source.options, splits, wanted)
     if not os.path.lexists(path):
         raise UserError(f"there is no file or folder {location!r}. {_suggestion(path)}")
     refuse_options(source, ["split", "subset"], "a single file")
-    return source.rules.open_file(path, source.options, wanted)
+    return decoded_table(open_file(path, wanted, source.options.encoding))
 
 
 def source_files(source: Source) -> Sequence[Path]:
     """The files that hold its rows. A lone file is not opened, so no rule of reading has a say."""
     if source.is_built_in:
         return []
-    if source.location not in BENCHMARKS and os.path.isfile(path := _path(source.location)):  # noqa: PTH113
+    if source.location not in BENCHMARKS and os.path.isfile(path := local_path(source.location)):  # noqa: PTH113
         return [path]
     return open_source(source, ()).files
 
 
-def _path(location: str) -> Path:
+def local_path(location: str) -> Path:
     return Path(os.path.expanduser(location))  # noqa: PTH111 (Path.expanduser raises on an unknown user)
 
 

@@ -12,8 +12,6 @@ from cero.errors import UserError
 
 MAX_ROWS = 20_000_000
 MAX_CELL_BYTES = 16 << 20
-MAX_DEPTH = 100
-TOO_DEEP = f"nests too deeply: the limit is {MAX_DEPTH} levels. Flatten its rows"
 Row = dict[str, Any]
 
 
@@ -43,13 +41,16 @@ def as_written(value: Any) -> Any:
         return {name: as_written(item) for name, item in pairs}
     if isinstance(value, list):
         return [as_written(item) for item in value]
-    return (
-        int(value)
-        if isinstance(value, WholeNumber)
-        else float(value)
-        if isinstance(value, RealNumber)
-        else value
-    )
+    if isinstance(value, WholeNumber):
+        return int(value)
+    return float(value) if isinstance(value, RealNumber) else value
+
+
+def without_padding(value: Any) -> Any:
+    """As `as_written`, less the nulls with which Arrow gives a record the fields of all others. JSON's own stay."""
+    if isinstance(value, dict) and not isinstance(value, Record):
+        return {name: without_padding(item) for name, item in value.items() if item is not None}
+    return list(map(without_padding, value)) if isinstance(value, list) else as_written(value)
 
 
 @dataclass(frozen=True, slots=True)
@@ -68,17 +69,6 @@ class Table:
 def fold(name: str) -> str:
     """A column's name without the case, spacing and stray byte-order marks that differ between files."""
     return "_".join(name.replace("\ufeff", "").casefold().split())
-
-
-def is_too_deep(value: Any) -> bool:
-    """Without recursion, which everything that takes a row further relies on."""
-    level = [value]
-    for _ in range(MAX_DEPTH + 1):
-        holders = {id(each): each for each in level if isinstance(each, Mapping | list | tuple)}.values()
-        if not holders:
-            return False
-        level = [item for each in holders for item in (each.values() if isinstance(each, Mapping) else each)]
-    return True
 
 
 def refuse_repeats(name: str, columns: Sequence[str], wanted: Collection[str]) -> None:

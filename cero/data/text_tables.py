@@ -9,29 +9,27 @@ import re
 import zlib
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import chain, islice, product
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
 from cero.config.text_files import detect_encoding
 from cero.data.table import (
-    MAX_DEPTH,
-    TOO_DEEP,
     RealNumber,
     Record,
     Row,
     Table,
     WholeNumber,
     fold,
-    is_too_deep,
     refuse_repeats,
 )
 from cero.errors import UserError
+from cero.packed import MAX_DEPTH, TOO_DEEP, is_too_deep
 
 MAX_STREAMED_BYTES = 4 << 30
 MAX_JSON_BYTES = 256 << 20  # one JSON document is held in memory whole
 MAX_LINE_CHARACTERS = 16 << 20
-HEADER_SEARCH_LINES = 50
+HEADER_SEARCH_LINES, SNIFFED_CHARACTERS = 50, 1000
 DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 GZIP = b"\x1f\x8b"
 COLUMN_NAME = re.compile(r"\s*([^\W\d][^,;|?!=]{0,60})?")
@@ -92,35 +90,55 @@ def _lines(
             ) from error
 
 
+def _delimiter_of(line: str) -> str:
+    sniffer = csv.Sniffer()
+    sniffer.preferred = [
+        "\t",
+        ";",
+        "|",
+        ",",
+    ]  # beside another of these, a comma is more likely part of a name
+    try:
+        return sniffer.sniff(line[:SNIFFED_CHARACTERS], "".join(DELIMITERS)).delimiter
+    except csv.Error:  # it has one column
+        return ","
+
+
+def _cells(line: str, delimiter: str) -> list[str]:
+    return next(csv.reader([line], delimiter=delimiter))
+
+
+def _heads_a_table(cells: list[str], above: list[list[str]], below: list[list[str]]) -> bool:
+    """Whether these are names, with only titles above them and mostly rows of their width below."""
+    if not all(map(COLUMN_NAME.fullmatch, cells)):
+        return False
+    if any(cell.strip() for title in above for cell in title[1:]):
+        return False
+    if 2 * sum(len(row) == len(cells) for row in below) <= len(below):
+        return False
+    if any(cells[1:]):
+        return True
+    # With one column, a title is several words, and only numbers stand under the header.
+    return all(" " in title[0] for title in above) and all(re.fullmatch(r"[-\d. ]+", row[0]) for row in below)
+
+
 def _find_header(head: Sequence[str], wanted: Collection[str]) -> tuple[int, str]:
     """Its place and delimiter. It names the most wanted columns, or else is the first line that is no title."""
     stated = re.match(r'"?sep=([,;|\t])', head[0], re.IGNORECASE)  # Excel's first line
     places = [n for n, line in enumerate(head) if line.strip() not in ("", "```", "```csv")][bool(stated) :]
+    candidates = [(place, stated[1] if stated else _delimiter_of(head[place])) for place in places]
     split = {
-        delimiter: {n: next(csv.reader([head[n]], delimiter=delimiter)) for n in places}
-        for delimiter in ([stated[1]] if stated else DELIMITERS)
+        delimiter: {place: _cells(head[place], delimiter) for place in places}
+        for delimiter in {delimiter for _, delimiter in candidates}
     }
 
-    def rank(choice: tuple[int, str]) -> tuple[int, bool, int, int]:
-        lines = split[choice[1]]
-        cells, above = lines[choice[0]], [lines[n] for n in places if n < choice[0]]
-        below = [lines[n] for n in places if n > choice[0]]
-        heads_a_table = (
-            all(map(COLUMN_NAME.fullmatch, cells))
-            and not any(cell.strip() for title in above for cell in title[1:])
-            and 2 * sum(len(row) == len(cells) for row in below) > len(below)
-            # One column has no delimiter to go by: a title is then words, with only numbers under the header.
-            and (
-                any(cells[1:])
-                or (
-                    all(" " in title[0] for title in above)
-                    and all(re.fullmatch(r"[-\d. ]+", row[0]) for row in below)
-                )
-            )
-        )
-        return len({*map(fold, cells)} & {*wanted}), heads_a_table, -choice[0], len(cells)
+    def rank(candidate: tuple[int, str]) -> tuple[int, bool]:
+        place, delimiter = candidate
+        rows = split[delimiter]
+        above, below = [rows[n] for n in places if n < place], [rows[n] for n in places if n > place]
+        return len({*map(fold, rows[place])} & {*wanted}), _heads_a_table(rows[place], above, below)
 
-    return max(product(places, split), key=rank, default=(-1, ""))
+    return max(candidates, key=rank, default=(-1, ""))
 
 
 def read_csv(path: Path, encoding: str, wanted: Collection[str]) -> Table:
@@ -130,7 +148,7 @@ def read_csv(path: Path, encoding: str, wanted: Collection[str]) -> Table:
     index, delimiter = _find_header(head or [""], wanted)
     if not delimiter:
         raise UserError(f"{path} is empty. Add a header and a row for each item.")
-    names = [name.strip() for name in next(csv.reader([head[index]], delimiter=delimiter))]
+    names = [name.strip() for name in _cells(head[index], delimiter)]
     columns = list(map(fold, names))
     refuse_repeats(str(path), columns, wanted)
     reader = csv.reader(chain(head[index + 1 :], lines), delimiter=delimiter, strict=True)
@@ -183,10 +201,15 @@ def parse_json(text: str, path: Path, first_line: int, wanted: Collection[str]) 
     return value
 
 
+def _is_turn(item: Any) -> bool:
+    return isinstance(item, dict) and ({"role", "content"} <= item.keys() or {"from", "value"} <= item.keys())
+
+
 def _document_rows(document: Any, wanted: Collection[str]) -> list[Any]:
     """A list of rows, alone or as the one such value of an object like {"data": [...]}; else one row."""
     if isinstance(document, list):
-        return document
+        is_one_conversation = document and all(_is_turn(item) and len(item) == 2 for item in document)
+        return [document] if is_one_conversation else document
     values = document.values() if isinstance(document, dict) else []
     tables = [
         v
@@ -209,16 +232,19 @@ def _conversation_row(turns: list[Row]) -> Row:
     return Record([("messages", turns[:-1]), ("ground_truth", gold["value"] if is_wrapped else gold)])
 
 
+def _are_rows(first: str, second: str) -> bool:
+    """Whether a file's first two lines are each a row, and not the start of one document."""
+    if first.startswith("["):
+        return first.endswith("]") and second.startswith("[")
+    return first.startswith("{") and (first.endswith("}") or second.startswith("{"))
+
+
 def read_json(path: Path, encoding: str, wanted: Collection[str]) -> Table:
     """The content decides between JSON and JSON Lines, since each is often saved under the other's suffix."""
     filled = (line.strip() for line in _lines(path, encoding, MAX_JSON_BYTES) if line.strip())
     opening = list(islice(filled, 2))
     items: Iterator[tuple[int, Any]]
-    if (
-        len(opening) == 2
-        and opening[0].startswith("{")
-        and (opening[0].endswith("}") or opening[1][0] == "{")
-    ):
+    if len(opening) == 2 and _are_rows(*opening):
         description, unit = "JSON Lines", "line"
         numbered = enumerate(_lines(path, encoding), 1)
         items = ((n, parse_json(line.rstrip(), path, n, wanted)) for n, line in numbered if line.strip())

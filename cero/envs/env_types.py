@@ -83,11 +83,11 @@ def is_game(example: Any) -> bool:
     return "return" not in schema and "seed" in inspect.signature(example.reset).parameters
 
 
-def method_schemas(example: Any, *, typed: bool = True) -> list[dict[str, Any]]:
+def method_schemas(example: Any) -> list[dict[str, Any]]:
     # On the class, since looking at the instance would run its properties.
     names = (name for name, _ in inspect.getmembers(type(example), inspect.isfunction))
     return [
-        schema_of(getattr(example, name), typed=typed) | {"name": name}
+        schema_of(getattr(example, name)) | {"name": name}
         for name in names
         if not name.startswith("_") and name not in ("reset", "get_reward")
     ]

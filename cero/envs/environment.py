@@ -1,6 +1,7 @@
 """What a config's `environment` names, found and started before any model loads."""
 
 import asyncio
+import json
 import logging
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -9,10 +10,11 @@ from typing import Any, Self
 
 from pydantic import ValidationError
 
+from cero.chat.json_schema import inlined
 from cero.config.environment import EnvironmentConfig, McpServer
 from cero.config.reward import FROM_PYTHON
 from cero.envs.agent import MODEL, AgentFunction, AgentProgram
-from cero.envs.arguments import inlined
+from cero.envs.arguments import declaration_of
 from cero.envs.calculator import calc
 from cero.envs.columns import near_misses
 from cero.envs.endpoint.server import Endpoint
@@ -48,7 +50,7 @@ class Environment:
         self.endpoint: Endpoint | None = None
         self._shared: list[Tool] = []
         self._methods: list[dict[str, Any]] = []
-        self._untyped: list[dict[str, Any]] = []  # as earlier releases described the tools
+        self.declarations: list[str] = []  # what the schemas were made from
         self._own_servers: list[tuple[McpServer, list[dict[str, Any]]]] = []
         self._running, self._open = AsyncExitStack(), ExitStack()
         self._unclosed: set[AsyncExitStack] = set()
@@ -90,11 +92,6 @@ class Environment:
     def has_lost_its_loop(self) -> bool:
         """Its servers and workers are bound to a loop that a call has blocked."""
         return self._loop is not shared_loop()
-
-    def offer_untyped(self) -> None:
-        """For a run whose prompts describe an Enum, a Path or a model as any object. Valid calls work all the same."""
-        earlier = {schema["name"]: schema for schema in self._untyped}
-        self.schemas = [earlier.get(schema["name"], schema) for schema in self.schemas]
 
     def callers(
         self, ending: AsyncExitStack, thread: OwnThread | None = None, allowance: Allowance | None = None
@@ -148,7 +145,7 @@ class Environment:
             else:
                 function = calc if tool == "calc" else functions[tool]
                 self._shared.append(Tool(schema_of(function), function))
-                self._untyped.append(schema_of(function, typed=False))
+            self.declarations.append(tool if tool in BUILT_IN else declaration_of(functions[tool]))
             self.schemas.append(self._shared[-1].schema)
         if self._factory:
             first = await self._inspect(self._factory)
@@ -163,7 +160,8 @@ class Environment:
 
     async def _start_server(self, config: McpServer) -> None:
         self._running.push_async_callback((server := Server(config, self.config.timeout_seconds)).close)
-        self._untyped += (schemas := await server.schemas())
+        schemas = await server.schemas()
+        self.declarations += map(json.dumps, schemas)
         self.schemas += (schema | {"parameters": inlined(schema["parameters"])} for schema in schemas)
         if config.per_episode:
             self._own_servers.append((config, schemas))
@@ -187,7 +185,7 @@ class Environment:
             ending.push_async_callback(Game(example, caller).close)
         else:
             self._methods = method_schemas(example)
-            self._untyped += method_schemas(example, typed=False)
+            self.declarations += (declaration_of(getattr(example, each["name"])) for each in self._methods)
         await self.release(ending)
         return example
 

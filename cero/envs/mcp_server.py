@@ -7,9 +7,9 @@ from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
+from cero.chat.json_schema import outside_references
 from cero.config.environment import McpServer
 from cero.credentials.scrubbing import scrubbed
-from cero.envs.arguments import outside_references
 from cero.envs.mcp_address import Address
 from cero.envs.tools import BadCallError, Tool
 from cero.errors import ToolUnavailableError, UserError

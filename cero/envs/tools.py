@@ -12,7 +12,9 @@ from jsonschema.validators import validator_for
 from referencing import Registry
 from transformers.utils import chat_template_utils
 
-from cero.envs.arguments import converted, with_null_allowed, with_own_types
+from cero.chat.json_schema import with_null_allowed
+from cero.chat.message import ToolCall
+from cero.envs.arguments import converted, with_own_types
 from cero.envs.blame import is_unavailable
 from cero.errors import UserError
 from cero.user_code.caller import Caller, OverdueError, SpentError
@@ -21,11 +23,6 @@ from cero.user_code.clocks import Line
 
 class BadCallError(Exception):
     """The model's own mistake. It is told this message."""
-
-
-class Call(NamedTuple):
-    name: str
-    arguments: dict[str, Any]
 
 
 class Result(NamedTuple):
@@ -68,14 +65,14 @@ class Tool:
         return validator_for(shape)(with_null_allowed(shape) | {"required": required}, registry=Registry())
 
 
-def schema_of(function: Any, *, typed: bool = True) -> dict[str, Any]:
+def schema_of(function: Any) -> dict[str, Any]:
     inner = function.func if isinstance(function, partial) else function
     name = getattr(inner, "__name__", type(inner).__name__)
     if not inspect.isroutine(function):
         raise UserError(f"the tool {name!r} is no function. Wrap it in one made with `def`.")
     try:
         schema = chat_template_utils.get_json_schema(function)["function"]
-        return with_own_types(function, schema) if typed else schema
+        return with_own_types(function, schema)
     except (
         chat_template_utils.DocstringParsingException,
         chat_template_utils.TypeHintParsingException,
@@ -87,7 +84,7 @@ def schema_of(function: Any, *, typed: bool = True) -> dict[str, Any]:
         ) from error
 
 
-async def answer(call: Call, tools: Mapping[str, Tool], callers: Callers) -> Result:
+async def answer(call: ToolCall, tools: Mapping[str, Tool], callers: Callers) -> Result:
     """Raises BadCallError for what the model should hear of. Any other error is the environment's."""
     if (tool := tools.get(call.name)) is None:
         raise BadCallError(f"there is no tool {call.name!r}. The tools are: {', '.join(tools)}")

@@ -1,10 +1,10 @@
-"""Comparing a run's evaluations, which are the rows of eval.jsonl. Earlier releases kept no rewards in them."""
+"""Comparing a run's evaluations, which are the rows of eval.jsonl."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from cero.evaluation.journal import comparable
+from cero.evaluation.conditions import comparable
 from cero.evaluation.scores import PART, REWARD, Headline, repeats_accuracy
 from cero.records import accuracy
 

@@ -14,7 +14,7 @@ from cero.learner.packing import Packed
 from cero.records import Rollout, Sample
 
 # The pass needs a token to predict. Its log-prob is not used.
-NO_RESPONSE = Rollout(np.zeros(1, np.int32), np.zeros(1, np.float32), truncated=False)
+NO_RESPONSE = Rollout(np.zeros(1, np.int32), np.zeros(1, np.float32))
 
 
 @torch.no_grad()

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from cero.compat.group_updates import as_update
 from cero.config import Config
 from cero.distributed.world import World
 from cero.errors import TrainingError
@@ -21,14 +20,14 @@ from cero.learner.head import head_of
 from cero.learner.loading import Passes
 from cero.learner.lora import Adapters
 from cero.learner.loss import teacher_loss, token_loss
-from cero.learner.packing import Packed, with_advice, with_ends_merged
+from cero.learner.packing import Packed, with_ends_merged, with_teacher_logprobs
 from cero.learner.zero import ZeroModel
 from cero.models.adapter_folder import rename_for_wrapper
 from cero.models.source import ModelSource
-from cero.records import Group, Objective, Rollout, Sample, Update
+from cero.records import Objective, Rollout, Sample, Update
 from cero.sums import Sums
 
-RATE_KEYS = {"rewards": "optimizer.lr", "teacher": "teacher.lr", "imitation": "sft.lr"}
+RATE_KEYS = {"rewards": "optimizer.lr", "teacher": "teacher.lr", "sft": "sft.lr"}
 
 
 @dataclass
@@ -90,24 +89,13 @@ class Learner:
             "packing_seconds": packing_seconds,
         }
 
-    def update(
-        self,
-        groups: Sequence[Group],
-        step: int,
-        advantage_limit: float | None = None,
-        progress: float = 0.0,
-        rate_share: float = 1.0,
-    ) -> dict[str, float]:
-        """`learn`, from graded groups. `step` counts from 1."""
-        return self.learn(as_update(groups, self._config, step, advantage_limit, progress, rate_share))
-
     def refer_to(self, folder: Path) -> None:
         """Takes the model that `export` wrote there as the KL term's reference."""
         passes = replace(self._passes, source=replace(self._source, path=str(folder), wrapper=None))
         self._reference = passes.frozen(self._as_policy(passes.load()))
 
     @torch.no_grad()
-    def imitation_loss(self, samples: Sequence[Sample]) -> float:
+    def sft_loss(self, samples: Sequence[Sample]) -> float:
         batches = map(self._passes.pack, self._passes.deal(samples))
         with self._head.untempered():
             mine = sum(-(self.policy(packed) * packed.weights).sum().item() for packed in batches)
@@ -170,7 +158,9 @@ class Learner:
         if objective != "teacher":
             return [MicroBatch(self._passes.pack(batch)) for batch in batches]
         stop_ids = [token for token in self._source.stop_ids if token < self._source.config.vocab_size]
-        return [MicroBatch(with_advice(self._passes.pack(batch), batch, stop_ids)) for batch in batches]
+        return [
+            MicroBatch(with_teacher_logprobs(self._passes.pack(batch), batch, stop_ids)) for batch in batches
+        ]
 
     @torch.no_grad()
     def _reference_logprobs(self, packed: Packed) -> torch.Tensor | None:

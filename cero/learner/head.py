@@ -70,7 +70,7 @@ class ChunkedHead(torch.nn.Module):
         nodes, rows = predictors.unique(return_inverse=True)
         states = hidden.index_select(0, nodes)
         if self.likeliest:
-            return self._advice(states, rows, targets, *self.likeliest)
+            return self._teacher_logprobs(states, rows, targets, *self.likeliest)
         each = targets.numel() // len(predictors)
         logprobs, entropies = _ChunkedLogprobs.apply(
             states,
@@ -107,7 +107,7 @@ class ChunkedHead(torch.nn.Module):
         self.entropies = torch.special.entr(logprobs.detach().exp()).sum(-1)
         return logprobs.gather(-1, targets.view(len(logits), -1)).view_as(targets)
 
-    def _advice(
+    def _teacher_logprobs(
         self, states: torch.Tensor, rows: torch.Tensor, targets: torch.Tensor, count: int, among: int
     ) -> tuple[torch.Tensor, torch.Tensor]:
         token_ids = targets.new_empty(len(targets), count)

@@ -76,12 +76,12 @@ def pack(samples: Sequence[Sample], device: torch.device, *, varlen: bool, share
     )
 
 
-def with_advice(packed: Packed, samples: Sequence[Sample], stop_ids: Sequence[int]) -> Packed:
+def with_teacher_logprobs(packed: Packed, samples: Sequence[Sample], stop_ids: Sequence[int]) -> Packed:
     """With all the tokens that the teacher named as targets. If it named ANY_END, `stop_ids` follow in each row."""
-    advice = [sample.rollout.advice for sample in samples if sample.rollout.advice]
+    scores = [sample.rollout.teacher for sample in samples if sample.rollout.teacher]
     token_ids, logprobs = (
         torch.as_tensor(np.concatenate(parts), device=packed.targets.device)
-        for parts in ([each.token_ids for each in advice], [each.logprobs for each in advice])
+        for parts in ([each.token_ids for each in scores], [each.logprobs for each in scores])
     )
     targets = token_ids.long()
     any_end = targets == ANY_END

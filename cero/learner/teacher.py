@@ -38,8 +38,8 @@ class Teacher:
         self.costs: dict[str, float] = {}  # of the latest call
 
     @torch.no_grad()
-    def advise(self, groups: Sequence[Group]) -> list[Group]:
-        """The groups, with each rollout's advice. Every rank calls this, and does a share."""
+    def score(self, groups: Sequence[Group]) -> list[Group]:
+        """The groups, with each rollout's log-probs under the teacher. Every rank calls this, and does a share."""
         began = time.perf_counter()
         samples = [
             s for g in groups for r in g.rollouts for s in Sample(g.prompt_ids, r, 1.0, 1.0).by_trace()
@@ -48,17 +48,15 @@ class Teacher:
         place_of = {id(sample): place for place, sample in enumerate(samples)}
         mine, nodes = dict[int, TeacherLogprobs](), 0
         for batch in self._passes.deal(samples):
-            advice, count = self._advice(batch)
+            scores, count = self._teacher_logprobs(batch)
             mine |= {
-                place_of[id(s)]: each for s, each in zip(batch, advice, strict=True) if id(s) in place_of
+                place_of[id(s)]: each for s, each in zip(batch, scores, strict=True) if id(s) in place_of
             }
             nodes += count
         shares = self._world.gather((mine, nodes))
-        by_place = {place: advice for share, _ in shares for place, advice in share.items()}
+        by_place = {place: scores for share, _ in shares for place, scores in share.items()}
         in_order = (by_place[place] for place in range(len(samples)))
-        groups = [
-            replace(group, rollouts=[_advised(r, in_order) for r in group.rollouts]) for group in groups
-        ]
+        groups = [replace(group, rollouts=[_scored(r, in_order) for r in group.rollouts]) for group in groups]
         self.costs = {
             "teacher_tokens": sum(nodes for _, nodes in shares),
             "teacher_seconds": time.perf_counter() - began,
@@ -68,7 +66,7 @@ class Teacher:
     def close(self) -> None:
         self._model.close()
 
-    def _advice(self, batch: Sequence[Sample]) -> tuple[list[TeacherLogprobs], int]:
+    def _teacher_logprobs(self, batch: Sequence[Sample]) -> tuple[list[TeacherLogprobs], int]:
         """For each sample, and the tokens that went through the model."""
         packed, last = self._passes.pack(batch), self._known - 1
         if self._ends:
@@ -95,6 +93,6 @@ class Teacher:
         return [TeacherLogprobs(ids.copy(), values.copy()) for ids, values in pairs], len(packed.token_ids)
 
 
-def _advised(rollout: Rollout, by_trace: Iterator[TeacherLogprobs]) -> Rollout:
+def _scored(rollout: Rollout, by_trace: Iterator[TeacherLogprobs]) -> Rollout:
     parts = [(each.token_ids, each.logprobs) for each in islice(by_trace, 1 + len(rollout.breaks))]
-    return replace(rollout, advice=TeacherLogprobs(*map(np.concatenate, zip(*parts, strict=True))))
+    return replace(rollout, teacher=TeacherLogprobs(*map(np.concatenate, zip(*parts, strict=True))))

@@ -1,6 +1,5 @@
 """The models that need no download: those whose weights ship, and those that are made on first use."""
 
-import os
 import shutil
 from collections.abc import Callable
 from functools import partial
@@ -10,12 +9,11 @@ from filelock import FileLock
 
 from cero.builtin_tasks.catalogue import TASKS
 from cero.errors import UserError
-from cero.models.smollm2 import PACKED, build_smollm2
+from cero.models.names import LOCAL_TINY, PACKED, TINY, cache_folder
+from cero.models.smollm2 import build_smollm2
 from cero.models.tiny import build_tiny
 from cero.models.warm_up import build_for
 
-TINY = "builtin:tiny"
-LOCAL_TINY = "builtin:tiny-1"  # for runs that began before its weights shipped
 WEIGHTS = Path(__file__).parent / "weights"
 # Each folder's name changes with its recipe, so that an old cache is never taken for a new model.
 BUILTIN: dict[str, tuple[str, Callable[[Path], None]]] = {
@@ -24,10 +22,6 @@ BUILTIN: dict[str, tuple[str, Callable[[Path], None]]] = {
     PACKED: ("smollm2-1", build_smollm2),
     LOCAL_TINY: ("tiny-1", build_tiny),
 }
-
-
-def is_at_hand(name: str) -> bool:
-    return _folder(name).is_dir()
 
 
 def builtin_folder(name: str) -> Path:
@@ -51,6 +45,5 @@ def builtin_folder(name: str) -> Path:
 
 
 def _folder(name: str) -> Path:
-    if (shipped := WEIGHTS / BUILTIN[name][0]).is_dir():
-        return shipped
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cero" / BUILTIN[name][0]
+    shipped = WEIGHTS / BUILTIN[name][0]
+    return shipped if shipped.is_dir() else cache_folder() / BUILTIN[name][0]

@@ -8,8 +8,8 @@ import torch
 from transformers import AutoModelForCausalLM, AutoTokenizer, LlamaForCausalLM
 
 from cero.errors import UserError
+from cero.models.names import ON_THE_HUB
 
-PACKED, ON_THE_HUB = "builtin:smollm2", "HuggingFaceTB/SmolLM2-135M-Instruct"
 GGUF_FILE = "SmolLM2-135M-Instruct.Q4_1.gguf"
 
 

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cero.credentials.masks import masked, saved_prints
+from cero.credentials.masks import PRINTS
 from cero.errors import UserError
-from cero.evaluation.journal import EVAL_OVERLAP, comparable, read_evaluations, read_start
+from cero.evaluation.conditions import comparable
 from cero.records import Estimate, accuracy
 from cero.runs import folder as files
-from cero.runs.folder import RunFolder, require_known_format
+from cero.runs.evaluations import read_evaluations, read_start
+from cero.runs.folder import EVAL_OVERLAP, RunFolder
+from cero.runs.identity_file import read_identity
 
 Floats = NDArray[np.float64]
 
@@ -28,7 +30,7 @@ class Evaluation:
     sets: dict[str, Estimate]
     average: Estimate
     passing: Estimate | None = None  # pass@k, at the largest k
-    # For `reward` and each `reward/NAME`, the sets' estimates and their average. Earlier releases kept none.
+    # For `reward` and each `reward/NAME`, the sets' estimates and their average.
     rewards: dict[str, tuple[dict[str, Estimate], Estimate]] = field(default_factory=dict)
     reward_leads: bool = False  # since accuracy means nothing
     counts: dict[str, dict[str, Any]] = field(default_factory=dict)  # each set's samples, and those left out
@@ -110,17 +112,16 @@ def _shortest_name(path: Path, paths: Sequence[Path]) -> str:
 
 
 def _read_run(folder: RunFolder, name: str) -> Run:
-    identity = folder.read_json(files.IDENTITY)
+    identity = read_identity(folder)
     if identity is None:
         raise UserError(
             f"{folder.path} is no run folder: it has no {files.IDENTITY}. "
             "Give a run's output_dir; a new run writes that file once its data is read."
         )
-    require_known_format(identity["format"], folder / files.IDENTITY)
     rollouts, successes, forecasts = _read_history(folder / files.HISTORY, identity["facts"]["prompts"])
     rows = read_evaluations(folder)
     alike = [row for row in rows if comparable(row, rows[-1])]
-    if identity["config"].get("sft", {}).get("data"):
+    if identity["config"]["sft"]["data"]:
         start = read_start(folder)
         first = start and {"step": 0, "rollouts_used": 0, "seconds": 0, **start}
     else:
@@ -128,7 +129,7 @@ def _read_run(folder: RunFolder, name: str) -> Run:
     return Run(
         name=name,
         folder=folder,
-        settings=_flatten(masked(identity["config"]) | {"fingerprint": saved_prints(identity)}),
+        settings=_flatten(identity["config"] | {"fingerprint": identity[PRINTS]}),
         budget=identity["facts"]["budget"],
         summary=folder.read_json(files.SUMMARY),
         steps=[dict(row) for row in folder.read_rows(files.METRICS)],
@@ -137,7 +138,7 @@ def _read_run(folder: RunFolder, name: str) -> Run:
         successes=successes,
         forecasts=forecasts,
         imitation=folder.read_rows(files.SFT),
-        tasks=list(identity["config"].get("tasks", ())),
+        tasks=list(identity["config"]["tasks"]),
         untrained=_evaluation(first) if first and rows and comparable(first, rows[-1]) else None,
         incomparable=len(rows) - len(alike),
         overlap=identity.get(EVAL_OVERLAP, {}),

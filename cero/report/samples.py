@@ -107,7 +107,7 @@ def _transcript(sample: Mapping[str, Any], row: Mapping[str, Any]) -> Transcript
     else:
         texts = {"user": row.get("prompt"), "assistant": sample["response"]}
         messages = [{"role": role, "content": text} for role, text in texts.items() if text is not None]
-    # Earlier releases kept a tool's errors only as its replies.
+    # Without that list, the errors are found in the tools' replies.
     errors = sample.get("tool_errors") or [
         (message.get("name", ""), message["content"].removeprefix(ERROR))
         for message in messages

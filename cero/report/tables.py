@@ -7,7 +7,7 @@ from statistics import fmean, stdev
 
 import numpy as np
 
-from cero.evaluation.journal import SAMPLING, digest
+from cero.evaluation.conditions import SAMPLING, digest
 from cero.records import Estimate
 from cero.report.runs import Evaluation, Run
 from cero.report.series import Series

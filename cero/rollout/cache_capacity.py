@@ -16,12 +16,12 @@ FADE = 0.5  # a round
 @dataclass
 class Use:
     sequences: list[list[int]] = field(default_factory=list)  # none of which begins another
-    shared: int = 0  # of its opening, with the play that opened before it
+    shared: int = 0  # of its opening, with the job that opened before it
     own: int = 0  # of its longest sequence, beyond that
 
 
 class CacheCapacity:
-    """Each open play has room set aside for the length that its kind is expected to reach."""
+    """Each open job has room set aside for the length that its kind is expected to reach."""
 
     def __init__(self, tokens: int | None, remembers: bool) -> None:
         """If it `remembers`, earlier rounds say what to expect. A checkpoint does not hold those."""
@@ -30,61 +30,61 @@ class CacheCapacity:
         self._ended, self._ended_tokens = Counter[Kind](), Counter[Kind]()
         self._openings: dict[Kind, list[int]] = {}
         self._free: dict[Kind, float] = {}  # how many more fit, until anything changes
-        self.distinct_tokens = 0  # each play's own, counted once however many of its rows hold them
+        self.distinct_tokens = 0  # each job's own, counted once however many of its rows hold them
 
-    def __contains__(self, play: RolloutJob) -> bool:
-        return play in self._open
+    def __contains__(self, job: RolloutJob) -> bool:
+        return job in self._open
 
-    def fits(self, play: RolloutJob) -> bool:
-        if not (self._tokens and play.kind.fits_the_cache and self._open):
+    def fits(self, job: RolloutJob) -> bool:
+        if not (self._tokens and job.kind.fits_the_cache and self._open):
             return True
-        if play.kind not in self._free:
-            each = {other.kind: other for other in (*self._open, play)}
+        if job.kind not in self._free:
+            each = {other.kind: other for other in (*self._open, job)}
             expected = {kind: max(1.0, self._expected(other)) for kind, other in each.items()}
             taken = sum(max(use.own, expected[other.kind]) for other, use in self._open.items())
             taken += max(use.shared for use in self._open.values())
-            self._free[play.kind] = (USABLE * self._tokens - taken) / expected[play.kind]
-        return self._free[play.kind] >= 1
+            self._free[job.kind] = (USABLE * self._tokens - taken) / expected[job.kind]
+        return self._free[job.kind] >= 1
 
     @property
     def all_have_spoken(self) -> bool:
         return all(use.sequences for use in self._open.values())
 
-    def opened(self, play: RolloutJob) -> None:
-        self._open[play] = Use()
-        self._free = {kind: free - 1 for kind, free in self._free.items() if kind is play.kind}
+    def opened(self, job: RolloutJob) -> None:
+        self._open[job] = Use()
+        self._free = {kind: free - 1 for kind, free in self._free.items() if kind is job.kind}
 
-    def drawn(self, play: RolloutJob, row: Row) -> None:
-        if (use := self._open.get(play)) is None:
+    def drawn(self, job: RolloutJob, row: Row) -> None:
+        if (use := self._open.get(job)) is None:
             return
         sequence = row.sequence
         if not use.sequences:
-            use.shared = _alike(self._openings.get(play.kind, []), row.context)
-            self._openings[play.kind] = row.context
+            use.shared = _alike(self._openings.get(job.kind, []), row.context)
+            self._openings[job.kind] = row.context
         known = [_alike(earlier, sequence) for earlier in use.sequences]
         self.distinct_tokens += len(sequence) - max(known, default=0)
         use.sequences = [s for s, alike in zip(use.sequences, known, strict=True) if alike < len(s)]
         use.sequences.append(sequence)
         use.own, self._free = max(use.own, len(sequence) - use.shared), {}
 
-    def ended(self, play: RolloutJob) -> None:
-        use, self._free = self._open.pop(play), {}
+    def ended(self, job: RolloutJob) -> None:
+        use, self._free = self._open.pop(job), {}
         if use.sequences:
-            self._ended[play.kind] += 1
-            self._ended_tokens[play.kind] += use.own
+            self._ended[job.kind] += 1
+            self._ended_tokens[job.kind] += use.own
 
     def remember(self) -> None:
-        for kind, plays in self._ended.items():
+        for kind, jobs in self._ended.items():
             tokens, count = kind.history
-            kind.history = [FADE * tokens + self._ended_tokens[kind], FADE * count + plays]
+            kind.history = [FADE * tokens + self._ended_tokens[kind], FADE * count + jobs]
 
-    def _expected(self, play: RolloutJob) -> float:
-        tokens, count = play.kind.history
+    def _expected(self, job: RolloutJob) -> float:
+        tokens, count = job.kind.history
         if not (self._remembers and count):
             # The first to end are the short ones, so the tokens of those still open count too.
-            growing = sum(use.own for other, use in self._open.items() if other.kind is play.kind)
-            tokens, count = self._ended_tokens[play.kind] + growing, self._ended[play.kind]
-        return min(play.most_tokens, tokens / count) if count else play.most_tokens
+            growing = sum(use.own for other, use in self._open.items() if other.kind is job.kind)
+            tokens, count = self._ended_tokens[job.kind] + growing, self._ended[job.kind]
+        return min(job.most_tokens, tokens / count) if count else job.most_tokens
 
 
 def _alike(one: Sequence[int], other: Sequence[int]) -> int:

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from itertools import zip_longest
 
@@ -11,61 +11,57 @@ from cero.distributed.balance import balance
 from cero.distributed.world import ALONE, Replica, World
 from cero.errors import BlockedLoopError
 from cero.models.source import ModelSource
-from cero.records import Group, Prompt, Rollout, Sampling
-from cero.reward import Grader, Submission
+from cero.records import Group, GroupRequest, Prompt, Rollout, Sampling
+from cero.reward import Submission
 from cero.rollout.engine import Engine
-from cero.rollout.episodes.factory import JobFactory
 from cero.rollout.grading import Grading
 from cero.rollout.job import RolloutJob
-from cero.rollout.orders import Order
-from cero.rollout.row_calls import RowCalls
+from cero.rollout.responses import JobFactory
 from cero.rollout.rows import Endings
 from cero.rollout.scheduler import Round, mirror
 from cero.sums import Sums
+from cero.task import Tasks
 
-Drawn = Iterator[tuple[int, list[Rollout], Sequence[RolloutJob]]]  # with the plays that a reward will look at
-
-
-@dataclass(frozen=True)
-class Task:
-    """What becomes of the prompts that name it."""
-
-    grader: Grader
-    player: JobFactory = field(default_factory=JobFactory)
-    row_calls: RowCalls | None = None
+Drawn = Iterator[tuple[int, list[Rollout], Sequence[RolloutJob]]]  # with the jobs that a reward will look at
 
 
 @dataclass(frozen=True)
 class Collector:
     engine: Engine
-    grader: Grader  # of all prompts, unless there are `tasks`
+    factories: Mapping[str, JobFactory]  # by task
     source: ModelSource
     world: World
-    tensor_parallel: int
-    max_steps: int = 0  # as a reward in TRL's style is told
-    tasks: Mapping[str, Task] = field(default_factory=dict)
+    tensor_parallel: int = 1
     replica: Replica = ALONE  # these two are needed where a task has turns
     stop: Sequence[str] = ()
+    max_steps: int = 0  # as a reward in TRL's style is told
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "tasks", self.tasks or {"": Task(self.grader)})
+    @property
+    def tasks(self) -> Tasks:
+        return {name: factory.task for name, factory in self.factories.items()}
 
     def collect(
-        self, orders: Sequence[Order], sampling: Sampling, *, step: int = 0, enough: int | None = None
+        self,
+        requests: Sequence[GroupRequest],
+        sampling: Sampling,
+        *,
+        step: int = 0,
+        enough: int | None = None,
     ) -> tuple[list[Group], Sums]:
-        """Every rank gets every group, in the orders' order, and what each phase cost.
+        """Every rank gets every group, in the requests' own sequence, and what each phase cost.
 
         With `enough`, groups beyond that many rollouts may come back unfinished, and without verdicts. The first
-        orders are then served first.
+        requests are then served first.
         """
-        if not orders:
+        if not requests:
             return [], Sums()
         started, passes = time.perf_counter(), self.engine.decode_steps
-        tasks = [self.tasks[order.prompt.problem.task] for order in orders]
-        mine = self._share(orders, oldest_first=enough is not None)
+        factories = [self.factories[request.prompt.problem.task] for request in requests]
+        tasks = [factory.task for factory in factories]
+        mine = self._share(requests, oldest_first=enough is not None)
         if enough is not None:  # each replica stops at its own share, so that none has to ask the others
             enough = math.ceil(
-                enough * sum(orders[n].count for n in mine) / sum(order.count for order in orders)
+                enough * sum(requests[n].count for n in mine) / sum(request.count for request in requests)
             )
         grading, costs, fault = Grading(), Sums(), ""
         drawn: dict[int, list[Rollout]] = {}
@@ -74,10 +70,12 @@ class Collector:
         def submissions(index: int) -> list[Submission]:
             whole = [] if any(rollout.unfinished for rollout in drawn[index]) else drawn[index]
             pairs = zip_longest(whole, kept.get(index, ()))
-            return [self._submission(orders[index].prompt, r, own, sampling, step) for r, own in pairs]
+            return [self._submission(requests[index].prompt, r, own, sampling, step) for r, own in pairs]
 
         try:
-            for position, rollouts, own in self._generate([orders[n] for n in mine], sampling, enough, costs):
+            for position, rollouts, own in self._generate(
+                [requests[n] for n in mine], sampling, enough, costs
+            ):
                 index = mine[position]
                 if self.world.rank % self.tensor_parallel:  # the replica's first rank holds the same rollouts
                     continue
@@ -94,13 +92,15 @@ class Collector:
         drawn = {index: rollouts for share, *_ in shares for index, rollouts in share.items()}
         for task in (task for task in self.tasks.values() if task.grader.batch_wide):
             # One call, whatever the number of ranks. But environments cannot leave theirs.
-            here = sorted(kept) if task.grader.needs_environments else range(len(orders) * self.world.is_main)
+            here = list(range(len(requests))) if self.world.is_main else []
+            if task.grader.needs_environments:
+                here = sorted(kept)
             grading.submit(task.grader, {index: submissions(index) for index in here if tasks[index] is task})
         verdicts = grading.finish(self.world)
-        _finish(play for index, own in kept.items() if tasks[index].grader.batch_wide for play in own)
+        _finish(job for index, own in kept.items() if tasks[index].grader.batch_wide for job in own)
         groups = [
-            Group(tasks[n].player.prompt_ids(order.prompt), drawn[n], verdicts[n])
-            for n, order in enumerate(orders)
+            Group(factories[n].prompt_ids(request.prompt), drawn[n], verdicts[n])
+            for n, request in enumerate(requests)
         ]
         waited = costs["environment_seconds"]
         totals = Sums(
@@ -108,7 +108,7 @@ class Collector:
             reward_seconds=grading.seconds,
             decode_steps=max(count for _, count, *_ in shares),
         )
-        if any(task.player.has_turns for task in tasks):
+        if any(factory.has_turns for factory in factories):
             totals.add(environment_seconds=waited)
             for name in ("computed_tokens", "distinct_tokens"):
                 totals[name] = sum(own[name] for _, _, own, _ in shares)
@@ -119,42 +119,45 @@ class Collector:
 
     def opened(self, prompts: Sequence[Prompt]) -> Sequence[Prompt]:
         """Each prompt with the tokens that one of its rollouts begins with. Every rank does a share."""
-        if not any(task.player.open_by_themselves for task in self.tasks.values()):
+        if not any(factory.open_by_themselves for factory in self._factories):
             return prompts
         found: dict[int, Prompt] = {}
-        for name, task in self.tasks.items():
+        for name, factory in self.factories.items():
             mine = range(self.world.rank, len(prompts), self.world.size)
             places = [place for place in mine if prompts[place].problem.task == name]
-            found.update(zip(places, task.player.opened([prompts[place] for place in places]), strict=True))
+            found.update(zip(places, factory.opened([prompts[place] for place in places]), strict=True))
         found = {place: prompt for share in self.world.gather(found) for place, prompt in share.items()}
         return [found[place] for place in range(len(prompts))]
 
     @property
-    def _players(self) -> list[JobFactory]:
-        return [task.player for task in self.tasks.values()]
+    def _factories(self) -> list[JobFactory]:
+        return list(self.factories.values())
 
-    def _share(self, orders: Sequence[Order], oldest_first: bool) -> list[int]:
-        """This replica's orders. An episode that was put off stays where its environment is."""
+    def _share(self, requests: Sequence[GroupRequest], oldest_first: bool) -> list[int]:
+        """This replica's requests. An episode that was put off stays where its environment is."""
         replica, held = self.world.rank // self.tensor_parallel, []
-        if any(player.has_turns for player in self._players):
-            held = self.world.gather([seed for player in self._players for seed in player.held])
+        if any(factory.has_turns for factory in self._factories):
+            held = self.world.gather([seed for factory in self._factories for seed in factory.held])
         homes = {seed: number for number, seeds in enumerate(held[:: self.tensor_parallel]) for seed in seeds}
-        free = [n for n, order in enumerate(orders) if not (order.begun and order.seed in homes)]
+        free = [n for n, request in enumerate(requests) if not (request.begun and request.seed in homes)]
         costs = [
-            orders[n].count * (len(orders[n].prompt.token_ids) + orders[n].expected_tokens) for n in free
+            requests[n].count * (len(requests[n].prompt.token_ids) + requests[n].expected_tokens)
+            for n in free
         ]
-        mine = [n for n, order in enumerate(orders) if order.begun and homes.get(order.seed) == replica]
+        mine = [
+            n for n, request in enumerate(requests) if request.begun and homes.get(request.seed) == replica
+        ]
         mine += [free[place] for place in balance(costs, self.world.size // self.tensor_parallel)[replica]]
         # Or with few slots the cheap groups would never get their turn.
         return sorted(mine) if oldest_first else mine
 
     def _generate(
-        self, orders: Sequence[Order], sampling: Sampling, enough: int | None, costs: Sums
+        self, requests: Sequence[GroupRequest], sampling: Sampling, enough: int | None, costs: Sums
     ) -> Drawn:
         """Responses need no leader, since every rank of a replica knows them all beforehand."""
-        players = [self.tasks[order.prompt.problem.task].player for order in orders]
-        if not any(player.has_turns for player in (players if enough is None else self._players)):
-            drawn = self.engine.generate([order.request for order in orders], sampling, enough)
+        factories = [self.factories[request.prompt.problem.task] for request in requests]
+        if not any(factory.has_turns for factory in (factories if enough is None else self._factories)):
+            drawn = self.engine.generate(requests, sampling, enough)
             yield from ((place, rollouts, []) for place, rollouts in drawn)
             return
         fault = None
@@ -162,18 +165,22 @@ class Collector:
             if not self.replica.leads:
                 mirror(decoding, self.replica)
                 return
-            pairs = enumerate(zip(players, orders, strict=True))
-            groups = [player.plays(place, order, sampling.max_new_tokens) for place, (player, order) in pairs]
-            round_ = Round(groups, [o.due for o in orders], enough, any(player.exact for player in players))
+            pairs = enumerate(zip(factories, requests, strict=True))
+            groups = [
+                factory.jobs(place, request, sampling.max_new_tokens) for place, (factory, request) in pairs
+            ]
+            round_ = Round(
+                groups, [o.due for o in requests], enough, any(factory.exact for factory in factories)
+            )
             try:
-                for player in self._players:
-                    player.begin_a_round(enough is not None)
-                for place, plays in round_.on(decoding, self.replica):
-                    own = players[place].part_with(orders[place], plays)
-                    yield place, [play.rollout for play in plays], own
+                for factory in self._factories:
+                    factory.begin_a_round(enough is not None)
+                for place, jobs in round_.on(decoding, self.replica):
+                    own = factories[place].part_with(requests[place], jobs)
+                    yield place, [job.rollout for job in jobs], own
                 costs.add(environment_seconds=round_.waited_seconds)
                 costs.add(
-                    computed_tokens=decoding.computed_tokens, distinct_tokens=round_.room.distinct_tokens
+                    computed_tokens=decoding.computed_tokens, distinct_tokens=round_.capacity.distinct_tokens
                 )
             except BlockedLoopError as error:  # the engine and the mirrors are first left in good order
                 fault = error
@@ -182,9 +189,8 @@ class Collector:
             raise fault
 
     def _submission(
-        self, prompt: Prompt, rollout: Rollout, play: RolloutJob | None, sampling: Sampling, step: int
+        self, prompt: Prompt, rollout: Rollout, job: RolloutJob | None, sampling: Sampling, step: int
     ) -> Submission:
-        row_calls = self.tasks[prompt.problem.task].row_calls
         return Submission(
             gold=prompt.problem.gold,
             response=self.text(rollout),
@@ -197,12 +203,12 @@ class Collector:
             max_steps=self.max_steps,
             tokens_to_spare=sampling.max_new_tokens - rollout.sampled_tokens,
             episode=rollout.episode,
-            environment=play and play.environment,
-            thread=play.thread if play else None,
-            calls=row_calls.in_response(prompt, rollout) if row_calls else None,
+            environment=job and job.environment,
+            thread=job.thread if job else None,
+            calls=self.factories[prompt.problem.task].calls_in(prompt, rollout),
         )
 
 
-def _finish(plays: Iterable[RolloutJob]) -> None:
-    for play in plays:
-        play.finish()
+def _finish(jobs: Iterable[RolloutJob]) -> None:
+    for job in jobs:
+        job.finish()

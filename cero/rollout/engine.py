@@ -14,7 +14,7 @@ from cero.config.rollout import RolloutConfig
 from cero.errors import UserError
 from cero.garbage import loading_libraries
 from cero.models.source import ModelSource
-from cero.records import Request, Rollout, Sampling
+from cero.records import GroupRequest, Rollout, Sampling
 from cero.rollout.rows import Decoding, Endings
 
 
@@ -25,7 +25,7 @@ class Engine(Protocol):
     decode_steps: int  # passes through the model so far
 
     def generate(
-        self, requests: Sequence[Request], sampling: Sampling, enough: int | None = None
+        self, requests: Sequence[GroupRequest], sampling: Sampling, enough: int | None = None
     ) -> Iterator[tuple[int, list[Rollout]]]:
         """Yields each request's index and rollouts as soon as they are done.
 

@@ -1,6 +1,6 @@
 """A rollout in the making, as the scheduler sees it."""
 
-# ruff: noqa: B027 - a play overrides only the hooks that it needs
+# ruff: noqa: B027 - a job overrides only the hooks that it needs
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -15,18 +15,15 @@ from cero.user_code.threads import OwnThread
 
 @dataclass(eq=False)
 class Kind:
-    """What the plays of one task have in common."""
+    """What the jobs of one task have in common."""
 
     fits_the_cache: bool = True  # whether they are opened only as the engine's cache has room
-    # The lengths of those that ended in earlier rounds, faded: [tokens, plays].
+    # The lengths of those that ended in earlier rounds, faded: [tokens, jobs].
     history: list[float] = field(default_factory=lambda: [0.0, 0.0])
 
 
 class RolloutJob(ABC):
     """It is opened, and then asked for rows until it is no longer `unfinished`. One thread calls all of this."""
-
-    environment: Any = None  # as it ended, for a reward to look at
-    thread: OwnThread | None = None  # on which that was made
 
     def __init__(self, group: int, kind: Kind, most_tokens: int) -> None:
         """`most_tokens` is the longest that one of its rows can get."""
@@ -39,6 +36,16 @@ class RolloutJob(ABC):
     @property
     @abstractmethod
     def unfinished(self) -> bool: ...
+
+    @property
+    def environment(self) -> Any:
+        """As it ended, for a reward to look at."""
+        return None
+
+    @property
+    def thread(self) -> OwnThread | None:
+        """The one on which the environment was made."""
+        return None
 
     @property
     def wants_opening(self) -> bool:

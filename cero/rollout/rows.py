@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from cero.models.source import ModelSource
-from cero.records import Request, Rollout, Sampling
+from cero.records import GroupRequest, Rollout, Sampling, StopReason
 from cero.rollout.seeds import derive_seed
 
 
@@ -22,13 +22,16 @@ class Row:
     token_ids: list[int] = field(default_factory=list)
     logprobs: list[float] = field(default_factory=list)
     stale_tokens: int = 0
-    ended: bool = False
-    truncated: bool = False
+    stop_reason: StopReason = StopReason.UNFINISHED
     limit: int = sys.maxsize  # on its tokens, where that is less than the sampling's
     stop: tuple[str, ...] = ()  # strings that end it, beside the run's
 
     def __post_init__(self) -> None:
         self._had = len(self.token_ids)
+
+    @property
+    def ended(self) -> bool:
+        return self.stop_reason is not StopReason.UNFINISHED
 
     @property
     def sequence(self) -> list[int]:
@@ -41,7 +44,7 @@ class Row:
 
     def rollout(self) -> Rollout:
         tokens, logprobs = np.array(self.token_ids, np.int32), np.array(self.logprobs, np.float32)
-        return Rollout(tokens, logprobs, self.truncated, self.stale_tokens, unfinished=not self.ended)
+        return Rollout(tokens, logprobs, self.stop_reason, self.stale_tokens)
 
 
 class Decoding(Protocol):
@@ -65,33 +68,34 @@ class Endings:
     def __init__(self, sampling: Sampling, source: ModelSource, stop: Sequence[str]) -> None:
         self.sampling, self._source, self._stop = sampling, source, stop
 
-    def room(self, row: Row) -> int:
+    def tokens_left(self, row: Row) -> int:
         return min(self.sampling.max_new_tokens, row.limit) - len(row.token_ids)
 
     def add(self, row: Row, token_ids: Sequence[int], logprobs: Sequence[float]) -> None:
         for token, logprob in zip(token_ids, logprobs, strict=True):
             row.token_ids.append(token)
             row.logprobs.append(logprob)
-            stopped = token in self._source.stop_ids or (
-                bool(self._stop or row.stop) and self._spells_a_stop(row)
-            )
-            row.truncated = not stopped and self.room(row) <= 0
-            if stopped or row.truncated:
-                row.ended = True
+            if token in self._source.stop_ids or self._spells_a_stop(row):
+                row.stop_reason = StopReason.ENDED
+            elif self.tokens_left(row) <= 0:
+                row.stop_reason = StopReason.TRUNCATED
+            if row.ended:
                 return
 
     def _spells_a_stop(self, row: Row) -> bool:
+        if not (self._stop or row.stop):
+            return False
         stops = (*self._stop, *row.stop)
         tail = self._source.tokenizer.decode(row.token_ids[-max(len(text.encode()) for text in stops) - 1 :])
         return any(text in tail for text in stops)
 
 
-def rows_of(index: int, request: Request) -> Iterator[Row]:
+def rows_of(index: int, request: GroupRequest) -> Iterator[Row]:
     if not request.begun:
-        yield from (Row(index, request.prompt_ids, request.seed + n) for n in range(request.count))
+        yield from (Row(index, request.prompt.token_ids, request.seed + n) for n in range(request.count))
     for n, old in enumerate(request.begun):
         tokens = old.token_ids.tolist()
         # The same seed again would give the new tokens the random numbers of the first ones.
         seed = derive_seed(request.seed + n, len(tokens)) if tokens else request.seed + n
-        context, logprobs = request.prompt_ids + tokens, old.logprobs.tolist()
-        yield Row(index, context, seed, tokens, logprobs, old.stale_tokens, not old.unfinished, old.truncated)
+        context, logprobs = request.prompt.token_ids + tokens, old.logprobs.tolist()
+        yield Row(index, context, seed, tokens, logprobs, old.stale_tokens, old.stop_reason)

@@ -1,4 +1,4 @@
-"""The one scheduler: which plays are open, which rows the engine decodes, and when the rest are put off.
+"""The one scheduler: which jobs are open, which rows the engine decodes, and when the rest are put off.
 
 Only waiting for an environment rests on time. Without that, the same requests are always cut at the same place.
 """
@@ -14,7 +14,7 @@ from queue import Empty, SimpleQueue
 from typing import Any
 
 from cero.distributed.world import ALONE, Replica
-from cero.records import Request, Rollout
+from cero.records import GroupRequest, Rollout
 from cero.rollout.cache_capacity import CacheCapacity
 from cero.rollout.job import Kind, Response, RolloutJob
 from cero.rollout.rows import Decoding, Row, rows_of
@@ -26,24 +26,24 @@ IDLE_SECONDS, IDLE_GROWTH = 0.25, 0.25
 
 
 def generate(
-    engine: AbstractContextManager[Decoding], requests: Sequence[Request], enough: int | None
+    engine: AbstractContextManager[Decoding], requests: Sequence[GroupRequest], enough: int | None
 ) -> Iterator[tuple[int, list[Rollout]]]:
     """An engine's `generate`. The engine itself queues the responses that it has no room for."""
     kind = Kind(fits_the_cache=False)
     groups = [responses(index, request, kind) for index, request in enumerate(requests)]
     with engine as decoding:
-        for index, plays in Round(groups, [request.due for request in requests], enough).on(decoding):
-            yield index, [play.rollout for play in plays]
+        for index, jobs in Round(groups, [request.due for request in requests], enough).on(decoding):
+            yield index, [job.rollout for job in jobs]
 
 
 def responses(
-    index: int, request: Request, kind: Kind | None = None, most_tokens: int = sys.maxsize
+    index: int, request: GroupRequest, kind: Kind | None = None, most_tokens: int = sys.maxsize
 ) -> list[Response]:
     return [Response(row, kind or Kind(), most_tokens) for row in rows_of(index, request)]
 
 
 def mirror(decoding: Decoding, replica: Replica) -> None:
-    """What a replica's other ranks do while its leader plays a round. The leader ends it by sending None."""
+    """What a replica's other ranks do while its leader runs a round. The leader ends it by sending None."""
     for rows in iter(replica.from_leader, None):
         _advance(decoding, rows)
 
@@ -56,14 +56,14 @@ class Round:
         enough: int | None,
         exact: bool = False,
     ) -> None:
-        """It is `done` once whole groups hold `enough` plays, and none that is `due` is left."""
+        """It is `done` once whole groups hold `enough` jobs, and none that is `due` is left."""
         self.groups, self._due, self._exact = dict(enumerate(groups)), due, exact
         self._wanted = sum(map(len, groups)) if enough is None else enough
         self._unopened: dict[Kind, deque[RolloutJob]] = defaultdict(deque)
         self._left = Counter[int]()  # by group
-        for play in (play for play in chain(*groups) if play.wants_opening):
-            self._unopened[play.kind].append(play)
-            self._left[play.group] += 1
+        for job in (job for job in chain(*groups) if job.wants_opening):
+            self._unopened[job.kind].append(job)
+            self._left[job.group] += 1
         self._open = Counter[Kind]()
         self._waiting, self._speaking = Waiting(exact), dict[int, tuple[RolloutJob, Row]]()
         self.waited_seconds = 0.0  # with nothing to decode
@@ -74,98 +74,98 @@ class Round:
 
     def on(self, decoding: Decoding, replica: Replica = ALONE) -> Iterator[tuple[int, Sequence[RolloutJob]]]:
         """Yields each group as soon as it is whole, and at the end those that are put off."""
-        self.room, beyond = CacheCapacity(decoding.cache_tokens, remembers=not self._exact), 0
+        self.capacity, beyond = CacheCapacity(decoding.cache_tokens, remembers=not self._exact), 0
         while not self.done:
             ready, rows = self._opened(beyond), []
             beyond, idle, began = 0, not (ready or self._speaking), time.perf_counter()
-            may_grow = idle and any(self._unopened.values()) and self.room.all_have_spoken
+            may_grow = idle and any(self._unopened.values()) and self.capacity.all_have_spoken
             ready += self._waiting.take(idle, IDLE_SECONDS if may_grow else None)
             self.waited_seconds += time.perf_counter() - began if idle else 0
             if idle and not ready:
                 beyond = 1 + int(IDLE_GROWTH * self._open.total())
-            for play in ready:
-                for row in play.take():
+            for job in ready:
+                for row in job.take():
                     rows.append(row)
-                    self._speaking[id(row)] = play, row
-                yield from self._went_on(play)
+                    self._speaking[id(row)] = job, row
+                yield from self._went_on(job)
             for row in _advance(decoding, replica.from_leader(rows)) if self._speaking else ():
-                play, _ = self._speaking.pop(id(row))
-                self.room.drawn(play, row)
-                if play in self.room:  # an agent may end before its rows do
-                    play.drawn(row)
-                    yield from self._went_on(play)
+                job, _ = self._speaking.pop(id(row))
+                self.capacity.drawn(job, row)
+                if job in self.capacity:  # an agent may end before its rows do
+                    job.drawn(row)
+                    yield from self._went_on(job)
         yield from self._put_off()
 
     def land(self, group: int) -> Sequence[RolloutJob]:
-        self._wanted -= len(plays := self.groups.pop(group))
-        return plays
+        self._wanted -= len(jobs := self.groups.pop(group))
+        return jobs
 
     def _must_wait(self, group: int) -> bool:
         """A group whose episodes have all ended may still be getting its environments back."""
-        return self._due[group] or not any(play.unfinished for play in self.groups[group])
+        return self._due[group] or not any(job.unfinished for job in self.groups[group])
 
     def _opened(self, beyond: int) -> list[RolloutJob]:
         """Those that can be taken from at once. The kinds take turns, and `beyond` need no room in the cache."""
         ready, queues = [], deque(filter(None, self._unopened.values()))
         while queues:
-            play = (queue := queues.popleft())[0]
-            if not (play.may_open(self._open[play.kind]) and (beyond > 0 or self.room.fits(play))):
+            job = (queue := queues.popleft())[0]
+            if not (job.may_open(self._open[job.kind]) and (beyond > 0 or self.capacity.fits(job))):
                 continue
             beyond -= 1
-            self._open[play.kind] += 1
-            self.room.opened(queue.popleft())
-            play.open()
-            if not self._waiting.add(play):
-                ready.append(play)
+            self._open[job.kind] += 1
+            self.capacity.opened(queue.popleft())
+            job.open()
+            if not self._waiting.add(job):
+                ready.append(job)
             if queue:
                 queues.append(queue)
         return ready
 
-    def _went_on(self, play: RolloutJob) -> Iterator[tuple[int, Sequence[RolloutJob]]]:
-        if play.unfinished:
-            self._waiting.add(play)
+    def _went_on(self, job: RolloutJob) -> Iterator[tuple[int, Sequence[RolloutJob]]]:
+        if job.unfinished:
+            self._waiting.add(job)
         else:
-            play.ended()
-            self.room.ended(play)
-            self._open[play.kind] -= 1
-            self._left[play.group] -= 1
-            if not self._left[play.group]:
-                yield play.group, self.land(play.group)
+            job.ended()
+            self.capacity.ended(job)
+            self._open[job.kind] -= 1
+            self._left[job.group] -= 1
+            if not self._left[job.group]:
+                yield job.group, self.land(job.group)
 
     def _put_off(self) -> Iterator[tuple[int, Sequence[RolloutJob]]]:
         unended = defaultdict[RolloutJob, list[Row]](list)
-        for play, row in self._speaking.values():
-            self.room.drawn(play, row)
-            unended[play].append(row)
-        for play, rows in unended.items():
-            play.put_off(rows)
-        self.room.remember()
+        for job, row in self._speaking.values():
+            self.capacity.drawn(job, row)
+            unended[job].append(row)
+        for job, rows in unended.items():
+            job.put_off(rows)
+        self.capacity.remember()
         yield from list(self.groups.items())
 
 
 class Waiting:
-    """The plays that wait for their environments."""
+    """The jobs that wait for their environments."""
 
     def __init__(self, exact: bool) -> None:
         self._exact = exact
         self._news: dict[RolloutJob, Future[Any]] = {}
         self._done: SimpleQueue[RolloutJob] = SimpleQueue()
 
-    def add(self, play: RolloutJob) -> bool:
+    def add(self, job: RolloutJob) -> bool:
         """Whether it has anything to wait for."""
-        if play not in self._news and (news := play.news()):
-            self._news[play] = news
+        if job not in self._news and (news := job.news()):
+            self._news[job] = news
             if not self._exact:
-                news.add_done_callback(lambda _: self._done.put(play))
-        return play in self._news
+                news.add_done_callback(lambda _: self._done.put(job))
+        return job in self._news
 
     def take(self, idle: bool, patience: float | None) -> list[RolloutJob]:
         """Those that have news. In an exact run that is none while the engine is at work, and then all."""
         if self._exact:
             ready = list(self._news) if idle else []
-            serve_until(lambda: all(self._news[play].done() for play in ready))
-            for play in ready:
-                self._news[play].exception()  # which waits, and leaves raising it to the play
+            serve_until(lambda: all(self._news[job].done() for job in ready))
+            for job in ready:
+                self._news[job].exception()  # which waits, and leaves raising it to the job
         else:
             until = time.monotonic() + (patience or float("inf"))
             serve_until(lambda: not (idle and self._done.empty()) or time.monotonic() > until)
@@ -175,8 +175,8 @@ class Waiting:
                     ready.append(self._done.get(timeout=patience and max(0, until - time.monotonic())))
                     wait(self._news.values(), STRAGGLER_SECONDS)
             ready += [self._done.get() for _ in range(self._done.qsize())]
-        for play in ready:
-            del self._news[play]
+        for job in ready:
+            del self._news[job]
         return ready
 
 

@@ -13,7 +13,7 @@ from transformers import TopPLogitsWarper
 
 from cero.config.rollout import RolloutConfig
 from cero.models.source import ModelSource
-from cero.records import Request, Rollout, Sampling
+from cero.records import GroupRequest, Rollout, Sampling
 from cero.rollout.rows import Endings, Row
 from cero.rollout.scheduler import generate
 
@@ -41,7 +41,7 @@ class TransformersEngine:
         self.decode_steps = 0
 
     def generate(
-        self, requests: Sequence[Request], sampling: Sampling, enough: int | None = None
+        self, requests: Sequence[GroupRequest], sampling: Sampling, enough: int | None = None
     ) -> Iterator[tuple[int, list[Rollout]]]:
         endings = Endings(sampling, self._source, self._stop)
         return generate(self.decoding(endings, enough is not None), requests, enough)

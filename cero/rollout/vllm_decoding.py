@@ -44,7 +44,7 @@ class VllmDecoding:
             seed=row.seed,
             temperature=self._endings.sampling.temperature,
             top_p=self._endings.sampling.top_p,
-            max_tokens=max(1, self._endings.room(row)),
+            max_tokens=max(1, self._endings.tokens_left(row)),
             stop_token_ids=self._stop_ids,
             ignore_eos=True,  # the ids above are all that end a response
             logprobs=0,

@@ -16,7 +16,7 @@ from cero.config.rollout import RolloutConfig
 from cero.errors import TrainingError
 from cero.garbage import as_if_missing, collect_unless_leaving, loading_libraries
 from cero.models.source import ModelSource
-from cero.records import Request, Rollout, Sampling
+from cero.records import GroupRequest, Rollout, Sampling
 from cero.rollout.rows import Endings
 from cero.rollout.scheduler import generate
 from cero.rollout.vllm_cpu import (
@@ -98,7 +98,7 @@ class VllmEngine:
         )
 
     def generate(
-        self, requests: Sequence[Request], sampling: Sampling, enough: int | None = None
+        self, requests: Sequence[GroupRequest], sampling: Sampling, enough: int | None = None
     ) -> Iterator[tuple[int, list[Rollout]]]:
         endings = Endings(sampling, self._source, self._stop)
         return generate(self.decoding(endings, enough is not None), requests, enough)

@@ -8,10 +8,13 @@ import time
 import zlib
 from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from cero.distributed.world import World
 from cero.errors import TrainingError, UserError
 from cero.runs.folder import FORMAT_VERSION, require_known_format, sync_to_disk
+
+if TYPE_CHECKING:  # the report lists checkpoints, and must not load torch
+    from cero.distributed.world import World
 
 MANIFEST = "manifest.json"
 SCRATCH = "cero-scratch"  # it is emptied without a look, so no folder of the user's may have its name
@@ -35,6 +38,10 @@ def last_of_steps(checkpoints: Sequence[Path], steps: Collection[int]) -> list[P
     return [by_step[step] for step in steps if step in by_step]
 
 
+def format_of(checkpoint: Path) -> int:
+    return int(json.loads((checkpoint / MANIFEST).read_text())["format"])
+
+
 def files_in(folder: Path) -> list[str]:
     """The files and links under `folder`, by their paths inside it."""
     found = [path for path in folder.rglob("*") if path.is_symlink() or not path.is_dir()]
@@ -44,7 +51,7 @@ def files_in(folder: Path) -> list[str]:
 class Checkpoints:
     """Every rank calls every method. The ranks share the checksumming, as a checkpoint can be 100 GB."""
 
-    def __init__(self, root: Path, keep: int, world: World) -> None:
+    def __init__(self, root: Path, keep: int, world: "World") -> None:
         self._root, self._keep, self._world = root, keep, world
         self._scratch = root / SCRATCH
         self._pinned: set[str] = set()

@@ -7,9 +7,7 @@ from typing import Any
 
 from cero.errors import UserError
 from cero.runs import tensorboard_log
-from cero.runs.folder import RESULTS, RunFolder
-
-LOCATION = "location"  # in run.json: the folder's path and inode at the run's latest start
+from cero.runs.folder import LOCATION, RESULTS, RunFolder
 
 
 def new_run_id() -> str:
@@ -21,12 +19,7 @@ def location_of(folder: RunFolder) -> dict[str, Any]:
 
 
 def may_be_a_copy(folder: RunFolder, identity: dict[str, Any]) -> bool:
-    """A renamed folder keeps its inode, and a copy gets a new one even at the same path on another machine.
-
-    Earlier releases recorded no location, so nothing shows that one of their folders is the original.
-    """
-    if LOCATION not in identity:
-        return True
+    """A renamed folder keeps its inode, and a copy gets a new one even at the same path on another machine."""
     if identity[LOCATION]["inode"] != folder.path.stat().st_ino:
         return True
     earlier = _earlier_path(identity)  # a snapshot keeps the inode, but leaves the original where it was
@@ -47,9 +40,7 @@ def require_no_shared_files(folder: RunFolder, identity: dict[str, Any]) -> None
 
 
 def _earlier_path(identity: dict[str, Any]) -> Path:
-    if LOCATION in identity:
-        return Path(identity[LOCATION]["path"])
-    return RunFolder.of(identity["config"]["output_dir"]).path
+    return RunFolder.of(identity[LOCATION]["path"]).path
 
 
 def _is_same_file(one: Path, other: Path) -> bool:

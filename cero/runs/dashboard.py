@@ -49,7 +49,7 @@ def of_step(metrics: Row, samples: Sequence[Row] = ()) -> Entry:
     return Entry(STEP, metrics[STEP], metrics, scrubbed_values(samples))
 
 
-def of_imitation(row: Row) -> Entry:
+def of_sft(row: Row) -> Entry:
     values = {name if name.startswith(SFT) else SFT + name: value for name, value in row.items()}
     return Entry(SFT_STEP, row[SFT_STEP], values)
 
@@ -61,7 +61,7 @@ def of_evaluation(row: Row) -> Entry:
 
 def of_first_evaluation(scores: Row) -> Entry:
     """The one before the imitation."""
-    return of_imitation({SFT_STEP: 0, **evaluation_values(scores)})
+    return of_sft({SFT_STEP: 0, **evaluation_values(scores)})
 
 
 def evaluation_means(scores: Row) -> dict[str, float]:

@@ -91,7 +91,7 @@ def _empty_into(previous: Path, folder: Path, weights: re.Pattern[str]) -> None:
 def _is_ours(folder: Path, name: str, written: dict[str, int] | None, weights: re.Pattern[str]) -> bool:
     if (folder / name).is_symlink():
         return False
-    # Earlier releases wrote no manifest, so any file but the weights may have been edited.
+    # Without a manifest, any file but the weights may have been edited.
     if written is None:
         return weights.fullmatch(name) is not None
     # The user may have renamed a `.new` file to take it.

@@ -10,7 +10,7 @@ from typing import Any
 from cero.credentials.scrubbing import scrubbed_values
 from cero.errors import UserError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 CONFIG = "config.yaml"
 IDENTITY = "run.json"
@@ -28,7 +28,11 @@ FINAL = "final"
 ADAPTER = "adapter"
 REFERENCE = "reference"
 INPUTS = "inputs"
+STORED_PROMPTS = f"{INPUTS}/prompt_tokens.parquet"
+STORED_SFT, STORED_QUESTIONS = f"{INPUTS}/sft_tokens.parquet", f"{INPUTS}/sft_questions.parquet"
+STORED_TOOLS = f"{INPUTS}/tools.json"
 LOGS = "logs"
+START = "start"  # the evaluation before SFT. Step 0 is the model after it
 JOURNALS = (METRICS, EVALS, HISTORY, SAMPLES)  # only appended to, and cut back to the checkpoint on resume
 RESULTS = (
     CONFIG,
@@ -43,6 +47,13 @@ RESULTS = (
     ADAPTER,
     REFERENCE,
 )
+
+# Keys of run.json.
+CHECKPOINTED = "checkpointed"  # whether the run has ever saved a checkpoint
+LOCATION = "location"  # the folder's path and inode at the run's latest start
+EVAL_OVERLAP = "eval_overlap"
+LENIENT = "lenient_reading"  # as in ReadingRules
+MIGRATED = "migrated"  # for the migration alone
 
 
 @dataclass(frozen=True)

@@ -1,24 +1,24 @@
 """Refusing a folder in which a run would overwrite files that are not its own, or its own results."""
 
 import glob
-import os
 from typing import Any
 
-from cero.compat.checkpoint_traces import shows_traces_of_checkpoints
 from cero.errors import UserError
 from cero.runs import folder as files
 from cero.runs import tensorboard_log
 from cero.runs.checkpoints import list_checkpoints
 from cero.runs.copies import require_no_shared_files
-from cero.runs.folder import RunFolder, require_known_format
+from cero.runs.folder import CHECKPOINTED, RunFolder
+from cero.runs.identity_file import read_identity
 
 LOCK = ".lock"
-CHECKPOINTED = "checkpointed"  # in run.json: whether the run has ever saved a checkpoint
-IDENTITY_FIELDS = {"format": int, "id": str, "facts": dict, "config": dict}  # every release has written these
 # Glob patterns. A start takes the lock first, then writes the early files, then run.json, and then the rest.
 EARLY_FILES = (
     f"{files.LOGS}/rank[0-9]*.log",
-    f"{files.INPUTS}/prompt_tokens.parquet*",
+    *(
+        f"{name}*"
+        for name in (files.STORED_PROMPTS, files.STORED_SFT, files.STORED_QUESTIONS, files.STORED_TOOLS)
+    ),
     f"{files.IDENTITY}.partial",
 )
 LATER_FILES = (
@@ -38,29 +38,6 @@ def require_safe_folder(folder: RunFolder) -> None:
     is_finished = (folder / files.SUMMARY).exists()  # it needs a checkpoint only if it is extended
     if not is_finished and _has_lost_its_checkpoints(folder, identity):
         raise missing_checkpoints_error(folder)
-
-
-def read_identity(folder: RunFolder) -> dict[str, Any] | None:
-    """The folder's run.json, or None if it has none. One that CERO did not write is refused."""
-    path = folder / files.IDENTITY
-    if not os.path.lexists(path):
-        return None
-    refusal = UserError(
-        f"{path} was not written by CERO, or is damaged, and a run would overwrite it. Set another output_dir, "
-        "or restore the file if this is a run folder."
-    )
-    try:
-        identity = folder.read_json(files.IDENTITY)
-    except (UserError, IsADirectoryError) as error:
-        raise refusal from error
-    if not isinstance(identity, dict):
-        raise refusal
-    if not all(isinstance(identity.get(name), kind) for name, kind in IDENTITY_FIELDS.items()):
-        raise refusal
-    require_known_format(identity["format"], path)
-    if "data_digest" not in identity["facts"]:
-        raise refusal
-    return identity
 
 
 def note_checkpoint(folder: RunFolder) -> None:
@@ -90,9 +67,7 @@ def _has_lost_its_checkpoints(folder: RunFolder, identity: dict[str, Any]) -> bo
         return False
     if root.is_symlink() and not root.exists():
         return True
-    if CHECKPOINTED in identity:
-        return bool(identity[CHECKPOINTED])
-    return shows_traces_of_checkpoints(folder, identity)
+    return bool(identity[CHECKPOINTED])
 
 
 def _require_no_other_files(folder: RunFolder) -> None:

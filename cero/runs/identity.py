@@ -11,18 +11,15 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from cero.compat.moved import todays_names
 from cero.config import Config
 from cero.config.loading import config_keys
 from cero.config.tasks import DEFINING
-from cero.credentials.masks import MASK, PRINTS, masked, saved_prints, value_prints
+from cero.credentials.masks import PRINTS, value_prints
 from cero.errors import UserError
 from cero.records import Prompt
-from cero.runs.base_model import SHIPPED
-from cero.runs.checkpoints import list_checkpoints
 from cero.runs.copies import new_run_id
-from cero.runs.folder import CHECKPOINTS, FORMAT_VERSION, SUMMARY, RunFolder
-from cero.runs.folder_guard import LOCK, read_identity, require_safe_folder
+from cero.runs.folder import FORMAT_VERSION, LENIENT, MIGRATED, RunFolder
+from cero.runs.folder_guard import LOCK, require_safe_folder
 from cero.user_code.python_types import TYPES
 
 # A checkpoint means something else under another value of these.
@@ -39,16 +36,13 @@ FIXED = (
     "tasks",
     "weight",
 )
-# A run that has only imitated so far has not used these, and may still be given any.
+# A run that has had only SFT so far has not used these, and may still be given any.
 OF_ROLLOUTS = ("allocator.", "teacher.", "trainer.batch_rollouts", "tasks", "weight")
 # These may rise, which extends the run.
 LENGTH = ("allocator.epochs", "allocator.budget")
 DASHBOARDS = ("wandb.", "tensorboard.", "mlflow.")
 # These change nothing that is worth a warning. The prompts' digest stands in for the data's path.
 FREE = ("output_dir", "data.train", "sft.data", "trainer.max_steps", "checkpoint.", *DASHBOARDS)
-# From 4 on a run stores its prompts, so this need never rise again. compat/readings.py serves the lower ones.
-READING = 4
-TYPED = "typed_tools"  # whether the prompts describe a tool's Enum, Path or model by its own type
 logger = logging.getLogger("cero")
 
 
@@ -94,30 +88,15 @@ def data_digest(prompts: Sequence[Prompt]) -> str:
     return digest.hexdigest()[:16]
 
 
-def saved_identity(folder: RunFolder) -> dict[str, Any] | None:
-    """None for a folder with nothing saved in it, which simply starts over."""
-    before = read_identity(folder)
-    if before is None or not (list_checkpoints(folder / CHECKPOINTS) or (folder / SUMMARY).exists()):
-        return None
-    allocator = before["config"]["allocator"]
-    allocator.setdefault("ageing", allocator["name"] != "cero")  # a release without the key did not age
-    return before
-
-
 def describe_run(
     config: Config, prompts: Sequence[Prompt], budget: int, ranks: int, dtype: str, sft_digest: str = ""
 ) -> dict[str, Any]:
     rows, firsts = hashlib.sha256(), {prompt.problem.task: prompt.problem for prompt in reversed(prompts)}
     for row in filter(None, (prompt.problem.row for prompt in prompts)):
-        columns = {
-            name: value for name, value in row.columns.items() if name != TYPES
-        }  # older runs lack that one
+        columns = {name: value for name, value in row.columns.items() if name != TYPES}
         rows.update(json.dumps(columns, default=str, sort_keys=True).encode())
     return {
         "format": FORMAT_VERSION,
-        "reading": READING,
-        SHIPPED: True,
-        TYPED: True,
         "id": new_run_id(),
         "facts": {
             "prompts": len(prompts),
@@ -133,30 +112,25 @@ def describe_run(
     }
 
 
-def reconcile(folder: RunFolder, now: dict[str, Any]) -> dict[str, Any]:
+def reconcile(folder: RunFolder, before: dict[str, Any], now: dict[str, Any]) -> dict[str, Any]:
     """The identity to go on with."""
-    before = saved_identity(folder)
-    if before is None:
-        return now
     grown = now["facts"]["budget"] > before["facts"]["budget"]
     labels = {
         "data_digest": "the training data (prompts, golds, order or template)",
         "rows_digest": "the training data (the columns that the reward reads)",
-        "sft_digest": "the demonstrations (their tokens, order or held-out part)",
+        "sft_digest": "the SFT examples (their tokens, order or held-out part)",
         "prompts": "the number of prompts",
     }
-    only_imitated = not before["facts"]["prompts"]
-    free = {"ranks", *["budget"] * grown, *["prompts", "data_digest"] * only_imitated}
+    only_had_sft = not before["facts"]["prompts"]
+    free = {"ranks", *["budget"] * grown, *["prompts", "data_digest"] * only_had_sft}
     was_fact, facts = ({"sft_digest": "none"} | identity["facts"] for identity in (before, now))
     refused = [
         f"{labels.get(fact, fact)} was {was_fact[fact]} and is now {value}"
         for fact, value in facts.items()
         if was_fact.get(fact, value) != value and fact not in free
     ]
-    # Through the schema, so that keys which the earlier release lacked get their defaults.
-    # That release may also have saved secrets as they were.
-    old, new = (Config.model_validate(todays_names(masked(identity["config"]))) for identity in (before, now))
-    prints = saved_prints(before)
+    old, new = (Config.model_validate(identity["config"]) for identity in (before, now))
+    prints = before[PRINTS]
     allowed = [
         f"the value behind <secret:{variable}> has changed"
         for variable, value in now[PRINTS].items()
@@ -165,7 +139,7 @@ def reconcile(folder: RunFolder, now: dict[str, Any]) -> dict[str, Any]:
     if (ranks := before["facts"]["ranks"]) != now["facts"]["ranks"]:
         allowed.append(f"the number of ranks was {ranks} and is now {now['facts']['ranks']}")
     for task, key, was, value in _settings(old, new):
-        if was != value and not key.startswith(FREE + OF_ROLLOUTS * only_imitated):
+        if was != value and not key.startswith(FREE + OF_ROLLOUTS * only_had_sft):
             is_fixed = key.startswith(FIXED) and not (grown and key in LENGTH)
             (refused if is_fixed else allowed).append(f"{task}{key} was {was!r} and is now {value!r}")
     if refused:
@@ -175,21 +149,11 @@ def reconcile(folder: RunFolder, now: dict[str, Any]) -> dict[str, Any]:
         )
     for change in allowed:
         logger.warning("Since this run last started, %s.", change)
-    if PRINTS not in before and (variables := MASK.findall(repr(now["config"]))):
-        logger.warning(
-            "Once this run goes on, its config.yaml has masks for values that may be secret. To use that file or to "
-            f"evaluate the run, then set these environment variables: {', '.join(variables)}."
-        )
-    if grown and not only_imitated and new.optimizer.schedule != "constant":
+    if grown and not only_had_sft and new.optimizer.schedule != "constant":
         logger.warning(
             "The learning rate follows the share of the budget spent, so the larger budget raises it again."
         )
-    return now | {
-        "id": before["id"],
-        "reading": before.get("reading", 1),
-        SHIPPED: before.get(SHIPPED, False),
-        TYPED: before.get(TYPED, False),
-    }
+    return now | {key: before[key] for key in ("id", LENIENT, MIGRATED) if key in before}
 
 
 def _settings(old: Config, new: Config) -> Iterator[tuple[str, str, Any, Any]]:

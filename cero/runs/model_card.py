@@ -10,12 +10,14 @@ from cero.config import Config
 from cero.config.loading import build_config
 from cero.config.yaml_text import dump_yaml
 from cero.credentials.scrubbing import scrubbed
-from cero.evaluation.journal import EVAL_OVERLAP, comparable, read_evaluations, read_start
+from cero.evaluation.conditions import comparable
 from cero.evaluation.scores import REWARD
 from cero.models.adapter_folder import is_adapter_folder
 from cero.records import accuracy
 from cero.runs import folder as files
-from cero.runs.folder import RunFolder
+from cero.runs.evaluations import read_evaluations, read_start
+from cero.runs.folder import EVAL_OVERLAP, RunFolder
+from cero.runs.identity_file import read_identity
 from cero.runs.public_settings import LOCAL, is_on_the_hub, public_settings
 
 CARD = "README.md"
@@ -26,7 +28,9 @@ Row = Mapping[str, Any]
 
 def write_card(run: RunFolder, state: Row, rollouts: int, folder: Path) -> None:
     """`state` is that of the weights in `folder`, as a checkpoint's state.json has it."""
-    config = build_config(run.read_json(files.IDENTITY)["config"])
+    identity = read_identity(run)
+    assert identity
+    config = build_config(identity["config"])
     settings, adapter = public_settings(config), is_adapter_folder(str(folder))
     base = settings["model"]["path"]
     relation = "adapter" if adapter else "finetune"
@@ -70,7 +74,7 @@ def _stages(settings: Row, state: Row, rollouts: int) -> Iterator[str]:
 
 def _scores(config: Config, run: RunFolder, state: Row) -> list[str]:
     # Step 0 is the model after the whole imitation.
-    by_step = {} if state.get("imitating") else {row["step"]: row for row in read_evaluations(run)}
+    by_step = {} if state.get("in_sft") else {row["step"]: row for row in read_evaluations(run)}
     before = read_start(run) if config.sft.data else by_step.get(0)
     if (after := by_step.get(state["step"])) is None:
         return ["These weights were not evaluated."]

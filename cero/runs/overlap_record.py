@@ -4,25 +4,20 @@ from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from cero.compat.released_reading import EVALS_AND_SFT, PROMPTS, rules_of
 from cero.data.overlap import Copy, HeldOut, count_overlap
-from cero.data.rules import NEW_RUN, TODAY, RunRules
-from cero.evaluation.journal import EVAL_OVERLAP
+from cero.data.rules import NEW_RUN, ReadingRules
+from cero.runs.folder import EVAL_OVERLAP, LENIENT
 
 DROPPED_ROWS = "dropped_rows"  # their names, by the key of the evaluation problem that they copy
 
 
-def rules_of_run(before: Mapping[str, Any] | None) -> RunRules:
+def rules_of_run(before: Mapping[str, Any] | None) -> ReadingRules:
     """`before` is the identity of the run that goes on."""
     if before is None:
         return NEW_RUN
     dropped = frozenset(copy.row for copy in _dropped_before(before))
-    of_prompts = rules_of(PROMPTS, before)
-    # An earlier release did not record which prompts it dropped.
-    knows_its_prompts = before["facts"]["prompts"] and of_prompts is TODAY
-    return RunRules(
-        of_prompts, rules_of(EVALS_AND_SFT, before), dropped if knows_its_prompts else None, dropped
-    )
+    # One that has had only SFT reads its first prompts now.
+    return ReadingRules(before.get(LENIENT, False), dropped if before["facts"]["prompts"] else None, dropped)
 
 
 def overlap_record(

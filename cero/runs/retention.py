@@ -4,9 +4,9 @@ import logging
 from typing import Any
 
 from cero.config import Config
-from cero.evaluation.journal import read_evaluations
 from cero.evaluation.progress import best_steps
 from cero.runs.checkpoints import last_of_steps, list_checkpoints, step_of
+from cero.runs.evaluations import read_evaluations
 from cero.runs.folder import CHECKPOINTS, RunFolder
 
 PINNED = "pinned_checkpoints"  # in run.json: the names of those that are never pruned
@@ -22,7 +22,7 @@ def pinned_checkpoints(folder: RunFolder, before: dict[str, Any] | None, config:
     pinned = set(before.get(PINNED, ()))
     if config.checkpoint.keep < earlier["keep"]:
         pinned.update(checkpoint.name for checkpoint in found[-earlier["keep"] :])
-    keep_best = earlier.get("keep_best")
+    keep_best = earlier["keep_best"]
     if keep_best and keep_best != config.checkpoint.keep_best:
         # A kill can leave an evaluation that is newer than every checkpoint.
         evaluations = [row for row in read_evaluations(folder) if row["step"] <= step_of(found[-1])]

@@ -18,12 +18,14 @@ from cero.learner.saved import adapted_weights, saved_model
 from cero.models.adapter_folder import is_adapter_folder, with_adapter_resolved
 from cero.models.source import ModelSource, open_model
 from cero.runs import folder as files
-from cero.runs.base_model import require_same_base, with_own_copy
+from cero.runs.base_model import require_same_base
 from cero.runs.checkpoints import NAME, Checkpoints, list_checkpoints, step_of
+from cero.runs.evaluations import best_step
 from cero.runs.folder import RunFolder
+from cero.runs.identity_file import read_identity
+from cero.runs.migration.identity import with_begun_defaults
 from cero.runs.model_card import write_card
-from cero.runs.state import STATE_FILE
-from cero.runs.tracking import best_step
+from cero.runs.state import read_scalars
 
 BENCHMARKS = ["aime24", "aime25", "aime26", "amc23"]
 REASONING_TOKENS = 32_768  # at which reasoning models' published scores are measured
@@ -33,7 +35,7 @@ def find_checkpoint(path: Path, step: int | str | None) -> tuple[Path, Config]:
     """In a run folder the newest, the `best` or that of a step. `path` may also be the checkpoint itself."""
     is_checkpoint = NAME.fullmatch(path.resolve().name) is not None and path.is_dir()
     folder = RunFolder(path.resolve().parents[1] if is_checkpoint else path)
-    identity = folder.read_json(files.IDENTITY)
+    identity = read_identity(folder)
     if identity is None:
         raise UserError(
             f"{path} is neither a run folder nor a checkpoint inside one. Give a run's output_dir."
@@ -58,7 +60,7 @@ def find_checkpoint(path: Path, step: int | str | None) -> tuple[Path, Config]:
         )
     if damage := Checkpoints(folder / files.CHECKPOINTS, 1, World.alone()).damage(matching[-1]):
         raise UserError(f"the checkpoint {matching[-1]} is damaged: {damage}. Choose another step.")
-    config = with_own_copy(config, identity)
+    config = with_begun_defaults(config, identity)
     if config.lora.rank:
         require_same_base(matching[-1], config, open_model(config.model))
     return matching[-1], config
@@ -87,7 +89,7 @@ def export(path: Path, step: int | str | None, output: Path) -> Path:
 
 
 def _describe(checkpoint: Path, folder: Path) -> None:
-    state, rollouts = RunFolder(checkpoint).read_json(STATE_FILE), int(checkpoint.name.split("-")[3])
+    state, rollouts = read_scalars(checkpoint), int(checkpoint.name.split("-")[3])
     write_card(RunFolder(checkpoint.parents[1]), state, rollouts, folder)
 
 
@@ -137,6 +139,8 @@ def evaluation_job(
     overrides = [f"model.path={model}", *overrides]
     file = file or (run and run / files.CONFIG)
     config = load_config(file, overrides) if file else build_config({"output_dir": "runs"}, overrides)
+    identity = read_identity(RunFolder(run)) if run else None
+    config = with_begun_defaults(config, identity)
     given = config.rollout.model_fields_set
     has_no_length = not (file or config.eval.max_new_tokens or "max_new_tokens" in given)
     if is_adapter_folder(model):
@@ -146,8 +150,7 @@ def evaluation_job(
         config = build_config(config.given(), [f"eval.sets={','.join(BENCHMARKS)}"])
     if has_no_length:
         config = build_config(config.given(), _room_to_reason(config, given))
-    if run is None:
+    if run is None or identity is None:
         return EvaluationJob(config, Path("runs/evaluations"), weights)
-    identity = RunFolder(run).read_json(files.IDENTITY)
     expected = build_config(identity["config"]).expected_steps(identity["facts"]["budget"])
     return EvaluationJob(config, run / "evaluations", weights, (at_step, expected))

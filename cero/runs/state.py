@@ -1,7 +1,7 @@
 """All that a run knows apart from its weights and optimizer, stored as JSON and plain arrays."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,33 +10,38 @@ import numpy as np
 from cero.allocation import Allocator
 from cero.batch.batcher import Batcher
 from cero.batch.partial_rollouts import CarriedGroups
-from cero.compat.format_2 import store_arrays
-from cero.compat.format_3 import with_extremes
 from cero.config import Config
+from cero.data.joining import task_numbers
+from cero.records import Prompt
+from cero.runs.checkpoints import format_of
+from cero.runs.folder import FORMAT_VERSION
+from cero.runs.migration.checkpoint import todays_parts, todays_scalars
 
-STATE_FILE, ARRAYS_FILE = "state.json", "prompts.npz"
+STATE_FILE, ARRAYS = "state.json", "prompts"
 PARTS = ("allocator", "carried", *Batcher.PARTS)  # each has a state_dict, and a file of its name
 SCALARS = ("step", "epoch", "evaluated_step", "journal_bytes", "start_costs")
-OF_STAGES = ("sft_step", "imitating", "rewards_began", "findings", "fingerprints")
+OF_STAGES = ("sft_step", "in_sft", "rewards_began", "findings", "fingerprints")
+
+
+def read_scalars(checkpoint: Path) -> dict[str, Any]:
+    saved = json.loads((checkpoint / STATE_FILE).read_text())
+    return saved if format_of(checkpoint) == FORMAT_VERSION else todays_scalars(saved)
 
 
 class RunState:
     def __init__(
-        self,
-        allocator: Allocator,
-        prompts: int,
-        batch_rollouts: int,
-        config: Config | None = None,
-        tasks: Sequence[int] | None = None,
+        self, config: Config, tasks: Mapping[str, Config], allocator: Allocator, prompts: Sequence[Prompt]
     ) -> None:
-        """Without `config`, the run has no stage before the rewards. `tasks` is each prompt's, by number."""
         self.allocator = allocator
-        self.batcher = Batcher(allocator, prompts, batch_rollouts, tasks)
+        finding_thresholds = [place for place, own in enumerate(tasks.values()) if own.finds_own_threshold]
+        self.batcher = Batcher(
+            allocator, task_numbers(config, prompts), config.trainer.batch_rollouts, finding_thresholds
+        )
         self.buffer = self.batcher.buffer
-        self.carried = CarriedGroups()
-        self.sft_step, self.imitating = 0, bool(config and config.sft.data)
+        self.carried = CarriedGroups(prompts)
+        self.sft_step, self.in_sft = 0, bool(config.sft.data)
         # After how many steps and rollouts. None until then.
-        self.rewards_began: Sequence[int] | None = None if config and config.has_earlier_stages else (0, 0)
+        self.rewards_began: Sequence[int] | None = None if config.has_earlier_stages else (0, 0)
         self.findings: dict[str, Any] = {}  # what is measured once, before a stage
         self.fingerprints: dict[str, str] = {}  # of the teacher and the KL reference
         self.step = 0
@@ -45,16 +50,16 @@ class RunState:
         self.journal_bytes: dict[str, int] = {}
         self.start_costs: dict[str, float] = {}  # of work that a run does once, for its summary
         # Each rollout's seed comes from (run seed, prompt, visit), so these are the sampler's random state.
-        self.visits = np.zeros(prompts, np.int64)
-        self.response_tokens = np.zeros(prompts)  # the mean at the latest visit
+        self.visits = np.zeros(len(prompts), np.int64)
+        self.response_tokens = np.zeros(len(prompts))  # the mean at the latest visit
 
     @property
     def spent_and_landed(self) -> bool:
-        return self.allocator.finished and not self.carried.flights
+        return self.allocator.finished and not self.carried.requests
 
     @property
     def place(self) -> str:
-        return f"update {self.sft_step} of the imitation" if self.imitating else f"step {self.step}"
+        return f"update {self.sft_step} of SFT" if self.in_sft else f"step {self.step}"
 
     @property
     def trained_rollouts(self) -> int:
@@ -68,35 +73,29 @@ class RunState:
     def save(self, folder: Path) -> None:
         scalars = {name: getattr(self, name) for name in (*SCALARS, *OF_STAGES)}
         (folder / STATE_FILE).write_text(json.dumps(scalars))
-        np.savez(folder / ARRAYS_FILE, visits=self.visits, response_tokens=self.response_tokens)
+        np.savez(folder / f"{ARRAYS}.npz", visits=self.visits, response_tokens=self.response_tokens)
         for name in PARTS:
             np.savez(folder / f"{name}.npz", allow_pickle=False, **self._part(name).state_dict())
 
     def load(self, folder: Path) -> None:
-        saved = self.load_scalars(folder)
-        if "buffer" in saved:  # format 1
-            self.buffer.restore(saved["buffer"])
-        with np.load(folder / ARRAYS_FILE) as arrays:
-            if not len(arrays["visits"]):  # the run has only imitated so far
-                return
-            self.visits, self.response_tokens = arrays["visits"], arrays["response_tokens"]
-        if not (folder / "store.npz").exists():
-            self.batcher.store.load_state_dict(store_arrays(folder))
-        # A part that is newer than the checkpoint starts empty. The manifest vouches that no file is lost.
-        for path in filter(Path.exists, (folder / f"{name}.npz" for name in PARTS)):
+        scalars, parts = self.load_scalars(folder), {}
+        for path in folder.glob("*.npz"):
             with np.load(path) as arrays:
-                part = dict(arrays)
-            if path.stem == "allocator" and part["budget"] < self.allocator.budget:
-                part = self.allocator.extended(part)
-            if path.stem == "baseline":
-                part = with_extremes(part)
-            if path.stem == "reuse":  # up to format 3, every further update was made from the start
-                part.setdefault("informative_groups", np.array(1000))
-            self._part(path.stem).load_state_dict(part)
+                parts[path.stem] = dict(arrays)
+        if not len(parts[ARRAYS]["visits"]):  # the run has had only SFT so far
+            return
+        if format_of(folder) < FORMAT_VERSION:
+            parts = todays_parts(parts, scalars)
+        self.visits, self.response_tokens = parts[ARRAYS]["visits"], parts[ARRAYS]["response_tokens"]
+        if parts["allocator"]["budget"] < self.allocator.budget:
+            parts["allocator"] = self.allocator.extended(parts["allocator"])
+        # A part that is newer than the checkpoint starts empty. The manifest vouches that no file is lost.
+        for name in filter(parts.__contains__, PARTS):
+            self._part(name).load_state_dict(parts[name])
 
     def load_scalars(self, folder: Path) -> dict[str, Any]:
         """Enough to tell the step and the stage."""
-        saved = json.loads((folder / STATE_FILE).read_text())
+        saved = read_scalars(folder)
         vars(self).update({name: saved[name] for name in (*SCALARS, *OF_STAGES) if name in saved})
         return saved
 

@@ -10,14 +10,14 @@ from cero.config.reward import MATH, RewardConfig
 from cero.credentials.scrubbing import scrubbed
 from cero.envs.tools import shortened
 from cero.errors import BrokenEnvironmentError, RewardError
-from cero.evaluation.journal import digest
+from cero.evaluation.conditions import digest
 from cero.evaluation.rewards import headline_of, with_rewards
 from cero.evaluation.scores import Counts, Scores, score_sets
-from cero.records import Group, Prompt, Sampling, Verdict
+from cero.records import Group, GroupRequest, Prompt, Sampling, Verdict
 from cero.reward.floor import floors_of, with_floors
 from cero.rollout.collector import Collector
-from cero.rollout.orders import Order
 from cero.rollout.seeds import derive_seed
+from cero.task import configs_of
 
 
 def evaluate(
@@ -29,16 +29,17 @@ def evaluate(
     """
     named = [(name, prompt) for name, prompts in sets.items() for prompt in prompts]
     samples = config.eval.samples
-    orders = [
-        Order(prompt, samples, derive_seed(config.seed, "eval", prompt.problem.id)) for _, prompt in named
+    requests = [
+        GroupRequest(prompt, samples, derive_seed(config.seed, "eval", prompt.problem.id))
+        for _, prompt in named
     ]
     groups, _ = collector.collect(
-        orders, Sampling(config.eval_new_tokens, config.eval.temperature, config.eval.top_p), step=step
+        requests, Sampling(config.eval_new_tokens, config.eval.temperature, config.eval.top_p), step=step
     )
     by_set: dict[str, list[Group]] = {name: [] for name in sets}
     for (name, _), group in zip(named, groups, strict=True):
         by_set[name].append(group)
-    tasks, owners = config.by_task(), {name: prompt.problem.task for name, prompt in named}
+    tasks, owners = configs_of(collector.tasks), {name: prompt.problem.task for name, prompt in named}
     for task, own in tasks.items():
         by_set |= with_every_sample_scored({n: by_set[n] for n in sets if owners[n] == task}, own.reward)
     rows = [
@@ -46,7 +47,7 @@ def evaluate(
         for name, prompts in sets.items()
         for prompt, group in zip(prompts, by_set[name], strict=True)
     ]
-    scores = _with_tasks(score_groups(by_set, config), by_set, owners, config)
+    scores = _with_tasks(score_groups(by_set, config), by_set, owners, tasks)
     scores["conditions"] = {name: _conditions(prompts) for name, prompts in sets.items()}
     return scores, rows
 
@@ -74,11 +75,14 @@ def _conditions(prompts: Sequence[Prompt]) -> dict[str, str]:
 
 
 def _with_tasks(
-    whole: Scores, sets: Mapping[str, Sequence[Group]], owners: Mapping[str, str], config: Config
+    whole: Scores,
+    sets: Mapping[str, Sequence[Group]],
+    owners: Mapping[str, str],
+    configs: Mapping[str, Config],
 ) -> Scores:
     tasks = {
         task: score_groups(own_sets, own)
-        for task, own in config.by_task().items()
+        for task, own in configs.items()
         if task and (own_sets := {name: groups for name, groups in sets.items() if owners[name] == task})
     }
     if not tasks:

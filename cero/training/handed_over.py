@@ -17,8 +17,8 @@ from filelock import FileLock
 
 from cero.config.loading import as_overrides
 from cero.config.reward import FROM_PYTHON
-from cero.data.table import TOO_DEEP, is_too_deep
 from cero.errors import UserError
+from cero.packed import TOO_DEEP, is_too_deep
 from cero.runs.folder import INPUTS
 from cero.user_code.python_types import in_order, with_types_noted
 

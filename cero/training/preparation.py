@@ -1,111 +1,140 @@
 """Everything that can refuse a run, before any weights load. The dry run goes through the same."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from cero.allocation import Allocator, create_allocator
 from cero.allocation.baselines import Idle
 from cero.batch.sft import SftSchedule
-from cero.compat.begun_rule import with_begun_rule
-from cero.compat.released_reading import (
-    EARLIER_RULES,
-    begun_settings,
-    parts_read_as_released,
-    with_begun_settings,
-)
+from cero.chat.renderer import Renderer
 from cero.config import Config
+from cero.config.loading import with_values
 from cero.data.joining import all_held_out, set_name, task_numbers
-from cero.data.rules import RunRules
+from cero.data.overlap import describe_overlap, find_copies
 from cero.data.sft.example import SftData
 from cero.data.sft.reading import read_sft_data
 from cero.data.sources import eval_sources
 from cero.distributed.world import World
-from cero.envs.environment import Environment
 from cero.errors import UserError
 from cero.learner.lora import target_layers
+from cero.models.adapter_folder import with_adapter_resolved
+from cero.models.source import ModelSource
 from cero.records import Prompt
-from cero.reward import Grader
 from cero.runs import folder as files
 from cero.runs.all_dashboards import require_dashboard_packages
-from cero.runs.base_model import with_own_copy, with_packed_smollm2
 from cero.runs.checkpoints import list_checkpoints
 from cero.runs.folder import RunFolder
 from cero.runs.folder_guard import missing_checkpoints_error
-from cero.runs.identity import describe_run, reconcile, saved_identity
+from cero.runs.identity import describe_run, reconcile
+from cero.runs.migration.identity import with_begun_defaults, with_todays_digests
+from cero.runs.migration.prompts import earlier_prompts
 from cero.runs.overlap_record import overlap_record, rules_of_run
-from cero.runs.stored_prompts import begun_prompts
-from cero.training.inputs import Inputs, show_findings
-from cero.training.job import OpenTask, Tasks, about, read_tasks, tool_offers
+from cero.runs.stored_inputs import restore_tools, store_tools
+from cero.runs.stored_prompts import store_prompts, stored_prompts
+from cero.runs.stored_sft import sft_label, store_sft, stored_sft
+from cero.task import Tasks, about, configs_of
 from cero.training.preflight.stages import require_teachable_tokens
+from cero.training.setup import Setup, set_up, show_findings
+
+READ_ANEW = "This run began with other prompts or settings, so the training data was read anew."
+Identity = dict[str, Any]
+logger = logging.getLogger("cero")
 
 
 @dataclass(frozen=True)
 class Prepared:
-    inputs: Inputs
+    setup: Setup
     allocator: Allocator
-    identity: dict[str, Any]
+    identity: Identity
     finished: dict[str, Any] | None  # the summary, if there is nothing left to do
-    demonstrations: SftData | None = None
-    sft_steps: int = 0
+    sft: SftData | None = None
+
+    @property
+    def sft_steps(self) -> int:
+        return SftSchedule(self.sft.train, self.setup.config).steps if self.sft else 0
 
     @property
     def longest(self) -> int:
         """The most tokens in a sequence that the learner may meet."""
-        examples = [*self.demonstrations.train, *self.demonstrations.held_out] if self.demonstrations else []
-        return max([self.inputs.context, *(len(e.prompt_ids) + len(e.rollout.token_ids) for e in examples)])
+        examples = [*self.sft.train, *self.sft.held_out] if self.sft else []
+        return max([self.setup.context, *(example.length for example in examples)])
+
+    def store_inputs(self, folder: RunFolder) -> None:
+        """Writes what the folder lacks of the run's own copies."""
+        config, tasks = self.setup.config, self.setup.tasks
+        store_tools(folder, tasks)
+        store_prompts(config, tasks, folder, self.setup.data.train)
+        if self.sft:
+            label = sft_label(config, partial(_sft_settings, self.setup), self.sft.digest)
+            store_sft(folder, label, self.sft)
+
+
+def as_begun(config: Config, before: Identity | None) -> Config:
+    """The config by which to open a run. `before` is its identity, if it has begun."""
+    config = with_begun_defaults(with_adapter_resolved(config), before)
+    if before is None or not before["facts"]["prompts"]:
+        return config
+    began = before["config"]["data"]
+    kept = {"date": config.data.date or began["date"], "drop_eval_overlap": began["drop_eval_overlap"]}
+    if kept["drop_eval_overlap"] != config.data.drop_eval_overlap:
+        logger.info(
+            "This run keeps its prompts, so data.drop_eval_overlap stays as it began. Set another output_dir to "
+            "change it."
+        )
+    return with_values(config, {"data": kept})
 
 
 def prepare(
     config: Config,
+    source: ModelSource,
+    tasks: Tasks,
     world: World,
-    grader: Grader,
-    folder: RunFolder,
-    ranks: int,
-    environment: Environment | None = None,
+    before: Identity | None,
+    ranks: int | None = None,
 ) -> Prepared:
-    return prepare_tasks(config, world, {"": OpenTask(config, grader, environment)}, folder, ranks)
-
-
-def prepare_tasks(config: Config, world: World, tasks: Tasks, folder: RunFolder, ranks: int) -> Prepared:
-    """`ranks` is the size of the job, which in a dry run is not that of `world`."""
-    require_data(config)
-    require_known_best(config)
+    """`ranks` is the size of the job, if that is not the size of `world`, as in a dry run."""
+    folder, ranks, rules = RunFolder.of(config.output_dir), ranks or world.size, rules_of_run(before)
+    config = config if config.tasks else tasks[""].config
+    require_data(config, tasks)
+    require_known_best(config, tasks)
     require_dashboard_packages(config)
-    config = world.on_main(lambda: with_packed_smollm2(config, saved_identity(folder)))
-    config = world.on_main(lambda: with_begun_rule(config, saved_identity(folder)))
-    before = world.on_main(lambda: saved_identity(folder))
-    _say_what_stays(config, before)
-    config, rules = with_begun_settings(config, before), rules_of_run(before)
-    opened_by = world.on_main(lambda: with_own_copy(config, saved_identity(folder)))
-    begun = world.on_main(
-        lambda: begun_prompts(opened_by, folder, saved_identity(folder), tool_offers(tasks))
-    )
-    config = begun.dated(config)
-    inputs = read_tasks(begun.dated(opened_by), world, tasks, ranks=ranks, begun=begun.prompts, rules=rules)
+    if before:
+        restore_tools(folder, tasks)
+    begun, were_migrated = world.on_main(lambda: _begun_prompts(config, tasks, folder, before))
+    has_had_prompts = bool(before and before["facts"]["prompts"])
+    try:
+        setup = set_up(config, source, tasks, world, ranks=ranks, begun=begun, rules=rules)
+    except UserError as error:
+        if has_had_prompts and not begun:
+            error.args = (f"{error}\n{READ_ANEW}",)
+        raise
     if config.lora.rank:
-        target_layers(inputs.source.outline(), config.lora)
-    prompts, dtype = inputs.data.train, str(inputs.source.dtype).removeprefix("torch.")
+        target_layers(source.outline(), config.lora)
+    prompts = setup.data.train
     # A checkpoint holds what the warm start gave, and its source may be gone by now.
-    resuming = world.on_main(lambda: _has_had_prompts(folder))
-    allocator = new_allocator(config, prompts, warm=not resuming) if prompts else Idle()
-    demonstrations = world.on_main(lambda: _demonstrations(config, inputs, rules))
-    world.on_main(lambda: require_teachable_tokens(config, inputs.source, demonstrations, folder))
-    sft_digest = demonstrations.digest if demonstrations else ""
-    identity = world.on_main(
-        lambda: reconcile(folder, describe_run(config, prompts, allocator.budget, ranks, dtype, sft_digest))
+    resuming = has_had_prompts and world.on_main(lambda: bool(list_checkpoints(folder / files.CHECKPOINTS)))
+    allocator = new_allocator(config, tasks, prompts, warm=not resuming) if prompts else Idle()
+    sft = world.on_main(lambda: _sft_data(setup, folder, before)) if config.sft.data else None
+    world.on_main(lambda: require_teachable_tokens(config, source, sft, folder))
+    dtype = str(source.dtype).removeprefix("torch.")
+    describe = partial(
+        describe_run, config, prompts, allocator.budget, ranks, dtype, sft.digest if sft else ""
     )
-    copies = inputs.data.copies + (demonstrations.copies if demonstrations else [])
-    identity |= overlap_record(before, copies, all_held_out(config, inputs.data.evals))
-    identity[EARLIER_RULES] = parts_read_as_released(before)
+    identity = world.on_main(describe)
+    if before:
+        accepted = world.on_main(lambda: with_todays_digests(before, identity["facts"], were_migrated))
+        identity = world.on_main(partial(reconcile, folder, accepted, identity))
+    copies = setup.data.copies + (sft.copies if sft else [])
+    identity |= overlap_record(before, copies, all_held_out(configs_of(tasks), setup.data.evals))
     finished = world.on_main(lambda: _finished(config, folder, allocator.budget))
-    sft_steps = SftSchedule(demonstrations.train, config).steps if demonstrations else 0
-    return Prepared(inputs, allocator, identity, finished, demonstrations, sft_steps)
+    return Prepared(setup, allocator, identity, finished, sft)
 
 
-def new_allocator(config: Config, prompts: Sequence[Prompt], *, warm: bool = True) -> Allocator:
-    has_rates = warm and any(own.data.pass_rate_column for own in config.by_task().values())
+def new_allocator(config: Config, tasks: Tasks, prompts: Sequence[Prompt], *, warm: bool = True) -> Allocator:
+    has_rates = warm and any(task.config.data.pass_rate_column for task in tasks.values())
     rates = [prompt.problem.pass_rate for prompt in prompts] if has_rates else None
     settings = config.allocator.revealed()
     return create_allocator(
@@ -119,56 +148,67 @@ def new_allocator(config: Config, prompts: Sequence[Prompt], *, warm: bool = Tru
     )
 
 
-def require_data(config: Config) -> None:
+def require_data(config: Config, tasks: Tasks) -> None:
     """A task never falls back on the built-in sums, as a run without tasks does."""
-    for name, own in config.by_task().items():
+    for name, own in configs_of(tasks).items():
         has_data = "train" in own.data.model_fields_set or own.environment.factory
-        if name and not has_data and not config.only_imitates:
+        if name and not has_data and not config.is_sft_only:
             raise UserError(
                 f"the task {name} has no data. Set tasks.{name}.data.train, or in Python its `data`."
             )
     top = config.model_dump(exclude_defaults=True)
-    if unused := [
-        key for key in config.unused_by_tasks if top.get(key.split(".")[0], {}).get(key.split(".")[1])
-    ]:
-        logging.getLogger("cero").info(
-            f"Each task has its own, so the top level's are not used: {', '.join(unused)}."
-        )
+    unused = [key for key in config.unused_by_tasks if top.get(key.split(".")[0], {}).get(key.split(".")[1])]
+    if unused:
+        logger.info(f"Each task has its own, so the top level's are not used: {', '.join(unused)}.")
 
 
-def require_known_best(config: Config) -> None:
+def require_known_best(config: Config, tasks: Tasks) -> None:
     names = []
-    for task, own in config.by_task().items():
+    for task, own in configs_of(tasks).items():
         with about(task):
             sets = [set_name(task, name) for name in eval_sources(own.eval.sets)]
         names += [task, *sets] if task and sets else sets
-    if (name := config.checkpoint.keep_best) and not (names and name in (*names, "average")):
+    name = config.checkpoint.keep_best
+    if name and not (names and name in (*names, "average")):
         raise UserError(
             f"checkpoint.keep_best is {name!r}. Name `average` or one of eval.sets, which has {names}."
         )
 
 
-def _say_what_stays(config: Config, before: dict[str, Any] | None) -> None:
-    for key, value in begun_settings(before).items():
-        if getattr(config.data, key) != value:
-            logging.getLogger("cero").info(
-                f"This run keeps its prompts, so data.{key} stays as it began. Set another output_dir to change it."
-            )
+def _begun_prompts(
+    config: Config, tasks: Tasks, folder: RunFolder, before: Mapping[str, Any] | None
+) -> tuple[list[Prompt], bool]:
+    """None if the data is to be read. With whether they came through the migration."""
+    if before is None or not before["facts"]["prompts"]:
+        return [], False
+    stored = stored_prompts(config, tasks, folder, before["facts"]["data_digest"])
+    prompts = stored or earlier_prompts(config, tasks, folder, before)
+    if prompts:
+        logger.info(f"The run goes on with the {len(prompts):,} prompts that it began with.")
+    return prompts, bool(prompts and not stored)
 
 
-def _has_had_prompts(folder: RunFolder) -> bool:
-    before = saved_identity(folder)
-    return bool(before and before["facts"]["prompts"] and list_checkpoints(folder / files.CHECKPOINTS))
+def _sft_settings(setup: Setup, name: str) -> tuple[Config, Renderer]:
+    """A source with a task's name gets that task's prompts and tools."""
+    task = setup.tasks.get(name) or setup.tasks.get("")
+    if task:
+        return task.config, task.renderer
+    return setup.config, Renderer(setup.source, setup.config.data, setup.config.environment.calls)
 
 
-def _demonstrations(config: Config, inputs: Inputs, rules: RunRules) -> SftData | None:
-    if not config.sft.data:
-        return None
-    tasks = {name: (task.config, task.inputs.stage) for name, task in inputs.tasks.items()}
-    _, stage = tasks.get("", (config, None))
-    found = read_sft_data(config, inputs.source, stage, inputs.data.evals, tasks, rules)
-    show_findings(found)
-    return found
+def _sft_data(setup: Setup, folder: RunFolder, before: Identity | None) -> SftData:
+    config, settings_for = setup.config, partial(_sft_settings, setup)
+    evaluated = all_held_out(configs_of(setup.tasks), setup.data.evals)
+    digest = before["facts"].get("sft_digest") if before else None
+    data = stored_sft(folder, sft_label(config, settings_for, digest)) if digest else None
+    if data:
+        data.notes.append(f"The run goes on with the {len(data.train):,} SFT examples that it began with.")
+        data.copies = find_copies(data.questions, evaluated, dropped=False)
+        data.warnings = describe_overlap(data.copies, evaluated, "sft.data", "example")[1]
+    else:
+        data = read_sft_data(config, settings_for, evaluated, rules_of_run(before))
+    show_findings(data)
+    return data
 
 
 def _finished(config: Config, folder: RunFolder, budget: int) -> dict[str, Any] | None:

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 from itertools import groupby
 
 from cero.allocation import Plan
-from cero.batch.partial_rollouts import Flight, late_plan
+from cero.batch.partial_rollouts import late_plan
 from cero.config import Config
 from cero.errors import BrokenEnvironmentError, RewardError, TrainingError
-from cero.records import Group, Prompt, Sampling
+from cero.records import Group, GroupRequest, Prompt, Sampling
 from cero.rollout.collector import Collector
-from cero.rollout.orders import Order
 from cero.rollout.seeds import derive_seed
 from cero.runs.state import RunState
 from cero.runs.tracking import Tracker
+from cero.task import configs_of
 from cero.training.failures import FailureWatch
 
 
@@ -34,7 +34,7 @@ class PlanRunner:
     tracker: Tracker | None
 
     def __post_init__(self) -> None:
-        self._tasks = self.config.by_task()
+        self._tasks = configs_of(self.collector.tasks)
         # A short run must not spend most of its budget before it gives up.
         budget = self.state.allocator.budget
         most_lost = min(budget, max(self.config.trainer.batch_rollouts, budget // 4))
@@ -46,79 +46,86 @@ class PlanRunner:
     def take(self, wanted: int) -> Iterator[tuple[Plan, list[Group]]]:
         """About `wanted` rollouts. The allocator must observe each plan before the next is taken."""
         state = self.state
-        before = state.allocator.state_dict(), state.visits.copy(), list(state.carried.flights)
+        before = state.allocator.state_dict(), state.visits.copy(), list(state.carried.requests)
         try:
-            if self.config.rollout.carry_over or state.carried.flights:
+            if self.config.rollout.carry_over or state.carried.requests:
                 yield from self._first_to_finish(wanted)
             else:
-                yield (plan := state.allocator.plan(wanted)), self.whole(plan)
-        except (
-            RewardError
-        ):  # as if these had never been planned, so that the run can be saved and resume exactly
-            allocator, state.visits, state.carried.flights = before
+                plan = state.allocator.plan(wanted)
+                yield plan, self.whole(plan)
+        except RewardError:
+            # As if these had never been planned, so that the run can be saved and resume exactly.
+            allocator, state.visits, state.carried.requests = before
             state.allocator.rewind(allocator)
             raise
 
     def whole(self, plan: Plan) -> list[Group]:
-        return self._noted(plan, self._generate(self._launch(plan)))
+        return self._noted(plan, self._generate(self._requests(plan)))
 
     def _first_to_finish(self, wanted: int) -> Iterator[tuple[Plan, list[Group]]]:
         allocator, carried, settings = self.state.allocator, self.state.carried, self.config.rollout
         target = math.ceil(wanted + (settings.in_flight - 1) * allocator.batch_rollouts) * settings.carry_over
         while carried.rollouts < target and not allocator.finished:
             plan = allocator.plan(target - carried.rollouts)
-            carried.flights += self._launch(plan)
+            carried.requests += self._requests(plan)
             allocator.defer(plan)
-        pairs = list(zip(carried.flights, self._generate(carried.flights, wanted), strict=True))
-        carried.flights = [
-            replace(f, rollouts=tuple(group.rollouts)) for f, group in pairs if not group.verdicts
+        pairs = list(zip(carried.requests, self._generate(carried.requests, wanted), strict=True))
+        carried.requests = [
+            replace(request, begun=tuple(group.rollouts)) for request, group in pairs if not group.verdicts
         ]
-        for _, landed in groupby(
-            (pair for pair in pairs if pair[1].verdicts), key=lambda pair: pair[0].epoch
-        ):
-            flights, groups = zip(*landed, strict=True)
-            yield (plan := late_plan(flights)), self._noted(plan, groups)
+        whole = [(request, group) for request, group in pairs if group.verdicts]
+        for _, of_one_epoch in groupby(whole, key=lambda pair: pair[0].epoch):
+            requests, groups = zip(*of_one_epoch, strict=True)
+            plan = late_plan(requests)
+            yield plan, self._noted(plan, groups)
 
-    def _launch(self, plan: Plan) -> list[Flight]:
+    def _requests(self, plan: Plan) -> list[GroupRequest]:
         state, wanted = self.state, list(zip(plan.prompts.tolist(), plan.counts.tolist(), strict=True))
         if any(other != wanted for other in self.collector.world.gather(wanted)):
             raise TrainingError(
                 "the ranks' allocators planned differently. Draw random numbers from a fixed seed."
             )
-        flights = []
+        requests = []
         for place, (index, count) in enumerate(wanted):
             seed = derive_seed(self.config.seed, self.prompts[index].problem.id, int(state.visits[index]))
             predicted = math.nan if plan.predicted is None else float(plan.predicted[place])
-            flights.append(Flight(index, count, seed, plan.epoch, state.step, predicted))
-        state.visits[plan.prompts] += 1
-        return flights
-
-    def _generate(self, flights: Sequence[Flight], enough: int | None = None) -> list[Group]:
-        state, settings, expected = self.state, self.config.rollout, self.state.expected_tokens()
-        orders = [
-            Order(
-                self.prompts[f.prompt],
-                f.count,
-                f.seed,
-                expected[f.prompt],
-                f.rollouts,
-                state.step - f.first_step >= settings.carry_steps,
+            requests.append(
+                GroupRequest(
+                    self.prompts[index],
+                    count,
+                    seed,
+                    prompt_index=index,
+                    epoch=plan.epoch,
+                    first_step=state.step,
+                    predicted=predicted,
+                )
             )
-            for f in flights
+        state.visits[plan.prompts] += 1
+        return requests
+
+    def _generate(self, requests: Sequence[GroupRequest], enough: int | None = None) -> list[Group]:
+        state, settings, expected = self.state, self.config.rollout, self.state.expected_tokens()
+        requests = [
+            replace(
+                request,
+                expected_tokens=expected[request.prompt_index],
+                due=state.step - request.first_step >= settings.carry_steps,
+            )
+            for request in requests
         ]
         sampling = Sampling(settings.max_new_tokens, settings.temperature)
-        groups, costs = self.collector.collect(orders, sampling, step=state.step, enough=enough)
+        groups, costs = self.collector.collect(requests, sampling, step=state.step, enough=enough)
         graded: dict[str, list[int]] = {task: [] for task in self._tasks}
-        for place, (order, group) in enumerate(zip(orders, groups, strict=True)):
+        for place, (request, group) in enumerate(zip(requests, groups, strict=True)):
             if group.verdicts:
-                graded[order.prompt.problem.task].append(place)
+                graded[request.prompt.problem.task].append(place)
         try:
             for task, places in graded.items():
                 rollouts = [rollout for place in places for rollout in groups[place].rollouts]
                 self._watches[task].check([rollout.episode for rollout in rollouts if rollout.episode])
         except BrokenEnvironmentError:
             if self.tracker:
-                self.tracker.last_groups([flight.prompt for flight in flights], groups)
+                self.tracker.last_groups([request.prompt_index for request in requests], groups)
             raise
         for task, places in graded.items():
             own = state.batcher.floors.applied(task, [groups[n] for n in places], self._tasks[task].reward)

@@ -51,7 +51,7 @@ class Stages:
             return state.batcher.by_rewards(config, state.step, lr)
         optimizer = config.optimizer.model_copy(update={"lr": config.teacher.lr or config.optimizer.lr})
         lr = learning_rate(optimizer, state.step, min(1.0, progress))
-        updates, metrics = state.batcher.by_the_teacher(self.teacher.advise, config, state.step, lr)
+        updates, metrics = state.batcher.by_the_teacher(self.teacher.score, config, state.step, lr)
         return updates, metrics | self.teacher.costs
 
     def hand_over_if_due(self) -> None:

@@ -4,6 +4,7 @@ import logging
 import time
 import uuid
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,11 +14,11 @@ from cero.console import divert_output, open_screen
 from cero.distributed.world import World
 from cero.errors import UserError
 from cero.evaluation.scores import Scores
-from cero.models.source import ModelSource
+from cero.models.source import ModelSource, open_model
 from cero.runs.folder import LOGS, RunFolder, json_lines
+from cero.task import open_tasks
 from cero.training.evaluation import evaluate
-from cero.training.inputs import start_collector
-from cero.training.job import open_tasks, read_tasks
+from cero.training.setup import set_up, start_collector
 
 
 def evaluate_model(
@@ -34,20 +35,24 @@ def evaluate_model(
 
     `steps` are the step of a run's weights and the steps that the run expected, for rewards that ask.
     """
-    with open_screen(world.is_main), open_tasks(config, rewards, objects, eval_only=True) as (config, tasks):
-        inputs = read_tasks(config, world, tasks, eval_only=True) if tasks else None
-        if not (inputs and inputs.data.evals):
+    with ExitStack() as stack:
+        stack.enter_context(open_screen(world.is_main))
+        source = open_model(config.model)
+        tasks = stack.enter_context(open_tasks(config, source, rewards, objects, eval_only=True))
+        config = config if config.tasks else tasks[""].config
+        setup = set_up(config, source, tasks, world, eval_only=True) if tasks else None
+        if not (setup and setup.data.evals):
             raise UserError(
                 "no task has a set to be evaluated on. Set tasks.NAME.eval.sets, or in Python `eval_data`."
             )
         folder = RunFolder(world.on_main(lambda: _new_folder(parent)))
         with divert_output(folder / LOGS / f"rank{world.rank}.log"):
-            collector = replace(start_collector(config, inputs, world), max_steps=steps[1])
+            collector = replace(start_collector(setup, world), max_steps=steps[1])
             try:
-                named = weights(inputs.source) if weights else inputs.source.load().state_dict()
+                named = weights(setup.source) if weights else setup.source.load().state_dict()
                 collector.engine.wake((name, weight.to(world.device)) for name, weight in named.items())
                 del named
-                scores, rows = evaluate(collector, inputs.data.evals, config, steps[0])
+                scores, rows = evaluate(collector, setup.data.evals, config, steps[0])
             finally:
                 collector.engine.close()
         if world.is_main:

@@ -9,34 +9,31 @@ from typing import Any
 from cero.config import Config
 from cero.config.yaml_text import dump_yaml
 from cero.console import divert_output, open_screen
-from cero.data.joining import task_numbers
 from cero.distributed.world import World
 from cero.errors import BrokenEnvironmentError, RewardError
-from cero.evaluation.journal import EARLIER_SETUP, earlier_setup, has_unrecorded_conditions
 from cero.evaluation.progress import describe_progress
 from cero.learner.grpo import Learner
-from cero.models.adapter_folder import with_adapter_resolved
+from cero.models.source import open_model
 from cero.runs import folder as files
 from cero.runs.all_dashboards import AllDashboards
 from cero.runs.base_model import require_same_base
 from cero.runs.checkpoints import Checkpoints
-from cero.runs.copies import LOCATION, location_of, may_be_a_copy, new_run_id
-from cero.runs.folder import RunFolder
-from cero.runs.folder_guard import CHECKPOINTED
-from cero.runs.identity import lock_folder, saved_identity
+from cero.runs.copies import location_of, may_be_a_copy, new_run_id
+from cero.runs.folder import CHECKPOINTED, LOCATION, RunFolder
+from cero.runs.identity import lock_folder
+from cero.runs.identity_file import saved_identity
 from cero.runs.retention import PINNED, pinned_checkpoints
 from cero.runs.state import RunState
-from cero.runs.stored_prompts import store_prompts
 from cero.runs.tracking import Tracker
+from cero.task import configs_of, open_tasks
 from cero.training.features import supply_features
-from cero.training.inputs import start_collector
-from cero.training.job import open_tasks, tool_offers
 from cero.training.loop import run_epochs
 from cero.training.preflight.capacity import describe_passes, require_disk, require_memory
 from cero.training.preflight.stages import TEACHER, require_same_models, teacher_if_it_leads
-from cero.training.preflight.user_code import introduce_tasks, offer_tools_as_begun
-from cero.training.preparation import prepare_tasks
-from cero.training.sft import imitate
+from cero.training.preflight.user_code import introduce_tasks
+from cero.training.preparation import as_begun, prepare
+from cero.training.setup import start_collector
+from cero.training.sft import run_sft
 from cero.training.teacher_trial import compare_with_the_student
 from cero.training.trainer import Trainer
 
@@ -52,50 +49,48 @@ def train(
     on_step: Callable[..., object] | None = None,
     objects: Mapping[str, Any] | None = None,
 ) -> dict[str, Any]:
-    """Returns the run's summary, on every rank. `rewards` and `objects` are as `open_task` takes them."""
-    config = with_adapter_resolved(config)
+    """Returns the run's summary, on every rank. `rewards` and `objects` are as `open_tasks` takes them."""
     folder = RunFolder.of(config.output_dir)
     with ExitStack() as stack:
         screen = stack.enter_context(open_screen(world.is_main))
         world.on_main(lambda: stack.enter_context(lock_folder(folder)))
         aloud = stack.enter_context(divert_output(folder / files.LOGS / f"rank{world.rank}.log"))
-        config, tasks = stack.enter_context(open_tasks(config, rewards, objects))
-        offer_tools_as_begun(tasks, world.on_main(lambda: saved_identity(folder)))
+        before = world.on_main(lambda: saved_identity(folder))
+        config = as_begun(config, before)
+        source = open_model(config.model)
+        tasks = stack.enter_context(open_tasks(config, source, rewards, objects))
 
-        prepared = prepare_tasks(config, world, tasks, folder, world.size)
-        inputs, identity, prompts = prepared.inputs, prepared.identity, prepared.inputs.data.train
+        prepared = prepare(config, source, tasks, world, before)
+        setup, identity, prompts = prepared.setup, prepared.identity, prepared.setup.data.train
+        config = setup.config
         if prepared.finished:
             logger.info(
                 "The run in %s is already finished. Raise %s to extend it, or set another output_dir.",
                 folder.path,
-                "trainer.max_steps" if config.only_imitates else "allocator.epochs",
+                "trainer.max_steps" if config.is_sft_only else "allocator.epochs",
             )
             _announce(prepared.finished, folder)
             return prepared.finished
-        identity |= world.on_main(lambda: introduce_tasks(tasks, saved_identity(folder), objects))
+        identity |= world.on_main(lambda: introduce_tasks(tasks, before, objects))
         world.on_main(
-            lambda: require_disk(config, inputs.source, folder, prepared.allocator.budget, prepared.sft_steps)
+            lambda: require_disk(config, setup.source, folder, prepared.allocator.budget, prepared.sft_steps)
         )
-        numbers = task_numbers(config, prompts)
-        state = RunState(prepared.allocator, len(prompts), config.trainer.batch_rollouts, config, numbers)
+        state = RunState(config, configs_of(tasks), prepared.allocator, prompts)
         checkpoints = Checkpoints(folder / files.CHECKPOINTS, config.checkpoint.keep, world)
         checkpoint = checkpoints.newest_whole()
-        world.on_main(lambda: require_same_base(checkpoint, config, inputs.source))
+        world.on_main(lambda: require_same_base(checkpoint, config, setup.source))
         if checkpoint:
             state.load(checkpoint)
             logger.info("Resuming at %s from %s.", state.place, checkpoint)
-        teacher = teacher_if_it_leads(config, state, inputs.source, inputs.context)
+        teacher = teacher_if_it_leads(config, state, setup.source, setup.context)
         world.on_main(lambda: require_same_models(config, state, teacher, folder))
-        require_memory(config, replace(inputs, context=prepared.longest), world.size, world.device, teacher)
+        require_memory(config, setup.source, prepared.longest, world.size, world.device, teacher)
         tracker = None
         if world.is_main:
-            store_prompts(config, folder, prompts, inputs.source.tokenizer, tool_offers(tasks))
-            before = saved_identity(folder)
+            prepared.store_inputs(folder)
             is_copy = before is not None and may_be_a_copy(folder, before)
             if is_copy:  # under the original's id it would write to the original's wandb and MLflow runs
                 identity["id"] = new_run_id()
-            if before and has_unrecorded_conditions(folder):
-                identity[EARLIER_SETUP] = earlier_setup(before)
             identity[LOCATION] = location_of(folder)
             identity[CHECKPOINTED] = checkpoint is not None
             identity[PINNED] = pinned_checkpoints(folder, before, config)
@@ -105,44 +100,36 @@ def train(
             boards = AllDashboards(config, folder.path, identity["id"], is_copy=is_copy)
             stack.push(lambda _kind, error, _trace: boards.close(failed=isinstance(error, Exception)))
             tracker = Tracker(
-                folder,
-                state,
-                prompts,
-                inputs.source,
-                screen,
-                boards,
-                config,
-                on_step and aloud()(on_step),
-                tasks=inputs.tasks,
+                config, tasks, prompts, setup.source, state, screen, boards, on_step and aloud()(on_step)
             )
             stack.callback(tracker.close)
 
         logger.info(
             f"Training {config.model.path} {_plan(config, state.allocator.budget)}, "
-            f"{inputs.engine_name} and DeepSpeed on {world.size} × {world.device.type}. Logs: {folder / files.LOGS}"
+            f"{setup.engine_name} and DeepSpeed on {world.size} × {world.device.type}. Logs: {folder / files.LOGS}"
         )
-        logger.info("%s", describe_passes(inputs.source))
-        collector = start_collector(config, inputs, world)  # first: vLLM sizes itself on a free GPU
+        logger.info("%s", describe_passes(setup.source))
+        collector = start_collector(setup, world)  # first: vLLM sizes itself on a free GPU
         collector = replace(collector, max_steps=config.expected_steps(state.allocator.budget))
         stack.push(_unless_a_rank_failed(collector.engine.close, world))
-        learner = Learner(config, inputs.source, world)
+        learner = Learner(config, setup.source, world)
         stack.push(_unless_a_rank_failed(learner.close, world))
         if checkpoint:
             learner.policy.load(checkpoint)
         trainer = Trainer(
-            config, world, inputs.data, state, collector, learner, checkpoints, tracker, stop_requested
+            config, world, setup.data, state, collector, learner, checkpoints, tracker, stop_requested
         )
         stack.push(_unless_a_rank_failed(trainer.stages.close, world))
         trainer.begin()
         try:
-            if prepared.demonstrations and state.imitating:
-                imitate(trainer, prepared.demonstrations)
+            if prepared.sft and state.in_sft:
+                run_sft(trainer, prepared.sft)
             state.start_costs |= supply_features(state.allocator, learner, prompts, world, screen, collector)
             if teacher and TEACHER not in state.findings:
                 state.findings[TEACHER] = compare_with_the_student(
-                    config, inputs, collector, teacher, trainer.sync_weights
+                    config, setup, collector, teacher, trainer.sync_weights
                 )
-            trainer.stages.open(teacher, inputs.source)
+            trainer.stages.open(teacher, setup.source)
             run_epochs(trainer)
             trainer.finish(folder / files.FINAL)
         except RewardError as error:
@@ -154,7 +141,7 @@ def train(
             ) from error
         if tracker:
             tracker.close()
-            _announce(tracker.summary(inputs.engine_name), folder)
+            _announce(tracker.summary(setup.engine_name), folder)
         return world.on_main(lambda: folder.read_json(files.SUMMARY))
 
 
@@ -164,12 +151,14 @@ def _unless_a_rank_failed(close: Callable[[], None], world: World) -> Callable[.
 
 
 def _plan(config: Config, budget: int) -> str:
-    parts = ["on its demonstrations"] if config.sft.data else []
-    if not config.only_imitates:
+    parts = ["by SFT"] if config.sft.data else []
+    if not config.is_sft_only:
         led = (
-            f", {config.teacher.share:.0%} of them under {config.teacher.path}" if config.teacher.path else ""
+            f", {config.teacher.share:.0%} of them distilling {config.teacher.path}"
+            if config.teacher.path
+            else ""
         )
-        parts.append(f"with {config.allocator.name}: {budget:,} rollouts{led}")
+        parts.append(f"on {budget:,} rollouts{led}, with the allocator `{config.allocator.name}`")
     return ", and then ".join(parts)
 
 

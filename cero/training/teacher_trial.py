@@ -17,14 +17,13 @@ from cero.evaluation.rewards import headline_of
 from cero.learner.end_tokens import EndTokens
 from cero.learner.loading import Passes
 from cero.models.source import ModelSource
-from cero.records import Group, Sampling
+from cero.records import Group, GroupRequest, Sampling
 from cero.rollout.collector import Collector
-from cero.rollout.orders import Order
 from cero.rollout.seeds import derive_seed
 from cero.rollout.transformers_engine import TransformersEngine
-from cero.training.inputs import Inputs, collector_on
-from cero.training.job import about
+from cero.task import about, configs_of
 from cero.training.preflight.memory import GIB, kv_bytes_a_token
+from cero.training.setup import Setup, collector_on
 
 MOST_SAMPLES, LEAST_ERRORS = 4, 2.0
 LEAST_PROBLEMS = 16  # with fewer, the standard error is too unsure to refuse a teacher on
@@ -32,10 +31,10 @@ logger = logging.getLogger("cero")
 
 
 def compare_with_the_student(
-    config: Config, inputs: Inputs, student: Collector, teacher: ModelSource, resync: Callable[[], None]
+    config: Config, setup: Setup, student: Collector, teacher: ModelSource, resync: Callable[[], None]
 ) -> dict[str, float]:
     """Says what it finds, and returns the summary's entries. `resync` wakes the student's sampler."""
-    interleaved = filter(None, chain.from_iterable(zip_longest(*inputs.data.evals.values())))
+    interleaved = filter(None, chain.from_iterable(zip_longest(*setup.data.evals.values())))
     prompts = list(islice(interleaved, config.teacher.check_problems))
     if not prompts:
         if config.teacher.check_problems:
@@ -45,18 +44,19 @@ def compare_with_the_student(
         f"Trying the teacher on {len(prompts):,} held-out problems. teacher.check_problems=0 skips this."
     )
     samples = min(MOST_SAMPLES, config.eval.samples)
-    orders = [
-        Order(prompt, samples, derive_seed(config.seed, "eval", prompt.problem.id)) for prompt in prompts
+    requests = [
+        GroupRequest(prompt, samples, derive_seed(config.seed, "eval", prompt.problem.id))
+        for prompt in prompts
     ]
     sampling = Sampling(config.eval_new_tokens, config.eval.temperature, config.eval.top_p)
-    ours, _ = student.collect(orders, sampling)
+    ours, _ = student.collect(requests, sampling)
     student.engine.sleep()
-    theirs = _teachers_groups(config, inputs, student, teacher, orders, sampling)
+    theirs = _teachers_groups(config, setup, student, teacher, requests, sampling)
     gc.collect()
     torch.cuda.empty_cache()
     resync()
     found: dict[str, float] = {}
-    for task, own in config.by_task().items():
+    for task, own in configs_of(setup.tasks).items():
         pairs = [
             pair for prompt, *pair in zip(prompts, theirs, ours, strict=True) if prompt.problem.task == task
         ]
@@ -68,10 +68,10 @@ def compare_with_the_student(
 
 def _teachers_groups(
     config: Config,
-    inputs: Inputs,
+    setup: Setup,
     student: Collector,
     teacher: ModelSource,
-    orders: list[Order],
+    requests: list[GroupRequest],
     sampling: Sampling,
 ) -> list[Group]:
     """By transformers' own code, so that the teacher may be sharded. Its cache takes the sleeping sampler's room."""
@@ -81,7 +81,7 @@ def _teachers_groups(
         room = (
             rollout.gpu_memory_utilization * torch.cuda.get_device_properties(world.device).total_memory / 2
         )
-    rows = room / (inputs.context * kv_bytes_a_token(teacher.config, teacher.dtype.itemsize))
+    rows = room / (setup.context * kv_bytes_a_token(teacher.config, teacher.dtype.itemsize))
     rollout = rollout.model_copy(
         update={
             "max_concurrent": max(1, min(rollout.max_concurrent, int(rows))),
@@ -89,18 +89,17 @@ def _teachers_groups(
             "tensor_parallel": world.size if config.learner.zero_stage == 3 else 1,
         }
     )
-    teacher.require_embeddings(token for order in orders for token in order.prompt.token_ids)
+    teacher.require_embeddings(token for request in requests for token in request.prompt.token_ids)
     passes = Passes(config, teacher, world)
     model = passes.load(packed=False)
-    ends = EndTokens.between(inputs.source, teacher, config)
+    ends = EndTokens.between(setup.source, teacher, config)
     if ends:
         ends.translate_for(model)
     placed = passes.frozen(model)
-    in_students_place = replace(teacher, tokenizer=inputs.source.tokenizer, stop_ids=inputs.source.stop_ids)
+    in_students_place = replace(teacher, tokenizer=setup.source.tokenizer, stop_ids=setup.source.stop_ids)
     engine = TransformersEngine(rollout, in_students_place, world.device, model)
-    lone = None if inputs.tasks else student.grader
-    collector = collector_on(engine, config.model_copy(update={"rollout": rollout}), inputs, world, lone)
-    groups, _ = replace(collector, max_steps=student.max_steps).collect(orders, sampling)
+    collector = collector_on(engine, rollout, setup, world)
+    groups, _ = replace(collector, max_steps=student.max_steps).collect(requests, sampling)
     engine.close()
     placed.close()
     return groups

@@ -10,7 +10,7 @@ from pathlib import Path
 import torch
 
 from cero.config import Config
-from cero.data import PreparedData
+from cero.data.prepare import PreparedData
 from cero.distributed.world import World
 from cero.learner.grpo import Learner
 from cero.records import Sampling
@@ -67,7 +67,7 @@ class Trainer:
     def begin(self) -> None:
         self.sync_weights()
         held_out = [prompt for each in self.data.evals.values() for prompt in each]
-        prompts = held_out if self.config.only_imitates else self.data.train
+        prompts = held_out if self.config.is_sft_only else self.data.train
         if longest := max((prompt.token_ids for prompt in prompts), key=len, default=None):
             # A window shows only on a long one.
             require_agreement(self.collector.engine, self.learner, longest, self._sampling)

@@ -6,15 +6,15 @@ from itertools import pairwise
 
 from openai import AsyncOpenAI, DefaultAsyncHttpxClient, DefaultHttpxClient, OpenAI
 
+from cero.chat.message import Message
 from cero.config.loading import build_config
 from cero.distributed.world import World
 from cero.models.source import ModelSource
-from cero.records import Problem, Prompt, Sampling, SourceRow
-from cero.rollout.collector import Collector, Task
-from cero.rollout.episodes.factory import player_for
-from cero.rollout.orders import Order
+from cero.records import GroupRequest, Problem, Prompt, Sampling, SourceRow
+from cero.rollout.collector import Collector
+from cero.rollout.episodes.factory import EpisodeFactory
+from cero.task import open_tasks
 from cero.training.handed_over import named_environment
-from cero.training.task import open_task, set_stage
 from tests.envs.staging import LLAMA, QWEN, byte_tokenizer, real_template
 
 # Making one takes longer than most of these tests.
@@ -77,7 +77,7 @@ class Writer:
 class Table:
     collector: Collector
     config: object
-    stage: object
+    task: object
 
     @property
     def tokenizer(self):
@@ -85,7 +85,7 @@ class Table:
 
     def order(self, count=1, seed=5, gold="3", **columns):
         problem = Problem("id", "Go.", gold, row=SourceRow(columns, "Go.", gold))
-        return Order(Prompt(problem, [1], messages=({"role": "user", "content": "Go."},)), count, seed)
+        return GroupRequest(Prompt(problem, [1], messages=(Message("user", "Go."),)), count, seed)
 
     def collect(self, *orders, **options):
         return self.collector.collect(orders, Sampling(self.config.rollout.max_new_tokens, 1.0), **options)[0]
@@ -111,8 +111,8 @@ def table(agent, words, *overrides, template="qwen2_5", context=4000, source=Non
     values = {"output_dir": "unused", "model": {"path": "unused"}, "environment": {"retry_seconds": 0}}
     tokenizer = byte_tokenizer(real_template(template), *(LLAMA if "llama" in template else QWEN))
     source = source or ModelSource("unused", None, tokenizer, [tokenizer.eos_token_id], None)
-    with open_task(build_config(values, [*keys, *overrides]), None, objects) as (config, grader, environment):
-        stage = set_stage(config, source, environment)
+    with open_tasks(build_config(values, [*keys, *overrides]), source, None, objects) as tasks:
+        task = tasks[""]
         engine = Writer(source.tokenizer, words if callable(words) else lambda _: words)
-        tasks = {"": Task(grader, player_for(config, stage, context, grader))}
-        yield Table(Collector(engine, grader, source, World.alone(), 1, tasks=tasks), config, stage)
+        factory = EpisodeFactory(task, context, task.config.rollout.max_concurrent)
+        yield Table(Collector(engine, {"": factory}, source, World.alone()), task.config, task)

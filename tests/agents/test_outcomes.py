@@ -13,8 +13,9 @@ import psutil
 import pytest
 
 from cero.config import load_config
+from cero.data.prepare import PreparedData
 from cero.errors import RewardError, UserError
-from cero.training.task import first_opening
+from cero.training.preflight.prompts import first_opening
 from tests.agents.scripted import ADD, chat, client, table
 
 PROGRAM = """
@@ -161,7 +162,7 @@ def test_the_first_call_is_tried_without_a_model():
 
     def first(agent, **options):
         with table(agent, "3", **options) as played:
-            _, opened = first_opening(played.stage, [played.order().prompt], (3000, 100))
+            _, opened = first_opening(played.task, PreparedData([played.order().prompt]), 4000)
             assert not played.collector.engine.rows
             return played.tokenizer.decode(opened.token_ids)
 

@@ -46,10 +46,7 @@ def test_an_episode_weighs_no_more_for_being_split_and_its_shared_prefix_is_pass
         return Rollout(
             np.array(tokens, np.int32),
             np.zeros(len(tokens), np.float32),
-            False,
-            0,
-            False,
-            given,
+            given=given,
             breaks=breaks,
         )
 
@@ -108,7 +105,7 @@ def test_an_exact_run_under_a_teacher_and_then_rewards_resumes_bit_for_bit(world
     go("broken")
     assert differences(tmp_path / "broken", tmp_path / "whole") == []
     first, *_, last = rows(tmp_path / "whole")
-    # The teacher is the student as it began, so any advice that lay at another token would show.
+    # The teacher is the student as it began, so any log-prob that lay at another token would show.
     assert abs(first["teacher_kl"]) < 1e-4 and "teacher_kl" not in last and first["traces_mean"] == 3
 
 

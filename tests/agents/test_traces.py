@@ -331,8 +331,8 @@ def test_a_success_comes_back_as_a_demonstration_with_its_tools_and_calls(tmp_pa
     call = ODD_CALL if calls == "template" else "add(1, b=2)"
     with table(with_a_tool, lambda c: "3" if call in c else call, f"environment.calls={calls}") as played:
         [group] = played.collect(order := played.order())
-        rows = success_rows(1, [order.prompt], [group], played.collector.source, played.stage)
-        [text] = texts(read(run(tmp_path, rows), stage=played.stage))
+        rows = success_rows(1, [order.prompt], [group], played.task.renderer)
+        [text] = texts(read(run(tmp_path, rows), task=played.task))
     assert "Adds." in text and "add" in text.partition("⟦")[2]
 
 
@@ -343,7 +343,7 @@ def test_an_episode_of_several_traces_is_not_imitated_as_one_conversation(tmp_pa
 
     with table(agent, "3") as played:
         [group] = played.collect(order := played.order())
-        assert success_rows(1, [order.prompt], [group], played.collector.source, played.stage) == []
+        assert success_rows(1, [order.prompt], [group], played.task.renderer) == []
     folder = run(tmp_path, [], [group])
     (tmp_path / "config.yaml").write_text("environment: {agent: 'a:b'}")
     with pytest.raises(UserError):

@@ -5,6 +5,7 @@ from scipy import stats
 from cero.allocation.ageing import RETENTIONS, fit_of_retentions, leaning_to_hard
 from cero.allocation.simulation.pools import synthetic_pool
 from cero.allocation.utility import informativeness
+from cero.runs.migration.checkpoint import todays_parts
 from tests.allocation.driving import as_lists, finish, make, step
 
 ADDED = ("_ages", "_kept", "_fits", "_earlier", "_last_visit", "_unjudged")
@@ -67,7 +68,9 @@ def test_a_state_from_before_ageing_goes_on_under_the_papers_rule():
     pool = synthetic_pool("learning", 200)
     through(begun := make(200, ageing=False), pool, until=0.35)
     released = {name: value for name, value in begun.state_dict().items() if name not in ADDED}
-    (resumed := make(200)).load_state_dict(released)
+    (resumed := make(200)).load_state_dict(
+        todays_parts({"allocator": released, "store": {}}, {})["allocator"]
+    )
     (again := make(200)).load_state_dict(resumed.state_dict())
     (aged := make(200)).load_state_dict(begun.state_dict() | {"_ages": np.array(True)})
     rest = as_lists(through(begun, pool))

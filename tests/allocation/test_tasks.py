@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from cero.allocation import Allocator, AllocatorConfig, create_allocator
-from cero.batch.partial_rollouts import Flight, late_plan
+from cero.batch.partial_rollouts import late_plan
 from cero.errors import UserError
+from cero.records import GroupRequest
 from tests.allocation.driving import as_lists, finish, step
 
 BATCH, BUDGET = 256, 6400
@@ -130,7 +131,7 @@ def test_late_results_reach_their_prompts(rule, weights):
             for prompt, count in zip(plan.prompts.tolist(), plan.counts.tolist(), strict=True):
                 assert seen.get(prompt) != plan.epoch
                 seen[prompt] = plan.epoch
-                flights.append(Flight(prompt, count, 0, plan.epoch, 0, np.nan))
+                flights.append(GroupRequest(None, count, 0, prompt_index=prompt, epoch=plan.epoch))
         landed = [flight for flight in flights[:7] if flight.epoch == flights[0].epoch]
         plan, flights = late_plan(landed), flights[len(landed) :]
         allocator.observe(plan, plan.counts * (plan.prompts % 2))

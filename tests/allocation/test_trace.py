@@ -26,7 +26,7 @@ def test_ordinary_forms_of_csv_read_the_same(tmp_path, raw):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("", "no header"),
+        ("", "is empty"),
         ("prompt_index,samples,epoch\n0,8,0\n", "no header"),
         (HEADER, "no visits"),
         (PLAIN + "1,8,9,0\n", "line 4: 9 successes in 8 samples"),
@@ -35,7 +35,7 @@ def test_ordinary_forms_of_csv_read_the_same(tmp_path, raw):
         (PLAIN + "1,8,2.5e0,0\n", "successes is '2.5e0'"),
         (PLAIN + "1.000,8,1,0\n", "prompt_index is '1.000'"),
         (PLAIN + "1,8\n", "line 4: successes is ''"),
-        (PLAIN + "1,000,8,1,0\n", "more cells than the header"),
+        (PLAIN + "1,000,8,1,0\n", "5 cells under a header of 4"),
         (PLAIN + "3,8,1,2\n", "lines 2 and 4 have the same prompt and epoch"),
         (PLAIN + "1,8,\x1b[2J,0\n", r"'\\x1b\[2J'"),
     ],

@@ -13,11 +13,12 @@ from cero.batch.store import Store
 from cero.config.learner import LossConfig, OptimizerConfig, ReuseConfig
 from cero.learner.schedule import learning_rate
 from cero.records import Group, Rollout, Verdict
+from tests.setups import stopped
 
 
 def group(rewards, threshold=1.0, prompt=0, advantages=None):
     rollouts = [
-        Rollout(np.arange(1 + n, dtype=np.int32), np.full(1 + n, -0.5, np.float32), n == 1)
+        Rollout(np.arange(1 + n, dtype=np.int32), np.full(1 + n, -0.5, np.float32), stopped(n == 1))
         for n in range(len(rewards))
     ]
     return Group([prompt, 9], rollouts, [Verdict(r, r >= threshold) for r in rewards], advantages)

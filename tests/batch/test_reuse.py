@@ -14,8 +14,7 @@ PROMPT = list(range(1000, 1200))
 
 def fresh(step, size=32, tokens=5, logprob=-1.0):
     rollouts = [
-        Rollout(np.full(tokens, step, np.int32), np.full(tokens, logprob, np.float32), False)
-        for _ in range(size)
+        Rollout(np.full(tokens, step, np.int32), np.full(tokens, logprob, np.float32)) for _ in range(size)
     ]
     return [Group(PROMPT, rollouts, [Verdict(1.0, True, deciding=1.0) for _ in rollouts], [0.5] * size)]
 

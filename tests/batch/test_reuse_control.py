@@ -14,7 +14,7 @@ AUTO = load_config("maze_reuse.yaml")
 
 def batch(rate, entropy=0.5, worth=(0.0, 1.0)):
     """64 groups of one, of which exactly this share succeeds."""
-    rollout = Rollout(np.zeros(4, np.int32), np.full(4, -entropy, np.float32), False)
+    rollout = Rollout(np.zeros(4, np.int32), np.full(4, -entropy, np.float32))
     wins = np.arange(64) < round(64 * rate)
     return [Group([1], [rollout], [Verdict(worth[int(won)], bool(won))], [0.5]) for won in wins]
 

@@ -1,5 +1,4 @@
 import io
-import json
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +8,10 @@ from hypothesis import strategies as st
 
 from cero.batch.buffer import Buffer
 from cero.batch.storage import load_groups, store_groups
-from cero.records import Group, Rollout, TeacherLogprobs, Verdict
+from cero.records import Group, Rollout, StopReason, TeacherLogprobs, Verdict
 
 
-def advice(ids, kept):
+def scores(ids, kept):
     named = np.array(ids, np.int32)[:, None] + np.arange(kept, dtype=np.int32)
     return TeacherLogprobs(named, -np.sqrt(named.astype(np.float32))) if kept else None
 
@@ -20,18 +19,16 @@ def advice(ids, kept):
 numbers = st.floats(allow_nan=False, allow_infinity=False, width=32)
 tokens = st.lists(st.integers(0, 200_000), max_size=5)
 rollouts = st.builds(
-    lambda ids, cut, stale, unfinished, kept: Rollout(
+    lambda ids, stop_reason, stale, kept: Rollout(
         np.array(ids, np.int32),
         -np.sqrt(np.array(ids, np.float32)),
-        cut,
+        stop_reason,
         stale,
-        unfinished,
-        advice=advice(ids, kept),
+        teacher=scores(ids, kept),
     ),
     tokens,
-    st.booleans(),
+    st.sampled_from(StopReason),
     st.integers(0, 5),
-    st.booleans(),
     st.integers(0, 3),
 )
 verdicts = st.builds(
@@ -62,10 +59,10 @@ def test_groups_come_back_whole_from_a_file_without_pickles(groups):
 
 
 @given(groups)
-def test_a_buffer_comes_back_whole_from_json(groups):
+def test_a_buffer_comes_back_whole_from_its_state(groups):
     buffer, restored = Buffer(8), Buffer(8)
     buffer.add(groups, [True] * len(groups))
-    restored.restore(json.loads(json.dumps(buffer.to_json())))
+    restored.load_state_dict(buffer.state_dict())
     assert (repr(restored.groups), restored.tally) == (repr(groups), buffer.tally)
 
 
@@ -74,6 +71,6 @@ def test_a_field_that_cannot_be_stored_is_an_error_and_not_dropped():
     class Richer(Rollout):
         values: object = None
 
-    rollout = Richer(np.zeros(1, np.int32), np.zeros(1, np.float32), False, values=np.ones(1))
+    rollout = Richer(np.zeros(1, np.int32), np.zeros(1, np.float32), values=np.ones(1))
     with pytest.raises(TypeError, match="cannot store"):
         store_groups([Group([1], [rollout], [])])

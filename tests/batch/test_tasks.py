@@ -17,7 +17,7 @@ from tests.factories import make_config
 
 TASKS = np.arange(8) % 2
 PLAN = Plan(np.arange(8), np.full(8, 4), 0, late=True)
-ROLLOUT = Rollout(np.zeros(4, np.int32), np.full(4, -0.5, np.float32), False)
+ROLLOUT = Rollout(np.zeros(4, np.int32), np.full(4, -0.5, np.float32))
 
 
 def group(rewards, prompt=0, task=0):
@@ -25,9 +25,13 @@ def group(rewards, prompt=0, task=0):
     return Group([prompt], [ROLLOUT] * len(verdicts), verdicts, task=task)
 
 
+def finding_thresholds(config):
+    return [place for place, own in enumerate(config.by_task().values()) if own.finds_own_threshold]
+
+
 def new_batcher(config):
     allocator = create_allocator(config.allocator, list("abcdefgh"), seed=0, batch_rollouts=32, tasks=TASKS)
-    return allocator, Batcher(allocator, 8, 32, TASKS)
+    return allocator, Batcher(allocator, TASKS, 32, finding_thresholds(config))
 
 
 def advantages(config, top, resume_at=None):
@@ -35,7 +39,7 @@ def advantages(config, top, resume_at=None):
     (allocator, batcher), found = new_batcher(config), {}
     for step in range(6):
         if step == resume_at:
-            saved, batcher = batcher, Batcher(allocator, 8, 32, TASKS)
+            saved, batcher = batcher, Batcher(allocator, TASKS, 32, finding_thresholds(config))
             for name in Batcher.PARTS:
                 getattr(batcher, name).load_state_dict(through_a_file(getattr(saved, name).state_dict()))
         draws = np.random.default_rng(step).random((8, 4))

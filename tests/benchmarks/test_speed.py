@@ -20,7 +20,7 @@ from benchmarks.speed.stages.cases import imitation
 from benchmarks.speed.stages.comparing import fastest_in_cero, fastest_in_trl, require_same_work
 from benchmarks.speed.tail import lengths_in_cero, lengths_in_transformers, log_normal_lengths
 from cero.config import load_config
-from cero.records import Request, Sampling
+from cero.records import GroupRequest, Sampling
 from cero.rollout.rows import Endings
 from cero.rollout.scheduler import responses
 from tests.reference import load_plain
@@ -73,11 +73,11 @@ def test_lengths_are_log_normal():
 def test_in_cero_a_carried_response_keeps_its_length():
     def rooms(*requests):
         endings = Endings(Sampling(8, 1.0), SimpleNamespace(), [])
-        return [endings.room(play.row) for request in requests for play in responses(0, request)]
+        return [endings.tokens_left(job.row) for request in requests for job in responses(0, request)]
 
     with lengths_in_cero(iter([3, 20, 5, 1])):
-        assert rooms(Request([1], 2, 10), Request([2], 1, 20)) == [3, 8, 5]
-        assert rooms(Request([2], 1, 20), Request([3], 1, 30)) == [5, 1]
+        assert rooms(GroupRequest.of_tokens([1], 2, 10), GroupRequest.of_tokens([2], 1, 20)) == [3, 8, 5]
+        assert rooms(GroupRequest.of_tokens([2], 1, 20), GroupRequest.of_tokens([3], 1, 30)) == [5, 1]
 
 
 def test_in_transformers_each_row_ends_at_its_length(model_folder):
@@ -136,7 +136,7 @@ def test_ceros_trials_compare_by_token_with_the_teacher_and_without_generation()
 def test_demonstrations_are_uneven_and_begin_differently(tmp_path):
     stage = imitation(tmp_path)
     config = load_config("demo.yaml", stage.timed.settings)
-    assert config.only_imitates
+    assert config.is_sft_only
     rows = list(map(json.loads, Path(config.sft.data).read_text().splitlines()))
     assert len(rows) == len({row["prompt"][0]["content"].split()[0] for row in rows})
     lengths = [len(row["completion"][0]["content"]) for row in rows]

@@ -160,7 +160,7 @@ def test_the_compiled_layers_give_torchs_log_probs_and_gradients():
     from cero.records import Rollout, Sample
 
     model, rng = open_model(load_config("maze.yaml").model).load(PACKED_ATTENTION), np.random.default_rng(0)
-    rollouts = [Rollout(rng.integers(2, 5, n), np.zeros(n), False) for n in rng.integers(1, 90, 21)]
+    rollouts = [Rollout(rng.integers(2, 5, n), np.zeros(n)) for n in rng.integers(1, 90, 21)]
     packed = pack([Sample([3, 4], rollout, 0, 0) for rollout in rollouts], torch.device("cpu"), varlen=False)
     weights, found = torch.tensor(rng.standard_normal(len(packed.targets))), []
     for kind in (Policy, CompiledPolicy):

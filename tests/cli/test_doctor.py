@@ -33,7 +33,7 @@ def test_a_broken_part_is_named_with_its_mend(monkeypatch, capfd, tmp_path):
 def test_the_update_is_seen_even_if_every_rollout_is_the_same(world, monkeypatch, tmp_path):
     monkeypatch.setattr("cero.training.preflight.machine.choose_engine", lambda *_: "transformers")
     monkeypatch.setattr(
-        "cero.rollout.scheduler.rows_of", lambda i, r: (Row(i, r.prompt_ids, 0) for _ in range(r.count))
+        "cero.rollout.scheduler.rows_of", lambda i, r: (Row(i, r.prompt.token_ids, 0) for _ in range(r.count))
     )
     assert "an update moved" in update_and_sync(world, tmp_path)
 

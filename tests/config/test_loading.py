@@ -91,7 +91,7 @@ def test_a_circle_of_extends_is_refused(tmp_path, load):
     ("text", "overrides", "message"),
     [
         (BASE + "optimizer:\n\tlr: 1\n", [], "line 5: YAML does not allow a tab"),
-        (BASE + "seed: 1\nseed: 2\n", [], "line 5: the key 'seed' is already on line 4"),
+        (BASE + "seed: 1\nseed: 2\n", [], 'line 5: found duplicate key "seed"'),
         (BASE + "allocator:\n  epoch: 3\n", [], "Did you mean 'allocator.epochs'"),
         (BASE + "lr: 1e-6\n", [], "Did you mean 'optimizer.lr'"),
         (BASE + "optimizer.lr: 1e-6\n", [], "each part of the key on its own line"),

@@ -20,7 +20,7 @@ def test_a_task_inherits_wording_and_limits_and_nothing_that_defines_another():
     assert [term.function for term in game.reward.terms] == ["environment"]
     assert (game.environment.max_turns, game.reward.retries, maths.reward.retries) == (5, 1, 7)
     assert all(own.data.system_prompt == "Be brief." and not own.eval.sets for own in (game, maths))
-    assert game.by_task() == {"game": game} and game.rollout == config.rollout
+    assert game.rollout == config.rollout
 
 
 def test_a_saved_config_gives_the_same_tasks_and_still_passes_on_a_later_override():
@@ -42,6 +42,15 @@ def test_an_agent_and_a_game_each_inherit_only_what_they_can_use():
     assert (game.thread, game.endpoint.max_body_mib, game.max_turns) == ("main", 16, 8)
 
 
+@pytest.mark.parametrize(
+    ("shared", "turns"), [([], 256), (["environment.max_turns=8"], 8), (["environment.max_turns=9"], 9)]
+)
+def test_a_shared_limit_reaches_an_agent_only_if_it_is_set_also_through_a_saved_config(shared, turns):
+    config = load_config("tiny.yaml", ["tasks.agent.environment.agent=m:solve", *shared])
+    for each in (config, build_config(config.model_dump(mode="json")), build_config(config.given())):
+        assert each.by_task()["agent"].environment.max_turns == turns
+
+
 def test_a_run_without_tasks_is_one_task():
     config = load_config("tiny.yaml")
     assert config.by_task() == {"": config} and config.task_weights is None
@@ -55,7 +64,11 @@ def test_a_dict_of_factories_is_a_task_each_that_shares_the_rest():
     assert config.task_weights == [1, 2]
     for name, own in config.by_task().items():
         assert (own.environment.factory, own.environment.tools) == (f"m:{name.upper()}", ["calc"])
-        assert (own.data.train, own.reward.function, own.role.column) == ("rows.jsonl", "m:f", "environment")
+        assert (own.data.train, own.reward.function, config.tasks[name].column) == (
+            "rows.jsonl",
+            "m:f",
+            "environment",
+        )
 
 
 @pytest.mark.parametrize(

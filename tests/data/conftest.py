@@ -4,9 +4,10 @@ import pytest
 
 from cero.config import Config
 from cero.config.data import SourceOptions
-from cero.data import prepare_data
+from cero.data.prepare import prepare_data
 from cero.data.problems import load_problems
 from cero.data.sources import Source
+from tests.setups import renderer_with
 
 
 def usable_golds(golds):
@@ -39,7 +40,11 @@ def prepare():
             output_dir="run", model={"path": "model"}, data=data, eval={"sets": sets}, reward=reward or {}
         )
         return prepare_data(
-            config, tokenizer, usable_golds, eval_only=eval_only, skip_unreachable=skip_unreachable
+            config,
+            renderer_with(tokenizer, config.data),
+            usable_golds,
+            eval_only=eval_only,
+            skip_unreachable=skip_unreachable,
         )
 
     return run

@@ -2,25 +2,24 @@
 
 import json
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from cero.chat.turns import Template, Transcript
+from cero.chat.reading import read_messages
 from cero.config import Config
-from cero.config.data import DataConfig
-from cero.data import prepare_data
-from cero.data.templating import Templater
+from cero.data.prepare import prepare_data
 from cero.errors import UserError
-from cero.records import Rollout, Sampling, ToolOffer
+from cero.records import Rollout, Sampling
 from cero.reward import Grader
-from cero.rollout.collector import Collector, Task
-from cero.rollout.row_calls import row_calls
-from cero.training.inputs import fit_to_reward
+from cero.rollout.collector import Collector
+from cero.rollout.responses import JobFactory
+from cero.task import Task
+from cero.training.preflight.prompts import fit_to_reward
 from tests.envs.staging import QWEN, byte_tokenizer, real_template
+from tests.setups import renderer_with, source_with
 
 FILES = Path(__file__).parent / "files"
 OWN = {"functions": ["rewards:score"]}
@@ -113,20 +112,27 @@ def test_tools_that_are_not_to_be_offered(prepare, jsonl, qwen):
     ):
         (prompt,) = prepare(qwen, train=jsonl(rows), reward=OWN, **options).train
         assert "<tools>" not in qwen.decode(prompt.token_ids) and prompt.problem.row.columns == rows[0]
-    config = Config(output_dir="run", model={"path": "m"}, data={"train": jsonl([row])}, reward=OWN)
-    data = prepare_data(config, qwen, lambda golds: [True] * len(golds), offer=ToolOffer())
-    assert data.warnings == [] and data.train[0].tools == ()
+    config = Config(
+        output_dir="run",
+        model={"path": "m"},
+        data={"train": jsonl([row])},
+        reward=OWN,
+        environment={"tools": ["calc"]},
+    )
+
+    def offering(*names):
+        renderer = renderer_with(qwen).using([{"name": name} for name in names])
+        return prepare_data(config, renderer, lambda golds: [True] * len(golds))
+
+    assert offering().warnings == [] and offering().train[0].tools == ()
     with pytest.raises(UserError, match=r"bring the tool 'tide_table'.*`ignore_columns` to tools"):
-        prepare_data(config, qwen, lambda golds: [True] * len(golds), offer=ToolOffer(({"name": "calc"},)))
-    offer = ToolOffer(({"name": "tide_table"},))
-    assert prepare_data(config, qwen, lambda golds: [True] * len(golds), offer=offer).warnings == []
+        offering("calc")
+    assert offering("tide_table").warnings == []
 
 
 def test_an_environment_opens_after_a_history_of_calls(qwen):
     history = rows_of("history_with_a_call.jsonl")[0]["prompt"]
-    templater = Templater(qwen, DataConfig())
-    transcript = Transcript(qwen, [qwen.eos_token_id], Template(templater.render, templater.with_bos, True))
-    assert qwen.decode(transcript.opening(history, "", "")[1]) == templated(qwen, history)
+    assert qwen.decode(renderer_with(qwen).opening_ids(read_messages(history))) == templated(qwen, history)
 
 
 def test_a_last_call_gives_the_answer_away(prepare, jsonl):
@@ -152,18 +158,18 @@ def test_the_reward_gets_the_parsed_calls(qwen, reward):
         data={"train": str(FILES / "tools_per_row.jsonl")},
         reward={"functions": ["<python>:reward"]},
     )
-    source = SimpleNamespace(tokenizer=qwen, stop_ids=[qwen.eos_token_id], decode=qwen.decode)
+    source = source_with(qwen)
     call = '<tool_call>\n{"name": "next_bus", "arguments": {"stop": "Mill Lane"}}\n</tool_call>'
     responses = [call, f"Let me see.\n{call}", call.replace("Mill", "Hill"), call.replace("}}", "}"), "No."]
     with Grader(config.reward, {"<python>:reward": reward}) as grader:
-        data = prepare_data(config, qwen, grader.usable_golds)
+        data = prepare_data(config, renderer_with(qwen), grader.usable_golds)
         fit_to_reward(config, data, grader)
-        task = Task(grader, row_calls=row_calls(config, source, [data.train]))
-        collector = Collector(None, grader, source, None, 1, tasks={"": task})
+        factory = JobFactory(Task("", config, grader, None, source), reads_calls=True)
+        collector = Collector(None, {"": factory}, source, None)
         submissions = []
         for text in responses:
             tokens = np.array(qwen(text + qwen.eos_token)["input_ids"], np.int32)
-            rollout = Rollout(tokens, np.zeros(len(tokens), np.float32), False)
+            rollout = Rollout(tokens, np.zeros(len(tokens), np.float32))
             submissions.append(collector._submission(data.train[1], rollout, None, Sampling(200, 1.0), 0))
         assert [verdict.reward for verdict in grader.grade(submissions)] == [1, 1, 0, 0, 0]
 

@@ -4,11 +4,12 @@ from datetime import datetime
 import pytest
 
 from cero.chat.clock import formatted
+from cero.chat.probe import QUESTION
 from cero.config.data import DataConfig
 from cero.config.loading import build_config
-from cero.data.templating import Templater
 from cero.errors import UserError
 from tests.envs.staging import LLAMA, byte_tokenizer, real_template
+from tests.setups import renderer_with
 
 
 @pytest.mark.parametrize(
@@ -23,7 +24,7 @@ def test_no_template_reads_the_clock(monkeypatch, template, usual, chosen):
     monkeypatch.delattr("transformers.utils.chat_template_utils.datetime")
     tokenizer = byte_tokenizer(real_template(template), *LLAMA)
     for date, shown in ((None, usual), ("2025-03-01", chosen)):
-        assert shown in Templater(tokenizer, DataConfig(date=date)).render([{"role": "user", "content": "?"}])
+        assert shown in renderer_with(tokenizer, DataConfig(date=date)).text([QUESTION])
 
 
 def test_every_field_is_written_as_in_the_c_locale_and_utc():
@@ -37,4 +38,4 @@ def test_a_date_that_is_none_or_does_nothing_is_refused(make_tokenizer):
     with pytest.raises(UserError, match=re.escape("'01/03/2025' is no day")):
         build_config({"output_dir": "run", "model": {"path": "m"}}, ["data.date=01/03/2025"])
     with pytest.raises(UserError, match="no chat template asks for today's date"):
-        Templater(make_tokenizer("{{ messages[0].content }}"), DataConfig(date="2025-03-01"))
+        renderer_with(make_tokenizer("{{ messages[0].content }}"), DataConfig(date="2025-03-01"))

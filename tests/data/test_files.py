@@ -10,7 +10,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from cero.data import read_rows, table, text_tables
+from cero.data import table, text_tables
+from cero.data.files import read_rows
 from cero.errors import UserError
 
 COLUMNS = ["problem", "answer"]

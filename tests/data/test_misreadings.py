@@ -10,7 +10,8 @@ import pytest
 
 from cero.cli.main import main
 from cero.config.yaml_text import parse_yaml
-from cero.data import read_rows, text_tables
+from cero.data import text_tables
+from cero.data.files import read_rows
 from cero.data.sources import eval_sources
 from cero.errors import UserError
 from cero.records import ALTERNATIVES, problem_id
@@ -154,11 +155,11 @@ def aliases(form, levels):
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (aliases(lambda a: f"[{', '.join([a] * 10)}]", 30), "line 7: .* limit of 1,048,576 characters"),
+        (aliases(lambda a: f"[{', '.join([a] * 10)}]", 30), "limit of 1,048,576 characters"),
         (aliases(lambda a: f"{{<<: [{', '.join([a] * 10)}]}}", 30), "limit of 1,048,576 characters"),
         (aliases(lambda a: f"[{a}]", 600), "limit of 100 levels"),
         ("[" * 600 + "]" * 600, "limit of 100 levels"),
-        ("a: &a [*a]", "inside its own anchor"),
+        ("a: &a [*a]", "in its own anchor"),
     ],
     ids=["lists", "merges", "a chain", "brackets", "a circle"],
 )

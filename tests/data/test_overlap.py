@@ -1,8 +1,8 @@
 import pytest
 
 from cero.config import Config, load_config
-from cero.data import prepare_data
 from cero.data.overlap import find_overlap
+from cero.data.prepare import prepare_data
 from cero.records import Problem, problem_id
 
 STORY = (

@@ -1,8 +1,8 @@
 import pytest
 
 from cero.config import Config
-from cero.data import prepare_data
 from cero.data.instructions import BOX_REQUEST, LINE_OPENING, LINE_REMINDER
+from cero.data.prepare import prepare_data
 from cero.errors import UserError
 
 BARE = "What is 1 + 1?"
@@ -164,7 +164,7 @@ def test_a_box_is_asked_for_only_where_the_math_reward_grades(jsonl, settings, h
     data = settings.get("data", {}) | {"train": jsonl([row])}
     config = Config(output_dir="run", model={"path": "model"}, **settings | {"data": data})
     (prompt,) = prepare_data(config, None, lambda golds: [True] * len(golds)).train
-    assert (BOX_REQUEST in prompt.messages[-1]["content"]) == asks
+    assert (BOX_REQUEST in prompt.messages[-1].content) == asks
 
 
 @pytest.mark.parametrize(

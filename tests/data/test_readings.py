@@ -8,11 +8,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from cero.compat.templating import EarlierTemplater
 from cero.config import Config
-from cero.config.data import DataConfig, SourceOptions
+from cero.config.data import SourceOptions
 from cero.config.reward import RewardConfig
-from cero.data import prepare_data
+from cero.data.prepare import prepare_data
 from cero.data.problems import load_problems
 from cero.data.sources import Source
 from cero.errors import UserError
@@ -249,8 +248,6 @@ def test_a_system_prompt_goes_with_its_bos_where_every_turn_opens_with_one(prepa
         tokenizer, train=jsonl([{"problem": "Go.", "answer": 2}]), system_prompt="", instruction=""
     )
     assert tokenizer.decode(data.train[0].token_ids) == "<s>user Go.</s><s>assistant "
-    earlier = EarlierTemplater(tokenizer, DataConfig(system_prompt=""))
-    assert earlier.render([{"role": "user", "content": "Go."}]).startswith("<s><s>user"), "for begun runs"
 
 
 def test_a_tokenizer_that_corrupts_the_prompts_is_refused(prepare, make_tokenizer):

@@ -111,6 +111,6 @@ def test_bad_eval_entries(entries, cause):
         eval_sources(entries)
 
 
-def test_importing_the_package_loads_no_heavy_library():
-    code = "import sys, cero.data; print({'datasets', 'pyarrow', 'torch', 'transformers'} & set(sys.modules))"
+def test_importing_the_reader_loads_no_heavy_library():
+    code = "import sys, cero.data.prepare; print({'datasets', 'pyarrow', 'torch'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

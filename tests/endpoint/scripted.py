@@ -3,23 +3,16 @@
 from concurrent.futures import Future
 from queue import Queue
 
-from cero.envs.endpoint.exchange import MadeCall, Reply
+from cero.chat.message import Message, ToolCall
+from cero.envs.endpoint.exchange import Reply
+from tests.setups import stopped
 
 PATIENCE_SECONDS = 60
 
 
 def reply(content="", *calls, reasoning="", cut_off=False):
-    return Reply(content, reasoning, tuple(MadeCall(*call) for call in calls), cut_off, 11, 7)
-
-
-def as_message(given):
-    """What a reply must come to when a client sends it back."""
-    calls = [
-        {"id": call.id, "type": "function", "function": {"name": call.name, "arguments": call.arguments}}
-        for call in given.calls
-    ]
-    extras = {"reasoning_content": given.reasoning, "tool_calls": calls}
-    return {"role": "assistant", "content": given.content} | {k: v for k, v in extras.items() if v}
+    made = tuple(ToolCall(name, arguments, id) for id, name, arguments in calls)
+    return Reply(Message("assistant", content, reasoning, made), stopped(cut_off), 11, 7)
 
 
 class Scripted:

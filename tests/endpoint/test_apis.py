@@ -8,10 +8,12 @@ from openai.types.chat import ChatCompletion, ChatCompletionChunk
 from openai.types.responses import Response, ResponseStreamEvent
 from pydantic import TypeAdapter
 
+from cero.chat.message import Message
 from cero.envs.endpoint.exchange import ModelCall
-from tests.endpoint.scripted import as_message, reply
+from tests.endpoint.scripted import reply
 
 HI = [{"role": "user", "content": "Hi"}]
+SAID_HI = Message("user", "Hi")
 ADD = {
     "parameters": {"type": "object", "properties": {"b": {}, "a": {}}},
     "name": "add",
@@ -52,7 +54,7 @@ def test_a_completion_that_is_sent_back_is_the_reply(admit, given):
     for completion in (whole, streamed):
         [choice] = completion.choices
         assert choice.finish_reason == (
-            "length" if given.cut_off else "tool_calls" if given.calls else "stop"
+            "length" if given.truncated else "tool_calls" if given.message.calls else "stop"
         )
         assert (completion.model, completion.usage.prompt_tokens, completion.usage.total_tokens) == (
             "org/tiny",
@@ -60,7 +62,7 @@ def test_a_completion_that_is_sent_back_is_the_reply(admit, given):
             18,
         )
         chat(client, [*HI, choice.message])
-        assert listener.calls[-1].messages == [*HI, as_message(given)]
+        assert listener.calls[-1].messages == [SAID_HI, given.message]
     *chunks, last = data_of(chat(client.with_raw_response, stream=True))
     assert last == "[DONE]"
     assert all(ChatCompletionChunk.model_validate_json(chunk, strict=True).choices for chunk in chunks)
@@ -74,16 +76,17 @@ def test_a_response_that_is_sent_back_or_referred_to_is_the_reply(admit, given):
     with client.responses.stream(model="any", input="Hi") as stream:
         events = list(stream)
     assert (
-        "".join(each.delta for each in events if each.type == "response.output_text.delta") == given.content
+        "".join(each.delta for each in events if each.type == "response.output_text.delta")
+        == given.message.content
     )
     for response in (whole, events[-1].response):
-        assert response.status == ("incomplete" if given.cut_off else "completed")
-        assert bool(response.incomplete_details) == given.cut_off
-        assert (response.output_text, response.usage.output_tokens) == (given.content, 7)
+        assert response.status == ("incomplete" if given.truncated else "completed")
+        assert bool(response.incomplete_details) == given.truncated
+        assert (response.output_text, response.usage.output_tokens) == (given.message.content, 7)
         respond(client, [*HI, *response.output, *HI])
         respond(client, [*HI, *({"type": "item_reference", "id": item.id} for item in response.output), *HI])
         respond(client, previous_response_id=response.id)
-        assert [call.messages for call in listener.calls[-3:]] == [[*HI, as_message(given), *HI]] * 3
+        assert [call.messages for call in listener.calls[-3:]] == [[SAID_HI, given.message, SAID_HI]] * 3
     data = data_of(respond(client.with_raw_response, stream=True))
     assert [EVENT.validate_json(each, strict=True).sequence_number for each in data] == [*range(len(events))]
 
@@ -109,7 +112,7 @@ def test_a_conversation_is_the_same_call_through_either_api(admit):
     tools = [{"type": "function", "function": ADD | {"strict": True}}]
     chat(client, messages, tools=tools, max_tokens=9, max_completion_tokens=5, extra_body=extra, **shared)
     items = [
-        {"role": "user", "content": [{"type": "input_text", "text": text} for text in "ab"]},
+        {"role": "user", "name": "Ann", "content": [{"type": "input_text", "text": text} for text in "ab"]},
         {"type": "reasoning", "id": "r", "summary": [{"type": "summary_text", "text": "Hm."}]},
         *({"type": "function_call", "call_id": call["id"], **call["function"]} for call in calls),
         {"type": "function_call_output", "call_id": "c2", "output": [{"type": "input_text", "text": "2"}]},
@@ -123,14 +126,15 @@ def test_a_conversation_is_the_same_call_through_either_api(admit):
     )
     read = [("c1", "fc1", {"a": 1}), ("c2", "fc2", {}), ("c3", "fc3", "[1]"), ("c4", "fc4", '{"a": ')]
     canonical = [
-        {"role": "system", "content": "Be brief."},
-        {"role": "user", "content": "a\nb"},
-        as_message(reply("", *read, reasoning="Hm.")),
-        {"role": "tool", "content": "2", "tool_call_id": "c2", "name": "fc2"},
-        {"role": "tool", "content": "9", "tool_call_id": "c9", "name": "unknown"},
-        *messages[-2:],
+        Message("system", "Be brief."),
+        Message("user", "a\nb", name="Ann"),
+        reply("", *read, reasoning="Hm.").message,
+        Message("tool", "2", call_id="c2", name="fc2"),
+        Message("tool", "9", call_id="c9", name="unknown"),
+        Message("assistant", "One."),
+        Message("assistant", "Two."),
     ]
-    offered = ({"type": "function", "function": ADD},)
+    offered = (ADD,)
     assert (
         listener.calls == [ModelCall(canonical, offered, 5, ("END",), False, {"enable_thinking": False})] * 2
     )
@@ -144,8 +148,8 @@ def test_stored_responses_branch_drop_their_instructions_and_belong_to_one_key(a
     for output in "12":
         result = {"type": "function_call_output", "call_id": "c1", "output": output}
         respond(client, [result], previous_response_id=previous)
-        told = {"role": "tool", "content": output, "tool_call_id": "c1", "name": "add"}
-        assert listener.calls[-1].messages == [*HI, as_message(first), told]
+        told = Message("tool", output, call_id="c1", name="add")
+        assert listener.calls[-1].messages == [SAID_HI, first.message, told]
     for asker, unknown in ((admit()[1], previous), (client, respond(client, store=False).id)):
         with pytest.raises(openai.BadRequestError, match="previous_response_id was not found"):
             respond(asker, previous_response_id=unknown)
@@ -172,7 +176,7 @@ def test_models(admit):
 def test_a_call_with_a_lone_surrogate_can_be_sent_back(admit):
     listener, client = admit(reply("", ("c1", "f", {"a": "\ud800"})), reply())
     chat(client, [*HI, chat(client).choices[0].message])
-    assert listener.calls[-1].messages[-1] == as_message(reply("", ("c1", "f", {"a": "\ufffd"})))
+    assert listener.calls[-1].messages[-1] == reply("", ("c1", "f", {"a": "\ud800"})).message
 
 
 @pytest.mark.parametrize(
@@ -204,11 +208,12 @@ def test_a_call_with_a_lone_surrogate_can_be_sent_back(admit):
         (respond, {"n": 2}, "n"),
         (respond, {"input": []}, "input"),
         (chat, {"messages": []}, "messages"),
-        (chat, {"messages": [{"role": "function", "content": ""}]}, "messages[0].role"),
+        (chat, {"messages": [{"role": "narrator", "content": ""}]}, "messages[0].role"),
+        (chat, {"messages": [{"role": "user", "content": "", "hint": "x"}]}, "messages[0].hint"),
         (chat, {"chat_template_kwargs": {"chat_template": "x"}}, "chat_template_kwargs.chat_template"),
         (chat, {"add_generation_prompt": False}, "add_generation_prompt"),
-        (chat, {"stop": [""]}, "stop"),
-        (chat, {"stop": "x" * 257}, "stop"),
+        (chat, {"stop": [""]}, "stop[0]"),
+        (chat, {"stop": "x" * 257}, "stop[0]"),
         (chat, {"stop": ["x"] * 33}, "stop"),
         (chat, {"max_tokens": 0}, "max_tokens"),
         (chat, {"max_tokens": True}, "max_tokens"),

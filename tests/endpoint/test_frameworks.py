@@ -1,4 +1,4 @@
-"""Agent frameworks, unchanged. They are imported where they are used, since that is slow."""
+"""Agent frameworks. They are imported where they are used, since that is slow."""
 
 import asyncio
 from itertools import product
@@ -6,7 +6,7 @@ from itertools import product
 import openai
 import pytest
 
-from tests.endpoint.scripted import as_message, reply
+from tests.endpoint.scripted import reply
 
 
 def add(a: int, b: int) -> int:
@@ -56,11 +56,11 @@ def test_openai_agents_with_a_hand_off_sends_each_reply_back_as_it_was(endpoint,
     first, second = asyncio.run(converse())
     assert (first.final_output, second.final_output) == ("Three and seven.", "Welcome.")
     assert first.context_wrapper.usage.requests == 3 and not listener.refusals
-    assert [call.messages[0]["content"] for call in listener.calls] == ["Add.", "Add.", "Write.", "Write."]
-    assert [tool["function"]["name"] for tool in listener.calls[0].tools] == ["add", "transfer_to_writer"]
+    assert [call.messages[0].content for call in listener.calls] == ["Add.", "Add.", "Write.", "Write."]
+    assert [tool["name"] for tool in listener.calls[0].tools] == ["add", "transfer_to_writer"]
     last = listener.calls[-1].messages
-    assert [each for each in last if each["role"] == "assistant"] == [as_message(each) for each in script[:3]]
-    assert [(each["name"], each["content"]) for each in last[3:5]] == [("add", "3"), ("add", "7")]
+    assert [each for each in last if each.role == "assistant"] == [each.message for each in script[:3]]
+    assert [(each.name, each.content) for each in last[3:5]] == [("add", "3"), ("add", "7")]
     assert all(call.messages[1:] == last[1 : len(call.messages)] for call in listener.calls)
 
 
@@ -81,8 +81,8 @@ def test_smolagents(endpoint, admit):
         answer, listener = run(smolagents.CodeAgent, code, streams)
         assert answer == 3 and "</code>" in listener.calls[0].stop
         # It adds its own account of the call to the reply.
-        assert listener.calls[1].messages[2]["content"].startswith(f"{code[0].content}\nCalling tools:")
+        assert listener.calls[1].messages[2].content.startswith(f"{code[0].message.content}\nCalling tools:")
         answer, listener = run(smolagents.ToolCallingAgent, calls, streams, tool_choice="auto")
-        assert answer == "3" and listener.calls[1].messages[-1]["content"].endswith("Observation:\n3")
+        assert answer == "3" and listener.calls[1].messages[-1].content.endswith("Observation:\n3")
     with pytest.raises(smolagents.AgentGenerationError, match='Set tool_choice="auto"'):
         run(smolagents.ToolCallingAgent, calls)

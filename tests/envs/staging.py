@@ -7,16 +7,17 @@ from pathlib import Path
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
+from cero.chat.message import Message
 from cero.config.loading import build_config
-from cero.data.templating import Templater
 from cero.envs.environment import Environment
-from cero.models.source import ModelSource
 from cero.records import Problem, Prompt, SourceRow
+from cero.rollout.episodes.limiter import Limits, Seeds
 from cero.rollout.episodes.session import Session
 from cero.rollout.episodes.tokens import BLANK, with_turn
+from cero.task import Task
 from cero.training.handed_over import named_environment
-from cero.training.task import set_stage, tool_offer
 from cero.user_code.event_loop import in_background
+from tests.setups import source_with, stopped
 
 QWEN = (
     ["<|im_end|>", "<|im_start|>"],
@@ -46,15 +47,14 @@ def real_template(name):
 
 
 class Script:
-    def __init__(self, stage, config, tokenizer):
-        self.stage, self.tokenizer = stage, tokenizer
-        self.templater = Templater(tokenizer, config.data, offer=tool_offer(stage.environment))
+    def __init__(self, task):
+        self.task, self.renderer, self.tokenizer = task, task.renderer, task.source.tokenizer
 
     def episode(self, question="Go.", seed=1, limit=2000, number=0, **columns):
-        messages = ({"role": "user", "content": question},)
+        messages = (Message("user", question),)
         problem = Problem("id", question, "", row=SourceRow(columns, question, None))
-        prompt = Prompt(problem, self.encode(self.templater.render(messages)), messages=messages)
-        return Acting(self, prompt, (seed, seed + number), limit)
+        prompt = Prompt(problem, self.renderer.prompt_ids(messages), messages=messages)
+        return Acting(self, prompt, Seeds(seed, seed + number), limit)
 
     def encode(self, text):
         return self.tokenizer(text, add_special_tokens=False)["input_ids"]
@@ -63,7 +63,7 @@ class Script:
 class Acting:
     def __init__(self, script, prompt, seeds, limit):
         self.script, self.prompt = script, prompt
-        self.new_session = lambda: Session(script.stage, prompt, seeds, (5000, limit))
+        self.new_session = lambda: Session(script.task, prompt, seeds, Limits(5000 + limit, limit))
         self.session, self.rollout = self.new_session(), BLANK
         self.proceed()
 
@@ -74,7 +74,7 @@ class Acting:
     def say(self, turn, *, ends=True, cut_off=False):
         tokens = self.script.encode(turn) if isinstance(turn, str) else turn
         tokens = tokens + [self.script.tokenizer.eos_token_id] * (ends and not cut_off)
-        self.rollout = with_turn(self.rollout, tokens, [-1.0] * len(tokens), True, cut_off)
+        self.rollout = with_turn(self.rollout, tokens, [-1.0] * len(tokens), stopped(cut_off))
         return self.proceed()
 
     def call(self, name, arguments):
@@ -90,7 +90,7 @@ class Acting:
 
     @property
     def text(self):
-        before = [] if self.script.stage.config.factory else self.prompt.token_ids
+        before = [] if self.script.task.config.environment.factory else self.prompt.token_ids
         return self.script.tokenizer.decode(before + self.rollout.token_ids.tolist())
 
 
@@ -113,9 +113,9 @@ def staged(*overrides, template="qwen2_5", tools=None, factory=None, source=None
     config = build_config(values, [*keys, *overrides])
     if source is None:
         tokenizer = byte_tokenizer(real_template(template), *(LLAMA if "llama" in template else QWEN))
-        source = ModelSource("unused", None, tokenizer, [tokenizer.eos_token_id], None)
+        source = source_with(tokenizer)
     with Environment(config.environment, objects) as environment:
-        yield Script(set_stage(config, source, environment), config, source.tokenizer)
+        yield Script(Task("", config, None, environment, source))
 
 
 def add(a: int, b: int = 0) -> int:

@@ -12,22 +12,19 @@ from pydantic import BaseModel, field_validator
 from referencing.exceptions import Unresolvable
 
 from cero.batch.storage import load_groups, store_groups
+from cero.chat.json_schema import outside_references
 from cero.config import load_config
 from cero.config.reward import RewardConfig
-from cero.distributed.world import World
-from cero.envs.arguments import outside_references
 from cero.envs.tools import Tool
 from cero.errors import UserError
 from cero.models.warm_up import new_model
 from cero.records import Group
 from cero.reward import Grader, Submission
-from cero.runs.folder import IDENTITY, SUMMARY, RunFolder
-from cero.runs.identity import TYPED, reconcile
+from cero.runs.folder import RunFolder
 from cero.training.preflight.dry_run import dry_run
-from cero.training.preparation import prepare
-from cero.training.task import open_task
 from tests.envs.agent import TEMPLATE
 from tests.envs.staging import QWEN, Parrot, add, byte_tokenizer, returning, staged
+from tests.setups import started
 
 
 class Size(enum.Enum):
@@ -124,27 +121,30 @@ def test_such_a_parameter_may_have_a_default():
 note_a_size = taking(Size)
 
 
-def test_a_run_that_described_an_enum_as_any_object_keeps_its_prompts(tmp_path, monkeypatch):
-    template = (
-        "{% for t in tools or [] %}{{ t.function.parameters.properties.value.type }}{% endfor %}" + TEMPLATE
-    )
+def test_a_run_keeps_its_tools_descriptions_until_a_tool_changes(tmp_path, monkeypatch):
+    template = "{% for t in tools or [] %}{{ t.function | tojson }}{% endfor %}" + TEMPLATE
     with new_model(byte_tokenizer(template, *QWEN), model := tmp_path / "model", rope_theta=10_000.0):
         pass
     tools = ["environment.tools=[tests.envs.test_arguments:note_a_size]", f"model.path={model}"]
-    small = ["data.max_prompts=4", "data.max_prompt_tokens=64", "eval.sets=[]", "rollout.engine=transformers"]
+    small = [
+        "data.max_prompts=4",
+        "data.max_prompt_tokens=640",
+        "eval.sets=[]",
+        "rollout.engine=transformers",
+    ]
     folder = RunFolder(tmp_path / "run")
     config = load_config("tiny.yaml", [f"output_dir={folder.path}", *tools, *small])
     with monkeypatch.context() as earlier:
         earlier.setattr("cero.envs.tools.with_own_types", lambda _, schema: schema)
-        with open_task(config) as (_, grader, environment):
-            now = prepare(config, World.alone(), grader, folder, 1, environment).identity
-    folder.write_json(SUMMARY, {"stopped_by": "allocator", "budget": now["facts"]["budget"], "steps": 1})
-    folder.write_json(IDENTITY, now)
+        first = started(config).setup
+    again = started(config).setup
+    assert (
+        again.data.train == first.data.train
+        and again.tasks[""].renderer.tools == first.tasks[""].renderer.tools
+    )
+    monkeypatch.setattr(note_a_size, "__doc__", note_a_size.__doc__.replace(".", " anew.", 1))
     with pytest.raises(UserError, match="the training data"):
         list(dry_run(config, 1))
-    folder.write_json(IDENTITY, {key: value for key, value in now.items() if key != TYPED})
-    folder.write_json(IDENTITY, reconcile(folder, now))  # and at every later start
-    assert "finished" in "\n".join(dry_run(config, 1))
 
 
 def test_each_call_has_its_own_name_on_its_reply_and_its_outcome_on_record():

@@ -6,8 +6,11 @@ from functools import cache
 import pytest
 from trl.chat_template_utils import gptoss_template, qwen3_5_template
 
-from cero.chat.turn_reader import TurnReader
-from cero.envs.arguments import inlined
+from cero.chat.json_schema import inlined
+from cero.chat.message import ToolCall
+from cero.chat.renderer import Renderer
+from cero.chat.tools import read_tools
+from cero.config.data import DataConfig
 from cero.envs.tools import Tool
 from cero.errors import UserError
 from scripts.template_sweep import MARK, PAGE, shipped, source_for, table
@@ -129,12 +132,12 @@ def test_a_turn_as_a_model_may_write_it(template, turn, results):
         ),
         ("glm4moe", "<tool_call>add<arg_key>a</arg_key>2</tool_call><|observation|>", "cannot be read"),
         ("mistral_medium_3_5", '[TOOL_CALLS]add[ARGS]{"a": 2</s>', "cannot be read"),
-        ("mistral_medium_3_5", "[TOOL_CALLS]add[ARGS][2]</s>", "needs a name"),
+        ("mistral_medium_3_5", "[TOOL_CALLS]add[ARGS][2]</s>", "needs a `name`"),
         ("mistral_medium_3_5", "[TOOL_CALLS]</s>", "cannot be read"),
         ("olmo3_instruct", "<function_calls>add(a=2)<|im_end|>", "not closed"),
         ("olmo3_instruct", "<function_calls>add(a=len('x'))</function_calls>", "is no literal"),
         ("olmo3_instruct", "<function_calls>add(2)</function_calls>", "cannot be read"),
-        ("olmo3_instruct", "<function_calls></function_calls>", "needs a name"),
+        ("olmo3_instruct", "<function_calls></function_calls>", "needs a `name`"),
         ("lfm2_v2", "<|tool_call_start|>[echo(text='it's')]<|tool_call_end|>", "cannot be read"),
         ("lfm2_2_5", "<|tool_call_start|>[add(a=" + "[" * 1500 + ")]<|tool_call_end|>", "cannot be read"),
         ("deepseekv4_1_flash", "</think>" + DSML.format(DSML_TWO[:-5]), "cannot be read"),
@@ -147,7 +150,7 @@ def test_a_turn_as_a_model_may_write_it(template, turn, results):
         ("qwen3_coder", '<tool_call>{"name": "add", "arguments": {"a": 2}}</tool_call>', "cannot be read"),
         ("llama3_1", '{"name": "add", "parameters": {"a": 2}<|eot_id|>', "cannot be read"),
         ("llama3_1", '{"name": "add", "parameters": {"a": 2}}; and so on<|eot_id|>', "cannot be read"),
-        ("llama3_1", '{"name": "add", "a": 2}<|eot_id|>', "needs a name"),
+        ("llama3_1", '{"name": "add", "a": 2}<|eot_id|>', "needs a `name`"),
         ("llama3_1", '{"name": "sub", "parameters": {"a": 2}}<|eot_id|>', "there is no tool 'sub'"),
     ],
     ids=lambda value: value if value in list(shipped()) else "",
@@ -168,15 +171,13 @@ def test_tools_are_listed_for_a_template_that_writes_calls_and_never_offers_them
     assert acting.text.endswith("<｜end▁of▁sentence｜><｜tool▁output▁begin｜>2<｜tool▁output▁end｜>")
 
 
-def test_a_servers_parameters_are_shown_without_references_except_to_a_begun_run(monkeypatch):
+def test_a_servers_parameters_are_shown_without_references(monkeypatch):
     async def schemas(_):
         return [{"name": "f", "description": "", "parameters": REFERRING}]
 
     monkeypatch.setattr("cero.envs.mcp_server.Server.schemas", schemas)
     with staged("environment.tools=[{mcp: [unused]}]", source=source_of("gemma4")) as script:
         assert 'code:{type:<|"|>STRING' in script.episode().text
-        script.stage.environment.offer_untyped()
-        assert script.stage.environment.schemas[0]["parameters"] == REFERRING
 
 
 def test_each_of_gemmas_results_has_its_own_tools_name():
@@ -226,10 +227,15 @@ def test_a_response_template_that_would_lose_something_gives_way(template, own, 
         assert script.episode().say(turn, ends=False).heard == result
 
 
+def parser(source):
+    renderer = Renderer(source, DataConfig())
+    return lambda turn, tools=(), lead="": renderer.parse_calls(lead, turn, read_tools(tools))
+
+
 def test_an_unknown_form_is_refused_by_name_and_read_by_a_response_template():
     source = source_for("qwen2_5", shipped()["qwen2_5"].replace("tool_call>", "use>"))
     with pytest.raises(UserError, match=r"template of qwen2_5 writes it.*<use>.*response_template"):
-        TurnReader(source.tokenizer)
+        parser(source)("")
     calls = {"open": "<use>", "close": "</use>", "repeats": True, "content": "json"}
     source.tokenizer.response_template = {"start_anchor": "assistant\n", "fields": {"tool_calls": calls}}
     with staged(tools=[add], source=source) as script:
@@ -237,15 +243,16 @@ def test_an_unknown_form_is_refused_by_name_and_read_by_a_response_template():
 
 
 def test_a_tokenizers_second_template_for_tools_is_the_one_that_is_read():
-    tokenizer = source_for("glm4moe").tokenizer
+    source = source_for("glm4moe")
+    tokenizer = source.tokenizer
     tokenizer.chat_template = {"default": shipped()["smollm2"], "tool_use": tokenizer.chat_template}
-    assert TurnReader(tokenizer).read("<tool_call>f</tool_call>").calls == [("f", {})]
+    assert parser(source)("<tool_call>f</tool_call>").calls == [ToolCall("f", {})]
 
 
 def test_a_template_that_loses_indentation_still_works_with_a_warning(caplog):
     template = shipped()["glm4moe"].replace("else v }}", "else v | trim }}")
-    reader = TurnReader(source_for("glm4moe", template).tokenizer)
-    assert reader.read("<tool_call>f</tool_call>").calls == [("f", {})] and "not read back" in caplog.text
+    reader = parser(source_for("glm4moe", template))
+    assert reader("<tool_call>f</tool_call>").calls == [ToolCall("f", {})] and "not read back" in caplog.text
 
 
 def test_a_model_that_would_not_stop_after_a_call_is_refused_with_the_mend():
@@ -274,20 +281,20 @@ def test_a_parameter_has_the_type_that_its_reference_points_to(shown):
     pairs = "".join(
         f"<parameter={key}>{json.dumps(value).strip(chr(34))}</parameter>" for key, value in values.items()
     )
-    reader = TurnReader(source_of("qwen3_coder").tokenizer)
-    [call] = reader.read(XML.format(pairs), [{"name": "echo", "parameters": shown}]).calls
+    reader = parser(source_of("qwen3_coder"))
+    [call] = reader(XML.format(pairs), [{"name": "echo", "parameters": shown}]).calls
     Tool({"name": "echo", "parameters": REFERRING}, echo).check(call.arguments)
     assert call.arguments == values and "$" not in json.dumps(inlined(REFERRING))
 
 
 def test_one_reader_serves_requests_with_tools_and_prompts_of_their_own():
-    reader = TurnReader(source_of("qwen3_6").tokenizer)
+    reader = parser(source_of("qwen3_6"))
     turn = "Hm.\n</think>\n\nSo.\n\n" + XML.format("<parameter=a>\n7\n</parameter>").replace("echo", "f")
     for kind, value in [("integer", 7), ("string", "7")]:
-        reading = reader.read(turn, offered(a={"type": kind}), "<|im_start|>assistant\n<think>\n")
-        assert reading == ([("f", {"a": value})], "So.", "Hm.", "")
-    for prompt in ["Use <think>.<|im_end|>\nassistant\n", "assistant\n<think>\n\n</think>\n\n"]:
-        assert reader.read("<s>7</s><|im_end|>", prompt=prompt) == ([], "<s>7</s>", "", "")
+        reading = reader(turn, offered(a={"type": kind}), "<|im_start|>assistant\n<think>\n")
+        assert reading == ([ToolCall("f", {"a": value})], "So.", "Hm.", "")
+    for lead in ["assistant\n", "assistant\n<think>\n\n</think>\n\n"]:
+        assert reader("<s>7</s><|im_end|>", lead=lead) == ([], "<s>7</s>", "", "")
 
 
 @pytest.mark.parametrize(
@@ -303,4 +310,4 @@ def test_one_reader_serves_requests_with_tools_and_prompts_of_their_own():
     ],
 )
 def test_an_answer_is_told_from_its_thinking(template, turn):
-    assert TurnReader(source_of(template).tokenizer).read(turn) == ([], "7", "Hm.", "")
+    assert parser(source_of(template))(turn) == ([], "7", "Hm.", "")

@@ -13,6 +13,7 @@ from cero.models.source import open_model
 from cero.records import Episode, Group, Rollout, Verdict
 from tests.factories import make_config
 from tests.reference import flatten, load_plain, response_logprobs
+from tests.setups import learn
 
 pytestmark = pytest.mark.engines
 GIVEN = [((0, 3), (5, 9)), ((0, 2), (3, 4), (8, 11)), ((0, 4),)]
@@ -23,9 +24,7 @@ def episodes(model):
     """Each has its own opening, as after a `reset` that cannot be seeded."""
     rng, rollouts = np.random.default_rng(0), []
     for given in GIVEN:
-        rollout = Rollout(
-            rng.integers(0, 200, 13).astype(np.int32), np.zeros(13, np.float32), False, given=given
-        )
+        rollout = Rollout(rng.integers(0, 200, 13).astype(np.int32), np.zeros(13, np.float32), given=given)
         exact = response_logprobs(model, rollout.token_ids[:1].tolist(), rollout.token_ids[1:], 1.0).detach()
         rollouts.append(replace(rollout, logprobs=np.append(np.float32(0), exact) * rollout.sampled))
     return Group([], rollouts, [Verdict(0.0, False)] * 3, ADVANTAGES)
@@ -45,7 +44,7 @@ def test_only_sampled_tokens_are_in_the_loss_the_kl_term_the_entropy_and_the_gua
         load_plain(folder),
         load_plain(folder),
     )
-    learner.update([episodes(model)], 1)  # so that there is a KL to speak of
+    learn(learner, [episodes(model)], 1)  # so that there is a KL to speak of
     model.load_state_dict(dict(learner.named_weights()))
     group = episodes(model)
     losses, kls, entropies = [], [], []
@@ -66,7 +65,7 @@ def test_only_sampled_tokens_are_in_the_loss_the_kl_term_the_entropy_and_the_gua
         ).mean()
 
     mean(losses).backward()
-    metrics = learner.update([group], 2)
+    metrics = learn(learner, [group], 2)
     learner.close()
     expected = [
         mean(losses),

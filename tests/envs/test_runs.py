@@ -20,13 +20,11 @@ from cero.builtin_tasks.guess import Guess
 from cero.cli.main import main
 from cero.config import load_config
 from cero.errors import TrainingError, UserError
-from cero.records import Sampling
-from cero.rollout.orders import Order
-from cero.training.inputs import read_inputs, start_collector
+from cero.records import GroupRequest, Sampling
 from cero.training.preflight.dry_run import dry_run
+from cero.training.setup import start_collector
 from cero.training.signals import Stopped
 from cero.training.start import train
-from cero.training.task import open_task
 from cero.user_code import clocks
 from cero.user_code.event_loop import shared_loop
 from scripts.kill_test import differences
@@ -34,6 +32,7 @@ from tests.commands import BIN, PATIENCE_SECONDS, ROOT, needs_two_devices, rows,
 from tests.envs.agent import ROWS
 from tests.envs.staging import Parrot
 from tests.envs.table import Table, roll
+from tests.setups import opened
 
 pytestmark = pytest.mark.engines
 TABLE = (
@@ -280,11 +279,10 @@ def test_an_async_tool_that_blocks_stops_the_run_with_a_checkpoint(agent, world,
 
 def test_a_carried_group_is_graded_only_once_it_has_all_its_environments_back(agent, world):
     config = load_config(agent, [*TABLE, "environment.max_turns=1", "environment.concurrency=1"])
-    with open_task(config) as (config, grader, environment):
-        inputs = read_inputs(config, world, grader, environment=environment)
-        collector = start_collector(config, inputs, world, grader)
+    with opened(config, world) as inputs:
+        collector = start_collector(inputs, world)
         collector.engine.wake(inputs.source.load().state_dict().items())
-        first, second = (Order(inputs.data.train[n], 2, 100 * n) for n in range(2))
+        first, second = (GroupRequest(inputs.data.train[n], 2, 100 * n) for n in range(2))
         [whole], _ = collector.collect([second], Sampling(64, 1.0))
         groups, _ = collector.collect(
             [first, replace(second, begun=tuple(whole.rollouts))], Sampling(64, 1.0), enough=1
@@ -298,15 +296,14 @@ def collect(agent, world):
         config = load_config(
             agent, ["environment.tools=['<python>:roll']", "rollout.engine=vllm", *overrides]
         )
-        with open_task(config, objects={"<python>:roll": tool}) as (config, grader, environment):
-            inputs = read_inputs(config, world, grader, environment=environment)
-            collector = start_collector(config, inputs, world, grader)
+        with opened(config, world, objects={"<python>:roll": tool}) as inputs:
+            collector = start_collector(inputs, world)
             try:
                 collector.engine.wake(
                     (n, w.to(world.device)) for n, w in inputs.source.load().state_dict().items()
                 )
                 watch(collector.engine)
-                orders = [Order(prompt, 4, 100 * n) for n, prompt in enumerate(inputs.data.train)]
+                orders = [GroupRequest(prompt, 4, 100 * n) for n, prompt in enumerate(inputs.data.train)]
                 return [
                     r for g in collector.collect(orders, Sampling(new_tokens, 1.0))[0] for r in g.rollouts
                 ]

@@ -4,6 +4,7 @@ import json
 
 import pytest
 
+from cero.chat.message import Message
 from cero.errors import UserError
 from tests.envs.staging import Parrot, add, returning, staged
 
@@ -19,12 +20,16 @@ CALLS = {
 }
 
 
+def as_templated(script, acting):
+    return script.renderer.text(list(map(Message.from_dict, acting.episode.conversation)))
+
+
 @pytest.mark.parametrize("template", CALLS)
 def test_an_episode_is_what_the_template_writes_with_the_newline_after_the_end_token(template):
     with staged(template=template, tools=[add]) as script:
         acting = script.episode().say(CALLS[template])
         assert acting.heard == "5" and acting.rollout.unfinished
-        assert acting.text == script.templater.render(acting.episode.opening + acting.episode.messages)
+        assert acting.text == as_templated(script, acting)
         acting.say("It is 5.")
     episode = acting.episode
     assert (episode.turns, episode.tool_calls, episode.tool_errors, episode.last_words) == (
@@ -40,7 +45,7 @@ def test_an_episode_is_what_the_template_writes_with_the_newline_after_the_end_t
 def test_a_games_episode_is_what_the_template_writes(template):
     with staged(template=template, factory=Parrot) as script:
         acting = script.episode().say("one").say("two")
-        assert acting.text == script.templater.render(acting.episode.opening + acting.episode.messages)
+        assert acting.text == as_templated(script, acting)
     assert acting.episode.opening == [{"role": "user", "content": "Go.\n\nHello."}]
 
 
@@ -57,7 +62,7 @@ def test_a_turn_is_never_tokenised_again():
 def test_earlier_thinking_stays_in_its_block_where_the_template_would_drop_it(template):
     with staged(template=template, factory=Parrot) as script:
         acting = script.episode().say("<think>\nsecret plan\n</think>\n\nleft").say("right")
-        assert "secret plan" not in script.templater.render(acting.episode.opening + acting.episode.messages)
+        assert "secret plan" not in as_templated(script, acting)
         assert (
             "<think>\nsecret plan\n</think>\n\nleft<|im_end|>\n<|im_start|>user\nYou said left<|im_end|>"
             in acting.text
@@ -133,8 +138,8 @@ def test_the_last_turns_call_is_no_answer():
     [
         ('<tool_call>{"name": "add", "arguments": {"a": }}</tool_call>', "cannot be read"),
         ('<tool_call>{"name": "add", "arguments": {"a": 1}}', "not closed"),
-        ("<tool_call>[1, 2]</tool_call>", "needs a name"),
-        ('<tool_call>{"name": "add", "arguments": "1"}</tool_call>', "needs a name"),
+        ("<tool_call>[1, 2]</tool_call>", "needs a `name`"),
+        ('<tool_call>{"name": "add", "arguments": "1"}</tool_call>', "needs a `name`"),
         ("<tool_call>" + "[" * 1500 + "</tool_call>", "cannot be read"),
         ('<tool_call>{"name": "sub<|im_end|>", "arguments": {}}</tool_call>', "The tools are: add"),
         ('<tool_call>{"name": "add", "arguments": {}}</tool_call>', "'a' is a required"),
@@ -153,7 +158,7 @@ def test_a_bad_call_goes_back_to_the_model(turn, told):
 def test_several_calls_in_a_turn_each_get_their_result():
     with staged(tools=[add]) as script:
         acting = script.episode().say(f"{HERMES}\n{HERMES.replace('3', '4')}")
-        assert acting.text == script.templater.render(acting.episode.opening + acting.episode.messages)
+        assert acting.text == as_templated(script, acting)
     assert [message["content"] for message in acting.episode.messages[1:]] == ["5", "6"]
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import cero
 from cero.config import load_config
-from cero.evaluation.journal import comparable, digest, read_evaluations, with_setup
+from cero.evaluation.conditions import comparable, digest, with_setup
 from cero.evaluation.progress import before_and_after, best_steps
 from cero.evaluation.scores import format_scores
 from cero.records import Group, Verdict
@@ -14,6 +14,7 @@ from cero.report.runs import read_runs
 from cero.report.series import group_runs
 from cero.report.tables import score_tables
 from cero.runs import folder as files
+from cero.runs.evaluations import read_evaluations
 from cero.runs.folder import RunFolder, json_lines
 from cero.runs.saved_runs import evaluation_job
 from tests.evaluation.test_rewards import evaluation, scored

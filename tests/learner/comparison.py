@@ -7,6 +7,7 @@ from cero.learner.grpo import Learner
 from cero.models.source import open_model
 from tests.factories import UNEVEN_REWARDS, make_config, make_groups
 from tests.reference import flatten, load_plain, plain_loss, plain_training
+from tests.setups import learn
 
 TOLERANCE = 2e-4
 
@@ -24,7 +25,7 @@ def compare(folder, world, overrides=(), rewards=(UNEVEN_REWARDS, UNEVEN_REWARDS
     batches = [[alter(group) for group in batch] for batch in batches]
     learner = Learner(config, open_model(config.model), world)
     gradients = record_gradients(learner.policy)
-    metrics = [learner.update(groups, step) for step, groups in enumerate(batches, 1)]
+    metrics = [learn(learner, groups, step) for step, groups in enumerate(batches, 1)]
     named = {name: weight.clone() for name, weight in learner.policy.named_weights()}
     weights = flatten(named[name] for name, _ in start.named_parameters())
 
@@ -59,7 +60,7 @@ def adapter_errors(folder, world, *overrides):
     )
     for step in (1, 2):
         groups = make_groups(start, seed=step)
-        metrics = learner.update(groups, step)
+        metrics = learn(learner, groups, step)
         optimizer.zero_grad()
         (loss := plain_loss(plain, plain, start, groups, config)).backward()
         optimizer.step()

@@ -56,9 +56,9 @@ def teacher_errors(student, teacher, world, *overrides):
     config = make_config(student, f"teacher.path={teacher}", *SMALL, *overrides)
     model, temperature, source = load_plain(student), config.rollout.temperature, open_model(config.model)
     groups = groups_with_given_spans(model, temperature)
-    adviser = Teacher(config, open_model(make_config(teacher).model), source, world)
-    advised = [replace(group, advantages=[1.0] * len(group.rollouts)) for group in adviser.advise(groups)]
-    adviser.close()
+    scorer = Teacher(config, open_model(make_config(teacher).model), source, world)
+    scored = [replace(group, advantages=[1.0] * len(group.rollouts)) for group in scorer.score(groups)]
+    scorer.close()
     ours, tokens = all_logprobs(model, groups, temperature)
     with torch.no_grad():
         theirs, _ = all_logprobs(load_plain(teacher), groups, temperature)
@@ -67,7 +67,7 @@ def teacher_errors(student, teacher, world, *overrides):
     else:
         drawn, judged = (each[range(len(tokens)), tokens] for each in (ours, theirs))
         loss = -((judged - drawn.detach()) * (drawn - drawn.detach()).exp()).mean()
-    return update_errors(config, world, for_the_teacher(advised, config, 0.01), model, loss)
+    return update_errors(config, world, for_the_teacher(scored, config, 0.01), model, loss)
 
 
 def imitation_errors(student, world, *overrides):
@@ -86,7 +86,7 @@ def update_errors(config, world, update, model, loss):
     learner = Learner(config, open_model(config.model), world)
     gradients, errors = record_gradients(learner.policy), {}
     if update.objective == "imitation":
-        errors["measured"] = abs(learner.imitation_loss(update.mini_batches[0]) / loss.item() - 1)
+        errors["measured"] = abs(learner.sft_loss(update.mini_batches[0]) / loss.item() - 1)
     errors["loss"] = abs(learner.learn(update)["loss"] / loss.item() - 1)
     learner.close()
     loss.backward()

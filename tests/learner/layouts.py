@@ -14,6 +14,7 @@ from cero.learner import zero
 from cero.learner.grpo import Learner
 from cero.models.source import open_model
 from tests.factories import make_config
+from tests.setups import learn
 
 MOMENTS = ("exp_avg", "exp_avg_sq")
 PRECISIONS = {
@@ -73,7 +74,7 @@ def whole_state(learner):
 
 
 def update(learner, folder, step):
-    return learner.update(torch.load(folder / "batches.pt", weights_only=False)[step - 1], step)
+    return learn(learner, torch.load(folder / "batches.pt", weights_only=False)[step - 1], step)
 
 
 def save(folder, world, precision, history, layout):

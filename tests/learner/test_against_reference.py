@@ -11,6 +11,7 @@ from cero.models.source import open_model
 from tests.factories import UNEVEN_REWARDS, make_config, make_groups
 from tests.learner.comparison import TOLERANCE, compare
 from tests.reference import flatten, load_plain
+from tests.setups import learn
 
 pytestmark = pytest.mark.engines
 
@@ -64,7 +65,7 @@ def test_bfloat16_keeps_float32_master_weights_and_rotary_frequencies(model_fold
     config = make_config(model_folder(), "model.dtype=bfloat16", "optimizer.lr=1e-6", "optimizer.eps=1e-8")
     learner = Learner(config, open_model(config.model), world)
     module = learner.policy.engine.module
-    learner.update(make_groups(load_plain(model_folder())), 1)
+    learn(learner, make_groups(load_plain(model_folder())), 1)
     # The norm's weights start at 1, where bfloat16 cannot hold a step of 1e-6.
     assert (module.model.norm.weight == 1).all()
     assert (safe_get_full_fp32_param(module.model.norm.weight) != 1).all()
@@ -78,7 +79,7 @@ def test_a_loss_that_is_not_finite_stops_before_the_weights_change(model_folder,
     group = make_groups(load_plain(model_folder()), [[0, 1]])[0]
     broken = replace(group, verdicts=[replace(group.verdicts[0], reward=float("nan")), group.verdicts[1]])
     with pytest.raises(TrainingError, match="loss is not finite"):
-        learner.update([broken], 1)
+        learn(learner, [broken], 1)
     assert torch.equal(before, flatten(learner.policy.engine.parameters()))
 
 
@@ -88,7 +89,7 @@ def test_a_gradient_that_is_not_finite_stops_the_run(model_folder, world, stage)
     learner = Learner(config, open_model(config.model), world)
     learner.policy.engine.module.model.norm.weight.register_hook(lambda grad: grad * torch.inf)
     with pytest.raises(TrainingError, match="gradient is not finite"):
-        learner.update(make_groups(load_plain(model_folder())), 1)
+        learn(learner, make_groups(load_plain(model_folder())), 1)
 
 
 @pytest.mark.parametrize(("mini_batches", "objective"), [(1, "grpo"), (2, "grpo"), (2, "gspo")])
@@ -124,5 +125,5 @@ def test_entropy_is_that_of_the_whole_distribution(world, model_folder):
         entropies += (
             torch.distributions.Categorical(logits=logits[len(group.prompt_ids) - 1 :]).entropy().tolist()
         )
-    metrics = Learner(config, open_model(config.model), world).update([group], 1)
+    metrics = learn(Learner(config, open_model(config.model), world), [group], 1)
     assert metrics["entropy"] == pytest.approx(sum(entropies) / len(entropies), rel=1e-4)

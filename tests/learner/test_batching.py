@@ -13,7 +13,7 @@ from cero.records import Group, Rollout, Verdict
 
 
 def group_of(lengths, rewards, prompt=(1, 2)):
-    rollouts = [Rollout(np.zeros(n, np.int32), np.zeros(n, np.float32), False) for n in lengths]
+    rollouts = [Rollout(np.zeros(n, np.int32), np.zeros(n, np.float32)) for n in lengths]
     return Group(list(prompt), rollouts, [Verdict(reward, reward == 1) for reward in rewards])
 
 

@@ -50,7 +50,7 @@ def group_of(model, prompt, *responses):
     for tokens, given in responses:
         token_ids = np.array(tokens, np.int32)
         logprobs = response_logprobs(model, prompt, token_ids, 1.0).detach().numpy()
-        rollouts.append(Rollout(token_ids, logprobs, False, given=given))
+        rollouts.append(Rollout(token_ids, logprobs, given=given))
     return Group(prompt, rollouts, [], [1.0] * len(rollouts))
 
 
@@ -60,9 +60,9 @@ def test_a_teacher_that_differs_only_in_its_end_token_agrees_at_every_turn(base,
     prompt = student.tokenizer.encode("What is 2 + 3?<|answer|>")
     turns = student.tokenizer.encode("5<|end|>What is 4 + 4?<|answer|>8<|end|>")
     group = group_of(load_plain(base), prompt, (turns, ((2, len(turns) - 2),)))
-    [rollout] = Teacher(config, teacher, student, world).advise([group])[0].rollouts
-    assert rollout.advice.token_ids[[1, 3], 0].tolist() == [ANY_END, ANY_END]
-    assert np.abs(rollout.teachers_lead).max() < 0.01
+    [rollout] = Teacher(config, teacher, student, world).score([group])[0].rollouts
+    assert rollout.teacher.token_ids[[1, 3], 0].tolist() == [ANY_END, ANY_END]
+    assert np.abs(rollout.teacher_log_ratio).max() < 0.01
 
 
 def with_one_end(logprobs):
@@ -86,15 +86,15 @@ def test_the_loss_and_its_gradient_count_all_end_tokens_as_one(
     model = load_plain(student)
     responses = [([7, 8, END_ID], ()), ([9, TURN_END_ID], ()), (list(range(20, 40)), ())]
     groups = [group_of(model, [5, 6], *responses)]
-    advised = Teacher(config, opened, source, world).advise(groups)
-    assert any((rollout.advice.token_ids[:, 1:] == ANY_END).any() for rollout in advised[0].rollouts)
+    scored = Teacher(config, opened, source, world).score(groups)
+    assert any((rollout.teacher.token_ids[:, 1:] == ANY_END).any() for rollout in scored[0].rollouts)
     ours, tokens = all_logprobs(model, groups, 1.0)
     with torch.no_grad():
         theirs, _ = all_logprobs(load_plain(teacher), groups, 1.0)
     loss = plain_kl(
         with_one_end(ours), with_one_end(theirs), tokens.where(tokens != TURN_END_ID, END_ID), kept
     )
-    errors = update_errors(config, world, for_the_teacher(advised, config, 0.01), model, loss)
+    errors = update_errors(config, world, for_the_teacher(scored, config, 0.01), model, loss)
     assert max(errors.values()) < TOLERANCE, errors
 
 

@@ -10,6 +10,7 @@ from tests.factories import make_config, make_groups
 from tests.learner.comparison import TOLERANCE, adapter_errors
 from tests.reference import flatten, load_plain
 from tests.rollout.pair import Pair, largest_gap
+from tests.setups import learn
 
 pytestmark = pytest.mark.engines
 
@@ -21,9 +22,9 @@ def test_training_matches_pefts_own_with_the_adapters_off_as_the_reference(world
 def test_vllm_serves_the_updated_policy_and_both_exports_hold_it(world, model_folder, tmp_path):
     with Pair("vllm", model_folder(), world, "lora.rank=4", "loss.kl_coefficient=0.1") as pair:
         assert pair.learner._reference is None, "no second copy"
-        pair.learner.update(pair.groups(), 1)
+        learn(pair.learner, pair.groups(), 1)
         with pytest.raises(TrainingError, match="out of sync"):
-            pair.learner.update(pair.groups(), 2)
+            learn(pair.learner, pair.groups(), 2)
         pair.sync()
         groups = pair.groups()
     pair.learner.export(tmp_path / "final")
@@ -43,7 +44,7 @@ def test_a_small_update_survives_the_merge_into_bfloat16(world, model_folder):
         model_folder(), "lora.rank=4", "model.dtype=bfloat16", "optimizer.lr=1e-5", "optimizer.eps=1e-8"
     )
     learner = Learner(config, open_model(config.model), world)
-    learner.update(make_groups(load_plain(model_folder())), 1)
+    learn(learner, make_groups(load_plain(model_folder())), 1)
     parts, merged = dict(learner.policy.named_weights()), dict(learner.named_weights())
     layers = [name.removesuffix(".base_layer.weight") for name in parts if ".base_layer." in name]
     base, served = (

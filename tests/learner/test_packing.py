@@ -31,9 +31,7 @@ class LargestTensor(TorchDispatchMode):
 
 
 def sample(prompt, response):
-    return Sample(
-        prompt, Rollout(np.array(response, np.int32), np.zeros(len(response), np.float32), False), 1, 1
-    )
+    return Sample(prompt, Rollout(np.array(response, np.int32), np.zeros(len(response), np.float32)), 1, 1)
 
 
 def test_shared_prefixes_are_held_once():

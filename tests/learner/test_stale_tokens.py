@@ -13,6 +13,7 @@ from cero.learner.loss import token_loss
 from cero.models.source import open_model
 from tests.factories import make_config, make_groups
 from tests.reference import load_plain
+from tests.setups import learn
 
 NARROW = ("loss.type=gspo", "loss.clip_low=0.0003", "loss.clip_high=0.0004", "trainer.max_logprob_gap=1")
 
@@ -49,7 +50,7 @@ def update(world, folder, stale, shift=0.0):
             for r in group.rollouts
         ]
         groups.append(replace(group, rollouts=rollouts, advantages=[-1.0] * len(rollouts)))
-    return Learner(config, open_model(config.model), world).update(groups, 1)
+    return learn(Learner(config, open_model(config.model), world), groups, 1)
 
 
 @pytest.mark.engines

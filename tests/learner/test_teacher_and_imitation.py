@@ -60,11 +60,11 @@ def test_a_token_in_the_students_padding_is_one_that_the_teacher_would_never_wri
     teacher = Teacher(
         config, open_model(make_config(config.teacher.path).model), open_model(config.model), world
     )
-    rollout = Rollout(np.array([5, 350, 6], np.int32), np.zeros(3, np.float32), False)
-    [group] = teacher.advise([Group([1, 2], [rollout], [])])
-    advice = group.rollouts[0].advice
-    assert advice.token_ids[:, 0].tolist() == [5, 350, 6] and advice.token_ids[:, 1:].max() < 320
-    assert (advice.logprobs[:, 0] == UNKNOWN_LOGPROB).tolist() == [False, True, False]
+    rollout = Rollout(np.array([5, 350, 6], np.int32), np.zeros(3, np.float32))
+    [group] = teacher.score([Group([1, 2], [rollout], [])])
+    scores = group.rollouts[0].teacher
+    assert scores.token_ids[:, 0].tolist() == [5, 350, 6] and scores.token_ids[:, 1:].max() < 320
+    assert (scores.logprobs[:, 0] == UNKNOWN_LOGPROB).tolist() == [False, True, False]
 
 
 def test_a_student_that_is_sure_of_a_token_that_the_teacher_rules_out_has_a_finite_loss():

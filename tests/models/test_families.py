@@ -12,15 +12,14 @@ from transformers.core_model_loading import revert_weight_conversion
 from cero.config import load_config
 from cero.errors import UserError
 from cero.models.source import open_model
-from cero.reward import Grader
 from cero.rollout.engine import choose_engine
-from cero.training.inputs import read_inputs
 from cero.training.start import train
 from tests.commands import ROOT, rows, run
 from tests.factories import make_config, save_random_model
 from tests.learner.comparison import TOLERANCE, compare
 from tests.models import sweep
 from tests.models.miniatures import save_miniature, save_outline
+from tests.setups import opened
 
 pytestmark = pytest.mark.engines
 IN_MAIN_SUITE = ("gemma4_text", "gemma2")  # shared keys; no head of its own
@@ -71,8 +70,8 @@ def test_longrope_past_its_original_context_takes_vllms_factors_and_is_saved_wit
         load_config("tiny.yaml", [*small, "trainer.max_steps=1", f"rollout.max_new_tokens={n}"])
         for n in (6, 40)
     )
-    with Grader(short.reward) as grader:
-        assert read_inputs(short, world, grader).source.config.rope_parameters["short_factor"] == [1.0] * 16
+    with opened(short, world) as setup:
+        assert setup.source.config.rope_parameters["short_factor"] == [1.0] * 16
     assert train(long, world)["rollout_engine"] == "vllm" and rows(tmp_path / "run")[0]["logprob_gap"] < 1e-4
     assert "uses its long factors at every length" in capfd.readouterr().err
     saved = json.loads((tmp_path / "run/final/config.json").read_text())["rope_parameters"]

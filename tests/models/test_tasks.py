@@ -5,8 +5,9 @@ import pytest
 
 from cero.builtin_tasks import coins, countdown, guess, maze
 from cero.builtin_tasks.task import END
+from cero.chat.renderer import Renderer
 from cero.config import load_config
-from cero.data import prepare_data
+from cero.data.prepare import prepare_data
 from cero.errors import UserError
 from cero.models.builtin import builtin_folder
 from cero.models.fingerprint import fingerprint
@@ -20,7 +21,7 @@ SHIPPED = {"maze": "1157d5b3590d4200", "countdown": "397c804ed37b2890", "coins":
 def test_a_tasks_config_gives_its_two_sides_in_its_shipped_models_words(name):
     config, task = load_config(f"{name}.yaml"), MODULES[name].TASK
     source = open_model(config.model)
-    data = prepare_data(config, source.tokenizer, lambda golds: [True] * len(golds))
+    data = prepare_data(config, Renderer(source, config.data), lambda golds: [True] * len(golds))
     train, held_out = (
         {source.decode(p.token_ids) for p in side} for side in (data.train, data.evals["held_out"])
     )

@@ -13,6 +13,7 @@ from cero.models.tiny import tiny_tokenizer
 from tests.factories import make_config, make_groups
 from tests.models.miniatures import small_settings
 from tests.reference import load_plain
+from tests.setups import learn
 
 pytestmark = pytest.mark.engines
 slow = pytest.mark.families
@@ -75,7 +76,7 @@ def test_the_adapters_turn_the_base_into_the_final_model(world, tmp_path, model_
     config = make_config(base, "lora.rank=4", "optimizer.eps=1e-8")
     source = open_model(config.model)
     learner = Learner(config, source, world)
-    learner.update(make_groups(source.load().eval(), [[1, 0]]), 1)
+    learn(learner, make_groups(source.load().eval(), [[1, 0]]), 1)
     learner.export(tmp_path / "final")
     learner.export_adapters(tmp_path / "adapter")
     learner.close()

@@ -14,6 +14,7 @@ from tests.factories import make_config, make_groups
 from tests.learner.comparison import record_gradients, relative_error
 from tests.reference import flatten, load_plain, plain_loss, response_logprobs
 from tests.rollout.pair import Pair
+from tests.setups import learn
 
 REWARDS = [[1, 0], [0, 1, 1]]
 LEARNER = ("learner.gradient_checkpointing=true", "learner.logit_chunk_tokens=16", "rollout.temperature=0.7")
@@ -38,7 +39,7 @@ def check_gradient(folder, text_folder, world, *overrides):
         )
         plain.load_state_dict({name: weight.clone() for name, weight in learner.policy.named_weights()})
     gradients = record_gradients(learner.policy)
-    assert (gap := learner.update(groups, 1)["logprob_gap"]) < 1e-4, f"the log-probs are {gap:.2g} off"
+    assert (gap := learn(learner, groups, 1)["logprob_gap"]) < 1e-4, f"the log-probs are {gap:.2g} off"
     plain_loss(plain, start, start, groups, config).backward()
     trained = [weight for weight in plain.parameters() if weight.requires_grad]
     expected = flatten(torch.zeros_like(weight) if weight.grad is None else weight.grad for weight in trained)
@@ -70,7 +71,7 @@ def check_sync(folder, world, dtype, engine="auto"):
             return float(np.abs(drawn - scored).mean())
 
         first = gap(before := pair.groups())
-        pair.learner.update(before, 1)
+        learn(pair.learner, before, 1)
         pair.sync()
         second, moved = gap(pair.groups()), gap(before)
         limit = EXACT if dtype == "float32" else ROUNDED * moved

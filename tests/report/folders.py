@@ -12,6 +12,7 @@ from cero.runs import folder as files
 from cero.runs.folder import RunFolder, json_lines
 from cero.runs.samples import group_sample
 from cero.training.evaluation import score_groups
+from tests.setups import stopped
 
 MARKUP = '</pre></svg><script>alert(1)</script><img src="x">{{ 7 * 7 }}'
 
@@ -28,7 +29,7 @@ def write_run(
     config = Config.model_validate(
         {"output_dir": str(path), "seed": seed, "model": {"path": model}, "allocator": allocator}
     )
-    facts = {"prompts": prompts, "budget": 100 * max(steps, 4)}
+    facts = {"prompts": prompts, "data_digest": "x", "budget": 100 * max(steps, 4)}
     folder.write_json(
         files.IDENTITY, {"format": 1, "id": "x", "facts": facts, "config": config.model_dump(mode="json")}
     )
@@ -101,7 +102,7 @@ def episode(reward, *outcomes, words="Done.", failure="", truncated=False):
         tool_outcomes=list(map(list, outcomes)),
         failure=failure,
     )
-    rollout = Rollout(np.zeros(2, np.int32), np.zeros(2, np.float32), truncated, episode=played)
+    rollout = Rollout(np.zeros(2, np.int32), np.zeros(2, np.float32), stopped(truncated), episode=played)
     if reward is None:
         return rollout, Verdict(0.0, False, scored=False)
     return rollout, Verdict(reward, reward >= 1, parts={"judge": reward - 0.1, "form": 0.1}, deciding=reward)

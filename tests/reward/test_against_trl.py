@@ -11,6 +11,7 @@ from cero.config.reward import RewardConfig
 from cero.models.builtin import WEIGHTS
 from cero.records import Group, Rollout, SourceRow
 from cero.reward import Grader, Submission
+from tests.setups import stopped
 
 trl = pytest.importorskip("trl", reason="the bench extra is not installed")
 pytestmark = pytest.mark.engines
@@ -73,7 +74,7 @@ def test_rewards_advantages_and_masks_are_trls(tmp_path, monkeypatch):
     output = theirs._generate_and_score_completions(inputs)
 
     end = theirs.processing_class.eos_token_id
-    rollouts = [Rollout(np.array(ids), np.zeros(len(ids)), ids[-1] != end) for ids in seen["ids"]]
+    rollouts = [Rollout(np.array(ids), np.zeros(len(ids)), stopped(ids[-1] != end)) for ids in seen["ids"]]
     submissions = [
         Submission("", text, row=SourceRow(row, row["prompt"], None), token_ids=ids, max_steps=7)
         for row, text, ids in zip(inputs, seen["completions"], seen["ids"], strict=True)

@@ -25,6 +25,7 @@ from cero.reward.code_print import code_print
 from cero.runs.health import HealthCheck
 from cero.training.rollouts import outcomes
 from cero.user_code.python_types import in_order, with_types_noted, with_types_restored
+from tests.setups import stopped
 
 
 def graded(config, rows, cut_off=()):
@@ -39,7 +40,7 @@ def graded(config, rows, cut_off=()):
         futures = grader.submit_group(
             [Submission("", str(n), truncated=n in cut_off) for n in range(len(rows))]
         )
-    rollouts = [Rollout(np.zeros(2), np.zeros(2), n in cut_off) for n in range(len(rows))]
+    rollouts = [Rollout(np.zeros(2), np.zeros(2), stopped(n in cut_off)) for n in range(len(rows))]
     return Group([1], rollouts, [future.result() for future in futures])
 
 

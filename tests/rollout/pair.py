@@ -4,13 +4,17 @@ import numpy as np
 
 from cero.learner.grpo import Learner
 from cero.models.source import open_model
-from cero.records import Group, Request, Sampling, Verdict
+from cero.records import Group, GroupRequest, Sampling, Verdict
 from cero.rollout.engine import start_engine
 from tests.factories import make_config
 from tests.reference import load_plain, response_logprobs
 
 # The long prompt fills several of vLLM's cache blocks, so a stale prefix cache would show.
-REQUESTS = [Request(list(range(100)), 5, 11), Request([3, 1, 4], 2, 12), Request([9], 1, 13)]
+REQUESTS = [
+    GroupRequest.of_tokens(list(range(100)), 5, 11),
+    GroupRequest.of_tokens([3, 1, 4], 2, 12),
+    GroupRequest.of_tokens([9], 1, 13),
+]
 SAMPLING = Sampling(max_new_tokens=12, temperature=0.7)
 
 
@@ -38,7 +42,9 @@ class Pair:
 
     def groups(self):
         return [
-            Group(request.prompt_ids, rollouts, [Verdict(n % 2, n % 2 == 1) for n in range(request.count)])
+            Group(
+                request.prompt.token_ids, rollouts, [Verdict(n % 2, n % 2 == 1) for n in range(request.count)]
+            )
             for request, rollouts in zip(REQUESTS, self.sample(), strict=True)
         ]
 

@@ -2,16 +2,17 @@
 
 import random
 import threading
+from dataclasses import replace
 
 import pytest
 
 from cero.config import load_config
+from cero.config.loading import with_values
 from cero.learner.grpo import Learner
-from cero.records import Sampling
-from cero.rollout.orders import Order
-from cero.training.inputs import collector_on, read_inputs, start_collector
-from cero.training.task import open_task
+from cero.records import GroupRequest, Sampling
+from cero.training.setup import collector_on, start_collector
 from tests.agents.scripted import chat, table
+from tests.setups import opened
 
 
 class Digits:
@@ -30,19 +31,17 @@ def test_on_vllm_episodes_that_do_not_fit_together_do_not_evict_each_other(world
     config = load_config("tiny.yaml", [*keys, "eval.sets=[]", "rollout.engine=vllm"])
     if world.device.type != "cpu":
         pytest.skip("the cache's size is set for CPU")
-    with open_task(config, None, {"<python>:Digits": Digits}) as (config, grader, environment):
-        inputs = read_inputs(config, world, grader, environment=environment)
+    with opened(config, world, {"<python>:Digits": Digits}) as inputs:
         model = inputs.source.config
         token_bytes = 8 * model.num_hidden_layers * model.num_key_value_heads * model.head_dim
-        small = config.rollout.model_copy(update={"cpu_kv_cache_gib": 3600 * token_bytes / 2**30})
-        by_room = start_collector(config.model_copy(update={"rollout": small}), inputs, world, grader)
-        all_open = config.model_copy(
-            update={"environment": config.environment.model_copy(update={"concurrency": 12})}
-        )
+        small = with_values(config, {"rollout": {"cpu_kv_cache_gib": 3600 * token_bytes / 2**30}})
+        by_room = start_collector(replace(inputs, config=small), world)
+        task = replace(inputs.tasks[""], config=with_values(config, {"environment": {"concurrency": 12}}))
+        all_open = replace(inputs, tasks={"": task})
         by_room.engine.wake((learner := Learner(config, inputs.source, world)).named_weights())
         ratios = []
-        for collector in (by_room, collector_on(by_room.engine, all_open, inputs, world, grader)):
-            orders = [Order(prompt, 1, n) for n, prompt in enumerate(inputs.data.train[:12])]
+        for collector in (by_room, collector_on(by_room.engine, config.rollout, all_open, world)):
+            orders = [GroupRequest(prompt, 1, n) for n, prompt in enumerate(inputs.data.train[:12])]
             _, costs = collector.collect(orders, Sampling(900, 1.0))
             ratios.append(costs["computed_tokens"] / costs["distinct_tokens"])
         by_room.engine.close()

@@ -9,10 +9,11 @@ import torch
 
 from cero.config.rollout import RolloutConfig
 from cero.errors import TrainingError, UserError
-from cero.records import Request, Sampling
+from cero.records import GroupRequest, Sampling
 from cero.rollout.engine import choose_engine
 from cero.rollout.seeds import derive_seed
 from tests.rollout.pair import REQUESTS, Pair
+from tests.setups import learn
 
 pytestmark = pytest.mark.engines
 
@@ -28,9 +29,9 @@ def pair(request, model_folder, world):
 
 
 def test_without_sync_the_guard_trips(pair):
-    pair.learner.update(pair.groups(), 1)
+    learn(pair.learner, pair.groups(), 1)
     with pytest.raises(TrainingError, match="weights are out of sync"):
-        pair.learner.update(pair.groups(), 2)
+        learn(pair.learner, pair.groups(), 2)
     pair.sync()
 
 
@@ -42,16 +43,16 @@ def test_each_prompt_gets_its_own_group_size_and_distinct_samples(pair):
 def test_samples_depend_on_the_seed_and_not_on_the_batch(pair):
     alone = tokens(pair.sample(REQUESTS[1:2]))[0]
     assert alone == tokens(pair.sample())[1]
-    assert alone != tokens(pair.sample([Request([3, 1, 4], 2, 99)]))[0]
+    assert alone != tokens(pair.sample([GroupRequest.of_tokens([3, 1, 4], 2, 99)]))[0]
 
 
 def test_more_prompt_tokens_than_one_pass_takes(pair):
-    requests = [Request([first, *range(190)], 1, first) for first in range(30)]
+    requests = [GroupRequest.of_tokens([first, *range(190)], 1, first) for first in range(30)]
     assert tokens(pair.sample(requests))[21:22] == tokens(pair.sample(requests[21:22]))
 
 
 def test_the_models_own_top_k_and_top_p_are_not_applied(pair):
-    [group] = tokens(pair.sample([Request([3], 64, 0)], Sampling(1, 2.0)))
+    [group] = tokens(pair.sample([GroupRequest.of_tokens([3], 64, 0)], Sampling(1, 2.0)))
     assert len({response[0] for response in group}) > 20
 
 
@@ -62,7 +63,7 @@ def test_greedy_and_a_narrow_top_p_agree(pair):
 
 
 def test_the_stop_token_is_kept_and_a_cut_off_response_is_marked(pair):
-    [rollouts] = pair.sample([Request([3], 64, 0)], Sampling(40, 2.0))
+    [rollouts] = pair.sample([GroupRequest.of_tokens([3], 64, 0)], Sampling(40, 2.0))
     [stop] = pair.source.stop_ids
     assert {rollout.truncated for rollout in rollouts} == {True, False}
     for rollout in rollouts:
@@ -117,7 +118,7 @@ def test_a_stop_string_ends_a_response_that_is_not_cut_off(pair, monkeypatch):
 
 
 def test_what_is_put_off_keeps_its_tokens_and_goes_on(pair):
-    requests, sampling = [Request([3, n], 1, n) for n in range(64)], Sampling(40, 2.0)
+    requests, sampling = [GroupRequest.of_tokens([3, n], 1, n) for n in range(64)], Sampling(40, 2.0)
     whole = pair.sample(requests, sampling)
     first = dict(pair.engine.generate(requests, sampling, enough=2))
     later = [replace(requests[n], begun=tuple(first[n])) for n in first if first[n][0].unfinished]

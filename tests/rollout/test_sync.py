@@ -7,6 +7,7 @@ import torch
 
 from cero.errors import TrainingError
 from tests.rollout.pair import Pair, largest_gap
+from tests.setups import learn
 
 pytestmark = pytest.mark.engines
 
@@ -19,7 +20,7 @@ def test_after_an_update_the_sampler_has_the_learners_logprobs(
     engine, family, tied, model_folder, world, tmp_path
 ):
     with Pair(engine, model_folder(family, tied), world) as pair:
-        pair.learner.update(pair.groups(), 1)
+        learn(pair.learner, pair.groups(), 1)
         pair.sync()
         pair.learner.export(tmp_path)
         groups = pair.groups()
@@ -27,7 +28,7 @@ def test_after_an_update_the_sampler_has_the_learners_logprobs(
         assert largest_gap(groups, model_folder(family, tied)) > 0.1, (
             "waking must not bring back the base weights"
         )
-        assert pair.learner.update(groups, 2)["logprob_gap"] < 1e-4
+        assert learn(pair.learner, groups, 2)["logprob_gap"] < 1e-4
 
 
 def test_a_sleeping_vllm_gives_up_its_memory_and_samples_the_same_after_waking(model_folder, world):
@@ -65,7 +66,7 @@ def test_triton_is_told_to_multiply_in_full_float32(model_folder, world, monkeyp
 def test_a_compiled_sampler_follows_the_learner(model_folder, world, tmp_path):
     with Pair("vllm", model_folder(), world, "rollout.cpu_compile=true", "rollout.cuda_graphs=true") as pair:
         assert pair.engine._llm.apply_model(lambda model: model.model.do_not_compile) == [False]
-        pair.learner.update(pair.groups(), 1)
+        learn(pair.learner, pair.groups(), 1)
         pair.sync()
         pair.learner.export(tmp_path)
         groups = pair.groups()

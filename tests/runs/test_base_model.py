@@ -9,7 +9,7 @@ from cero.config import load_config
 from cero.errors import UserError
 from cero.models.builtin import WEIGHTS, builtin_folder
 from cero.models.fingerprint import fingerprint
-from cero.models.smollm2 import ON_THE_HUB, PACKED
+from cero.models.names import ON_THE_HUB, PACKED
 from cero.runs.saved_runs import export
 from cero.training.preflight.dry_run import dry_run
 from cero.training.start import train
@@ -64,8 +64,7 @@ def test_a_run_begun_on_a_locally_built_copy_goes_on_with_it(world, tmp_path, mo
     whole, old = tmp_path / "whole", tmp_path / "old"
     train(settings(whole, "lora.rank=2", f"model.path={local}"), world)
     train(settings(old, "lora.rank=2", f"model.path={local}", "trainer.max_steps=1"), world)
-    identity = json.loads((old / "run.json").read_text())  # as an earlier release wrote it
-    del identity["shipped_weights"]
+    identity = json.loads((old / "run.json").read_text()) | {"format": 2}  # as that release wrote it
     identity["config"]["model"]["path"] = "builtin:tiny"
     (old / "run.json").write_text(json.dumps(identity))
     with monkeypatch.context() as moved, pytest.raises(UserError, match="Bring cero/tiny-1"):
@@ -88,6 +87,7 @@ def test_a_run_begun_on_the_packed_smollm2_stays_on_it_under_the_demos_model(wor
     whole, old = tmp_path / "whole", tmp_path / "old"
     train(settings(whole, "lora.rank=2", f"model.path={PACKED}"), world)
     train(settings(old, "lora.rank=2", f"model.path={PACKED}", "trainer.max_steps=1"), world)
+    (old / "run.json").write_text(json.dumps(json.loads((old / "run.json").read_text()) | {"format": 2}))
     train(settings(old, "lora.rank=2", f"model.path={ON_THE_HUB}"), world)
     assert differences(old, whole) == []
     assert load_config(old / "config.yaml").model.path == PACKED

@@ -144,9 +144,9 @@ def test_a_silent_server_holds_nothing_up_and_its_password_is_not_shown(tmp_path
 
 
 @pytest.mark.parametrize("key", [TENSORBOARD, MLFLOW])
-def test_a_missing_package_is_refused_before_the_model_is_opened(tmp_path, monkeypatch, key):
+def test_a_missing_package_is_refused_by_the_dry_run(tmp_path, monkeypatch, key):
     module = key.partition(".")[0]
     monkeypatch.setitem(sys.modules, module, None)
-    config = load_config("tiny.yaml", [f"output_dir={tmp_path}", "model.path=/no/such/model", key])
+    config = load_config("tiny.yaml", [f"output_dir={tmp_path}", key])
     with pytest.raises(UserError, match=f"Install CERO's `{module}` extra"):
         list(dry_run(config, None))

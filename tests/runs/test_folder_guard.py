@@ -9,9 +9,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from cero.errors import UserError
-from cero.runs.folder import RunFolder, json_lines
+from cero.runs.folder import STORED_PROMPTS, RunFolder, json_lines
 from cero.runs.identity import check_folder, lock_folder
-from cero.runs.stored_prompts import STORE
 
 RELEASED = Path(__file__).parents[1] / "training"
 
@@ -41,7 +40,7 @@ def test_only_a_run_json_of_ceros_makes_a_run_folder(tmp_path, text):
 @pytest.mark.parametrize(
     "name",
     [
-        STORE,
+        STORED_PROMPTS,
         "logs/rank0.log",
         "run.json.partial",
         "config.yaml.partial",
@@ -68,7 +67,7 @@ def test_other_files_and_those_of_a_start_that_died_early_are_no_obstacle(tmp_pa
     ):
         folder.write(name, "mine")
     with lock_folder(folder):
-        for name in (STORE, "logs/rank0.log", "run.json.partial"):
+        for name in (STORED_PROMPTS, "logs/rank0.log", "run.json.partial"):
             folder.write(name, "")
     before = contents(tmp_path)
     with lock_folder(folder):

@@ -17,7 +17,8 @@ def card(tmp_path):
         run = RunFolder(tmp_path)
         # As an early release saved it, with its secrets in clear.
         config = build_config(base, as_overrides(settings)).model_dump()
-        run.write_json("run.json", {"config": config, "eval_overlap": overlap or {}})
+        identity = {"format": 1, "id": "x", "facts": {"data_digest": "x"}}
+        run.write_json("run.json", identity | {"config": config, "eval_overlap": overlap or {}})
         measures = {"avg@2": SCORE, "pass@2": SCORE, "reward": SCORE | {"value": 0.625}}
         row = {"step": 5, "sets": dict.fromkeys(sets, measures), **evaluation}
         run.write("eval.jsonl", json_lines([row]))

@@ -23,6 +23,8 @@ from cero.report.runs import read_runs
 from cero.report.series import group_runs
 from cero.runs.folder import IDENTITY, SUMMARY, RunFolder
 from cero.runs.identity import PRINTS, describe_run, reconcile
+from cero.runs.identity_file import saved_identity
+from cero.runs.migration.identity import with_begun_defaults
 from cero.training.preflight.dry_run import dry_run
 from cero.training.preparation import new_allocator
 from tests.report.folders import write_run
@@ -120,19 +122,21 @@ def test_a_resume_names_a_change_and_quotes_no_secret(tmp_path, caplog, monkeypa
     before = described(first)
     if saved_in_clear:  # as earlier releases did
         before["config"] = first.model_dump()
+        before |= {"format": 2, "shipped_weights": True}
         del before[PRINTS]
     folder.write_json(IDENTITY, before)
     folder.write_json(SUMMARY, {})
 
     def said(config):
         caplog.clear()
-        going_on = reconcile(folder, described(config))
+        saved = saved_identity(folder)
+        going_on = reconcile(folder, saved, described(with_begun_defaults(config, saved)))
         assert going_on["id"] == before["id"] and SECRET not in json.dumps(going_on) + caplog.text
         return caplog.text
 
     assert ("CERO_TOOLS_API_KEY, CERO_TOOLS_LEVEL" in said(first)) == saved_in_clear
     assert "last started" not in said(first)
-    folder.write_json(IDENTITY, reconcile(folder, described(first)))
+    folder.write_json(IDENTITY, reconcile(folder, saved_identity(folder), described(first)))
     assert said(first) == said(configured(API_KEY="a new one", LEVEL="easy")) == ""
     assert said(build_config(described(first)["config"])) == ""
     assert "<secret:CERO_TOOLS_LEVEL> has changed" in said(configured(API_KEY=SECRET, LEVEL="hard"))
@@ -153,7 +157,10 @@ def test_runs_that_differ_in_a_masked_value_are_not_seeds_of_one_recipe(tmp_path
             RunFolder(tmp_path / str(seed)),
             configured(LEVEL=level).model_copy(update={"seed": seed}),
         )
-        identity = {"format": 1, "config": config.model_dump()} if saved_in_clear else described(config)
+        identity = described(config)
+        if saved_in_clear:
+            identity |= {"format": 2, "shipped_weights": True, "config": config.model_dump()}
+            del identity[PRINTS]
         folder.write_json(IDENTITY, identity | {"facts": folder.read_json(IDENTITY)["facts"]})
     assert [len(series.runs) for series in group_runs(read_runs(sorted(tmp_path.iterdir())))] == [2, 1]
 
@@ -223,7 +230,7 @@ def test_no_file_of_a_whole_run_holds_its_servers_key(tmp_path, capfd, monkeypat
 def test_an_own_rule_is_never_handed_a_mask():
     config = load_config("tiny.yaml", ["allocator.name=mine:Rule", "allocator.options={key: <secret:UNSET>}"])
     with pytest.raises(UserError, match="UNSET"):
-        new_allocator(config, [])
+        new_allocator(config, {}, [])
 
 
 def test_a_traceback_in_the_log_quotes_no_key(tmp_path):

@@ -4,11 +4,14 @@ import json
 import re
 from functools import cache
 
+from cero.chat.renderer import Renderer
 from cero.config.loading import build_config
+from cero.data.joining import all_held_out
 from cero.data.sft.example import marked
 from cero.data.sft.reading import read_sft_data
 from cero.models.source import ModelSource
 from tests.envs.staging import LLAMA, QWEN, byte_tokenizer, real_template
+from tests.setups import renderer_with
 
 ADD = {"name": "add", "description": "Adds.", "parameters": {"type": "object", "properties": {"a": {}}}}
 
@@ -46,12 +49,18 @@ def saved(path, rows):
     return path
 
 
-def read(data, *overrides, template="qwen2_5", **more):
-    return read_sft_data(configured(data, *overrides), model(template), **more)
+def read(data, *overrides, template="qwen2_5", task=None, evals=None):
+    return read_with(configured(data, *overrides), model(template), task, evals)
+
+
+def read_with(config, source, task=None, evals=None):
+    renderer = Renderer(source, config.data, (task.config if task else config).environment.calls)
+    renderer = renderer.using(task.renderer.tools) if task else renderer
+    return read_sft_data(config, lambda _: (config, renderer), all_held_out({"": config}, evals or {}))
 
 
 def texts(found, template="qwen2_5"):
-    return [marked(example, model(template).tokenizer) for example in found.train]
+    return [marked(example, renderer_with(model(template).tokenizer)) for example in found.train]
 
 
 def trained(found, template="qwen2_5"):

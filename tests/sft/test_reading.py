@@ -122,7 +122,7 @@ def test_options_name_the_columns(file):
         (chat(user("Hi"), said("a<|im_end|>b")), "special token"),
         (chat(user("Hi"), said("\ud800")), "surrogate"),
         (chat(user("Hi"), said("a" * 300)), "longer than 300 tokens, and is never cut. Raise sft.max_tokens"),
-        ({"prompt": "Hi", "completion": "Go away", "label": False}, "`label` is false"),
+        ({"prompt": "Hi", "completion": "Go away", "label": False}, "`label` is false or 0"),
         ({"prompt": "Hi", "completion": '[{"role": "assistant", "cont'}, "whole list of messages"),
         ({"messages": "Hi"}, "no whole list of messages"),
     ],
@@ -131,7 +131,7 @@ def test_a_row_that_cannot_be_used_is_reported_and_a_file_of_them_is_refused(fil
     found = read(f"{file(row, HELLO, row)}?max_dropped=0.7", "sft.max_tokens=300")
     (warning,) = found.warnings
     assert len(found.train) == 1 and "left out 2 examples (lines 1, 3)" in warning and cause in warning
-    with pytest.raises(UserError, match=r"^sft\.data: no usable demonstration .* \(row 1\)"):
+    with pytest.raises(UserError, match=r"^sft\.data: no usable example .* \(row 1\)"):
         read(file(row), "sft.max_tokens=300")
 
 

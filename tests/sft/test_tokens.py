@@ -6,13 +6,13 @@ import pytest
 from tokenizers import Tokenizer, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
-from cero.data import prepare_data
+from cero.data.prepare import prepare_data
 from cero.data.sft.example import marked
-from cero.data.sft.reading import read_sft_data
 from cero.errors import UserError
 from cero.models.source import ModelSource, open_model
 from tests.envs.staging import Parrot, add, staged
 from tests.envs.test_tokens import CALLS
+from tests.setups import renderer_with
 from tests.sft.showing import (
     ADD,
     calling,
@@ -20,6 +20,7 @@ from tests.sft.showing import (
     configured,
     model,
     read,
+    read_with,
     said,
     texts,
     tokens,
@@ -41,7 +42,7 @@ def test_calls_have_the_tokens_of_an_episode_that_makes_them(file, template):
     overrides = [THINKING_OFF] * (template == "qwen3")
     with staged(*overrides, template=template, tools=[add]) as script:
         acting = script.episode().say(CALLS[template]).say("It is 5.")
-        found = read(file(SUM), *overrides, template=template, stage=script.stage)
+        found = read(file(SUM), *overrides, template=template, task=script.task)
     assert tokens(found.train[0]) == (
         acting.prompt.token_ids,
         acting.rollout.token_ids.tolist(),
@@ -58,15 +59,15 @@ def test_a_turn_after_a_result_takes_over_the_thinking_that_a_template_opens_onl
     source = copy.deepcopy(model("qwen2_5"))
     opens = "{% if add_generation_prompt and messages[-1].role == 'user' %}<think>\n{% endif %}"
     source.tokenizer.chat_template += opens
-    (example,) = read_sft_data(configured(file(chat(*thought, tools=[ADD]))), source).train
-    text = marked(example, source.tokenizer)
+    (example,) = read_with(configured(file(chat(*thought, tools=[ADD]))), source).train
+    text = marked(example, renderer_with(source.tokenizer))
     assert "<think>\n⟦Hm.\n</think>" in text and "⟦<think>\nHm.\n</think>\n\nIt is 5." in text
 
 
 def test_plain_calls_have_the_tokens_of_their_episode(file):
     with staged("environment.calls=plain", template="smollm2", tools=[add]) as script:
         acting = script.episode().say("add(a=2, b=3)").say("It is 5.")
-        found = read(file(SUM), template="smollm2", stage=script.stage)
+        found = read(file(SUM), template="smollm2", task=script.task)
     assert tokens(found.train[0]) == (
         acting.prompt.token_ids,
         acting.rollout.token_ids.tolist(),
@@ -147,8 +148,10 @@ def test_a_problem_has_the_prompt_of_the_reward_stage(file, template, overrides)
         {"problem": "Its age?", "context": "Rex is 3.", "options": ["3", "4"], "solution": "\\boxed{A}"},
     )
     config = configured(f"{path}?suspect_rows=keep", f"data.train={path}", *overrides)
-    prompts = prepare_data(config, model(template).tokenizer, lambda golds: [True] * len(golds)).train
-    examples = read_sft_data(config, model(template)).train
+    prompts = prepare_data(
+        config, renderer_with(model(template).tokenizer, config.data), lambda golds: [True] * len(golds)
+    ).train
+    examples = read_with(config, model(template)).train
     assert [example.prompt_ids for example in examples] == [prompt.token_ids for prompt in prompts]
     if template == "llama3":
         assert [e.prompt_ids.count(model(template).tokenizer.bos_token_id) for e in examples] in (
@@ -170,8 +173,10 @@ def test_a_conversation_gets_the_system_prompt_and_the_example_but_no_instructio
 def test_without_a_template_an_example_is_prompt_completion_and_one_end_token(file):
     path = file(*({"prompt": "e7 b2", "completion": text} for text in ("b3 b4", "b3 b4 <end>", "b3 zz")))
     config = configured(path, "model.path=builtin:maze")
-    found = read_sft_data(config, source := open_model(config.model))
-    assert [marked(example, source.tokenizer) for example in found.train] == ["e7 b2⟦b3 b4 <end>⟧"] * 2
+    found = read_with(config, source := open_model(config.model))
+    assert [marked(example, renderer_with(source.tokenizer)) for example in found.train] == [
+        "e7 b2⟦b3 b4 <end>⟧"
+    ] * 2
     assert "(line 3): a reply has text that is not in the tokenizer's vocabulary" in found.warnings[0]
 
 
@@ -185,7 +190,7 @@ def test_a_turn_is_tokenised_apart_from_its_prompt_and_gets_no_leading_space(fil
     core.pre_tokenizer = pre_tokenizers.Metaspace(prepend_scheme="first")
     tokenizer = PreTrainedTokenizerFast(tokenizer_object=core, eos_token="</s>")
     source = ModelSource("unused", None, tokenizer, [4], None)
-    (example,) = read_sft_data(configured(file({"prompt": "a", "completion": "bab"})), source).train
+    (example,) = read_with(configured(file({"prompt": "a", "completion": "bab"})), source).train
     assert tokens(example) == ([0, 1], [2, 3, 4], ())
 
 

@@ -34,7 +34,7 @@ def test_no_response_spans_more_updates_than_allowed(quick_train, tmp_path, monk
     ages, update = [], Trainer.update_policy
 
     def watched(trainer):
-        ages.extend(trainer.state.step - flight.first_step for flight in trainer.state.carried.flights)
+        ages.extend(trainer.state.step - flight.first_step for flight in trainer.state.carried.requests)
         update(trainer)
 
     monkeypatch.setattr(Trainer, "update_policy", watched)

@@ -57,7 +57,7 @@ def test_library_chatter_stays_off_the_screen(unbroken):
     assert "INFO" not in done.stderr
     assert "WARNING" not in done.stderr
     assert done.stderr.splitlines()[-1].startswith("The model is in ")
-    assert all(word in done.stderr for word in ("rollouts, step", "reward", "effective", "left"))
+    assert all(word in done.stderr for word in ("rollouts, step", "reward", "of groups mixed", "left"))
 
 
 def test_kills_and_signals_change_nothing(unbroken, warm_environment, tmp_path):

@@ -41,7 +41,7 @@ def test_a_run_that_learns_nothing_says_so(quick_train, tmp_path, capfd, overrid
     quick_train(tmp_path, "trainer.max_steps=2", "eval.sets=[]", *overrides)
     screen = capfd.readouterr().err
     assert screen.count("One response: ") == bool(warning) and (warning or "") in screen
-    assert " tokens, " in screen and "% cut off" in screen
+    assert " tokens, " in screen and "% truncated" in screen
     sample = rows(tmp_path, "samples.jsonl")[0]
     assert str(sum(map(int, sample["prompt"].strip("What is?").split("+")))) == sample["gold"]
 

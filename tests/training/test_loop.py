@@ -134,7 +134,7 @@ def test_a_sampler_that_computes_another_model_stops_the_run_before_any_rollout(
 def test_dapo_fills_a_batch_in_few_rounds():
     random, buffer, rounds = np.random.default_rng(0), Buffer(2048), []
     group = Group(
-        [1], [Rollout(np.zeros(1, np.int32), np.zeros(1, np.float32), False)] * 8, [Verdict(0.0, False)] * 8
+        [1], [Rollout(np.zeros(1, np.int32), np.zeros(1, np.float32))] * 8, [Verdict(0.0, False)] * 8
     )
     for _ in range(30):
         rounds.append(0)

@@ -8,12 +8,9 @@ import datasets
 import pytest
 
 from cero.config import load_config
-from cero.distributed.world import World
 from cero.errors import UserError
-from cero.runs.folder import IDENTITY, SUMMARY, RunFolder
-from cero.runs.stored_prompts import STORE, store_prompts
-from cero.training.job import open_tasks, tool_offers
-from cero.training.preparation import prepare_tasks
+from cero.runs.folder import IDENTITY, STORED_PROMPTS
+from tests.setups import started
 
 HERE = Path(__file__).parent
 NEW = ["output_dir=new", "data.train=rows.jsonl", "eval.sets=[clean.jsonl]", "sft.data=shown.jsonl"]
@@ -41,15 +38,7 @@ def begun(tmp_path, monkeypatch):
 
 def start(*overrides, run="folder"):
     """What a start does with its data, without the engines."""
-    config = load_config(f"{run}.yaml", overrides)
-    folder = RunFolder(Path(config.output_dir))
-    with open_tasks(config, {"<python>:score": lambda response: 0}) as (config, tasks):
-        prepared = prepare_tasks(config, World.alone(), tasks, folder, 1)
-        inputs = prepared.inputs
-        store_prompts(config, folder, inputs.data.train, inputs.source.tokenizer, tool_offers(tasks))
-    folder.write_json(IDENTITY, prepared.identity)
-    folder.write_json(SUMMARY, {"stopped_by": "allocator", "budget": prepared.allocator.budget, "steps": 1})
-    return prepared
+    return started(load_config(f"{run}.yaml", overrides), {"<python>:score": lambda response: 0})
 
 
 def counts(problems, matched, dropped, kept):
@@ -59,10 +48,10 @@ def counts(problems, matched, dropped, kept):
 def test_overlap_is_dropped_and_stays_on_record():
     for damage in (False, False, True):
         if damage:
-            Path("new", STORE).unlink()
+            Path("new", STORED_PROMPTS).unlink()
         prepared = start(*NEW)
         assert prepared.identity["eval_overlap"] == {"clean": counts(4, 3, 5, 0)}
-        assert (len(prepared.inputs.data.train), len(prepared.demonstrations.train)) == (4, 2)
+        assert (len(prepared.setup.data.train), len(prepared.sft.train)) == (4, 2)
 
 
 def test_overlap_that_is_asked_for_is_recorded_as_kept():
@@ -88,9 +77,9 @@ def test_a_task_does_not_train_on_what_another_is_evaluated_on():
     ]
     for damage in (False, False, True):
         if damage:
-            Path("tasks", STORE).unlink()
+            Path("tasks", STORED_PROMPTS).unlink()
         prepared = start("output_dir=tasks", *tasks, run="base")
-        assert [prompt.problem.gold for prompt in prepared.inputs.data.train] == [
+        assert [prompt.problem.gold for prompt in prepared.setup.data.train] == [
             "5",
             "6",
             "7",
@@ -105,12 +94,15 @@ def test_a_task_does_not_train_on_what_another_is_evaluated_on():
 
 
 @pytest.mark.parametrize(("run", "overlap"), [("folder", counts(2, 2, 0, 3)), ("own", counts(3, 2, 0, 2))])
-def test_a_run_of_the_last_release_keeps_its_prompts_and_examples(monkeypatch, run, overlap):
+@pytest.mark.parametrize(
+    "overrides", [[], ["data.lost_backslashes=restore"]]
+)  # as the shipped configs now have it
+def test_a_run_of_the_last_release_keeps_its_prompts_and_examples(monkeypatch, run, overlap, overrides):
     facts = json.loads(Path(run, IDENTITY).read_text())["facts"]
     with pytest.raises(UserError, match=r"`max_dropped`|`lost_backslashes`"):
         start("output_dir=new", run=run)
     monkeypatch.delattr("cero.data.prepare._select_training")  # its prompts are the stored ones
-    for overrides in ([], ["data.lost_backslashes=restore"]):  # as the shipped configs now have it
+    for _ in ("migrated", "again"):
         prepared = start(*overrides, run=run)
         assert prepared.identity["facts"] == facts and prepared.identity["eval_overlap"] == {"test": overlap}
-        assert "boxed" in prepared.inputs.data.evals["test"][0].messages[-1]["content"]
+        assert "boxed" in prepared.setup.data.evals["test"][0].messages[-1].content

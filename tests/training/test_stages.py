@@ -105,7 +105,7 @@ def test_each_stage_is_as_a_run_of_its_own_from_the_model_before(world, inputs, 
 
 
 def test_demonstrations_alone_start_no_sampler(inputs, world, tmp_path, monkeypatch):
-    monkeypatch.setattr("cero.training.inputs.start_engine", lambda *_: pytest.fail("a sampler started"))
+    monkeypatch.setattr("cero.training.setup.start_engine", lambda *_: pytest.fail("a sampler started"))
     config = {"output_dir": str(tmp_path / "run"), "model": {"path": "builtin:tiny"}}
     result = cero.train(config, overrides=[imitating(inputs), "lora.rank=2"])
     assert (result.summary["steps"], result.summary["sft_steps"], rows(result.output_dir)) == (0, 4, [])
@@ -134,17 +134,15 @@ def test_an_inherited_task_can_be_left_out(inputs, tmp_path):
 
 
 def test_reuse_never_runs_the_teacher_again_and_no_gold_is_needed(world, inputs, tmp_path, monkeypatch):
-    advised, advise = [], Teacher.advise
-    monkeypatch.setattr(
-        Teacher, "advise", lambda self, groups: advised.extend(groups) or advise(self, groups)
-    )
+    scored, score = [], Teacher.score
+    monkeypatch.setattr(Teacher, "score", lambda self, groups: scored.extend(groups) or score(self, groups))
     overrides = [*SMALL, f"output_dir={tmp_path}", f"teacher.path={inputs / 'teacher'}", "reuse.updates=3"]
     result = cero.train(
         "tiny.yaml", data=[{"prompt": f"What is {n} + 5?"} for n in range(8)], overrides=overrides
     )
     steps = rows(tmp_path)
     assert (
-        sum(len(group.rollouts) for group in advised)
+        sum(len(group.rollouts) for group in scored)
         == 64
         == sum(row["replayed_rollouts"] for row in steps) / 3
     )
@@ -193,7 +191,7 @@ def test_changed_demonstrations_are_refused_on_resume(world, inputs, tmp_path):
     settings = tmp_path / "run", imitating(own), "eval.sets=[]"
     train(configured(*settings, "trainer.max_steps=1"), world)
     (own / "shown.jsonl").write_text((own / "shown.jsonl").read_text().replace("1003", "1004"))
-    with pytest.raises(UserError, match="the demonstrations"):
+    with pytest.raises(UserError, match="the SFT examples"):
         train(configured(*settings), world)
 
 
@@ -230,7 +228,9 @@ def test_settings_that_cannot_work_are_refused(tmp_path, override, message):
 def test_the_dry_run_shows_what_is_trained_and_counts_the_teacher(inputs, tmp_path, no_weights):
     config = configured(tmp_path, imitating(inputs), taught(inputs), "learner.zero_stage=3")
     text = "\n".join(dry_run(config, 4))
-    assert "in 4 updates, and 1 held out" in text and "⟦100" in text and "leads for 32 rollouts" in text
+    assert (
+        "in 4 updates, and 1 held out" in text and "⟦100" in text and "distillation over 32 rollouts" in text
+    )
     shape = open_model(config.model).config
     resident = estimate_memory(config, shape, 4, 80, 100, shape).resident
     assert resident["teacher"] == resident["weights"] and " teacher 0.0" in text

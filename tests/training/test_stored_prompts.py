@@ -1,7 +1,6 @@
 """The third release wrote `third_reading` on 30 November 2026, which its template shows. Never regenerate it."""
 
 import json
-import os
 import shutil
 from datetime import UTC, date, datetime
 from decimal import Decimal
@@ -13,16 +12,14 @@ import pyarrow.parquet as pq
 import pytest
 
 from cero.config import load_config
-from cero.distributed.world import World
 from cero.errors import UserError
-from cero.runs.folder import IDENTITY, SUMMARY, RunFolder
-from cero.runs.stored_prompts import STORE, store_prompts
-from cero.training.preparation import prepare
+from cero.runs.folder import STORED_PROMPTS
 from cero.training.start import train
-from cero.training.task import open_task, tool_offer
+from tests.setups import started
 
 HERE = Path(__file__).parent
 NEW = ["output_dir=new", "data.train=rows.jsonl"]
+PLAIN_CALLS = "environment.calls=plain"  # some rows have calls, which the template cannot write
 ROWS = '{"problem": "1 + 1?", "answer": 2, "hard": false}\n{"problem": "2 + 2?", "answer": 4, "hard": true}\n'
 
 
@@ -48,7 +45,6 @@ def begun(tmp_path, monkeypatch):
     Path("rows.jsonl").write_text(ROWS)
     for run in ("maths", "own"):
         shutil.copy(f"{run}/config.yaml", f"{run}.yaml")  # a run rewrites its own
-        last_written(run, "2026-12-01")
     # No worker need start for these golds.
     monkeypatch.setattr("cero.reward.Grader.usable_golds", lambda _, golds: [True] * len(golds))
     monkeypatch.setattr("cero.reward.Grader.near_misses", lambda *_: {})
@@ -60,27 +56,13 @@ def edit(name, old, new):
     Path(name).write_text(text.replace(old, new))
 
 
-def last_written(run, day):
-    os.utime(f"{run}/{IDENTITY}", (datetime.fromisoformat(day).timestamp(),) * 2)
-
-
 def start(*overrides, run="maths"):
     """What a start does with its prompts, without the engines."""
-    config = load_config(f"{run}.yaml", overrides)
-    folder, rewards = RunFolder(Path(config.output_dir)), {"<python>:score": score}
-    with open_task(config, rewards) as (config, grader, environment):
-        prepared = prepare(config, World.alone(), grader, folder, 1, environment)
-        inputs = prepared.inputs
-        store_prompts(
-            config, folder, inputs.data.train, inputs.source.tokenizer, {"": tool_offer(environment)}
-        )
-    folder.write_json(IDENTITY, prepared.identity)
-    folder.write_json(SUMMARY, {"stopped_by": "allocator", "budget": prepared.allocator.budget, "steps": 1})
-    return inputs
+    return started(load_config(f"{run}.yaml", overrides), {"<python>:score": score}).setup
 
 
 def read_no_more(monkeypatch):
-    for reader in ("cero.data.prepare.read_entries", "cero.compat.second_reading.read_entries"):
+    for reader in ("cero.data.prepare.read_entries", "cero.runs.migration.prompts.read_entries"):
         monkeypatch.delattr(reader)
 
 
@@ -90,7 +72,7 @@ def test_a_run_goes_on_without_reading_its_data(monkeypatch, kind):
     overrides = {
         "file": [],
         "folder": ["data.train=saved"],
-        "sources": ["data.train=[rows.jsonl, 'maths.jsonl?ignore_columns=image+tools']"],
+        "sources": ["data.train=[rows.jsonl, 'maths.jsonl?ignore_columns=image+tools']", PLAIN_CALLS],
         "built in": ["data.train=arithmetic"],
         "environment": [
             "data.train=builtin:seeds",
@@ -145,8 +127,8 @@ def test_a_harmless_change_or_a_damaged_copy_is_stored_anew(monkeypatch):
     first = start(*NEW).data.train
     edit("rows.jsonl", "hard", "tricky")
     assert start(*NEW).data.train == first
-    content = Path("new", STORE).read_bytes()
-    Path("new", STORE).write_bytes(
+    content = Path("new", STORED_PROMPTS).read_bytes()
+    Path("new", STORED_PROMPTS).write_bytes(
         content[:100] + bytes(byte ^ 1 for byte in content[100:110]) + content[110:]
     )
     assert start(*NEW).data.train == first
@@ -154,31 +136,28 @@ def test_a_harmless_change_or_a_damaged_copy_is_stored_anew(monkeypatch):
     assert start(*NEW).data.train == first
 
 
-@pytest.mark.parametrize("written", ["2026-12-01", "2027-08-01"], ids=["in place", "copied months later"])
-def test_a_run_that_its_templates_date_had_stopped_keeps_that_date(monkeypatch, written):
-    last_written("maths", written)
-    before = json.loads(Path("maths", IDENTITY).read_text())["facts"]["data_digest"]
-    for _ in range(2):
-        inputs = start("eval.sets=[rows.jsonl]")
-        texts = [inputs.source.decode(p.token_ids) for p in (*inputs.data.train, *inputs.data.evals["rows"])]
-        assert len(texts) == 4 + 2 and all(text.startswith("Today is 30 Nov 2026.") for text in texts)
-        monkeypatch.delattr("cero.compat.second_reading.read_entries", raising=False)
-    assert json.loads(Path("maths", IDENTITY).read_text())["facts"]["data_digest"] == before
+def test_a_run_that_stored_no_prompts_goes_on_with_todays_tokens_and_stores_those(monkeypatch, caplog):
+    before = pq.read_table("maths/prompts.parquet", columns=["id", "text", "gold"]).to_pylist()
+    first = start().data.train
+    assert [{name: getattr(prompt.problem, name) for name in before[0]} for prompt in first] == before
+    assert caplog.text.count("its prompts now have other tokens") == 1  # its template wrote the day
+    read_no_more(monkeypatch)
+    assert start().data.train == first and caplog.text.count("other tokens") == 1
 
 
 @pytest.mark.parametrize(
-    ("old", "new"),
-    [("pi", "tau"), ("Be kind.", "Be rude."), ("}]}\n", '}]}\n{"prompt": "New?", "answer": 1}\n')],
+    "change",
+    [("pi", "tau"), ("}]}\n", '}]}\n{"prompt": "New?", "answer": 1}\n'), "data.system_prompt=Be rude."],
 )
-def test_such_a_run_is_still_refused_other_data(monkeypatch, old, new):
-    monkeypatch.setattr("cero.compat.begun_date.MOST_DAYS", 3)
-    edit("maths.jsonl", old, new)
+def test_such_a_run_is_still_refused_other_data(change):
+    if isinstance(change, tuple):
+        edit("maths.jsonl", *change)
     with pytest.raises(UserError, match="the training data"):
-        start("data.ignore_columns=image")
+        start("data.ignore_columns=image", PLAIN_CALLS, *([change] if isinstance(change, str) else []))
 
 
 @pytest.mark.engines
 def test_such_a_run_trains_on_and_its_reward_gets_what_it_got(world):
     for steps in (2, 3):
         assert train(load_config("own.yaml", [f"trainer.max_steps={steps}"]), world)["steps"] == steps
-        assert Path("own", STORE).exists() and load_config("own/config.yaml").data.date == "2026-11-30"
+        assert Path("own", STORED_PROMPTS).exists()

@@ -25,7 +25,7 @@ UNTRAINED = -100
 Updates = Sequence[dict[str, Any]]
 
 
-def imitating(config: Config, updates: Updates, arguments: dict[str, Any]) -> Any:
+def in_sft(config: Config, updates: Updates, arguments: dict[str, Any]) -> Any:
     """It gets tokens, since from text it would also train on the line break after the end of a turn."""
     examples = [
         {"input_ids": prompt + response, "labels": [UNTRAINED] * len(prompt) + response}
@@ -81,7 +81,7 @@ def train(config: Config, updates: Updates, settings: dict[str, Any], folder: Pa
         "gradient_accumulation_steps": batch // settings["per_device_train_batch_size"],
         "logging_steps": 1,
     }
-    trainer = (distilling if config.teacher.path else imitating)(config, updates, arguments | settings)
+    trainer = (distilling if config.teacher.path else in_sft)(config, updates, arguments | settings)
     trainer.add_callback(stopwatch)
     compute_loss = trainer.compute_loss
 

@@ -1,7 +1,5 @@
 """Reading a record of visits (a run's `history.csv`) and turning it into pass rates to replay."""
 
-import csv
-import io
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,12 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from cero.allocation.arrays import Floats, Ints
-from cero.config.text_files import read_text
+from cero.data.files import open_file
 from cero.errors import UserError
 
 COLUMNS = ("prompt_index", "samples", "successes", "epoch")
-LIMIT_BYTES = 256 * 2**20
-LINES_ABOVE_HEADER = 20
 # 8.0 and 8.000e+00 are 8, but 1.000 could be a thousand.
 NUMBER = re.compile(r"[0-9]{1,9}([.,]00?)?|[0-9]([.,][0-9]+)?[eE]\+?0?[0-8]")
 HALF_WINDOW = 4  # visits on each side of the moving average
@@ -80,27 +76,8 @@ def replayed_pool(visits: Ints) -> Floats:
 
 def _rows(path: Path) -> Iterator[tuple[int, list[str]]]:
     """Each row's line number, and its cells in the order of COLUMNS."""
-    file = io.StringIO(read_text(path, LIMIT_BYTES), newline=None)
-    try:
-        header_line, delimiter, names = _find_header(file, path)
-        places = [names.index(column) for column in COLUMNS]
-        reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
-        for row in reader:
-            cells = [cell.strip() for cell in row]
-            line = header_line + reader.line_num
-            if any(cells[len(names) :]):
-                raise UserError(f"{path}, line {line}, has more cells than the header. Remove them.")
-            if any(cells):
-                yield line, [cells[place] if place < len(cells) else "" for place in places]
-    except csv.Error as error:
-        raise UserError(f"{path} is not a CSV file ({error}). Check that it is the right file.") from error
-
-
-def _find_header(file: io.StringIO, path: Path) -> tuple[int, str, list[str]]:
-    for number, line in zip(range(1, LINES_ABOVE_HEADER + 2), file, strict=False):
-        for delimiter in ",;\t|":
-            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-            names = ["_".join(cell.lower().split()) for cell in cells]
-            if all(names.count(column) == 1 for column in COLUMNS):
-                return number, delimiter, names
-    raise UserError(f"{path} has no header that names each of {', '.join(COLUMNS)} once. Add or mend it.")
+    table = open_file(path, COLUMNS)
+    if not set(COLUMNS) <= set(table.columns):
+        raise UserError(f"{path} has no header that names each of {', '.join(COLUMNS)} once. Add or fix it.")
+    for line, row in table.rows:
+        yield line, [str(row.get(column, "")).strip() for column in COLUMNS]

@@ -7,7 +7,7 @@ from cero.data.losses import how_to_accept, is_too_large
 from cero.data.problems import counted
 
 SHOWN_ROWS = 5
-MARKED_AS_BAD = "the `label` is false, which marks a reply not to imitate"  # which is no loss
+MARKED_AS_BAD = "a column such as `label` is false or 0, which marks the reply as bad"  # which is no loss
 
 
 class Findings:
@@ -19,7 +19,7 @@ class Findings:
         self.lost_backslashes: list[int] = []
         # Row numbers, by what was found.
         self.left_out: dict[str, list[int]] = defaultdict(list)
-        self.doubts: dict[str, list[int]] = defaultdict(list)
+        self.lint: dict[str, list[int]] = defaultdict(list)
 
     def losses(self) -> list[str]:
         return [f"left out {self.rows(numbers)}: {cause}." for cause, numbers in self.left_out.items()]
@@ -34,8 +34,8 @@ class Findings:
         return lines
 
     def warnings(self) -> list[str]:
-        doubts = [f"in {self.rows(numbers)}, {doubt}." for doubt, numbers in self.doubts.items()]
-        return self.remarks + self.losses() + doubts
+        lines = [f"in {self.rows(numbers)}, {finding}." for finding, numbers in self.lint.items()]
+        return self.remarks + self.losses() + lines
 
     def rows(self, numbers: list[int]) -> str:
         places = sorted(set(numbers))

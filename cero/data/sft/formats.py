@@ -3,20 +3,24 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from cero.chat.fields import as_switch
+from cero.chat.message import Message
+from cero.chat.reading import LOSS_MARKS, REASONING_KEYS
+from cero.chat.tools import read_tools
 from cero.data import schemas
 from cero.data.backslashes import with_backslashes_checked
+from cero.data.conversations import VARIABLE_COLUMNS, TurnReader, variables_in
 from cero.data.rows import RowReader
 from cero.data.sft.example import Conversation, UnusableError
 from cero.data.sft.findings import MARKED_AS_BAD, Findings
-from cero.data.sft.messages import NOT_TEXT, THINKING_KEYS, decoded, read_messages, read_tools
+from cero.data.sft.turns import read_turns, turns_in
 from cero.data.sources import Source, open_source, refuse_options
-from cero.data.table import Record, Row, Table, as_written, cell_text, fold
+from cero.data.table import Row, Table, cell_text, fold, without_padding
 from cero.errors import UserError
-from cero.records import Chat
+from cero.packed import decoded
 
 # Each in order of preference.
 CONVERSATIONS = ("messages", "conversations", "conversation")
@@ -24,21 +28,28 @@ PROMPTS = (*CONVERSATIONS, *(name for name in schemas.PROMPT_COLUMNS if name not
 SOLUTIONS = ("solution", "answer")
 REPLIES = ("completion", "response", "output", *SOLUTIONS)
 SYSTEMS, TOOLS = ("system", "system_prompt"), ("tools", "functions")
-MEDIA = ("image", "images", "video", "videos", "audio", "audios")
-OTHERS = (*SYSTEMS, *TOOLS, *MEDIA, *THINKING_KEYS, "history", "label", "sampled")
+# Under any of these, false or 0 marks a reply that is not to be learned.
+ROW_MARKS = ("label", "kto_tag", "is_correct", *LOSS_MARKS)
+OTHERS = (
+    *(*SYSTEMS, *TOOLS, *schemas.MEDIA_COLUMNS, *REASONING_KEYS, *ROW_MARKS, *VARIABLE_COLUMNS),
+    *("history", "sampled", "chosen"),
+)
 BEGUN_TURNS = re.compile(r"""\[\{["'](?:role|content|from)["']""")
+SWITCHED_OFF = ("off", "false", "no", "disabled")
+SWITCH = re.compile(r"\s*[A-Za-z_]+\s*")  # such as "on" or "high", in a column that could hold thinking
 
 
 def open_rows(source: Source, findings: Findings) -> Table:
-    refuse_options(source, ["several_golds", "choice_gold"], "a set of demonstrations")
+    refuse_options(source, ["several_golds", "choice_gold"], "SFT data")
     wanted = schemas.wanted_columns(source) | {*PROMPTS, *REPLIES, *OTHERS, *schemas.STORY_COLUMNS}
     table, options = open_source(source, wanted), source.options
     if options.prompt_column or options.answer_column or not schemas.present_in(table.columns, CONVERSATIONS):
         # It refuses a table without a prompt or a stated column, and knows the columns of choices.
         needed = schemas.find_schema(table, source, needs_gold=False).columns
-        table = table if needed <= wanted else open_source(source, wanted := wanted | needed)
-    table = with_backslashes_checked(table, wanted, options.lost_backslashes, findings.lost_backslashes)
-    return replace(table, rows=((number, _unpadded(row)) for number, row in table.rows))
+        if not needed <= wanted:
+            wanted |= needed
+            table = open_source(source, wanted)
+    return with_backslashes_checked(table, wanted, options.lost_backslashes, findings.lost_backslashes)
 
 
 def conversations(table: Table, source: Source, findings: Findings) -> Iterator[Conversation]:
@@ -50,69 +61,113 @@ def conversations(table: Table, source: Source, findings: Findings) -> Iterator[
             findings.left_out[str(error)].append(number)
     findings.unit = table.unit
     findings.summary = "; ".join([table.description, *(form for form, _ in reader.forms.most_common(3))])
+    findings.faults += reader.turns.faults()
+    for name in sorted(reader.marking & reader.grading):
+        findings.faults.append(
+            f"the column `{name}` is false or 0 in some rows, which marks a reply as bad, but it has other values "
+            f"too. If it means something else, add {name} to `ignore_columns`."
+        )
 
 
 class FormatReader:
     """Row by row, since one file may mix formats."""
 
     def __init__(self, table: Table, source: Source, findings: Findings) -> None:
-        self._table, self._findings, self._stated_reply = (
-            table,
-            findings,
-            fold(source.options.answer_column or ""),
-        )
+        self._table, self._findings = table, findings
+        self._stated_reply = fold(source.options.answer_column or "")
+        self._ignored = schemas.ignored_columns(source.options)
+        self.turns = TurnReader(self._ignored)
         self._source = replace(source, options=source.options.model_copy(update={"answer_column": None}))
         self._schemas: dict[tuple[str, ...], schemas.Schema] = {}
         self.forms: Counter[str] = Counter()
+        # The ROW_MARKS that have left a row out, and those that have had a value other than on and off.
+        self.marking: set[str] = set()
+        self.grading: set[str] = set()
 
     def read(self, number: int, row: Row) -> Conversation:
-        if _filled(row, MEDIA):
-            raise UnusableError(NOT_TEXT)
-        if str(row.get("label")).strip().lower() == "false" and self._stated_reply != "label":
-            raise UnusableError(MARKED_AS_BAD)
+        if self._filled(row, schemas.MEDIA_COLUMNS):
+            raise UnusableError(
+                "there is an image or another part that is not text, and only text is trained on"
+            )
+        self._require_no_bad_mark(row)
         schema, reply = self._schema(row), self._reply_column(row)
         opening = self._asked(row, schema)
-        if schema.prompt in CONVERSATIONS and opening[-1]["role"] != "user":
+        if schema.prompt in CONVERSATIONS and opening[-1].role == "assistant":
             if self._stated_reply:
                 raise UnusableError(f"`{schema.prompt}` has a reply already. Leave `answer_column` unset")
             reply = None
-        rest = _reply(row, reply) if reply else []
-        if not rest or rest[0]["role"] in ("system", "user"):  # as `chosen` is, in a set of preferences
+        rest = self._reply(row, reply) if reply else []
+        if not rest or rest[0].role in ("system", "user"):  # as `chosen` is, in a set of preferences
             opening, rest = _parted(rest or opening)
-        if (system := _filled(row, SYSTEMS)) and not (opening and opening[0]["role"] == "system"):
-            opening = read_messages([{"role": "system", "content": row[system]}]) + opening
-        trained = [n for n, m in enumerate(rest) if m["role"] == "assistant" and "weight" not in m]
-        if not trained:
-            raise UnusableError(
-                "there is no turn of the assistant's to train on. Add one, or name its column with `answer_column`"
-            )
-        if not any(message["role"] == "user" and message["content"].strip() for message in opening):
+        opening = self._system(row, opening) + opening
+        rest = self._up_to_the_last_trained(rest, number, row)
+        if not any(message.role == "user" and message.content.strip() for message in opening):
             raise UnusableError("no words of the user's come before the assistant's. Add a prompt")
-        if trained[-1] + 1 < len(rest):
-            self._findings.doubts["the messages after the last trained turn are not used"].append(number)
         columns = " + ".join(f"`{name}`" for name in (*schema.before, schema.prompt, *schema.choices))
         self.forms[f"prompt in {columns}, reply in `{reply}`" if reply else f"turns in {columns}"] += 1
+        try:
+            tools = read_tools(without_padding(schemas.cell(row, self._filled(row, TOOLS))))
+            variables = variables_in(row, self._ignored)
+        except ValueError as error:
+            raise UnusableError(f"{error}. Fix or remove it") from error
         is_problem = bool(reply) and (reply in SOLUTIONS or schema.prompt == "problem")
-        sampled = as_written(row.get("sampled"))
+        sampled = without_padding(row.get("sampled"))
         return Conversation(
             number,
             opening,
-            rest[: trained[-1] + 1],
-            read_tools(as_written(schemas.cell(row, _filled(row, TOOLS)))),
-            is_problem and not any(message["role"] == "tool" for message in opening),
+            rest,
+            tools,
+            variables,
+            is_problem and not any(message.role == "tool" for message in opening),
             sampled if isinstance(sampled, dict) else None,
+            any(str(row.get(name)).strip().lower() in SWITCHED_OFF for name in REASONING_KEYS),
         )
+
+    def _require_no_bad_mark(self, row: Row) -> None:
+        for name in ROW_MARKS:
+            if name == self._stated_reply or not self._filled(row, [name]):
+                continue
+            is_good = as_switch(row[name])
+            if is_good is None:
+                self.grading.add(name)
+            elif not is_good:
+                self.marking.add(name)
+                raise UnusableError(MARKED_AS_BAD)
+
+    def _up_to_the_last_trained(self, rest: list[Message], number: int, row: Row) -> list[Message]:
+        trained = [
+            place for place, message in enumerate(rest) if message.role == "assistant" and message.trained
+        ]
+        if not trained:
+            fix = "Add one, or name its column with `answer_column`"
+            if self._filled(row, ["chosen"]):
+                fix = "To train on the preferred replies, set `answer_column` to chosen"
+            raise UnusableError(f"there is no turn of the assistant's to train on. {fix}")
+        if trained[-1] + 1 < len(rest):
+            self._findings.lint["the messages after the last trained turn are not used"].append(number)
+        return rest[: trained[-1] + 1]
+
+    def _system(self, row: Row, opening: list[Message]) -> list[Message]:
+        """A column's system message, unless the conversation has it already."""
+        column = self._filled(row, SYSTEMS)
+        system = (
+            read_turns([{"role": "system", "content": without_padding(row[column])}], self.turns)
+            if column
+            else []
+        )
+        stated = "".join(message.content for message in opening if message.role == "system")
+        return [message for message in system if message.content.strip() not in stated]
 
     def _reply_column(self, row: Row) -> str | None:
         """Beside another reply's column, `answer` is a bare gold, even where that column is empty."""
-        others = [name for name in REPLIES if name in row and name != "answer"]
-        return _filled(row, [self._stated_reply] if self._stated_reply else others or ["answer"])
+        others = [name for name in REPLIES if name in row and name != "answer" and name not in self._ignored]
+        return self._filled(row, [self._stated_reply] if self._stated_reply else others or ["answer"])
 
     def _schema(self, row: Row) -> schemas.Schema:
-        whole = None if self._source.options.prompt_column else _filled(row, CONVERSATIONS)
-        if whole and not (self._stated_reply and _filled(row, PROMPTS[len(CONVERSATIONS) :])):
+        whole = None if self._source.options.prompt_column else self._filled(row, CONVERSATIONS)
+        if whole and not (self._stated_reply and self._filled(row, PROMPTS[len(CONVERSATIONS) :])):
             return schemas.Schema(whole, None, None)
-        columns = tuple(name for name in row if name not in PROMPTS or _filled(row, [name]))
+        columns = tuple(name for name in row if name not in PROMPTS or self._filled(row, [name]))
         if columns not in self._schemas:
             table = replace(self._table, columns=list(columns))
             try:
@@ -121,82 +176,59 @@ class FormatReader:
                 raise UnusableError("there is no prompt. Add one") from error
         return self._schemas[columns]
 
-    def _asked(self, row: Row, schema: schemas.Schema) -> list[Chat]:
-        cell = schemas.cell(row, schema.prompt)
-        if turns := _turns(cell):
-            return read_messages(turns)
+    def _asked(self, row: Row, schema: schemas.Schema) -> list[Message]:
+        if turns := turns_in(schemas.cell(row, schema.prompt)):
+            return read_turns(turns, self.turns)
         if schema.prompt in CONVERSATIONS:
-            raise UnusableError(f"`{schema.prompt}` is no whole list of messages. Mend it")
+            raise UnusableError(f"`{schema.prompt}` is no whole list of messages. Fix it")
         try:
             text = RowReader(schema, self._source.options, for_math=False).messages(row)[-1].content
         except (ValueError, IndexError) as error:
-            raise UnusableError("the prompt is neither text nor a whole list of messages. Mend it") from error
+            raise UnusableError("the prompt is neither text nor a whole list of messages. Fix it") from error
         if not text.strip():
             raise UnusableError("there is no prompt. Add one")
-        return [*_history(row.get("history")), {"role": "user", "content": text}]
+        history = schemas.cell(row, self._filled(row, ["history"]))
+        return [*read_turns(turns_in(history) or _pairs_as_turns(history), self.turns), Message("user", text)]
+
+    def _reply(self, row: Row, column: str) -> list[Message]:
+        cell = schemas.cell(row, column)
+        if turns := turns_in(cell):
+            return read_turns(turns, self.turns)
+        text = cell_text(cell)
+        if text is None or (BEGUN_TURNS.match(text) and decoded(text) == text):
+            raise UnusableError(
+                f"`{column}` is neither text nor a whole list of messages. Give one reply a row"
+            )
+        thoughts = (without_padding(row.get(name)) for name in REASONING_KEYS if self._filled(row, [name]))
+        thinking = next(
+            (each for each in thoughts if isinstance(each, str) and not SWITCH.fullmatch(each)), ""
+        )
+        return [Message("assistant", text, thinking)]
+
+    def _filled(self, row: Row, names: Sequence[str]) -> str | None:
+        """The first of these columns that holds anything."""
+        for name in names:
+            value = None if name in self._ignored else schemas.cell(row, name)
+            text = cell_text(value)
+            if bool(value) if text is None else text.strip() not in ("", "[]"):
+                return name
+        return None
 
 
-def _parted(messages: list[Chat]) -> tuple[list[Chat], list[Chat]]:
+def _parted(messages: list[Message]) -> tuple[list[Message], list[Message]]:
     """Before the first reply to the user, and from it on. A greeting before that is part of the prompt."""
-    roles = [message["role"] for message in messages]
+    roles = [message.role for message in messages]
     start = roles.index("user") if "user" in roles else 0
     start += [*roles[start:], "assistant"].index("assistant")
     return messages[:start], messages[start:]
 
 
-def _reply(row: Row, column: str) -> list[Chat]:
-    cell = schemas.cell(row, column)
-    if turns := _turns(cell):
-        return read_messages(turns)
-    if (text := cell_text(cell)) is None or (BEGUN_TURNS.match(text) and decoded(text) == text):
-        raise UnusableError(f"`{column}` is neither text nor a whole list of messages. Give one reply a row")
-    thinking = as_written(schemas.cell(row, _filled(row, THINKING_KEYS)))
-    thinking = thinking if isinstance(thinking, str) else None
-    return read_messages([{"role": "assistant", "content": text, "thinking": thinking}])
-
-
-def _turns(cell: Any) -> list[Any]:
-    """Empty unless the cell is a list of messages. A reply may well be other JSON."""
-    turns = decoded(cell) if isinstance(cell, str) and cell.lstrip().startswith("[") else cell
-    if not (isinstance(turns, list) and turns):
-        return []
-    first = decoded(turns[0])
-    is_turn = isinstance(first, dict) and (
-        {"from", "value"} <= first.keys() or ("role" in first and {"content", "tool_calls"} & first.keys())
-    )
-    return as_written(turns) if is_turn else []
-
-
-def _history(cell: Any) -> list[Chat]:
-    """Alpaca's earlier exchanges, as pairs."""
-    with suppress(TypeError, ValueError):
-        pairs = decoded(cell) or []
-        turns = [({"role": "user", "content": q}, {"role": "assistant", "content": a}) for q, a in pairs]
-        return read_messages(turn for pair in turns for turn in pair)
-    raise UnusableError("`history` is no list of [question, reply] pairs. Mend or remove it")
-
-
-def _filled(row: Row, names: Sequence[str]) -> str | None:
-    """The first of these columns that holds anything."""
-    for name in names:
-        value = row.get(name) if "." not in name else schemas.cell(row, name)
-        if value is not None and (
-            text.strip() not in ("", "[]") if (text := cell_text(value)) is not None else value
-        ):
-            return name
-    return None
-
-
-def _unpadded(value: Any) -> Any:
-    """Arrow gives each record the fields of all others, as nulls. A null in JSON, read as a Record, is meant."""
-    if isinstance(value, Record):
-        value.update({name: _unpadded(item) for name, item in value.items() if _is_arrows(item)})
-        return value
-    if isinstance(value, dict):
-        return {name: _unpadded(item) for name, item in value.items() if item is not None}
-    return list(map(_unpadded, value)) if isinstance(value, list) else value
-
-
-def _is_arrows(cell: Any) -> bool:
-    first = cell[0] if isinstance(cell, list) and cell else cell
-    return type(first) is dict
+def _pairs_as_turns(cell: Any) -> list[dict[str, Any]]:
+    """Alpaca's earlier exchanges."""
+    turns = []
+    pairs = decoded(without_padding(cell)) or []
+    for pair in pairs if isinstance(pairs, list) else [pairs]:
+        if not (isinstance(pair, list | tuple) and len(pair) == 2):
+            raise UnusableError("`history` is no list of [question, reply] pairs. Fix or remove it")
+        turns += [{"role": "user", "content": pair[0]}, {"role": "assistant", "content": pair[1]}]
+    return turns

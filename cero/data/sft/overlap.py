@@ -17,7 +17,7 @@ def row_names(conversations: Sequence[Conversation], prefix: str) -> list[str]:
     """By content, so that they stay the same if the source is saved in another format."""
     names, seen = [], Counter[str]()
     for each in conversations:
-        content = problem_id(json.dumps([message["content"] for message in each.opening + each.rest]))
+        content = problem_id(json.dumps([message.content for message in each.opening + each.rest]))
         seen[content] += 1
         names.append(f"{prefix}{content}/{seen[content]}")
     return names
@@ -26,12 +26,12 @@ def row_names(conversations: Sequence[Conversation], prefix: str) -> list[str]:
 def questions_asked(conversation: Conversation, row: str) -> list[Question]:
     """One for each turn of the user's, with the answer that the conversation gives to it."""
     messages = conversation.opening + conversation.rest
-    asked = [place for place, message in enumerate(messages) if message["role"] == "user"]
+    asked = [place for place, message in enumerate(messages) if message.role == "user"]
     questions = []
     for place, end in zip(asked, [*asked[1:], len(messages)], strict=True):
         if end > len(conversation.opening):  # or no reply to it is trained on
-            text = bare_problem(messages[place]["content"])
-            problem = Problem(problem_id(text), text, _answer(messages[end - 1]["content"]))
+            text = bare_problem(messages[place].content)
+            problem = Problem(problem_id(text), text, _answer(messages[end - 1].content))
             questions.append(question_in(problem, messages[: max(place + 1, len(conversation.opening))], row))
     return questions
 

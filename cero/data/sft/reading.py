@@ -1,117 +1,148 @@
 """Everything between `sft.data` and the examples to train on and to hold out."""
 
-import hashlib
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from cero.builtin_tasks.arithmetic import WORKED_SUMS, worked_sums
+from cero.chat.renderer import Renderer
 from cero.config import Config
 from cero.config.data import DataConfig
-from cero.data.joining import all_held_out
-from cero.data.overlap import Copy, HeldOut, choose_rows_to_drop, describe_overlap
+from cero.data.overlap import HeldOut, choose_rows_to_drop, describe_overlap
 from cero.data.problems import counted
-from cero.data.rules import NEW_RUN, RunRules
+from cero.data.rules import NEW_RUN, ReadingRules, refuse
 from cero.data.sft.earlier_run import open_run
 from cero.data.sft.example import Conversation, SftData, SftExample
 from cero.data.sft.findings import Findings
 from cero.data.sft.formats import conversations, open_rows
-from cero.data.sft.instructions import word
+from cero.data.sft.instructions import instruct
 from cero.data.sft.overlap import questions_asked, row_names
 from cero.data.sft.tokens import Encoder
 from cero.data.sources import Source, train_sources
 from cero.data.table import Table
-from cero.envs.stage import Stage
 from cero.errors import UserError
-from cero.models.source import ModelSource
-from cero.records import Prompt
 
 MOST_HELD_OUT = 1000
+Found = list[tuple[Conversation, SftExample]]
+# For a source's name, the settings and the renderer by which its prompts are made.
+SettingsFor = Callable[[str], tuple[Config, Renderer]]
+
+
+def sft_sources(config: Config) -> list[tuple[str, str, Source]]:
+    """Each entry of `sft.data`, its name, and its source."""
+    entries = [config.sft.data] if isinstance(config.sft.data, str) else config.sft.data or []
+    return [
+        (entry, *named) for entry in entries for named in train_sources(DataConfig(train=[entry])).items()
+    ]
 
 
 def read_sft_data(
-    config: Config,
-    source: ModelSource,
-    stage: Stage | None = None,
-    evals: Mapping[str, Sequence[Prompt]] | None = None,
-    tasks: Mapping[str, tuple[Config, Stage | None]] | None = None,
-    rules: RunRules = NEW_RUN,
+    config: Config, settings_for: SettingsFor, evaluated: HeldOut, rules: ReadingRules = NEW_RUN
 ) -> SftData:
-    """No weights load. The prompts offer the tools of the `stage`, and are compared with the `evals`.
-
-    An entry with the name of one of the `tasks` gets that task's wording and tools.
-    """
-    entries = [config.sft.data] if isinstance(config.sft.data, str) else config.sft.data
-    if not entries:
-        raise UserError("there are no demonstrations to read. Set sft.data.")
-    examples, keys, notes, warnings = list[SftExample](), list[str](), list[str](), list[str]()
-    evaluated, copies = all_held_out(config, evals or {}), list[Copy]()
-    for place, entry in enumerate(entries):
+    """No weights load. The examples are compared with the problems that are `evaluated`."""
+    data, found = SftData(), Found()
+    try:
+        sources = sft_sources(config)
+    except UserError as error:
+        raise _under_its_own_key(error) from error
+    for place, (entry, name, source) in enumerate(sources):
+        label, (own, renderer) = f"sft.data {entry}", settings_for(name)
         findings = Findings()
         try:
-            ((name, rows),) = train_sources(DataConfig(train=[entry])).items()
-            own, own_stage = (tasks or {}).get(name, (config, stage))
-            rows = replace(rows, rules=rules.evals_and_sft)
-            found = _read(rows, own, Encoder(own, source, own_stage, rows), findings)
-        except UserError as error:  # the readers are those of `data.train`, and may say so
-            cause = re.sub(r"^data\.train(: | )", "", str(error))
-            raise type(error)(f"sft.data{' ' if cause.startswith('has ') else ': '}{cause}") from error
-        label = f"sft.data {entry}"
-        warnings += rows.rules.refuse(label, findings.refusals(len(found), rows.options.max_dropped))
-        read = f"{counted(len(found), 'example')} ({findings.summary})"
+            pairs = _read(replace(source, is_lenient=rules.is_lenient), own, renderer, findings)
+        except UserError as error:
+            raise _under_its_own_key(error) from error
+        data.warnings += refuse(
+            label, findings.refusals(len(pairs), source.options.max_dropped), rules.is_lenient
+        )
+        read = f"{counted(len(pairs), 'example')} ({findings.summary})"
         if config.tasks:
-            read += f", worded as for the task {name}" if name in config.tasks else ", worded as for no task"
-        notes += [f"{label}: {line}" for line in (read, *findings.notes)]
-        warnings += [f"{label}: {line}" for line in findings.warnings()]
-        found, own_copies = _without_overlap(found, f"sft.{place}/", own, evaluated, rules.dropped_examples)
-        dropped, kept = describe_overlap(own_copies, evaluated, label, "example")
-        notes += dropped
-        warnings += kept
-        copies += own_copies
-        examples += [example for _, example in found]
-        keys += [conversation.key for conversation, _ in found]
-    if not examples:
+            read += f", with the prompts of the task {name}" if name in config.tasks else ", for no task"
+        data.notes += [f"{label}: {line}" for line in (read, *findings.notes)]
+        data.warnings += [f"{label}: {line}" for line in findings.warnings()]
+        found += _without_overlap(pairs, label, f"sft.{place}/", own, evaluated, rules.dropped_examples, data)
+    if not found:
         raise UserError(
             "every example of sft.data is in an evaluation set. Change one of them, or set "
             "data.drop_eval_overlap=false to be evaluated on what is trained on."
         )
-
-    apart = _held_out_keys(keys, config.sft.held_out)
-    train = [example for example, key in zip(examples, keys, strict=True) if key not in apart]
-    held_out = [example for example, key in zip(examples, keys, strict=True) if key in apart]
-    if len(held_out) > MOST_HELD_OUT:
-        fault = (
-            f"{len(held_out) - MOST_HELD_OUT:,} examples of the held-out prompt would be lost, beyond the "
-            f"{MOST_HELD_OUT:,} that are measured. Set sft.held_out=0 to train on them all."
-        )
-        warnings += rules.evals_and_sft.refuse("sft.data", [fault])
-        del held_out[MOST_HELD_OUT:]
-    if config.sft.held_out and not held_out:
-        warnings.append("sft.data: every example has the same prompt, so none is held out.")
-    tokens = sum(example.rollout.sampled_tokens for example in train)
-    notes.append(
-        f"sft.data: {counted(len(train), 'example')} with {counted(tokens, 'token')} to train on, "
-        f"and {len(held_out):,} held out"
-    )
-    return SftData(train, held_out, _digest(train, held_out), notes, warnings, copies)
+    _split(found, config.sft.held_out, rules.is_lenient, data)
+    return data
 
 
-def _read(
-    source: Source, config: Config, encoder: Encoder, findings: Findings
-) -> list[tuple[Conversation, SftExample]]:
+def _under_its_own_key(error: UserError) -> UserError:
+    """The readers are those of `data.train`, and may say so."""
+    cause = re.sub(r"^data\.train(: | )", "", str(error))
+    return type(error)(f"sft.data {cause}" if cause.startswith("has ") else f"sft.data: {cause}")
+
+
+def _read(source: Source, config: Config, renderer: Renderer, findings: Findings) -> Found:
+    encoder = Encoder(config.sft, renderer, source.drops_suspect_rows)
     if source.location == WORKED_SUMS:
         worked = worked_sums(config.data.arithmetic)
         table = Table(WORKED_SUMS, "built in", list(worked[0]), enumerate(worked, 1))
     else:
         table = open_run(source, findings) or open_rows(source, findings)
     rows = list(conversations(table, source, findings))
-    word(rows, config, encoder.is_chat, findings, source.rules)
-    if not (found := list(encoder.encode(rows, findings))):
-        raise UserError(" ".join([f"no usable demonstration is in {table.name}:", *findings.losses()]))
+    if "enable_thinking" not in config.data.chat_template_kwargs:
+        _mark_rows_without_thinking(rows)
+    instruct(rows, config, renderer.is_chat, findings, source.is_lenient)
+    found = list(encoder.encode(rows, findings))
+    if not found:
+        raise UserError(" ".join([f"no usable example is in {table.name}:", *findings.losses()]))
     return found
+
+
+def _mark_rows_without_thinking(rows: Sequence[Conversation]) -> None:
+    """Data for a hybrid model mixes rows with thinking and without. The latter teach its mode without thinking."""
+    plain = [row for row in rows if not row.has_thinking]
+    if len(plain) < len(rows):
+        for row in plain:
+            row.thinking_is_off = True
+
+
+def _without_overlap(
+    found: Found,
+    label: str,
+    prefix: str,
+    config: Config,
+    evaluated: HeldOut,
+    dropped_before: Collection[str] | None,
+    data: SftData,
+) -> Found:
+    """What there is to say and to count goes into `data`."""
+    shown = [conversation for conversation, _ in found]
+    names = row_names(shown, prefix)
+    questions = [q for each, name in zip(shown, names, strict=True) for q in questions_asked(each, name)]
+    dropped, copies = choose_rows_to_drop(questions, evaluated, config.data.drop_eval_overlap, dropped_before)
+    notes, warnings = describe_overlap(copies, evaluated, label, "example")
+    data.notes += notes
+    data.warnings += warnings
+    data.copies += copies
+    data.questions += [question for question in questions if question.row not in dropped]
+    return [pair for pair, name in zip(found, names, strict=True) if name not in dropped]
+
+
+def _split(found: Found, share: float, is_lenient: bool, data: SftData) -> None:
+    keys = [conversation.key for conversation, _ in found]
+    apart = _held_out_keys(keys, share)
+    for (_, example), key in zip(found, keys, strict=True):
+        (data.held_out if key in apart else data.train).append(example)
+    if len(data.held_out) > MOST_HELD_OUT:
+        fault = (
+            f"{len(data.held_out) - MOST_HELD_OUT:,} examples of the held-out prompt would be lost, beyond the "
+            f"{MOST_HELD_OUT:,} that are measured. Set sft.held_out=0 to train on them all."
+        )
+        data.warnings += refuse("sft.data", [fault], is_lenient)
+        del data.held_out[MOST_HELD_OUT:]
+    if share and not data.held_out:
+        data.warnings.append("sft.data: every example has the same prompt, so none is held out.")
+    tokens = sum(example.rollout.sampled_tokens for example in data.train)
+    data.notes.append(
+        f"sft.data: {counted(len(data.train), 'example')} with {counted(tokens, 'token')} to train on, "
+        f"and {len(data.held_out):,} held out"
+    )
 
 
 def _held_out_keys(keys: Sequence[str], share: float) -> set[str]:
@@ -119,35 +150,9 @@ def _held_out_keys(keys: Sequence[str], share: float) -> set[str]:
     sizes = dict(sorted(Counter(keys).items()))
     if not share or len(sizes) < 2:
         return set()
-    room, chosen = min(MOST_HELD_OUT, max(1, round(share * len(keys)))), set()
+    left, chosen = min(MOST_HELD_OUT, max(1, round(share * len(keys)))), set()
     for key, size in sizes.items():
-        if size <= room:
-            room -= size
+        if size <= left:
+            left -= size
             chosen.add(key)
     return chosen or {min(sizes, key=sizes.__getitem__)}
-
-
-def _without_overlap(
-    found: list[tuple[Conversation, SftExample]],
-    prefix: str,
-    config: Config,
-    held_out: HeldOut,
-    dropped_before: Collection[str] | None,
-) -> tuple[list[tuple[Conversation, SftExample]], list[Copy]]:
-    if not (held_out or dropped_before):
-        return found, []
-    shown = [conversation for conversation, _ in found]
-    names = row_names(shown, prefix)
-    questions = [q for each, name in zip(shown, names, strict=True) for q in questions_asked(each, name)]
-    dropped, copies = choose_rows_to_drop(questions, held_out, config.data.drop_eval_overlap, dropped_before)
-    return [pair for pair, name in zip(found, names, strict=True) if name not in dropped], copies
-
-
-def _digest(train: Sequence[SftExample], held_out: Sequence[SftExample]) -> str:
-    digest = hashlib.sha256(str(len(train)).encode())
-    for example in (*train, *held_out):
-        digest.update(
-            repr((len(example.prompt_ids), len(example.rollout.token_ids), example.rollout.given)).encode()
-        )
-        digest.update(np.array(example.prompt_ids, np.int32).tobytes() + example.rollout.token_ids.tobytes())
-    return digest.hexdigest()[:16]

@@ -5,31 +5,55 @@ import secrets
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import Annotated
 
-from cero.envs.endpoint import reading
+from pydantic import Field
+
 from cero.envs.endpoint.exchange import Reply
-from cero.envs.endpoint.reading import Json, objects, optional, required
-from cero.records import Chat
+from cero.envs.endpoint.request import (
+    Format,
+    Function,
+    Json,
+    Model,
+    Request,
+    Tokens,
+    ToolType,
+    arguments_text,
+    messages_of,
+    only,
+)
 
 MOST_CHOICES = 128
 
 
+class Tool(Model):
+    type: ToolType = "function"
+    function: Function
+
+
+class StreamOptions(Model):
+    include_usage: bool = False
+
+
+class ChatBody(Request):
+    messages: list[Json] = Field(min_length=1)
+    tools: list[Tool] = []
+    n: int = Field(default=1, ge=1, le=MOST_CHOICES)
+    max_tokens: Tokens | None = None
+    max_completion_tokens: Tokens | None = None
+    response_format: Format = {}
+    modalities: Annotated[list[str], only([[], ["text"]], "can only be text. Leave it out")] = []
+    stream_options: StreamOptions = StreamOptions()
+
+
 class ChatRequest:
-    def __init__(self, body: Json, is_retry: bool) -> None:
-        messages = [_message(*each) for each in objects(body, "messages")]
-        if not messages:
-            raise reading.invalid("messages", "must hold at least one message")
-        reading.refuse_a_format(body, "response_format")
-        if optional(body, "modalities", list) not in (None, [], ["text"]):
-            raise reading.unsupported("modalities", "can only be text. Leave it out")
-        limit = "max_tokens" if body.get("max_completion_tokens") is None else "max_completion_tokens"
-        tools = [_tool(*each) for each in objects(body, "tools")]
-        call = reading.model_call(body, messages, tools, limit, is_retry)
-        self.call = replace(call, choices=1 if body.get("n") is None else required(body, "n", int))
-        if not 1 <= self.call.choices <= MOST_CHOICES:
-            raise reading.invalid("n", f"must be between 1 and {MOST_CHOICES}")
-        self.streams = bool(optional(body, "stream", bool))
-        self._streams_usage = bool((optional(body, "stream_options", dict) or {}).get("include_usage"))
+    def __init__(self, sent: Json) -> None:
+        body = ChatBody.read(sent)
+        functions = [tool["function"] for tool in sent.get("tools") or ()]
+        max_tokens = body.max_completion_tokens or body.max_tokens
+        call = body.model_call(messages_of(body.messages, "messages"), functions, max_tokens)
+        self.call = replace(call, choices=body.n)
+        self.streams, self._streams_usage = body.stream, body.stream_options.include_usage
 
     def answer(self, replies: Sequence[Reply], model: str) -> Json:
         prompt, sampled = replies[0].prompt_tokens, sum(reply.completion_tokens for reply in replies)
@@ -58,49 +82,21 @@ class ChatRequest:
         yield "data: [DONE]\n\n"
 
 
-def _message(sent: Json, place: str) -> Chat:
-    content = reading.text_of(sent, "content", place)
-    if sent.get("role") == "tool":
-        return reading.tool_result(required(sent, "tool_call_id", str, place), content)
-    message: Chat = {"role": reading.role_of(sent, place), "content": content}
-    for name in ("audio", "function_call"):
-        if sent.get(name):
-            raise reading.unsupported(place + name, reading.REFUSED[name])
-    if message["role"] == "assistant":
-        thought = optional(sent, "reasoning_content", str, place) or optional(sent, "reasoning", str, place)
-        if thought:
-            message["reasoning_content"] = thought
-        if calls := [_call(*each) for each in objects(sent, "tool_calls", place)]:
-            message["tool_calls"] = calls
-    return message
-
-
-def _call(sent: Json, place: str) -> Json:
-    reading.require_function(sent, place)
-    function = required(sent, "function", dict, place)
-    return reading.tool_call(required(sent, "id", str, place), function, f"{place}function.")
-
-
-def _tool(sent: Json, place: str) -> Json:
-    reading.require_function(sent, place)
-    return reading.tool(required(sent, "function", dict, place), f"{place}function.")
-
-
 def _choice(index: int, reply: Reply) -> Json:
-    message: Json = {"role": "assistant", "content": reply.content or (None if reply.calls else "")}
-    if reply.reasoning:
-        message["reasoning"] = reply.reasoning  # vLLM's name for it
-    if reply.calls:
-        message["tool_calls"] = [
-            {
-                "id": id,
-                "type": "function",
-                "function": {"name": name, "arguments": reading.arguments_text(given)},
-            }
-            for id, name, given in reply.calls
-        ]
-    reason = "length" if reply.cut_off else "tool_calls" if reply.calls else "stop"
-    return {"index": index, "message": message, "finish_reason": reason, "logprobs": None}
+    said = reply.message
+    message: Json = {"role": "assistant", "content": said.content or (None if said.calls else "")}
+    if said.reasoning:
+        message["reasoning"] = said.reasoning  # vLLM's name for it
+    if said.calls:
+        calls = (call._replace(arguments=arguments_text(call.arguments)) for call in said.calls)
+        message["tool_calls"] = [call.as_dict() for call in calls]
+    reason = "tool_calls" if said.calls else "stop"
+    return {
+        "index": index,
+        "message": message,
+        "finish_reason": "length" if reply.truncated else reason,
+        "logprobs": None,
+    }
 
 
 def _deltas(message: Json) -> Iterator[Json]:

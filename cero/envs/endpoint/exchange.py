@@ -1,45 +1,40 @@
-"""What passes between the server and whoever answers its calls. Both of OpenAI's APIs come down to these types."""
+"""What passes between the server and whoever answers its calls. Every API comes down to these types."""
 
 from concurrent.futures import Future
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
-from cero.records import Chat
+from cero.chat.message import Message
+from cero.chat.tools import Schema
+from cero.records import StopReason
 
 
 @dataclass(frozen=True)
 class ModelCall:
-    """A conversation has the same `messages` through either API.
+    """A conversation has the same `messages` through every API."""
 
-    Each has a `role` (system, user, assistant or tool) and text as its `content`. The assistant's may also have
-    `reasoning_content` and `tool_calls`, whose arguments are a dict if they were a JSON object, and else their text.
-    A tool's has `tool_call_id` and `name`.
-    """
-
-    messages: list[Chat]
-    tools: tuple[dict[str, Any], ...] = ()
+    messages: list[Message]
+    tools: tuple[Schema, ...] = ()
     max_tokens: int | None = None
     stop: tuple[str, ...] = ()
     reads_calls: bool = True  # False under tool_choice "none"
     template_variables: dict[str, Any] = field(default_factory=dict)  # vLLM's `chat_template_kwargs`
-    is_retry: bool = False  # the client says that it has sent this request before
+    is_retry: bool = field(
+        default=False, compare=False
+    )  # the client says that it has sent this request before
     choices: int = 1  # how many replies it asks for
-
-
-class MadeCall(NamedTuple):
-    id: str
-    name: str
-    arguments: dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Reply:
-    content: str
-    reasoning: str
-    calls: tuple[MadeCall, ...]
-    cut_off: bool
+    message: Message
+    stop_reason: StopReason
     prompt_tokens: int
     completion_tokens: int
+
+    @property
+    def truncated(self) -> bool:
+        return self.stop_reason is StopReason.TRUNCATED
 
 
 class Refusal(Exception):

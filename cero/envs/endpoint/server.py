@@ -6,20 +6,23 @@ import re
 import secrets
 import time
 from concurrent.futures import Future
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from threading import Thread
 from typing import Any, Self
 
-from aiohttp import HttpVersion11, web
+from aiohttp import web
 from aiohttp.http import HttpProcessingError
+from aiohttp.typedefs import Handler
 
 from cero.envs.endpoint.chat import ChatRequest
 from cero.envs.endpoint.exchange import Listener, ModelCall, Refusal, Reply
 from cero.envs.endpoint.listening import BACKLOG, listen, url_of
-from cero.envs.endpoint.reading import Json, read_body
+from cero.envs.endpoint.request import Json, read_body
 from cero.envs.endpoint.responses import ResponseRequest, Stored
 
 log = logging.getLogger(__name__)
+# aiohttp would log a malformed header, and that may be the key's. Our own errors go to `log`.
+SILENT = logging.Logger(__name__, level=logging.CRITICAL + 1)
 
 CHAT, RESPONSES, MODELS = "/v1/chat/completions", "/v1/responses", "/v1/models"
 # It is for the client to close a connection, or a request could cross the closing.
@@ -74,8 +77,19 @@ class Endpoint:
             self._loop.call_soon_threadsafe(guest.dismissed.set_result, None)
 
     async def _start(self) -> None:
-        server = _Server(self._handle, handler_cancellation=True)
-        self._runner = web.ServerRunner(server, shutdown_timeout=CLOSING_SECONDS)
+        app = web.Application(middlewares=[self._guarded], client_max_size=self._max_body_bytes)
+        app.router.add_post(_loosely(CHAT), self._chat, expect_handler=self._expects)
+        app.router.add_post(_loosely(RESPONSES), self._responses, expect_handler=self._expects)
+        app.router.add_get(_loosely(MODELS), self._models)
+        app.router.add_get(f"{MODELS}/{{name:.+}}", self._one_model)
+        self._runner = web.AppRunner(
+            app,
+            handler_cancellation=True,
+            shutdown_timeout=CLOSING_SECONDS,
+            keepalive_timeout=IDLE_SECONDS,
+            access_log=None,
+            logger=SILENT,
+        )
         await self._runner.setup()
         await web.SockSite(self._runner, self._socket, backlog=BACKLOG).start()
 
@@ -86,70 +100,86 @@ class Endpoint:
             task.cancel()
         await asyncio.gather(*left, return_exceptions=True)
 
-    async def _handle(self, request: web.BaseRequest) -> web.Response:
+    def _guest_of(self, request: web.Request) -> _Guest:
         scheme, _, key = request.headers.get("Authorization", "").partition(" ")
-        key = key.strip()
-        if scheme.lower() != "bearer" or not (guest := self._guests.get(key)):
-            return _error(_no_such_key())
-        try:
-            return await self._routed(request, key, guest)
-        except Refusal as error:
-            refusal = error
-        except Exception as error:
-            log.exception("The agents' endpoint failed on a request")
-            refusal = Refusal(
-                f"The server failed: {type(error).__name__}: {error}", "internal_error", status=500
-            )
-        if (clean := KEY.sub("<secret>", refusal.message)) != refusal.message:  # it quotes the request
-            refusal = Refusal(clean, refusal.code, refusal.param, refusal.status)
-        guest.listener.refused(refusal)
-        return _error(refusal)
-
-    async def _routed(self, request: web.BaseRequest, key: str, guest: _Guest) -> web.Response:
-        # Programs join a base URL and a path carelessly.
-        path = re.sub("/+", "/", request.path).removesuffix("/")
-        if path not in (CHAT, RESPONSES, MODELS) and not path.startswith(f"{MODELS}/"):
-            message = f"{path!r} is not served. This server has {CHAT}, {RESPONSES} and {MODELS}."
-            raise Refusal(message, "unknown_url", status=404)
-        if request.method != (method := "POST" if path in (CHAT, RESPONSES) else "GET"):
-            raise Refusal(f"{path!r} takes {method}, not {request.method}.", "method_not_allowed", status=405)
-        if path == MODELS:
-            return web.json_response({"object": "list", "data": [self._described(self.model)]})
-        if method == "GET":
-            return web.json_response(self._described(request.path.partition("/models/")[2]))
-        body = read_body(await self._body(request))
-        is_retry = bool(re.fullmatch(r"0*[1-9]\d*", request.headers.get("x-stainless-retry-count", "")))
-        asked = ChatRequest(body, is_retry) if path == CHAT else ResponseRequest(body, is_retry, guest.stored)
-        if key not in self._guests:
+        guest = self._guests.get(key.strip())
+        if scheme.lower() != "bearer" or guest is None:
             raise _no_such_key()
-        answer = asked.answer(await _replies(guest, asked.call), self.model)
+        return guest
+
+    async def _expects(self, request: web.Request) -> web.Response | None:
+        """A client that asks first is told to send its body only if its key is right."""
+        try:
+            self._guest_of(request)
+        except Refusal as refusal:
+            return _error(refusal)
+        await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
+        request.writer.output_size = 0
+        return None
+
+    @web.middleware
+    async def _guarded(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        """Checks the key, and turns every error into one of OpenAI's shape."""
+        try:
+            guest = self._guest_of(request)
+        except Refusal as refusal:
+            return _error(refusal)
+        try:
+            return await handler(request)
+        except Exception as error:  # noqa: BLE001 - the client and the listener both hear of it
+            found = self._refusal_for(error, request)
+        # It may quote the request.
+        clean = Refusal(KEY.sub("<secret>", found.message), found.code, found.param, found.status)
+        guest.listener.refused(clean)
+        return _error(clean)
+
+    def _refusal_for(self, error: Exception, request: web.Request) -> Refusal:
+        match error:
+            case Refusal():
+                return error
+            case web.HTTPNotFound():
+                message = f"{request.path!r} is not served. This server has {CHAT}, {RESPONSES} and {MODELS}."
+                return Refusal(message, "unknown_url", status=404)
+            case web.HTTPMethodNotAllowed():
+                return Refusal(
+                    f"{request.path!r} takes no {request.method}.", "method_not_allowed", status=405
+                )
+            case web.HTTPRequestEntityTooLarge():
+                message = f"The body is over this server's limit of {self._max_body_bytes} bytes. Send less."
+                return Refusal(message, "request_too_large", status=413)
+            case web.RequestPayloadError() | HttpProcessingError() | ConnectionError():
+                return Refusal("The body is incomplete, or not encoded as its headers say.", "invalid_body")
+        log.error("The agents' endpoint failed on a request", exc_info=error)
+        return Refusal(f"The server failed: {type(error).__name__}: {error}", "internal_error", status=500)
+
+    async def _chat(self, request: web.Request) -> web.Response:
+        return await self._answer(request, ChatRequest(read_body(await request.read())))
+
+    async def _responses(self, request: web.Request) -> web.Response:
+        body = read_body(await request.read())
+        return await self._answer(request, ResponseRequest(body, self._guest_of(request).stored))
+
+    async def _answer(self, request: web.Request, asked: ChatRequest | ResponseRequest) -> web.Response:
+        is_retry = bool(re.fullmatch(r"0*[1-9]\d*", request.headers.get("x-stainless-retry-count", "")))
+        guest = self._guest_of(request)  # its episode may have ended while the body came
+        answer = asked.answer(await _replies(guest, replace(asked.call, is_retry=is_retry)), self.model)
         if asked.streams:
             return web.Response(text="".join(asked.events(answer)), content_type="text/event-stream")
         return web.json_response(answer)
 
+    async def _models(self, _request: web.Request) -> web.Response:
+        return web.json_response({"object": "list", "data": [self._described(self.model)]})
+
+    async def _one_model(self, request: web.Request) -> web.Response:
+        return web.json_response(self._described(request.match_info["name"]))
+
     def _described(self, name: str) -> Json:
         return {"id": name, "object": "model", "created": self._created, "owned_by": "cero"}
 
-    async def _body(self, request: web.BaseRequest) -> bytearray:
-        self._check_size(request.content_length or 0)
-        if request.headers.get("Expect", "").lower() == "100-continue" and request.version == HttpVersion11:
-            await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
-            request.writer.output_size = 0
-        body = bytearray()
-        try:
-            while chunk := await request.content.readany():
-                body += chunk
-                self._check_size(len(body))
-        except (web.RequestPayloadError, HttpProcessingError, ConnectionError):
-            raise Refusal(
-                "The body is cut short, or not encoded as its headers say.", "invalid_body"
-            ) from None
-        return body
 
-    def _check_size(self, size: int) -> None:
-        if size > self._max_body_bytes:
-            message = f"The body is over this server's limit of {self._max_body_bytes} bytes. Send less."
-            raise Refusal(message, "request_too_large", status=413)
+def _loosely(path: str) -> str:
+    """Programs join a base URL and a path carelessly, so the route takes further slashes."""
+    return "/{path:/*" + "/+".join(path.strip("/").split("/")) + "/?}"
 
 
 async def _replies(guest: _Guest, call: ModelCall) -> list[Reply]:
@@ -187,30 +217,3 @@ def _error(refusal: Refusal) -> web.Response:
     error = {"message": refusal.message, "type": kind, "param": refusal.param, "code": refusal.code}
     headers = {"x-should-retry": "true" if refusal.status in WORTH_A_RETRY else "false"}
     return web.json_response({"error": error}, status=refusal.status, headers=headers)
-
-
-class _Connection(web.RequestHandler):
-    def handle_error(
-        self,
-        request: web.BaseRequest,
-        status: int = 500,
-        exc: BaseException | None = None,
-        message: str | None = None,
-    ) -> web.StreamResponse:
-        """aiohttp's own would log and echo a malformed header, and that may be the key's."""
-        if status >= 500:
-            log.error("The agents' endpoint failed on a request", exc_info=exc)
-        cause = "The server failed." if status >= 500 else "The request is not well-formed HTTP."
-        response = _error(Refusal(cause, status=status))
-        response.force_close()
-        return response
-
-
-class _Server(web.Server):
-    def __call__(self) -> web.RequestHandler:
-        return _Connection(
-            self,
-            loop=asyncio.get_running_loop(),
-            keepalive_timeout=IDLE_SECONDS,
-            access_log=None,  # type: ignore[arg-type]
-        )

@@ -4,23 +4,27 @@ import asyncio
 import copy
 import math
 from collections.abc import Sequence
-from concurrent.futures import Future
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 from contextlib import AsyncExitStack
 from dataclasses import replace
 from threading import Lock
 from typing import Any, NamedTuple
 
+from cero.chat.message import as_dicts, question_of
 from cero.envs.agent import Outcome
 from cero.envs.blame import spares_the_model
 from cero.envs.printed import ForgedRewardError
 from cero.envs.randomness import IN_USE, Generators
-from cero.envs.stage import Stage
 from cero.errors import UserError
-from cero.records import Prompt, Rollout
+from cero.records import Episode, Prompt, Rollout, StopReason
 from cero.rollout.episodes.attempt import Asked, Attempt
+from cero.rollout.episodes.limiter import EpisodeJob, EpisodeLimiter, Limits, Seeds
 from cero.rollout.episodes.session import SEED_RANGE, cause_of, columns_of
-from cero.rollout.episodes.tokens import changed
+from cero.rollout.episodes.tokens import BLANK, changed, failed, with_given
 from cero.rollout.episodes.trajectory import Exchange
+from cero.rollout.rows import Row
+from cero.rollout.seeds import derive_seed
+from cero.task import Task
 from cero.user_code.caller import OverdueError, doubling_pauses, with_retries
 from cero.user_code.clocks import Allowance
 from cero.user_code.event_loop import in_background
@@ -41,87 +45,124 @@ class Ending(NamedTuple):
     crash: str = ""
 
 
-class AgentSession:
-    def __init__(self, stage: Stage, prompt: Prompt, seeds: tuple[int, int], limits: tuple[int, int]) -> None:
-        """`seeds` are the group's and the episode's own. `limits` are as an Attempt's."""
-        self._stage, self._prompt, self._seeds, self._limits = stage, prompt, seeds, limits
-        self._allowance = Allowance(stage.episode_seconds)
+class AgentSession(EpisodeJob):
+    """Each call is a row, and several may be decoded at once.
+
+    A program cannot be saved, so until it ends its rollout is blank, and a resume starts it over.
+    """
+
+    def __init__(
+        self, task: Task, prompt: Prompt, seeds: Seeds, limits: Limits, limiter: EpisodeLimiter | None = None
+    ) -> None:
+        super().__init__(limiter)
+        assert task.environment
+        self._task, self._environment, self._config = task, task.environment, task.config.environment
+        self._prompt, self._seeds, self._limits = prompt, seeds, limits
+        self._allowance = Allowance(task.episode_seconds)
         self._attempts: list[Attempt] = []
         self._run: Future[Ending] | None = None
         self._asked, self._lock = list[Asked](), Lock()
         self._key = ""
         self._model_is_there = Future[None]()
-        self.news = Future[None]()  # done when it has called or ended
-        self.closed = Future[None]()
+        self._has_called_or_ended = Future[None]()
+        self._being_sampled: dict[int, tuple[Attempt, Exchange]] = {}  # by the id of its row
+        self._interrupted: list[tuple[Attempt, Exchange]] = []
         self.closed.set_running_or_notify_cancel()
-
-    @property
-    def is_started(self) -> bool:
-        return self._run is not None
 
     @property
     def attempt(self) -> Attempt | None:
         return self._attempts[-1] if self._attempts else None
 
-    def start(self, after: Sequence[Future[None]] = ()) -> None:
-        self.resume()
-        self._run = in_background(self._played(after))
-        self._run.add_done_callback(lambda _: self._ring())
+    def open(self) -> None:
+        super().open()
+        if self._run is None:
+            self._run = in_background(self._run_to_the_end(self.closing))
+            self._run.add_done_callback(lambda _: self._ring())
+        elif self.attempt:  # it was put off, and the weights may have changed since
+            for exchange in self.attempt.trajectory.exchanges:
+                exchange.stale_tokens = len(exchange.token_ids)
+        if not self._model_is_there.done():
+            self._model_is_there.set_result(None)
 
     def pause(self) -> None:
         """No attempt begins meanwhile. A client's time-out could use them all up during an update."""
         if self._model_is_there.done():
             self._model_is_there = Future()
 
-    def resume(self) -> None:
-        if not self._model_is_there.done():
-            self._model_is_there.set_result(None)
+    def news(self) -> Future[None] | None:
+        return None if self._interrupted else self._has_called_or_ended
 
-    def take(self) -> list[tuple[Attempt, Exchange]] | None:
-        """What is to be sampled. None once the episode is over."""
+    def take(self) -> list[Row]:
+        wanted, self._interrupted = self._interrupted or self._new_exchanges(), []
+        return [self._row(attempt, exchange) for attempt, exchange in wanted]
+
+    def drawn(self, row: Row) -> None:
+        attempt, exchange = self._noted(row)
+        attempt.answered(exchange, row.stop_reason)
+
+    def put_off(self, rows: Sequence[Row]) -> None:
+        self._interrupted = list(map(self._noted, rows))
+
+    def finish(self) -> None:
+        """Ends it for good. `closed` says when its processes are gone."""
+        if self._run and self._run.cancel() and self._environment.endpoint:
+            # From here, since a client that blocks would hold up the cancelling.
+            self._environment.endpoint.dismiss(self._key)
+
+    def _new_exchanges(self) -> list[tuple[Attempt, Exchange]]:
+        """There are none once the episode is over, and it then has its rollout."""
         with self._lock:
-            asked, self._asked, self.news = self._asked, [], Future()
+            asked, self._asked = self._asked, []
+            self._has_called_or_ended = Future()
         if self._run and self._run.done():
-            return None
+            self.so_far = self._whole_rollout(self._run.result())
+            return []
         return [
             (attempt, exchange) for attempt, call, asker in asked for exchange in attempt.heard(call, asker)
         ]
 
-    def rollout(self) -> Rollout:
-        assert self._run and self._stage.environment.agent
-        result, failure, crash = self._run.result()
+    def _row(self, attempt: Attempt, exchange: Exchange) -> Row:
+        row = Row(
+            self.group,
+            exchange.context + exchange.token_ids,
+            derive_seed(exchange.name, len(exchange.token_ids)),
+            list(exchange.token_ids),
+            list(exchange.logprobs),
+            limit=attempt.tokens_left(exchange),
+            stop=exchange.call.stop,
+        )
+        self._being_sampled[id(row)] = attempt, exchange
+        return row
+
+    def _noted(self, row: Row) -> tuple[Attempt, Exchange]:
+        attempt, exchange = self._being_sampled.pop(id(row))
+        exchange.token_ids, exchange.logprobs = row.token_ids, row.logprobs
+        return attempt, exchange
+
+    def _whole_rollout(self, ending: Ending) -> Rollout:
+        assert self._environment.agent
+        result, failure, crash = ending
         attempt = self._attempts[-1]
         outcome: Outcome = None
         unreadable = False
-        if not (failure or attempt.ledger.last):
+        if not (failure or attempt.trajectory.last):
             failure = NO_REPLY
         elif not (failure or crash):
             try:
-                outcome = self._stage.environment.agent.outcome(result, attempt.ledger.replies)
+                outcome = self._environment.agent.outcome(result, attempt.trajectory.replies)
             except UserError as error:
                 failure, unreadable = str(error), True
             except ForgedRewardError as error:
                 crash = str(error)
-        rollout = attempt.rollout(outcome)
-        if not (
-            failure or crash or isinstance(outcome, float) or self._stage.grades_words(self._prompt.problem)
-        ):
+        rollout = changed(attempt.rollout(outcome), unreadable=unreadable, retries=len(self._attempts) - 1)
+        if failure:
+            return failed(rollout, attempt.with_its_refusal(failure))
+        if not (crash or isinstance(outcome, float) or self._task.grades_words(self._prompt.problem)):
             crash = NO_NUMBER
-        if crash:
-            rollout = changed(rollout, last_words="", cut_off=attempt.at_a_limit)
-            rollout = replace(rollout, truncated=attempt.at_a_limit)
-        return changed(
-            rollout,
-            failure=failure and attempt.with_its_refusal(failure),
-            crash=crash and attempt.with_its_refusal(crash),
-            unreadable=unreadable,
-            retries=len(self._attempts) - 1,
-        )
-
-    def finish(self) -> None:
-        """Ends it for good. `closed` says when its processes are gone."""
-        if self._run and self._run.cancel() and (endpoint := self._stage.environment.endpoint):
-            endpoint.dismiss(self._key)  # from here, since a client that blocks would hold up the cancelling
+        if not crash:
+            return rollout
+        crashed = changed(rollout, last_words="", crash=attempt.with_its_refusal(crash))
+        return replace(crashed, stop_reason=StopReason.TRUNCATED if attempt.at_a_limit else StopReason.ENDED)
 
     def _pass_on(self, asked: Asked) -> None:
         attempt, _, asker = asked
@@ -135,13 +176,12 @@ class AgentSession:
 
     def _ring(self) -> None:
         with self._lock:
-            if not self.news.done():
-                self.news.set_result(None)
+            if not self._has_called_or_ended.done():
+                self._has_called_or_ended.set_result(None)
 
-    async def _played(self, after: Sequence[Future[None]]) -> Ending:
-        config = self._stage.config
-        self._stage.environment.own_this_task()
-        pauses = doubling_pauses(config.retries, config.retry_seconds)
+    async def _run_to_the_end(self, after: Sequence[Future[None]]) -> Ending:
+        self._environment.own_this_task()
+        pauses = doubling_pauses(self._config.retries, self._config.retry_seconds)
         try:
             for other in after:
                 await asyncio.shield(asyncio.wrap_future(other))
@@ -155,28 +195,27 @@ class AgentSession:
         if self.attempt and self.attempt.refusals_in_a_row >= MOST_REFUSALS:
             return f"the agent kept calling after {MOST_REFUSALS} refusals"
         if isinstance(error, OverdueError):
-            seconds = self._stage.config.timeout_seconds
+            seconds = self._config.timeout_seconds
             return f"the agent did not call the model for {seconds:g} seconds (environment.timeout_seconds)"
-        return cause_of(error, self._stage.episode_seconds)
+        return cause_of(error, self._task.episode_seconds)
 
     async def _attempted(self) -> Ending:
         """Raises what calls for another attempt. Each gets the same seeds, so that no retry is a second chance."""
-        stage, environment, (shared_seed, own_seed) = self._stage, self._stage.environment, self._seeds
-        assert stage.dialect and environment.agent and environment.endpoint
+        environment = self._environment
+        assert environment.agent and environment.endpoint
         await asyncio.shield(asyncio.wrap_future(self._model_is_there))
-        attempt = Attempt(stage.dialect, stage.config, own_seed, self._limits, self._pass_on)
+        attempt = Attempt(self._task.renderer, self._config, self._seeds.own, self._limits, self._pass_on)
         self._attempts.append(attempt)
         columns, seed = columns_of(self._prompt.problem)
-        IN_USE.set(Generators(own_seed))
-        messages = copy.deepcopy(list(self._prompt.messages))
+        IN_USE.set(Generators(self._seeds.own))
         self._key = environment.endpoint.admit(attempt)
         given: dict[str, Any] = {
             "base_url": environment.endpoint.base_url,
             "api_key": self._key,
             "model": environment.endpoint.model,
-            "seed": shared_seed % SEED_RANGE if seed is None else seed,
-            "prompt": next((m["content"] for m in reversed(messages) if m["role"] == "user"), ""),
-            "messages": messages,
+            "seed": self._seeds.group % SEED_RANGE if seed is None else seed,
+            "prompt": question_of(self._prompt.messages),
+            "messages": copy.deepcopy(as_dicts(self._prompt.messages)),
         }
         caller = environment.callers(ending := AsyncExitStack(), allowance=self._allowance).of_object
         try:
@@ -184,7 +223,7 @@ class AgentSession:
         except Exception as error:
             # To leave out a crash would spare the model's worst replies, and at a limit its longest ones.
             server_failed = attempt.refusal is not None and attempt.refusal.status >= 500
-            is_the_models = attempt.ledger.last and not (server_failed or spares_the_model(error))
+            is_the_models = attempt.trajectory.last and not (server_failed or spares_the_model(error))
             if is_the_models or attempt.at_a_limit:
                 return Ending(crash=self._cause(error))
             raise
@@ -193,3 +232,26 @@ class AgentSession:
             environment.endpoint.dismiss(self._key)
             self._allowance.awaited.clear()
             await environment.release(ending)
+
+
+def first_calls(sessions: Sequence[AgentSession]) -> list[Rollout]:
+    """The context of each agent's first call, at which it is ended. No model is needed."""
+    found: dict[AgentSession, Rollout] = {}
+    for session in sessions:
+        session.open()
+    while waiting := {news: each for each in sessions if each not in found and (news := each.news())}:
+        for done in wait(waiting, return_when=FIRST_COMPLETED).done:
+            session = waiting[done]
+            rows = session.take()
+            if rows:
+                session.finish()
+                found[session] = with_given(replace(BLANK, episode=Episode([], [])), rows[0].context)
+            elif not session.unfinished:
+                found[session] = session.rollout
+    in_background(_closed(sessions)).result()
+    return [found[session] for session in sessions]
+
+
+async def _closed(sessions: Sequence[AgentSession]) -> None:
+    for session in sessions:
+        await asyncio.wrap_future(session.closed)

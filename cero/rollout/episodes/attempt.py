@@ -5,12 +5,14 @@ from concurrent.futures import Future, InvalidStateError
 from contextlib import suppress
 from dataclasses import replace
 
+from cero.chat.renderer import Renderer
 from cero.config.environment import EnvironmentConfig
 from cero.envs.agent import Outcome
 from cero.envs.endpoint.exchange import ModelCall, Refusal, Reply
 from cero.errors import UserError
-from cero.records import Rollout
-from cero.rollout.episodes.agent_messages import Dialect
+from cero.records import Rollout, StopReason
+from cero.rollout.episodes.agent_messages import TooLongError, read_reply
+from cero.rollout.episodes.limiter import Limits
 from cero.rollout.episodes.tokens import changed
 from cero.rollout.episodes.trajectory import Completion, Exchange, Trajectory
 
@@ -22,16 +24,14 @@ class Attempt:
 
     def __init__(
         self,
-        dialect: Dialect,
+        renderer: Renderer,
         config: EnvironmentConfig,
         seed: int,
-        limits: tuple[int, int],
+        limits: Limits,
         pass_on: Callable[[Asked], None],
     ) -> None:
-        """`limits` are on one call's context and reply together, and on all the replies."""
-        self._dialect, self._config, self._pass_on = dialect, config, pass_on
-        self._context, self._most_new = limits
-        self.ledger = Trajectory(dialect, seed)
+        self._renderer, self._config, self._limits, self._pass_on = renderer, config, limits, pass_on
+        self.trajectory = Trajectory(renderer, seed, limits.context)
         self.refusal: Refusal | None = None  # the latest
         self.refusals_in_a_row = 0
         self._is_spent = self._was_too_long = self.is_over = False
@@ -39,7 +39,7 @@ class Attempt:
     @property
     def at_a_limit(self) -> bool:
         """Of the trainer's: its calls or tokens are used up, or its latest context or reply was too long."""
-        last = self.ledger.last
+        last = self.trajectory.last
         return bool(last and (self._is_spent or self._was_too_long or last.met_the_trainers_limit))
 
     def ask(self, call: ModelCall) -> Future[list[Reply]]:
@@ -60,7 +60,7 @@ class Attempt:
         """What is to be sampled for it."""
         if self.is_over or asker.cancelled():
             return []
-        if completion := self.ledger.repeated(call):
+        if completion := self.trajectory.repeated(call):
             completion.askers.append(asker)
             self._deliver(completion)
             return []
@@ -72,73 +72,75 @@ class Attempt:
             return []
         self.refusal, self.refusals_in_a_row = None, 0
         completion.askers.append(asker)
-        self.ledger.exchanges += completion.choices
+        self.trajectory.enter(completion)
         return completion.choices
 
-    def room(self, exchange: Exchange) -> int:
+    def tokens_left(self, exchange: Exchange) -> int:
         """The most tokens of its reply. Parallel calls may yet use some of them."""
         limits = (
-            self._context - len(exchange.context),
+            self._limits.context - len(exchange.context),
             exchange.call.max_tokens,
             self._config.max_turn_tokens,
         )
-        return min(max(1, self._most_new - self.ledger.sampled_tokens), *filter(None, limits))
+        return min(max(1, self._limits.new_tokens - self.trajectory.sampled_tokens), *filter(None, limits))
 
-    def answered(self, exchange: Exchange, cut_off: bool) -> None:
+    def answered(self, exchange: Exchange, reason: StopReason) -> None:
         """Its tokens are all there."""
-        self._read(exchange, cut_off)
+        self._read(exchange, reason)
         self._deliver(exchange.completion)
 
     def rollout(self, outcome: Outcome) -> Rollout:
-        last, rollout = self.ledger.last, self.ledger.rollout()
-        content = last.reply.content if last else ""
+        last = self.trajectory.last
+        content = last.message.content if last else ""
         words = outcome if isinstance(outcome, str) else content
         reward = outcome if isinstance(outcome, float) else None
         # A short side call, such as a vote of one token, spoils neither a reward nor an answer from elsewhere.
-        cut_off = bool(last and (last.cut_off if reward is None else last.met_the_trainers_limit))
-        cut_off &= words.strip() in ("", content.strip())
-        return replace(changed(rollout, last_words=words, reward=reward, cut_off=cut_off), truncated=cut_off)
+        was_cut = last and (last.truncated if reward is None else last.met_the_trainers_limit)
+        truncated = was_cut and words.strip() in ("", content.strip())
+        rollout = changed(self.trajectory.rollout(), last_words=words, reward=reward)
+        return replace(rollout, stop_reason=StopReason.TRUNCATED if truncated else StopReason.ENDED)
 
     def _admitted(self, call: ModelCall) -> Completion:
         self._was_too_long = False
-        if len(self.ledger.exchanges) + call.choices > (turns := self._config.max_turns):
+        if len(self.trajectory.exchanges) + call.choices > (turns := self._config.max_turns):
             raise self._spent(f"{turns} calls (environment.max_turns), in which each of `n` choices counts")
-        if self.ledger.sampled_tokens >= self._most_new:
+        if self.trajectory.sampled_tokens >= self._limits.new_tokens:
             raise self._spent()
         try:
-            completion = self.ledger.drafted(call)
+            completion = self.trajectory.drafted(call)
+        except TooLongError as error:
+            self._was_too_long = True
+            raise Refusal(
+                f"This model's maximum context length is {self._limits.context} tokens. "
+                f"However, your messages resulted in {error} tokens. "
+                "Please reduce the length of the messages, or raise data.max_prompt_tokens.",
+                "context_length_exceeded",
+                "messages",
+            ) from None
         except Exception as error:  # a template may raise anything, and one request must not end the run
             raise Refusal(
                 str(error) if isinstance(error, UserError) else repr(error), param="messages"
             ) from error
-        if (length := len(completion.choices[0].context)) >= self._context:
-            self._was_too_long = True
-            raise Refusal(
-                f"This model's maximum context length is {self._context} tokens. However, your messages resulted "
-                f"in {length} tokens. Please reduce the length of the messages, or raise data.max_prompt_tokens.",
-                "context_length_exceeded",
-                "messages",
-            )
-        if not length:
+        if not completion.choices[0].context:
             raise Refusal("The messages are empty. Send some text.", param="messages")
         return completion
 
-    def _read(self, exchange: Exchange, cut_off: bool) -> None:
-        exchange.cut_off = cut_off
-        exchange.said = self._dialect.read(exchange.call, exchange.token_ids, cut_off)
+    def _read(self, exchange: Exchange, reason: StopReason) -> None:
+        exchange.stop_reason = reason
+        exchange.said = read_reply(self._renderer, exchange.call, exchange.token_ids, exchange.truncated)
 
     def _deliver(self, completion: Completion) -> None:
         if self.is_over or any(exchange.said is None for exchange in completion.choices):
             return
         askers, completion.askers = completion.askers, []
         if not completion.delivered:
-            left = self._most_new - self.ledger.sampled_tokens
+            left = self._limits.new_tokens - self.trajectory.sampled_tokens
             if left < len(completion.choices):
                 return _turn_away(askers, self._spent())
             self._fit(completion.choices, left)
         for asker in askers:
             if asker.set_running_or_notify_cancel():
-                completion.delivered, self.ledger.last = True, completion.choices[-1]
+                self.trajectory.deliver(completion)
                 asker.set_result([exchange.reply for exchange in completion.choices])
 
     def _fit(self, choices: Sequence[Exchange], left: int) -> None:
@@ -148,11 +150,11 @@ class Attempt:
             if len(exchange.token_ids) > most:
                 exchange.token_ids, exchange.logprobs = exchange.token_ids[:most], exchange.logprobs[:most]
                 exchange.stale_tokens = min(most, exchange.stale_tokens)
-                self._read(exchange, cut_off=True)
+                self._read(exchange, StopReason.TRUNCATED)
             left -= len(exchange.token_ids)
 
     def _spent(self, what: str = "") -> Refusal:
-        self._is_spent, what = True, what or f"{self._most_new} tokens (rollout.max_new_tokens)"
+        self._is_spent, what = True, what or f"{self._limits.new_tokens} tokens (rollout.max_new_tokens)"
         return Refusal(f"This episode has used its {what}.", "episode_limit_reached", "messages")
 
 

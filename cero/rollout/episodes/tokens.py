@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from cero.records import Episode, Rollout
+from cero.records import Episode, Rollout, StopReason
 
-BLANK = Rollout(np.zeros(0, np.int32), np.zeros(0, np.float32), truncated=False, unfinished=True)
+BLANK = Rollout(np.zeros(0, np.int32), np.zeros(0, np.float32), StopReason.UNFINISHED)
 
 
 def episode_of(rollout: Rollout) -> Episode:
@@ -17,6 +17,10 @@ def episode_of(rollout: Rollout) -> Episode:
 
 def changed(rollout: Rollout, **of_episode: Any) -> Rollout:
     return replace(rollout, episode=replace(episode_of(rollout), **of_episode))
+
+
+def failed(rollout: Rollout, cause: str) -> Rollout:
+    return replace(changed(rollout, failure=cause, awaits_reply=False), stop_reason=StopReason.FAILED)
 
 
 def turn_start(rollout: Rollout) -> int:
@@ -28,11 +32,13 @@ def begins_with(rollout: Rollout, start: Rollout) -> bool:
 
 
 def with_turn(
-    rollout: Rollout, tokens: Sequence[int], logprobs: Sequence[float], ended: bool, cut_off: bool
+    rollout: Rollout, tokens: Sequence[int], logprobs: Sequence[float], reason: StopReason
 ) -> Rollout:
     """The latest turn, whole or in part, takes the place of what there was of it."""
     return changed(
-        _spliced(rollout, turn_start(rollout), tokens, logprobs), awaits_reply=ended, cut_off=cut_off
+        _spliced(rollout, turn_start(rollout), tokens, logprobs),
+        awaits_reply=reason is not StopReason.UNFINISHED,
+        last_turn=reason,
     )
 
 

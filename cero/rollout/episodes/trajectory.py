@@ -1,21 +1,28 @@
 """An agent's calls of the model, and the traces that they make. No sampled token is ever turned into tokens again."""
 
 import hashlib
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from cero.envs.endpoint.exchange import MadeCall, ModelCall, Reply
-from cero.records import Chat, Episode, Rollout
-from cero.rollout.episodes.agent_messages import Dialect, Said
+from cero.chat.message import Message, as_dicts
+from cero.chat.renderer import Renderer
+from cero.chat.tools import in_openais_form
+from cero.envs.endpoint.exchange import ModelCall, Reply
+from cero.records import Episode, Rollout, StopReason
+from cero.rollout.episodes.agent_messages import Said, TooLongError, tokens_after, whole_context
+from cero.rollout.episodes.matching import alike, not_among, prefix_keys
 
 
 @dataclass(eq=False)
 class Completion:
     """One call's choices. Its client gets all of them or none, and so does the learner."""
 
+    history_key: int  # of the call's messages
+    context_digest: bytes
     choices: "list[Exchange]" = field(default_factory=list)
     askers: list[Future[list[Reply]]] = field(default_factory=list)
     delivered: bool = False  # only then is it a part of the episode
@@ -38,176 +45,180 @@ class Exchange:
     logprobs: list[float] = field(default_factory=list)
     stale_tokens: int = 0
     said: Said | None = None
-    cut_off: bool = False
+    stop_reason: StopReason = StopReason.UNFINISHED
+    number: int = 0  # its place in the trajectory
+    is_continued: bool = False
+
+    @property
+    def truncated(self) -> bool:
+        return self.stop_reason is StopReason.TRUNCATED
 
     @property
     def met_the_trainers_limit(self) -> bool:
-        return self.cut_off and len(self.token_ids) != self.call.max_tokens
+        return self.truncated and len(self.token_ids) != self.call.max_tokens
+
+    @property
+    def message(self) -> Message:
+        said = self.said.message if self.said else Message("assistant")
+        # Some templates insist on nine letters or digits.
+        calls = tuple(call._replace(id=f"{self.name[:6]}{n:03}") for n, call in enumerate(said.calls))
+        return replace(said, calls=calls)
+
+    @property
+    def echoes(self) -> list[Message]:
+        """How it may come back. A client may put back the string at which it had the reply stop."""
+        message, stop = self.message, self.said.stop if self.said else ""
+        return [message, replace(message, content=message.content + stop)] if stop else [message]
 
     @property
     def reply(self) -> Reply:
-        said = self.said or Said("")
-        # Some templates insist on nine letters or digits.
-        calls = tuple(MadeCall(f"{self.name[:6]}{n:03}", *call) for n, call in enumerate(said.calls))
-        return Reply(
-            said.content, said.reasoning, calls, self.cut_off, len(self.context), len(self.token_ids)
-        )
-
-    @property
-    def message(self) -> Chat:
-        reply = self.reply
-        calls = [
-            {"id": c.id, "type": "function", "function": {"name": c.name, "arguments": c.arguments}}
-            for c in reply.calls
-        ]
-        optional = {"reasoning_content": reply.reasoning, "tool_calls": calls}
-        return {"role": "assistant", "content": reply.content} | {k: v for k, v in optional.items() if v}
+        return Reply(self.message, self.stop_reason, len(self.context), len(self.token_ids))
 
 
 class Trajectory:
-    def __init__(self, dialect: Dialect, seed: int) -> None:
-        self._dialect, self._seed = dialect, seed
+    """Earlier calls are looked up by keys, so the work for a call does not grow with their number."""
+
+    def __init__(self, renderer: Renderer, seed: int, context_tokens: int) -> None:
+        self._renderer, self._seed, self._context_tokens = renderer, seed, context_tokens
         self.exchanges: list[Exchange] = []
         self.last: Exchange | None = None  # to be delivered
-
-    @property
-    def sampled_tokens(self) -> int:
-        return sum(len(exchange.token_ids) for exchange in self._delivered())
+        self.sampled_tokens = 0  # of those that were delivered
+        self._asked: dict[int, list[Completion]] = defaultdict(list)  # by the key of their messages
+        self._answered: dict[int, list[Exchange]] = defaultdict(
+            list
+        )  # by that of their messages and their reply
+        self._copies = Counter[bytes]()  # of each context
 
     @property
     def replies(self) -> list[str]:
         """The words of each, with the one that was delivered last at the end."""
         exchanges = sorted(self._delivered(), key=lambda exchange: exchange is self.last)
-        return [exchange.reply.content for exchange in exchanges]
+        return [exchange.message.content for exchange in exchanges]
 
     def repeated(self, call: ModelCall) -> Completion | None:
         """The request whose replies this call asks for again. They are not sampled twice."""
-        same = [
-            each.completion for each in reversed(self.exchanges) if each.call == replace(call, is_retry=False)
-        ]
-        lost = [completion for completion in same if completion.is_abandoned]
-        return next(iter(lost or (same if call.is_retry else ())), None)
+        for_these_messages = self._asked.get(prefix_keys(call.messages)[-1], [])
+        wanted = [each for each in for_these_messages if each.is_abandoned or call.is_retry]
+        same = [each for each in wanted if each.choices[0].call == call]
+        lost = [each for each in same if each.is_abandoned]
+        return (lost or same)[-1] if same else None
 
     def drafted(self, call: ModelCall) -> Completion:
-        """It is not entered yet."""
-        earlier, context = self._continued(call), None
-        if earlier:
-            between = self._dialect.after(call, len(earlier.call.messages), earlier.token_ids[-1])
-            if between is not None:
-                context = earlier.context + earlier.token_ids + between
-        if context is None:
-            earlier, context = (
-                None,
-                self._dialect.whole(call, self.exchanges[0].call if self.exchanges else call),
-            )
-        copies = sum(exchange.context == context for exchange in self.exchanges)
-        completion = Completion()
+        """It is not entered yet. Raises TooLongError, and whatever the chat template does."""
+        keys = prefix_keys(call.messages)
+        earlier, context = self._context(call, self._continued(call, keys))
+        if len(context) >= self._context_tokens:
+            raise TooLongError(len(context))
+        spelled = np.array(context).tobytes()
+        completion = Completion(keys[-1], hashlib.sha256(spelled).digest())
+        copies = self._copies[completion.context_digest]
         for number in range(copies, copies + call.choices):
-            name = hashlib.sha256(f"{self._seed} {number}".encode() + np.array(context).tobytes()).hexdigest()
-            completion.choices.append(
-                Exchange(completion, replace(call, is_retry=False), context, earlier, name)
-            )
+            name = hashlib.sha256(f"{self._seed} {number}".encode() + spelled).hexdigest()
+            completion.choices.append(Exchange(completion, call, context, earlier, name))
         return completion
+
+    def enter(self, completion: Completion) -> None:
+        self._asked[completion.history_key].append(completion)
+        self._copies[completion.context_digest] += len(completion.choices)
+        for exchange in completion.choices:
+            exchange.number = len(self.exchanges)
+            self.exchanges.append(exchange)
+            if exchange.continues:
+                exchange.continues.is_continued = True
+
+    def deliver(self, completion: Completion) -> None:
+        self.last = completion.choices[-1]
+        if completion.delivered:
+            return
+        completion.delivered = True
+        for exchange in completion.choices:
+            self.sampled_tokens += len(exchange.token_ids)
+            for key in {prefix_keys([echo], completion.history_key)[0] for echo in exchange.echoes}:
+                self._answered[key].append(exchange)
 
     def rollout(self) -> Rollout:
         """A reply's first continuation extends its trace. Any other call begins one, with its context as given."""
         traces: dict[Exchange, list[Exchange]] = {}  # by their last
         for exchange in self._delivered():
-            begun = traces.pop(exchange.continues, []) if exchange.continues else []
-            traces[exchange] = [*begun, exchange]
+            traces[exchange] = traces.pop(exchange.continues, []) if exchange.continues else []
+            traces[exchange].append(exchange)
         tokens, logprobs, given, starts, stale = list[int](), list[float](), [], [], 0
-        for trace in sorted(traces.values(), key=lambda trace: self.exchanges.index(trace[0])):
-            starts.append(start := len(tokens))
+        for trace in sorted(traces.values(), key=lambda trace: trace[0].number):
+            starts.append(len(tokens))
             for exchange in trace:
-                new = exchange.context[len(tokens) - start :]
+                new = exchange.context[len(tokens) - starts[-1] :]
                 given.append((len(tokens), len(tokens) + len(new)))
                 # Only a beginning can be marked as older. To take a fresh token for one does no harm.
                 stale = given[-1][1] + exchange.stale_tokens if exchange.stale_tokens else stale
                 tokens += new + exchange.token_ids
                 logprobs += [0.0] * len(new) + exchange.logprobs
-        arrays = np.array(tokens, np.int32), np.array(logprobs, np.float32)
-        return Rollout(*arrays, False, stale, False, tuple(given), self._episode(), breaks=tuple(starts[1:]))
+        return Rollout(
+            np.array(tokens, np.int32),
+            np.array(logprobs, np.float32),
+            stale_tokens=stale,
+            given=tuple(given),
+            episode=self._episode(),
+            breaks=tuple(starts[1:]),
+        )
 
     def _delivered(self) -> list[Exchange]:
         return [exchange for exchange in self.exchanges if exchange.completion.delivered]
 
-    def _continued(self, call: ModelCall) -> Exchange | None:
-        """Of replies that read alike, it is the one with the same ids of calls, or else one not yet continued."""
-        found = [exchange for exchange in self._delivered() if _continues(call, exchange)]
-        taken = {exchange.continues for exchange in self.exchanges}
+    def _context(self, call: ModelCall, earlier: Exchange | None) -> tuple[Exchange | None, list[int]]:
+        """With the exchange whose tokens it goes on from, if it can."""
+        if earlier:
+            place = len(earlier.call.messages)
+            between = tokens_after(self._renderer, call, place, earlier.token_ids[-1], self._context_tokens)
+            if between is not None:
+                return earlier, earlier.context + earlier.token_ids + between
+        first = self.exchanges[0].call if self.exchanges else call
+        return None, whole_context(self._renderer, call, first, self._context_tokens)
 
-        def fit(exchange: Exchange) -> tuple[int, bool, bool]:
-            place = len(exchange.call.messages)
-            return place, _ids(call.messages[place]) == _ids(exchange.message), exchange not in taken
-
-        return max(found, key=fit, default=None)
+    def _continued(self, call: ModelCall, keys: Sequence[int]) -> Exchange | None:
+        """The latest reply in its messages. Of those that read alike, it is the one with the same ids of calls, or
+        else one not yet continued."""
+        for place in reversed(range(len(keys))):
+            found = [each for each in self._answered.get(keys[place], ()) if _continues(call, each)]
+            if found:
+                ids = _ids(call.messages[place])
+                return max(
+                    found, key=lambda each: (_ids(each.message) == ids, not each.is_continued, -each.number)
+                )
+        return None
 
     def _episode(self) -> Episode:
         """Each message once, in the order in which the model met it."""
-        exchanges, messages = self._delivered(), list[Chat]()
+        exchanges, messages = self._delivered(), list[Message]()
         for exchange in exchanges:
             sent = exchange.call.messages
             if exchange.continues:
                 messages += sent[len(exchange.continues.call.messages) + 1 :]
             else:
-                messages += _not_among(messages, sent)
+                messages += not_among(messages, sent)
             messages.append(exchange.message)
         opening = len(exchanges[0].call.messages) if exchanges else 0
         said = [exchange.said for exchange in exchanges if exchange.said]
         ill_formed = sum(each.is_ill_formed for each in said)
         return Episode(
-            messages[:opening],
-            messages[opening:],
+            as_dicts(messages[:opening]),
+            as_dicts(messages[opening:]),
             turns=len(exchanges),
-            tool_calls=sum(len(each.calls) for each in said) + ill_formed,
+            tool_calls=sum(len(each.message.calls) for each in said) + ill_formed,
             tool_errors=ill_formed,
             model_calls=len(exchanges),
-            tools=list(exchanges[0].call.tools) if exchanges else [],
+            tools=in_openais_form(exchanges[0].call.tools) if exchanges else [],
         )
 
 
 def _continues(call: ModelCall, earlier: Exchange) -> bool:
-    before = earlier.call
-    if len(call.messages) <= (place := len(before.messages)):
-        return False
-    said = earlier.message
-    # A client may put back the string at which it had the reply stop.
-    with_stop = said | {"content": said["content"] + (earlier.said.stop if earlier.said else "")}
+    before, place = earlier.call, len(earlier.call.messages)
     return (
-        (_alike(call.messages[place], said) or _alike(call.messages[place], with_stop))
+        len(call.messages) > place
+        and any(alike(call.messages[place], echo) for echo in earlier.echoes)
         and (call.tools, call.template_variables) == (before.tools, before.template_variables)
-        and all(map(_alike, call.messages, before.messages))
+        and all(map(alike, call.messages, before.messages))
     )
 
 
-def _not_among(known: Sequence[Chat], sent: Sequence[Chat]) -> list[Chat]:
-    """A known message stands for one that was sent, since two results may read alike."""
-    unmatched, new = list(known), []
-    for message in sent:
-        if (match := next((each for each in unmatched if _alike(message, each)), None)) is None:
-            new.append(message)
-        else:
-            unmatched.remove(match)
-    return new
-
-
-def _alike(sent: Chat, known: Chat) -> bool:
-    """A client may trim a reply, leave out its reasoning, and give its calls other ids."""
-    if (role := sent["role"]) != known["role"]:
-        return False
-    if role != "assistant":
-        return sent["content"] == known["content"] and sent.get("name") == known.get("name")
-    reasons = [message.get("reasoning_content", "").strip() for message in (sent, known)]
-    return (
-        sent["content"].strip() == known["content"].strip()
-        and _functions(sent) == _functions(known)
-        and (reasons[0] == reasons[1] or not all(reasons))
-    )
-
-
-def _functions(message: Chat) -> Sequence[Chat]:
-    return [call["function"] for call in message.get("tool_calls", ())]
-
-
-def _ids(message: Chat) -> Sequence[str]:
-    return [call["id"] for call in message.get("tool_calls", ())]
+def _ids(message: Message) -> list[str | None]:
+    return [call.id for call in message.calls]

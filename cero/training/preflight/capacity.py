@@ -17,7 +17,6 @@ from cero.models.source import ModelSource
 from cero.runs.checkpoints import list_checkpoints
 from cero.runs.folder import CHECKPOINTS, FINAL, IDENTITY, RunFolder
 from cero.runs.retention import PINNED
-from cero.training.inputs import Inputs
 from cero.training.preflight.memory import GIB, RUNTIME_GIB, MemoryEstimate, count_parameters, estimate_memory
 
 SMALLER = "Set lora.rank, learner.zero_stage=3 or learner.offload_optimizer=true, or use more GPUs"
@@ -25,23 +24,26 @@ logger = logging.getLogger("cero")
 
 
 def require_memory(
-    config: Config, inputs: Inputs, ranks: int, device: torch.device, teacher: ModelSource | None = None
+    config: Config,
+    source: ModelSource,
+    context: int,
+    ranks: int,
+    device: torch.device,
+    teacher: ModelSource | None,
 ) -> None:
     if device.type == "cuda":
         size = torch.cuda.get_device_properties(device).total_memory / GIB
-        memory = estimate_memory(
-            config, inputs.source.config, ranks, size, inputs.context, teacher and teacher.config
-        )
+        memory = estimate_memory(config, source.config, ranks, size, context, teacher and teacher.config)
         if (fixed := sum(memory.resident.values()) - RUNTIME_GIB) > size:
             raise UserError(
                 f"the weights and optimizer alone take {fixed:.1f} GiB on each of {ranks} GPU(s) of "
                 f"{size:.1f} GiB. {SMALLER}."
             )
-        warn_of_memory(memory, size, inputs.context)
+        warn_of_memory(memory, size, context)
         return
-    parameters, trained = count_parameters(config, inputs.source.config)
+    parameters, trained = count_parameters(config, source.config)
     needed, size = (
-        2 * inputs.source.dtype.itemsize * parameters + 12 * trained / ranks,
+        2 * source.dtype.itemsize * parameters + 12 * trained / ranks,
         psutil.virtual_memory().total,
     )
     if teacher:
@@ -77,9 +79,9 @@ def require_disk(
     parameters, trained = count_parameters(config, source.config)
     one, final = trained * (14 if source.dtype == torch.bfloat16 else 12), parameters * source.dtype.itemsize
     final *= 1 + config.refers_to_its_own_model
-    advised = config.teacher.top_tokens if config.teacher.path and config.updates_under_the_teacher else 0
-    if config.reuse.updates or advised:
-        rollout_bytes = RESPONSE_TOKEN_BYTES * (1 + advised) * config.rollout.max_new_tokens
+    top_tokens = config.teacher.top_tokens if config.teacher.path and config.updates_under_the_teacher else 0
+    if config.reuse.updates or top_tokens:
+        rollout_bytes = RESPONSE_TOKEN_BYTES * (1 + top_tokens) * config.rollout.max_new_tokens
         one += int(min(config.reuse.memory_mib * 2**20, budget * rollout_bytes))
     settings = config.checkpoint
     steps = config.expected_steps(budget) + sft_steps

@@ -2,36 +2,38 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
 
 from cero.allocation import Allocator
 from cero.batch.reuse_control import NEW, OLD
+from cero.chat.message import Message
+from cero.chat.renderer import Renderer
 from cero.config import Config
 from cero.console import open_screen, printable
 from cero.credentials.scrubbing import scrubbed
-from cero.data import PreparedData, prepare_data
 from cero.data.hub import HubUnreachableError
 from cero.data.joining import joined
+from cero.data.prepare import PreparedData
 from cero.data.sft.example import SftData, marked
 from cero.distributed.world import World, require_usable_gpus
-from cero.models.adapter_folder import with_adapter_resolved
 from cero.models.source import ModelSource, UnreachableModelError, open_model
+from cero.records import Prompt, Rollout
 from cero.runs.base_model import require_same_base
 from cero.runs.checkpoints import Checkpoints
 from cero.runs.folder import CHECKPOINTS, RunFolder
-from cero.runs.identity import check_folder, saved_identity
+from cero.runs.identity import check_folder
+from cero.runs.identity_file import saved_identity
 from cero.runs.state import RunState
-from cero.training.inputs import Inputs, engine_for, fit_to_reward, needed_context, show_findings
-from cero.training.job import OpenTask, Tasks, about, open_tasks
+from cero.task import Task, Tasks, about, configs_of, open_tasks
 from cero.training.preflight.capacity import describe_passes, require_disk, require_memory, warn_of_memory
 from cero.training.preflight.memory import GIB, estimate_memory
+from cero.training.preflight.prompts import fit_to_reward, needed_context
 from cero.training.preflight.stages import require_same_models, teacher_if_it_leads
-from cero.training.preflight.user_code import introduce_tasks, offer_tools_as_begun
-from cero.training.preparation import new_allocator, prepare_tasks, require_known_best
-from cero.training.task import set_stage, tool_offer
+from cero.training.preflight.user_code import introduce_tasks
+from cero.training.preparation import as_begun, new_allocator, prepare, require_known_best
+from cero.training.setup import engine_for, read_data, show_findings
 
 ASSUMED_GPUS, ASSUMED_GIB = 4, 80.0
 
@@ -55,71 +57,88 @@ def dry_run(
     objects: Mapping[str, Any] | None = None,
 ) -> Iterator[str]:
     """The lines of the report. It raises whatever the real run would, here, before it loads weights."""
-    config = with_adapter_resolved(config)
     folder, found = RunFolder.of(config.output_dir), torch.cuda.device_count()
     require_usable_gpus()
     check_folder(folder)
     # Without GPUs this may be a login node, so the job is as large as its own settings need.
     ranks = gpus or found or config.rollout.tensor_parallel
-    with open_tasks(config, rewards, objects) as (config, tasks):
-        offer_tools_as_begun(tasks, saved_identity(folder))
+    before = saved_identity(folder)
+    config = as_begun(config, before)
+    source, unreachable = None, ""
+    try:
+        source = open_model(config.model)
+    except UnreachableModelError as error:
+        unreachable = str(error)
+    with open_tasks(config, source, rewards, objects) as tasks:
         try:
-            prepared = prepare_tasks(config, World.alone(), tasks, folder, ranks)
-        except (UnreachableModelError, HubUnreachableError):
-            yield from _without_the_hub(config, tasks, gpus or found or ASSUMED_GPUS, gpu_gib)
+            prepared = prepare(config, source, tasks, World.alone(), before, ranks) if source else None
+        except HubUnreachableError:
+            prepared = None
+        if prepared is None:
+            yield from _without_the_hub(
+                config, source, unreachable, tasks, gpus or found or ASSUMED_GPUS, gpu_gib
+            )
             return
-        introduce_tasks(tasks, saved_identity(folder), objects)
-    inputs = prepared.inputs
+        introduce_tasks(tasks, before, objects)
+    setup = prepared.setup
     checkpoint = None
     if not prepared.finished:
         checkpoint = Checkpoints(folder / CHECKPOINTS, config.checkpoint.keep, World.alone()).newest_whole(
             set_aside=False
         )
-        require_disk(config, inputs.source, folder, prepared.allocator.budget, prepared.sft_steps)
-    state = RunState(prepared.allocator, len(inputs.data.train), config.trainer.batch_rollouts, config)
+        require_disk(config, setup.source, folder, prepared.allocator.budget, prepared.sft_steps)
+    state = RunState(config, configs_of(tasks), prepared.allocator, setup.data.train)
     if checkpoint:
-        require_same_base(checkpoint, config, inputs.source)
+        require_same_base(checkpoint, config, setup.source)
         state.load_scalars(checkpoint)
-    teacher = None if prepared.finished else teacher_if_it_leads(config, state, inputs.source, inputs.context)
+    teacher = None if prepared.finished else teacher_if_it_leads(config, state, setup.source, setup.context)
     if checkpoint:
         require_same_models(config, state, teacher, folder)
-    yield f"Model: {config.model.path}, sampled with {inputs.engine_name}"
-    if prepared.demonstrations:
-        yield from _imitation(prepared.demonstrations, prepared.sft_steps, inputs.source)
-    if inputs.data.train:
-        episodes = {name: _episode(task.inputs) for name, task in inputs.tasks.items()}
-        yield from _work(config, inputs.data, prepared.allocator, inputs.source, episodes)
+    yield f"Model: {config.model.path}, sampled with {setup.engine_name}"
+    if prepared.sft:
+        yield from _sft(prepared.sft, prepared.sft_steps, next(iter(tasks.values())).renderer)
+    if setup.data.train:
+        episodes = {name: _episode(tasks[name], *first) for name, first in setup.first_episodes.items()}
+        yield from _work(config, tasks, setup.data, prepared.allocator, setup.source, episodes)
     if prepared.finished or checkpoint:
         yield f"The run in {folder.path} " + (
             f"would resume at {state.place}" if checkpoint else "is finished"
         )
     if found and not gpu_gib:
-        require_memory(
-            config, replace(inputs, context=prepared.longest), ranks, torch.device("cuda", 0), teacher
-        )
+        require_memory(config, setup.source, prepared.longest, ranks, torch.device("cuda", 0), teacher)
     yield from _memory(
-        config, inputs.source, gpus or found or ASSUMED_GPUS, gpu_gib, prepared.longest, teacher
+        config, setup.source, gpus or found or ASSUMED_GPUS, gpu_gib, prepared.longest, teacher
     )
 
 
-def _without_the_hub(config: Config, tasks: Tasks, gpus: int, gpu_gib: float | None) -> Iterator[str]:
-    source, skipped = None, ["whether a run in output_dir can go on, and the free disk"]
-    skipped += ["the demonstrations"] * bool(config.sft.data) + ["the teacher"] * bool(config.teacher.path)
-    try:
-        source = open_model(config.model)
-    except UnreachableModelError as error:
-        skipped.append(f"the model's architecture, context and memory estimate: {error}")
-    require_known_best(config)
+def _without_the_hub(
+    config: Config,
+    source: ModelSource | None,
+    unreachable: str,
+    tasks: Tasks,
+    gpus: int,
+    gpu_gib: float | None,
+) -> Iterator[str]:
+    skipped = ["whether a run in output_dir can go on, and the free disk"]
+    if config.sft.data:
+        skipped.append("the SFT data")
+    if config.teacher.path:
+        skipped.append("the teacher")
+    if unreachable:
+        skipped.append(f"the model's architecture, context and memory estimate: {unreachable}")
+    require_known_best(config, tasks)
     engine = engine_for(config, source, gpus)
     by_task, context = {}, 0
     for name, task in tasks.items():
         with about(name):
-            by_task[name] = _reachable_data(task, source)
+            by_task[name] = read_data(task, skip_unreachable=True)
+            fit_to_reward(task.config, by_task[name], task.grader)
+            show_findings(by_task[name])
             context = max(context, needed_context(task.config, source, by_task[name]) if source else 0)
     data = joined(by_task)
     yield f"Model: {config.model.path}, sampled with {engine}"
     if all(own.train for own in by_task.values()):
-        yield from _work(config, data, new_allocator(config, data.train), source, {})
+        yield from _work(config, tasks, data, new_allocator(config, tasks, data.train), source, {})
     else:
         skipped.append("prompts, budget and steps: the training data was not read")
     if source:
@@ -128,25 +147,9 @@ def _without_the_hub(config: Config, tasks: Tasks, gpus: int, gpu_gib: float | N
     yield from (f"Skipped: {line}" for line in (*skipped, *data.skipped))
 
 
-def _reachable_data(task: OpenTask, source: ModelSource | None) -> PreparedData:
-    if source and task.environment:
-        set_stage(task.config, source, task.environment)
-    data = prepare_data(
-        task.config,
-        source and source.tokenizer,
-        task.grader.usable_golds,
-        eval_only=task.config.only_imitates,
-        skip_unreachable=True,
-        near_misses=task.grader.near_misses,
-        offer=tool_offer(task.environment),
-    )
-    fit_to_reward(task.config, data, task.grader)
-    show_findings(data)
-    return data
-
-
 def _work(
     config: Config,
+    tasks: Tasks,
     data: PreparedData,
     allocator: Allocator,
     source: ModelSource | None,
@@ -154,17 +157,17 @@ def _work(
 ) -> Iterator[str]:
     caveat = " or fewer" if config.allocator.name in ("dapo", "cero_printed") else ""
     yield f"Prompts: {len(data.train):,}"
-    yield f"Budget: {allocator.budget:,} rollouts, spent by {config.allocator.name}"
+    yield f"Budget: {allocator.budget:,} rollouts, with the allocator `{config.allocator.name}`"
     yield f"Expected steps: about {config.expected_steps(allocator.budget):,}{caveat}"
     if config.teacher.path:
         led = math.ceil(config.teacher.share * allocator.budget)
-        yield f"Teacher: {config.teacher.path}, which leads for {led:,} rollouts"
+        yield f"Teacher: {config.teacher.path}, for on-policy distillation over {led:,} rollouts"
     if config.reuse.auto:
         full, faded = (round(share * allocator.size) for share in (NEW, OLD))
         yield f"Reuse: in full for {full:,} rollouts, and faded out after {faded:,}"
     if source:
         yield describe_passes(source)
-    for task, own in config.by_task().items():
+    for task, own in configs_of(tasks).items():
         prompts = [prompt.token_ids for prompt in data.train if prompt.problem.task == task]
         if task:
             weight, rewards = config.tasks[task].weight, ", ".join(term.label for term in own.reward.terms)
@@ -178,37 +181,32 @@ def _work(
         yield f"A response ends at: {', '.join(map(repr, ends))}"
 
 
-def _imitation(demonstrations: SftData, steps: int, source: ModelSource) -> Iterator[str]:
-    train = demonstrations.train
-    tokens = sum(example.rollout.sampled_tokens for example in train)
+def _sft(data: SftData, steps: int, renderer: Renderer) -> Iterator[str]:
+    tokens = sum(example.rollout.sampled_tokens for example in data.train)
     yield (
-        f"Demonstrations: {len(train):,} with {tokens:,} trained tokens, in {steps:,} updates, "
-        f"and {len(demonstrations.held_out):,} held out"
+        f"SFT examples: {len(data.train):,} with {tokens:,} trained tokens, in {steps:,} updates, "
+        f"and {len(data.held_out):,} held out"
     )
     yield "The first, with the trained part between ⟦ and ⟧:"
-    yield from _quoted(marked(train[0], source.tokenizer))
+    yield from _quoted(marked(data.train[0], renderer))
 
 
-def _episode(inputs: Inputs) -> list[str]:
-    if not (inputs.stage and inputs.first_episode):
-        return []
-    stage, (prompt, opened) = inputs.stage, inputs.first_episode
-    if stage.config.agent:
-        return [
-            f"The agent's first call, as the model sees it ({len(opened.token_ids):,} tokens):",
-            *_quoted(stage.transcript.spelled(opened.token_ids.tolist())),
-        ]
-    opening, names = (
-        opened.token_ids.tolist() or prompt.token_ids,
-        [s["name"] for s in stage.environment.schemas],
-    )
-    told = [stage.results([(name, "[its result]")]) for name in names[:1]]
-    told += [[{"role": "user", "content": "[the next observation]"}]] * stage.environment.is_game
-    parts = [opening, *(stage.transcript.between(-1, messages) for messages in told)]
+def _episode(task: Task, prompt: Prompt, opened: Rollout) -> list[str]:
+    renderer, settings = task.renderer, task.config.environment
+    opening = opened.token_ids.tolist() or prompt.token_ids
+    if settings.agent:
+        heading = f"The agent's first call, as the model sees it ({len(opening):,} tokens):"
+        return [heading, *_quoted(renderer.spelled(opening))]
+    names, parts = [tool["name"] for tool in renderer.tools], [opening]
+    if names:
+        result = Message("tool", "[its result]", name=names[0])
+        parts.append(renderer.turns.between(-1, renderer.as_written([result])))
+    if task.environment and task.environment.is_game:
+        parts.append(renderer.turns.between(-1, [Message("user", "[the next observation]")]))
     return [
-        f"Episodes have up to {stage.config.max_turns} turns. Tools: {printable(', '.join(names)) or 'none'}",
+        f"Episodes have up to {settings.max_turns} turns. Tools: {printable(', '.join(names)) or 'none'}",
         f"An episode, as the model sees it (it opens with {len(opening):,} tokens):",
-        *_quoted("".join(f"{stage.transcript.spelled(part)}[the model's turn]" for part in parts)),
+        *_quoted("".join(f"{renderer.spelled(part)}[the model's turn]" for part in parts)),
     ]
 
 

@@ -9,13 +9,14 @@ from pathlib import Path
 import torch
 import torch.distributed as dist
 
+from cero.batch.weighing import for_rewards
 from cero.config import Config, load_config
 from cero.console import divert_output
 from cero.distributed.world import World
 from cero.errors import TrainingError, UserError
 from cero.learner.grpo import Learner
 from cero.models.source import open_model
-from cero.records import Group, Request, Sampling, Verdict
+from cero.records import Group, GroupRequest, Sampling, Verdict
 from cero.rollout.engine import choose_engine, start_engine
 from cero.training.preflight.agreement import require_agreement
 
@@ -68,13 +69,14 @@ def update_and_sync(world: World, folder: Path) -> str:
     ):
         engine.wake(learner.named_weights())
         require_agreement(engine, learner, prompt, SAMPLING)
-        [(_, rollouts)] = engine.generate([Request(prompt, 16, config.seed)], SAMPLING)
+        [(_, rollouts)] = engine.generate([GroupRequest.of_tokens(prompt, 16, config.seed)], SAMPLING)
         awake = _free_bytes(world)
         engine.sleep()
         if on_gpu and name == "vllm" and _free_bytes(world) <= awake:
             raise TrainingError("vLLM gave no memory back when it slept.")
         before = learner.logprobs(prompt, rollouts)
-        learner.update([Group(prompt, rollouts, [Verdict(0, False)] * 16, advantages=[-1.0] * 16)], 1)
+        failures = Group(prompt, rollouts, [Verdict(0, False)] * 16, advantages=[-1.0] * 16)
+        learner.learn(for_rewards([failures], config, config.optimizer.lr))
         if (moved := float(abs(learner.logprobs(prompt, rollouts) - before).mean())) < 0.01:
             raise TrainingError("an update left the model as it was.")
         engine.wake(learner.named_weights())

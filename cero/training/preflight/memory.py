@@ -89,7 +89,7 @@ def estimate_memory(
         parameters,
         {name: size / GIB for name, size in resident.items() if size},
         {name: size / GIB for name, size in update.items() if size},
-        {} if config.only_imitates else {"vLLM": share / GIB},
+        {} if config.is_sft_only else {"vLLM": share / GIB},
         max(0, int((share - sampler_weights - reserve) / kv_token)),
         sampler_weights / GIB,
         reserve / GIB,

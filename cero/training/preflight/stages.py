@@ -17,20 +17,20 @@ TEACHER = "teacher"
 
 
 def require_teachable_tokens(
-    config: Config, source: ModelSource, demonstrations: SftData | None, folder: RunFolder
+    config: Config, source: ModelSource, sft: SftData | None, folder: RunFolder
 ) -> None:
     """Each token needs an embedding. LoRA, which freezes the output head, also needs a row there that was trained.
 
     Rewards and a teacher do not: under them, the model may go on ending its turns with its own token.
     """
-    if not demonstrations:
+    if not sft:
         return
-    for example in (*demonstrations.train, *demonstrations.held_out):
+    for example in (*sft.train, *sft.held_out):
         source.require_embeddings([max(example.prompt_ids), int(example.rollout.token_ids.max())])
     if not config.lora.rank or list_checkpoints(folder / CHECKPOINTS):  # a run that has begun may go on
         return
     trained: set[int] = set()
-    for example in demonstrations.train:
+    for example in sft.train:
         trained.update(example.rollout.token_ids[example.rollout.sampled].tolist())
     special = trained & {*source.stop_ids, *Shield(source.tokenizer).controls}
     untrained = untrained_tokens(source, special)
@@ -64,7 +64,7 @@ def open_teacher(config: Config, student: ModelSource, context: int) -> ModelSou
         raise UserError(
             f"teacher.path: {path} has another vocabulary than {config.model.path}. They differ in {len(differing):,} "
             f"token(s): number {first:,} is {other} for the teacher and {mine} for the student. Choose a teacher of "
-            "the student's family, or have this one write demonstrations for sft.data."
+            "the student's family, or have this one write examples for sft.data."
         )
     teacher.require_embeddings(possible_tokens(student.tokenizer))
     if context > teacher.context:
@@ -79,7 +79,7 @@ def teacher_if_it_leads(
     config: Config, state: RunState, student: ModelSource, context: int
 ) -> ModelSource | None:
     """Once the rewards have taken over, its files may be gone."""
-    leads = config.teacher.path and not (state.rewards_began or config.only_imitates)
+    leads = config.teacher.path and not (state.rewards_began or config.is_sft_only)
     return open_teacher(config, student, context) if leads else None
 
 

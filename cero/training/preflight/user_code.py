@@ -12,20 +12,12 @@ from cero.config.environment import EnvironmentConfig
 from cero.config.reward import FROM_PYTHON
 from cero.reward import Grader
 from cero.reward.code_print import code_print
-from cero.runs.identity import TYPED
-from cero.training.job import Tasks, about
+from cero.task import Tasks, about
 from cero.user_code.plugins import import_object
 
 SCRIPTS = (".py", ".js", ".mjs", ".ts", ".sh")
 TASK_CODE = "task_code"  # in a run's identity
 logger = logging.getLogger("cero")
-
-
-def offer_tools_as_begun(tasks: Tasks, before: Mapping[str, Any] | None) -> None:
-    """The tools' descriptions are a part of the prompts, which a run that goes on must keep."""
-    for task in tasks.values():
-        if task.environment and before and not before.get(TYPED):
-            task.environment.offer_untyped()
 
 
 def introduce_tasks(

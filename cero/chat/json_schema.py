@@ -1,0 +1,92 @@
+"""Reading the JSON Schema of a tool's parameters."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+from urllib.parse import unquote
+
+JSON_KINDS: dict[type, str] = {
+    str: "string",
+    int: "integer",
+    float: "number",
+    bool: "boolean",
+    type(None): "null",
+    list: "array",
+    dict: "object",
+}
+DEEPEST_REFERENCE = 8  # which ends one that leads back to itself
+
+
+def inlined(whole: dict[str, Any]) -> dict[str, Any]:
+    """A chat template shows a parameter's own schema, and nothing that it refers to."""
+    return _inlined({key: whole[key] for key in whole if key not in ("$defs", "definitions")}, whole, ())
+
+
+def outside_references(shape: Any) -> Iterator[str]:
+    """Each `$ref` that leads to another document."""
+    if isinstance(shape, dict):
+        for key in ("$ref", "$dynamicRef"):
+            if isinstance(shape.get(key), str) and not shape[key].startswith("#"):
+                yield shape[key]
+        shape = list(shape.values())
+    if isinstance(shape, list):
+        for inner in shape:
+            yield from outside_references(inner)
+
+
+def followed(shape: Any, whole: Mapping[str, Any]) -> dict[str, Any]:
+    """A schema together with what its `$ref` points to in the `whole`."""
+    own = dict(shape) if isinstance(shape, Mapping) else {}
+    for _ in range(DEEPEST_REFERENCE):
+        if not str(pointer := own.pop("$ref", "")).startswith("#"):
+            break
+        target: Any = whole
+        for step in unquote(pointer).split("/")[1:]:
+            inside = {str(n): each for n, each in enumerate(target)} if isinstance(target, list) else target
+            target = (
+                inside.get(step.replace("~1", "/").replace("~0", "~"))
+                if isinstance(inside, Mapping)
+                else None
+            )
+        own = (dict(target) if isinstance(target, Mapping) else {}) | own
+    return own
+
+
+def properties_of(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    properties = followed(parameters, parameters).get("properties")
+    return properties if isinstance(properties, dict) else {}
+
+
+def kinds_of(shape: Any, whole: Mapping[str, Any], depth: int = DEEPEST_REFERENCE) -> list[str]:
+    """The JSON types that a schema names, or that its listed values have."""
+    own = followed(shape, whole) if depth else {}
+    values = [own["const"]] if "const" in own else own.get("enum") or []
+    stated = own.get("type") or [JSON_KINDS.get(type(value), "string") for value in values]
+    choices = [choice for key in ("anyOf", "oneOf", "allOf") for choice in own.get(key) or ()]
+    return [
+        *([stated] if isinstance(stated, str) else stated),
+        *(kind for choice in choices for kind in kinds_of(choice, whole, depth - 1)),
+        *["null"] * bool(own.get("nullable")),
+    ]
+
+
+def with_null_allowed(shape: Any) -> Any:
+    """`nullable` is how transformers marks an Optional. JSON Schema does not know it."""
+    if isinstance(shape, list):
+        return list(map(with_null_allowed, shape))
+    if not isinstance(shape, dict):
+        return shape
+    inner = {key: with_null_allowed(value) for key, value in shape.items()}
+    return {"if": {"type": "null"}, "else": inner} if shape.get("nullable") is True else inner
+
+
+def _inlined(shape: Any, whole: Mapping[str, Any], inside: tuple[str, ...]) -> Any:
+    if isinstance(shape, list):
+        return [_inlined(each, whole, inside) for each in shape]
+    if not isinstance(shape, dict):
+        return shape
+    if isinstance(pointer := shape.get("$ref"), str):
+        beside = {key: value for key, value in shape.items() if key != "$ref"}
+        # Inside itself, a model is any object.
+        shape = {"type": "object"} | beside if pointer in inside else followed(shape, whole)
+        inside = (*inside, pointer)
+    return {key: _inlined(value, whole, inside) for key, value in shape.items()}

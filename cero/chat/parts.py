@@ -1,0 +1,127 @@
+"""The parts of a message's content: text, reasoning, tool calls and tool results."""
+
+import json
+from dataclasses import dataclass, field
+from typing import Any
+
+from cero.chat.fields import Fields, is_empty
+from cero.chat.message import Message, ToolCall
+from cero.packed import decoded, is_too_deep
+
+TEXT = ("text", "input_text", "output_text", "refusal")
+REASONING = ("reasoning", "thinking", "reasoning_text", "summary_text")
+CALLS = ("tool_use", "tool_call", "function_call")
+MEDIA = (
+    "image",
+    "image_url",
+    "input_image",
+    "video",
+    "audio",
+    "input_audio",
+    "file",
+    "input_file",
+    "document",
+)
+
+
+@dataclass
+class Parts:
+    texts: list[str] = field(default_factory=list)
+    reasoning: list[str] = field(default_factory=list)
+    calls: list[ToolCall] = field(default_factory=list)
+    results: list[Message] = field(default_factory=list)
+
+    @property
+    def text(self) -> str:
+        """Joined by line breaks, as vLLM's server joins them."""
+        return "\n".join(self.texts)
+
+
+def read_parts(content: Any, holder: Fields, name: str = "content") -> Parts:
+    """`content` is text or a list of parts, which the `holder` had under this name."""
+    parts = Parts()
+    if content is None:
+        return parts
+    for index, item in enumerate(content if isinstance(content, list) else [content]):
+        if isinstance(item, dict):
+            _add_part(parts, holder.inner(item, f"{name}[{index}]"))
+        elif isinstance(item, str | int | float) and not isinstance(item, bool):
+            parts.texts.append(str(item))
+        else:
+            raise holder.error(name, "a message's content is not text")
+    return parts
+
+
+def read_result(content: Any, holder: Fields, name: str = "content") -> str:
+    """A tool may also give any JSON, which the model reads as such."""
+    items = content if isinstance(content, list) else []
+    has_parts = any(isinstance(item, dict) and item.get("type") in (*TEXT, *MEDIA) for item in items)
+    if isinstance(content, dict | list | bool) and not has_parts:
+        return json.dumps(content, ensure_ascii=False, default=str)
+    parts = read_parts(content, holder, name)
+    if parts.reasoning or parts.calls or parts.results:
+        raise holder.error(name, "a tool's result has a part that is not text")
+    return parts.text
+
+
+def read_calls(value: Any, holder: Fields, name: str) -> list[ToolCall]:
+    """One call or a list of them, which may be packed into text."""
+    value = decoded(value)
+    if is_empty(value):
+        return []
+    calls = []
+    for index, item in enumerate(value if isinstance(value, list) else [value]):
+        if not isinstance(decoded(item), dict):
+            raise holder.error(name, "a tool call is no JSON object. Fix the call")
+        fields = holder.inner(item, f"{name}[{index}]")
+        calls.append(read_call(fields))
+        fields.require_all_taken()
+    return calls
+
+
+def read_call(fields: Fields) -> ToolCall:
+    """With its name and arguments beside its id, or under `function`."""
+    call_id = fields.text("call_id") or fields.text("id") or None
+    function = fields.inner(fields.take("function"), "function") if fields.has("function") else fields
+    name = function.text("name")
+    if not name:
+        raise function.error("name", "a tool call has no `name`")
+    arguments = _arguments(function.take("arguments", "parameters", "input", "args"))
+    if function is not fields:
+        function.require_all_taken()
+    return ToolCall(name, arguments, call_id)
+
+
+def _arguments(value: Any) -> Any:
+    """A template would quote JSON text. But a history may hold a call that was written wrongly, which stays text."""
+    if not isinstance(value, str):
+        return {} if value is None else value
+    try:
+        parsed = json.loads(value.strip() or "{}")
+    except (ValueError, RecursionError):
+        return value
+    return parsed if isinstance(parsed, dict) and not is_too_deep(parsed) else value
+
+
+def _add_part(parts: Parts, part: Fields) -> None:
+    kind = part.text("type") or ("text" if part.has("text") else "")
+    if kind in TEXT:
+        parts.texts.append(part.text("text", "value", "content", "refusal"))
+    elif kind in REASONING:
+        parts.reasoning.append(part.text("text", "value", "content", "thinking", "reasoning"))
+    elif kind in CALLS and part.has("value"):
+        parts.calls += read_calls(part.take("value"), part, "value")
+    elif kind in CALLS:
+        parts.calls.append(read_call(part))
+    elif kind == "tool_result":
+        result = read_result(part.take("content"), part)
+        call_id = part.text("tool_use_id", "tool_call_id") or None
+        parts.results.append(Message("tool", result, call_id=call_id, name=part.text("name") or None))
+    elif kind == "redacted_thinking":  # only its provider can read it
+        part.take("data")
+    else:
+        raise part.error(
+            "type",
+            f"a message has a part of type {kind!r:.40}. Only text is read, and not an image or a file",
+        )
+    part.require_all_taken()

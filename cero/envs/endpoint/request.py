@@ -1,0 +1,179 @@
+"""What the requests of both of OpenAI's APIs share. An invalid one becomes a refusal that names its field."""
+
+import json
+import re
+from collections.abc import Sequence
+from typing import Annotated, Any, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    model_validator,
+)
+from pydantic_core import PydanticCustomError
+
+from cero.chat.fields import MessageError, UnknownFieldError
+from cero.chat.message import Message
+from cero.chat.reading import read_messages
+from cero.chat.template import NOT_VARIABLES
+from cero.chat.tools import Schema
+from cero.envs.endpoint.exchange import ModelCall, Refusal
+from cero.packed import MAX_DEPTH, is_too_deep
+
+Json = dict[str, Any]
+
+MOST_STOPS, LONGEST_STOP = 32, 256
+SURROGATE_ESCAPE, SURROGATE = re.compile(r"\\u[dD][89a-fA-F]"), re.compile("[\ud800-\udfff]")
+UNSUPPORTED = "unsupported_parameter"
+CONSTRAINS = "constrains the reply, and training needs replies that the model has sampled freely"
+ASK_INSTEAD = f"{CONSTRAINS}. Leave it out, and ask for what you want in the prompt"
+NO_LOGPROBS = "asks for tokens or their log-probabilities, which this server does not give. Leave it out"
+CONSTRAINTS = (
+    *("logit_bias", "allowed_token_ids", "bad_words", "logits_processors", "min_tokens", "ignore_eos"),
+    *("guided_json", "guided_regex", "guided_choice", "guided_grammar", "structured_outputs"),
+    *("structural_tag", "use_beam_search"),
+)
+OTHERS = (
+    *("audio", "web_search_options", "moderation", "background", "context_management", "chat_template"),
+    *("continue_final_message", "echo", "documents", "truncate_prompt_tokens", "include_stop_str_in_output"),
+)
+# Refused unless they are empty, false or 0.
+REFUSED = {
+    **dict.fromkeys(CONSTRAINTS, ASK_INSTEAD),
+    **dict.fromkeys(("logprobs", "top_logprobs", "prompt_logprobs", "return_token_ids"), NO_LOGPROBS),
+    **dict.fromkeys(OTHERS, "is not supported by this server. Leave it out"),
+    **dict.fromkeys(("functions", "function_call"), "is the older form of tools. Use tools and tool_choice"),
+    "stop_token_ids": "is not supported by this server. Give stop strings instead",
+    "conversation": "needs stored conversations, which this server has not. Use previous_response_id",
+    "prompt": "names a stored prompt, and this server has none. Send its text",
+}
+
+
+def only(allowed: Sequence[Any], why: str) -> AfterValidator:
+    """For a field that has other valid values, which this server cannot honour."""
+
+    def check(value: Any) -> Any:
+        if value not in allowed:
+            raise PydanticCustomError(UNSUPPORTED, why)
+        return value
+
+    return AfterValidator(check)
+
+
+def _as_a_list(value: Any) -> Any:
+    return [value] if isinstance(value, str) else value
+
+
+def _is_free_text(response_format: Json) -> Json:
+    if response_format.get("type", "text") != "text":
+        raise PydanticCustomError(UNSUPPORTED, ASK_INSTEAD)
+    return response_format
+
+
+Stop = Annotated[str, Field(min_length=1, max_length=LONGEST_STOP)]
+Format = Annotated[Json, AfterValidator(_is_free_text)]
+ToolType = Annotated[Any, only(["function"], "can only be function. Offer the tool as a function")]
+Tokens = Annotated[int, Field(ge=1)]
+
+
+class Model(BaseModel):
+    """A null is the same as no field."""
+
+    model_config = ConfigDict(strict=True, extra="allow")
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_nulls(cls, sent: Any) -> Any:
+        if not isinstance(sent, dict):
+            return sent
+        return {name: value for name, value in sent.items() if value is not None}
+
+
+class Function(Model):
+    name: str = Field(min_length=1)
+    description: str = ""
+    parameters: Json = {}
+
+
+class Request(Model):
+    stream: bool = False
+    stop: Annotated[list[Stop], Field(max_length=MOST_STOPS), BeforeValidator(_as_a_list)] = []
+    tool_choice: Annotated[
+        Any, only(["auto", "none"], f'{CONSTRAINS}. Set tool_choice="auto" in the agent\'s model settings')
+    ] = "auto"
+    add_generation_prompt: Annotated[Any, only([True], "cannot be false, as each reply is a new turn")] = True
+    chat_template_kwargs: Json = {}
+
+    @classmethod
+    def read(cls, body: Json) -> Self:
+        for name in body:
+            if name in REFUSED and body[name]:
+                raise unsupported(name, REFUSED[name])
+        try:
+            request = cls.model_validate(body)
+        except ValidationError as error:
+            raise _refusal(error.errors()[0]) from None
+        for name in sorted(request.chat_template_kwargs.keys() & NOT_VARIABLES):
+            raise unsupported(f"chat_template_kwargs.{name}", "is the trainer's to set. Leave it out")
+        return request
+
+    def model_call(
+        self, messages: list[Message], functions: Sequence[Json], max_tokens: int | None
+    ) -> ModelCall:
+        tools = tuple(map(_schema, functions))
+        reads_calls = self.tool_choice != "none"
+        return ModelCall(
+            messages, tools, max_tokens, tuple(self.stop), reads_calls, self.chat_template_kwargs
+        )
+
+
+def read_body(raw: bytes) -> Json:
+    """A lone surrogate, which no tokenizer takes, becomes the replacement character."""
+    try:
+        text = raw.decode()
+        body = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise Refusal(f"The body cannot be read as JSON: {error}.", "invalid_json") from None
+    if not isinstance(body, dict) or is_too_deep(body):
+        raise Refusal(f"The body must be a JSON object of at most {MAX_DEPTH} levels.", "invalid_json")
+    if SURROGATE_ESCAPE.search(text):
+        return json.loads(SURROGATE.sub("\ufffd", json.dumps(body, ensure_ascii=False)))
+    return body
+
+
+def messages_of(turns: Sequence[Json], field: str) -> list[Message]:
+    try:
+        return read_messages(turns)
+    except MessageError as error:
+        fix = ". Leave it out, or put it into the content" if isinstance(error, UnknownFieldError) else ""
+        raise Refusal(f"{field}{error.place}: {error}{fix}.", "invalid_value", field + error.place) from None
+
+
+def unsupported(param: str, why: str) -> Refusal:
+    return Refusal(f"{param} {why}.", UNSUPPORTED, param)
+
+
+def arguments_text(arguments: Json) -> str:
+    """A lone surrogate stays an escape, or the client could not send the call back."""
+    return json.dumps(arguments, ensure_ascii=False).encode(errors="backslashreplace").decode()
+
+
+def _schema(function: Json) -> Schema:
+    """In the order in which it was sent, since the prompt shows that."""
+    return {
+        name: value for name, value in function.items() if name in Function.model_fields and value is not None
+    }
+
+
+def _refusal(fault: Any) -> Refusal:
+    param = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in fault["loc"]).lstrip(".")
+    if fault["type"] == UNSUPPORTED:
+        return unsupported(param, fault["msg"])
+    code = "invalid_type" if fault["type"].endswith("_type") else "invalid_value"
+    if fault["type"] == "missing":
+        code = "missing_required_parameter"
+    return Refusal(f"{param}: {fault['msg']}.", code, param)
