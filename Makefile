@@ -5,7 +5,7 @@ INSTALLED := $(VENV)/.installed
 BENCH_INSTALLED := $(VENV)/.bench-installed
 MODELS_INSTALLED := $(VENV)/.models-installed
 
-.PHONY: setup demo test model-test seed-test lint bench study kill-test slurm-test docker docker-test package-test agents-test
+.PHONY: setup demo test model-test join-test seed-test lint bench study kill-test slurm-test docker docker-test package-test agents-test
 
 setup: $(INSTALLED)
 
@@ -32,6 +32,9 @@ test: setup
 model-test: $(MODELS_INSTALLED)
 	$(BIN)/python -m tests.models.sweep --output $$(mktemp -d)
 	$(BIN)/pytest -m families
+
+join-test: setup
+	OMP_NUM_THREADS=1 $(BIN)/pytest tests/joins -m "joins or not joins"
 
 seed-test: setup
 	scripts/seed_test.sh $(VENV)

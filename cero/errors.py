@@ -2,7 +2,7 @@
 
 
 class UserError(ValueError):
-    """A mistake of the user's. The message names the cause and the mend. Exit code 2."""
+    """A mistake of the user's. The message names the cause and the fix. Exit code 2."""
 
 
 class TrainingError(RuntimeError):

@@ -1,4 +1,4 @@
-# cero_learned with a scaled baseline and reuse on Countdown, at the rate that the study's search chose.
+# cero_learned with a scaled baseline and reuse on Countdown, at the learning rate that the study's search chose.
 extends: countdown.yaml
 output_dir: runs/countdown_learned
 allocator: {name: cero_learned, learned: {hardness: 2}}

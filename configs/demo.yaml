@@ -7,7 +7,7 @@ data:
   arithmetic: {largest_operands: [9, 30, 99, 999], train_size: 48, eval_size: 48}
 allocator: {epochs: 4}
 rollout: {max_new_tokens: 24, cpu_kv_cache_gib: 0.5, gpu_memory_utilization: 0.2, cuda_graphs: false}
-# The last number counts, also in a response that was cut off.
+# The last number counts, also in a response that was truncated.
 reward: {answer_format: any, score_truncated: true}
 optimizer: {lr: 1e-5, warmup_steps: 2}
 learner: {micro_batch_tokens: 1024, logit_chunk_tokens: 512}

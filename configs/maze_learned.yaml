@@ -1,4 +1,4 @@
-# cero_learned with a scaled baseline and reuse on the maze, at the rate that the study's search chose.
+# cero_learned with a scaled baseline and reuse on the maze, at the learning rate that the study's search chose.
 extends: maze.yaml
 output_dir: runs/maze_learned
 allocator: {name: cero_learned, learned: {hardness: 2}}

@@ -10,6 +10,6 @@ rollout:
   prefill_tokens: 1024          # a small pass leaves more of the rest to the KV cache
   max_concurrent: 16
   cuda_graphs: false
-optimizer: {lr: 1e-5}           # adapters take about ten times the rate of full training
+optimizer: {lr: 1e-5}           # adapters take about ten times the learning rate of full training
 learner: {micro_batch_tokens: 4096, logit_chunk_tokens: 256}
 eval: {samples: 4, every_steps: 100}

@@ -5,7 +5,7 @@ output_dir: runs/qwen3_4b_teacher
 model: {tokenizer: Qwen/Qwen3-14B}  # the teacher's, so that both read its template and its tokens for thinking
 data: {chat_template_kwargs: {enable_thinking: false}}
 teacher: {path: Qwen/Qwen3-14B, share: 0.25, lr: 5e-6, updates: 4}
-allocator: {name: uniform, epochs: 1, passes_in_pairs: 1}  # the teacher leads for the pass in pairs
+allocator: {name: uniform, epochs: 1, passes_in_pairs: 1}  # distillation takes the pass in pairs
 trainer: {batch_rollouts: 512}
 rollout: {gpu_memory_utilization: 0.45}
 learner: {zero_stage: 3}  # which shards the teacher too

@@ -1,5 +1,6 @@
 import functools
 import gc
+import json
 import os
 import socket
 import subprocess
@@ -115,3 +116,25 @@ def warm_environment(environment, tmp_path_factory):
     with server:
         path = os.pathsep.join(filter(None, [str(warm), environment.get("PYTHONPATH")]))
         yield environment | {"CERO_TEST_FORKS": address, "PYTHONPATH": path}
+
+
+@pytest.fixture(scope="session")
+def agent(tmp_path_factory):
+    """The path of a config, whose model calls `roll`."""
+    from tests.envs.agent import ROWS, build_agent
+
+    folder = tmp_path_factory.mktemp("agent")
+    (folder / "rows.json").write_text(json.dumps(ROWS))
+    config = {
+        "extends": "tiny.yaml",
+        "model": {"path": str(build_agent(folder / "model"))},
+        "data": {"train": str(folder / "rows.json"), "max_prompt_tokens": 64},
+        "allocator": {"name": "uniform", "budget": 160},
+        "environment": {"max_turns": 3, "retry_seconds": 0},
+        "rollout": {"engine": "transformers", "max_new_tokens": 64},
+        "trainer": {"batch_rollouts": 32},
+        "eval": {"sets": [], "samples": 2},
+        "checkpoint": {"every_steps": 1},
+    }
+    (folder / "agent.yaml").write_text(json.dumps(config))
+    return folder / "agent.yaml"

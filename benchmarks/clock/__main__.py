@@ -1,4 +1,4 @@
-"""Times each arm to a fixed held-out accuracy on SmolLM2, at its best rate. It goes on where it was cut off."""
+"""Times each arm to a fixed held-out accuracy on SmolLM2, at its best rate. It goes on where it was truncated."""
 
 import argparse
 from collections.abc import Callable, Mapping, Sequence

@@ -49,7 +49,7 @@ class HeldOut(TrainerCallback):
 
 
 def rewards(tokenizer: Any, responses: list[list[int]], golds: list[str]) -> list[float]:
-    """A response that was cut off earns nothing, as in CERO."""
+    """A response that was truncated earns nothing, as in CERO."""
     return [
         every_step_right(tokenizer.decode(ids, skip_special_tokens=True), gold)
         * (tokenizer.eos_token_id in ids)

@@ -1,4 +1,4 @@
-"""Every finished run, a CSV row each. A study that is cut off goes on from here."""
+"""Every finished run, a CSV row each. A study that is truncated goes on from here."""
 
 import csv
 from collections.abc import Iterable, Mapping, Sequence

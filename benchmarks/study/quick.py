@@ -25,7 +25,7 @@ from cero.runs.state import RunState
 from cero.task import configs_of, open_tasks
 from cero.training.features import supply_features
 from cero.training.loop import run_epochs
-from cero.training.preflight.stages import teacher_if_it_leads
+from cero.training.preflight.stages import teacher_if_needed
 from cero.training.preparation import new_allocator
 from cero.training.setup import Setup, collector_on, set_up, start_collector
 from cero.training.sft import run_sft
@@ -103,7 +103,7 @@ class QuickRunner:
                 shown = read_sft_data(config, lambda _: (config, task.renderer), {})
                 run_sft(trainer, shown)
                 had = had if prompts else Inputs(len(shown.train), shown.digest, settings)
-            trainer.stages.open(teacher_if_it_leads(config, state, setup.source, setup.context), setup.source)
+            trainer.stages.open(teacher_if_needed(config, state, setup.source, setup.context), setup.source)
             run_epochs(trainer)
             if export:
                 learner.export(export)

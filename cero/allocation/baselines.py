@@ -59,7 +59,7 @@ class Dapo(Uniform):
 
 
 class Idle(Allocator):
-    """For a run that has no prompts, since it only imitates."""
+    """For a run that has no prompts, since it has only SFT."""
 
     def __init__(self) -> None:
         super().__init__(AllocatorConfig(), np.zeros((0, 2)), seed=0, batch_rollouts=1)

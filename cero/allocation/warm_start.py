@@ -67,18 +67,18 @@ def _read_posteriors(path: Path) -> tuple[list[str], Floats]:
     import pyarrow as pa  # only a warm start pays for this import
     import pyarrow.parquet as pq
 
-    mend = "Name the folder of an earlier run, or its prompts.parquet."
+    fix = "Name the folder of an earlier run, or its prompts.parquet."
     if not path.is_file():
-        raise UserError(f"allocator.warm_start: there is no file {path}. {mend}")
+        raise UserError(f"allocator.warm_start: there is no file {path}. {fix}")
     try:
         with pq.ParquetFile(path) as file:
             table = file.read(columns=COLUMNS)
         if missing := [name for name in COLUMNS if name not in table.column_names]:
-            raise UserError(f"allocator.warm_start: {path} has no column {', '.join(missing)}. {mend}")
+            raise UserError(f"allocator.warm_start: {path} has no column {', '.join(missing)}. {fix}")
         ids = table["id"].cast(pa.string()).to_pylist()
         posteriors = np.stack([table[name].cast(pa.float64()).to_numpy() for name in COLUMNS[1:]], axis=1)
     except (OSError, pa.ArrowException) as error:
-        raise UserError(f"allocator.warm_start: cannot read {path} ({error}). {mend}") from error
+        raise UserError(f"allocator.warm_start: cannot read {path} ({error}). {fix}") from error
     if not (np.isfinite(posteriors) & (posteriors > 0)).all():
-        raise UserError(f"allocator.warm_start: {path} has a posterior that is not a positive number. {mend}")
+        raise UserError(f"allocator.warm_start: {path} has a posterior that is not a positive number. {fix}")
     return ids, posteriors

@@ -86,9 +86,11 @@ class Batcher:
         fresh = [replace(group, advantages=[1.0] * len(group.rollouts)) for group in score(fresh)]
         reuse = config.reuse.model_copy(update={"updates": config.updates_under_the_teacher})
         batches = self.store.batches(fresh, step, config.trainer.replay, reuse, _random(config, step))
-        leads = np.concatenate([rollout.teacher_log_ratio for group in fresh for rollout in group.rollouts])
+        log_ratios = np.concatenate(
+            [rollout.teacher_log_ratio for group in fresh for rollout in group.rollouts]
+        )
         # The KL's estimate from the sampled tokens. The learner's own replaces it where that is the loss.
-        metrics["teacher_kl"] = -float(leads.mean())
+        metrics["teacher_kl"] = -float(log_ratios.mean())
         if metrics["unscored_ratio"] == 1:
             metrics["reward_mean"] = None
         metrics |= self._reuse_metrics(fresh, batches, config)

@@ -23,24 +23,24 @@ class Buffer:
         self.groups: list[Group] = []
         # Sums over all that was generated for this batch, so that dropping groups cannot flatter the metrics.
         self.tally = Sums()
-        # Recent rollouts, faded: [kept, generated]. With None, only the room is ever asked for.
+        # Recent rollouts, faded: [kept, generated]. With None, only the capacity is ever asked for.
         self._recent: list[float] | None = [0.0, 0.0]
 
     @property
     def wanted(self) -> int:
-        """The rollouts to ask for. Where groups get dropped, more than the room, so that one round fills it."""
+        """The rollouts to ask for. Where groups get dropped, more than the capacity, so that one round fills it."""
         kept, generated = self._recent or (0, 0)
         if kept == generated:
-            return self.room
-        return math.ceil(self.room * TOP_UP_MARGIN / max(kept / generated, LOWEST_KEEP_RATE))
+            return self.capacity
+        return math.ceil(self.capacity * TOP_UP_MARGIN / max(kept / generated, LOWEST_KEEP_RATE))
 
     @property
-    def room(self) -> int:
+    def capacity(self) -> int:
         return self._batch_rollouts - sum(len(group.rollouts) for group in self.groups)
 
     @property
     def full(self) -> bool:
-        return self.room <= 0
+        return self.capacity <= 0
 
     def add(self, groups: Sequence[Group], keep: Iterable[bool]) -> None:
         for group, kept in zip(groups, keep, strict=True):

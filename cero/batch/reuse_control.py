@@ -26,12 +26,12 @@ class StepReuse(NamedTuple):
     groups: list[Group]
     settings: ReuseConfig
     rate_share: float = 1.0  # of the scheduled learning rate
-    mending: bool = False
+    is_recovering: bool = False
     thin_share: float = 0.0  # of the step's largest advantage, below which rollouts are thinned
 
     def trained(self, batch: list[Group]) -> list[Group]:
         """A broken model only fails, and pushing failures down scatters it further. Its old successes restore it."""
-        if not self.mending:
+        if not self.is_recovering:
             return batch
         return [replace(group, advantages=[max(0.0, a) for a in group.advantages or []]) for group in batch]
 
@@ -69,8 +69,8 @@ class ReuseControl:
         # A KL term needs every rollout, so nothing could be skipped.
         thin_share = THIN_SHARE if share and not config.loss.kl_coefficient else 0.0
         settings = reuse.model_copy(update={"updates": further})
-        mending = bool(share and self._guard.alarms)
-        return StepReuse(groups, settings, rate_share, mending, thin_share)
+        is_recovering = bool(share and self._guard.alarms)
+        return StepReuse(groups, settings, rate_share, is_recovering, thin_share)
 
     def metrics(self) -> dict[str, int]:
         return {"reuse_alarms": self._guard.alarms + self._guard.collapses}

@@ -18,7 +18,7 @@ def for_rewards(
 
 
 def for_the_teacher(groups: Sequence[Group], config: Config, lr: float) -> Update:
-    """The rollouts have the teacher's log-probs, and advantages of 1. A cut-off one teaches as much as any."""
+    """The rollouts have the teacher's log-probs, and advantages of 1. A truncated one teaches as much as any."""
     averaging = LossConfig(aggregation=config.loss.aggregation)
     parts = [weigh(part, averaging, None) for part in split_mini_batches(groups, config.learner.mini_batches)]
     if config.teacher.loss == "kl":

@@ -48,7 +48,7 @@ def _draw(rng: random.Random) -> str:
             return prompt
 
 
-def _demonstrate(rng: random.Random) -> tuple[str, str]:
+def _worked_example(rng: random.Random) -> tuple[str, str]:
     prompt = _draw(rng)
     *coins, left = _numbers(prompt)
     words: list[str] = []
@@ -68,7 +68,7 @@ TASK = Task(
     ],
     draw=_draw,
     is_held_out=lambda prompt: one_in(8, prompt),
-    demonstrate=_demonstrate,
+    worked_example=_worked_example,
     sizes=(3000, 400),
     warm_up_steps=1200,
 )

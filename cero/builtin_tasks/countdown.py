@@ -26,7 +26,7 @@ def solved(prompt: str, response: str) -> float:
     return float(words[-1] == target)
 
 
-def _demonstrate(rng: random.Random) -> tuple[str, str]:
+def _worked_example(rng: random.Random) -> tuple[str, str]:
     count = rng.randint(3, 5)
     while True:
         digits = rng.choices(range(1, 10), k=count)
@@ -41,9 +41,9 @@ def _demonstrate(rng: random.Random) -> tuple[str, str]:
 
 TASK = Task(
     words=[*"123456789", *OPERATIONS, *(f"={value}" for value in RESULTS)],
-    draw=lambda rng: _demonstrate(rng)[0],
+    draw=lambda rng: _worked_example(rng)[0],
     is_held_out=lambda prompt: one_in(10, prompt),
-    demonstrate=_demonstrate,
+    worked_example=_worked_example,
     sizes=(4000, 400),
     warm_up_steps=2500,
 )

@@ -36,7 +36,7 @@ def _draw(rng: random.Random) -> str:
     return f"{least} {least + width - 1}"
 
 
-def _demonstrate(rng: random.Random) -> tuple[str, str]:
+def _worked_example(rng: random.Random) -> tuple[str, str]:
     least, most = whole = list(map(int, (prompt := _draw(rng)).split()))
     hidden, words = rng.randint(least, most), []
     for _ in range(TURNS):
@@ -52,7 +52,7 @@ TASK = Task(
     words=[*map(str, NUMBERS), "higher", "lower"],
     draw=_draw,
     is_held_out=lambda prompt: one_in(6, prompt),
-    demonstrate=_demonstrate,
+    worked_example=_worked_example,
     sizes=(1600, 300),
     warm_up_steps=1500,
 )

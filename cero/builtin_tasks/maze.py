@@ -50,7 +50,7 @@ def _draw(rng: random.Random) -> str:
     return " ".join(rng.sample(CELLS, 2))
 
 
-def _demonstrate(rng: random.Random) -> tuple[str, str]:
+def _worked_example(rng: random.Random) -> tuple[str, str]:
     goal, *path = (prompt := _draw(rng)).split()
     while path[-1] != goal and len(path) <= MOST_STEPS:
         doors = DOORS[path[-1]]
@@ -59,4 +59,4 @@ def _demonstrate(rng: random.Random) -> tuple[str, str]:
     return prompt, " ".join(path[1:] + [END] * (path[-1] == goal))
 
 
-TASK = Task(CELLS, _draw, lambda prompt: one_in(10, prompt), _demonstrate, (4000, 400), warm_up_steps=700)
+TASK = Task(CELLS, _draw, lambda prompt: one_in(10, prompt), _worked_example, (4000, 400), warm_up_steps=700)

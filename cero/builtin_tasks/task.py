@@ -16,9 +16,9 @@ class Task:
     words: Sequence[str]
     draw: Callable[[random.Random], str]  # a prompt
     is_held_out: Callable[[str], bool]  # by the prompt alone, so that no warm-up can see a held-out one
-    demonstrate: Callable[
+    worked_example: Callable[
         [random.Random], tuple[str, str]
-    ]  # a prompt, and a response to imitate, with any END
+    ]  # a prompt, and a response for SFT, with any END
     sizes: tuple[int, int]  # of the training set and the held-out one
     warm_up_steps: int
 

@@ -142,10 +142,10 @@ class AllocatorConfig(Section):
     def _rule_reads_its_settings(self) -> Self:
         for key, readers in READERS.items():
             if self.name not in readers and getattr(self, key) != type(self).model_fields[key].default:
-                mend = (
+                fix = (
                     "Set max_rollouts instead" if (key, self.name) == ("group_size", "cero") else "Remove it"
                 )
-                raise ValueError(f"{key} is for {', '.join(readers)}; {self.name} would ignore it. {mend}")
+                raise ValueError(f"{key} is for {', '.join(readers)}; {self.name} would ignore it. {fix}")
         if self.options and not self.is_custom:
             raise ValueError(f"options is for your own allocator; {self.name} would ignore it. Remove it")
         if self.warm_start and self.name in BASELINES:

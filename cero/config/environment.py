@@ -112,7 +112,7 @@ class EnvironmentConfig(Section):
     """The most turns of the model's in an episode. `rollout.max_new_tokens` bounds all that follows the prompt.
     With an agent it counts calls of the model, and the default is 256."""
     max_turn_tokens: int | None = Field(default=None, ge=1)
-    """The most tokens in one turn. A turn that is cut off ends its episode."""
+    """The most tokens in one turn. A turn that is truncated ends its episode."""
     max_calls_per_turn: int = Field(default=32, ge=1)
     """The most tool calls in one turn. The model is told that the further ones were not made."""
     timeout_seconds: float = Field(default=60.0, gt=0)

@@ -64,7 +64,7 @@ class LossConfig(Section):
     normalize_std: bool = True
     """Divide advantages by the group's standard deviation. The `posterior` baseline never does."""
     mask_truncated_completions: bool = False
-    """Leave responses that were cut off out of the loss, as TRL does. Their rewards still count in baselines."""
+    """Leave responses that were truncated out of the loss, as TRL does. Their rewards still count in baselines."""
     importance_cap: float | None = Field(default=2.0, ge=1)
     """The cap on each token's learner-to-sampler probability ratio, and on the ratio of a token with a negative
     advantage. `null` turns the first off, and caps the second at 3."""
@@ -90,7 +90,7 @@ class OptimizerConfig(Section):
     lr: float = Field(default=1e-6, gt=0)
     """AdamW's learning rate at its peak."""
     schedule: Literal["constant", "linear", "cosine"] = "constant"
-    """`linear` and `cosine` take the rate to 0 as the budget is spent."""
+    """`linear` and `cosine` take the learning rate to 0 as the budget is spent."""
     betas: tuple[Fraction, Fraction] = (0.9, 0.999)
     """AdamW's betas."""
     eps: float = Field(default=1e-8, gt=0)

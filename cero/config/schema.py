@@ -31,7 +31,7 @@ from cero.config.section import Section
 from cero.config.stages import SftConfig, TeacherConfig
 from cero.config.tasks import (
     DEFINING,
-    PLAYERS,
+    ENVIRONMENT_KEYS,
     SharedEnvironment,
     TaskConfig,
     checked_tasks,
@@ -155,11 +155,7 @@ class Config(Section):
             raise ValueError(
                 "trainer.max_steps=0 leaves nothing to do without sft.data. Raise it, or set that"
             )
-        if (
-            self.allocator.has_groups_of_one
-            and self.loss.baseline == "group"
-            and not self.teacher_leads_throughout
-        ):
+        if self.allocator.has_groups_of_one and self.loss.baseline == "group" and not self.distils_throughout:
             raise ValueError(
                 "under loss.baseline=group a group of one has no advantage, so nothing would be learned. "
                 "Set loss.baseline=posterior, or allocator.group_size to at least 2"
@@ -188,7 +184,7 @@ class Config(Section):
                     f"the task {name} names no reward, and does not inherit the top level's {shared[0]}. Name that "
                     f"in tasks.{name}.reward.function, or set tasks.{name}.reward.functions=[math]"
                 )
-        limits = self.environment.model_dump(exclude_defaults=True, exclude=set(PLAYERS))
+        limits = self.environment.model_dump(exclude_defaults=True, exclude=set(ENVIRONMENT_KEYS))
         if limits and not (self.environment.is_on or any(own.environment.is_on for own in configs.values())):
             raise ValueError(
                 f"environment.{next(iter(limits))} does nothing, as no task has episodes. Remove it"
@@ -239,7 +235,7 @@ class Config(Section):
         return bool(self.sft.data or self.teacher.path)
 
     @property
-    def teacher_leads_throughout(self) -> bool:
+    def distils_throughout(self) -> bool:
         return bool(self.teacher.path) and self.teacher.share == 1
 
     @property

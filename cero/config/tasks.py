@@ -13,12 +13,12 @@ from cero.config.section import Section, merged
 NAME = re.compile(r"[\w-]+")
 TASK_KEY = re.compile(r"tasks\.[^.]+\.")  # how the dotted key of a task's setting begins
 TRL_COLUMN = "environment"  # which chooses from a dict of factories
-PLAYERS = ("tools", "factory", "agent")
+ENVIRONMENT_KEYS = ("tools", "factory", "agent")
 # What makes a task the one that it is. These are not inherited, unless the task has a `column`.
 DEFINING = {
     "data": ("train", "pass_rate_column", *SourceOptions.model_fields),
     "reward": ("function", "functions", "per", "success_from", "success_threshold"),
-    "environment": PLAYERS,
+    "environment": ENVIRONMENT_KEYS,
     "eval": ("sets",),
 }
 # A task that states one of these inherits none of that section's defining keys, even with a `column`.
@@ -50,7 +50,7 @@ class TaskConfig(Section):
 
     def _fitting(self, environment: dict[str, Any]) -> dict[str, Any]:
         """Without the inherited keys that only another kind of task can use."""
-        if not any(map(environment.get, PLAYERS)):
+        if not any(map(environment.get, ENVIRONMENT_KEYS)):
             return self.environment
         unfit = NOT_FOR_AGENTS if environment.get("agent") else ("endpoint",)
         return {

@@ -67,7 +67,7 @@ def _problems(table: Table, source: Source, answer: str | None) -> ProblemSet:
                 schemas.cell(row, source.pass_rate_column and fold(source.pass_rate_column))
             )
         except ValueError as error:
-            raise UserError(f"{source.location}, row {number}: {error}. Mend or remove it.") from error
+            raise UserError(f"{source.location}, row {number}: {error}. Fix or remove it.") from error
         gold = schemas.cell(row, answer)
         name = problem_id(f"{key} {copies[key]}".replace(" ", "\\u0020"))
         problem = Problem(name, "", cell_text(gold) or "", rate, row=SourceRow(columns, "", as_written(gold)))

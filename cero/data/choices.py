@@ -49,19 +49,19 @@ def gold_style(rows: Sequence[tuple[str, Sequence[str]]], name: str) -> tuple[st
     """How golds that are no letters name their choices, and a fault if that is a guess. `rows` are (gold, choices)."""
     rows = [(gold, choices) for gold, choices in rows if gold and choices and not _letter(gold, choices)]
     fitting = [style for style in STYLES if all(gold_letter(*row, style) for row in rows)]
-    mend = "Set `choice_gold` to from_0, from_1 or text"
+    fix = "Set `choice_gold` to from_0, from_1 or text"
     if not rows or not fitting:
         # Some rows are faulty, and are dropped. The style that most follow is the source's.
         letters = {style: tuple(gold_letter(*row, style) for row in rows) for style in STYLES}
         followers = {style: sum(map(bool, letters[style])) for style in STYLES}
         best = [style for style in STYLES if followers[style] == max(followers.values())]
         if len({letters[style] for style in best}) > 1:
-            return best[0], [f"as many golds name their choice {best[0]} as {best[1]}. {mend}."]
+            return best[0], [f"as many golds name their choice {best[0]} as {best[1]}. {fix}."]
         return best[0], []
     if "text" in fitting and len({tuple(gold_letter(*row, style) for row in rows) for style in fitting}) > 1:
-        raise UserError(f"{name}: its golds could be the places of the right choices or their texts. {mend}.")
+        raise UserError(f"{name}: its golds could be the places of the right choices or their texts. {fix}.")
     if fitting[:2] == ["from_0", "from_1"]:
-        return "from_0", [f"the golds may count the choices from 0 or from 1, since none is 0. {mend}."]
+        return "from_0", [f"the golds may count the choices from 0 or from 1, since none is 0. {fix}."]
     return fitting[0], []
 
 

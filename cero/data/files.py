@@ -13,7 +13,7 @@ from cero.errors import UserError
 
 JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
 BATCH_ROWS = 4096
-# First bytes of files that people pass by mistake, with the mend.
+# First bytes of files that people pass by mistake, with the fix.
 OTHER_FORMATS = {
     b"PK\x03\x04": "is a spreadsheet or a zip archive. Save it as CSV, or unpack it.",
     b"\xd0\xcf\x11\xe0": "is a spreadsheet. Save it as CSV.",

@@ -7,7 +7,7 @@ from itertools import cycle
 
 from cero.chat.message import Message, question_of, with_question
 from cero.config import Config
-from cero.data.instructions import FORM_NAMES, WORDINGS, is_mismatch, requested_forms, with_instruction
+from cero.data.instructions import FORM_NAMES, INSTRUCTIONS, is_mismatch, requested_forms, with_instruction
 from cero.data.problems import Entry, counted
 from cero.data.rules import asks_for_a_form
 
@@ -53,7 +53,7 @@ def add_instructions(
                 forms = forms_asked(messages)
         instructed.entries.append(replace(entry, messages=with_example(messages, config.data.example)))
         final_forms.append(forms)
-    label = f"the request for {FORM_NAMES[chosen]}" if chosen in WORDINGS else "data.instruction"
+    label = f"the request for {FORM_NAMES[chosen]}" if chosen in INSTRUCTIONS else "data.instruction"
     instructed.notes = [f"{label} {change} {counted(count, 'prompt')}" for change, count in changes.items()]
     _check_agreement(final_forms, config, instructed)
     return instructed
@@ -78,13 +78,13 @@ def _check_agreement(asked: Sequence[frozenset[str]], config: Config, instructed
     wrong = [min(forms) for forms in asked if is_mismatch(forms, answer_format)]
     silent = sum(not forms for forms in asked)
     accepts = f"but reward.answer_format={answer_format} accepts only {FORM_NAMES[answer_format]}"
-    mend = f"Set reward.answer_format=any, or data.instruction={answer_format} to reword the prompts."
+    fix = f"Set reward.answer_format=any, or data.instruction={answer_format} to reword the prompts."
     if wrong:
         instructed.faults.append(
             f"{len(wrong):,} of {len(asked):,} prompts ask for {FORM_NAMES[wrong[0]]}, {accepts}, "
-            f"so their rewards would all be 0. {mend}"
+            f"so their rewards would all be 0. {fix}"
         )
     if silent:
         instructed.warnings.append(
-            f"{silent:,} of {len(asked):,} prompts seem to ask for no answer form, {accepts}. {mend}"
+            f"{silent:,} of {len(asked):,} prompts seem to ask for no answer form, {accepts}. {fix}"
         )

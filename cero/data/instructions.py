@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from cero.config.reward import AnswerFormat
 
-# The wordings that the field's results use: Qwen's for a box, and DAPO's for an answer line.
+# The instructions that the field's results use: Qwen's for a box, and DAPO's for an answer line.
 BOX_REQUEST = "Please reason step by step, and put your final answer within \\boxed{}."
 LINE_OPENING = (
     "Solve the following math problem step by step. The last line of your response should be of the form "
@@ -14,7 +14,7 @@ LINE_OPENING = (
 LINE_REMINDER = 'Remember to put your answer on its own line after "Answer:".'
 TAG_REQUEST = "Please reason step by step, and put your final answer between <answer> and </answer>."
 PLACEHOLDER = "{problem}"
-WORDINGS = {
+INSTRUCTIONS = {
     "boxed": f"{PLACEHOLDER}\n{BOX_REQUEST}",
     "answer_line": f"{LINE_OPENING}\n\n{PLACEHOLDER}\n\n{LINE_REMINDER}",
     "tags": f"{PLACEHOLDER}\n{TAG_REQUEST}",
@@ -75,10 +75,10 @@ def with_instruction(problem: str, instruction: str, system: str = "") -> str:
     """`instruction` is a form's name, or text that follows the problem or holds a place for it."""
     if instruction in requested_forms([problem, system]):
         return problem
-    wording = WORDINGS.get(instruction, instruction)
-    if PLACEHOLDER not in wording:
-        wording = f"{PLACEHOLDER}\n{wording}"
-    before, _, after = wording.partition(PLACEHOLDER)
+    template = INSTRUCTIONS.get(instruction, instruction)
+    if PLACEHOLDER not in template:
+        template = f"{PLACEHOLDER}\n{template}"
+    before, _, after = template.partition(PLACEHOLDER)
     if problem.startswith(before.strip()) and problem.endswith(after.strip()):
         return problem
     return before + problem + after

@@ -35,9 +35,9 @@ WORDS_OF_PROSE = 6
 
 def suspicion(gold: str) -> str:
     """What is probably wrong with a gold, if anything."""
-    for pattern, doubt in SUSPECT_GOLDS.items():
+    for pattern, suspicion in SUSPECT_GOLDS.items():
         if re.fullmatch(pattern, gold):
-            return doubt
+            return suspicion
     return ""
 
 

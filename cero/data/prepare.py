@@ -182,8 +182,7 @@ def read_entries(
         near_misses=near_misses,
         keep_copies=config.environment_poses_problems,
         keep_system=config.data.system_prompt is None,
-        gold_optional=config.agent_may_give_the_reward
-        or (config.teacher_leads_throughout and not source.held_out),
+        gold_optional=config.agent_may_give_the_reward or (config.distils_throughout and not source.held_out),
     )
     data.warnings += refuse(label, found.faults, source.is_lenient)
     data.notes.append(f"{label}: {found.summary()}")

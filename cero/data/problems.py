@@ -180,10 +180,10 @@ def load_problems(
         _drop_suspect(found)
     _drop_unusable(found, usable_golds)
     if not found.entries:
-        mend = "Check the rows, or name other columns with `prompt_column` and `answer_column`"
+        fix = "Check the rows, or name other columns with `prompt_column` and `answer_column`"
         raise UserError(
             f"no usable problem in {'; '.join([found.summary(), *found.drop_lines()])}. "
-            + " ".join([*found.faults, *found.losses()] or [f"{mend}."])
+            + " ".join([*found.faults, *found.losses()] or [f"{fix}."])
         )
     found.faults += _large_loss(found, source)
     if near_misses and (lenient := near_misses([entry.problem.gold for entry in found.entries])):
@@ -209,15 +209,15 @@ def _unclear_marks(found: ProblemSet) -> list[str]:
 
 
 def _drop_suspect(found: ProblemSet) -> None:
-    by_doubt: dict[str, list[Entry]] = defaultdict(list)
+    by_suspicion: dict[str, list[Entry]] = defaultdict(list)
     for entry in found.entries:
-        by_doubt[lint.suspicion(entry.problem.gold)].append(entry)
-    found.entries = by_doubt.pop("", [])
-    for doubt, entries in by_doubt.items():
+        by_suspicion[lint.suspicion(entry.problem.gold)].append(entry)
+    found.entries = by_suspicion.pop("", [])
+    for suspicion, entries in by_suspicion.items():
         numbers = [entry.number for entry in entries]
         found.dropped["suspect_gold"] += numbers
         found.suspicions.append(
-            f"the gold {entries[0].problem.gold[:30]!r} ({found.places(numbers)}) {doubt}. "
+            f"the gold {entries[0].problem.gold[:30]!r} ({found.places(numbers)}) {suspicion}. "
             f"{lint.KEEP_SUSPECT_ROWS}."
         )
 

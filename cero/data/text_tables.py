@@ -64,9 +64,9 @@ def _lines(
 ) -> Iterator[str]:
     def require_small(size: int) -> None:
         if size > largest:
-            mend = "Parquet" if largest == MAX_STREAMED_BYTES else "JSON Lines or Parquet"
+            fix = "Parquet" if largest == MAX_STREAMED_BYTES else "JSON Lines or Parquet"
             raise UserError(
-                f"{path} is over the limit of {largest >> 20:,} MiB for its format. Save it as {mend}."
+                f"{path} is over the limit of {largest >> 20:,} MiB for its format. Save it as {fix}."
             )
 
     require_small(path.stat().st_size)
@@ -189,10 +189,10 @@ def parse_json(text: str, path: Path, first_line: int, wanted: Collection[str]) 
             object_pairs_hook=record,
         )
     except json.JSONDecodeError as error:
-        mend = "Double each backslash of LaTeX." if "escape" in error.msg else "Mend or remove that line."
+        fix = "Double each backslash of LaTeX." if "escape" in error.msg else "Fix or remove that line."
         raise UserError(
             f"{path}, line {first_line + error.lineno - 1}, column {error.colno}, "
-            f"is not valid JSON: {error.msg}. {mend}"
+            f"is not valid JSON: {error.msg}. {fix}"
         ) from error
     except RecursionError as error:
         raise UserError(f"{path}, from line {first_line}, {TOO_DEEP}.") from error

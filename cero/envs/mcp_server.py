@@ -40,18 +40,18 @@ class Server:
         """Of the tools that the config chooses."""
         if not find_spec("mcp"):
             raise UserError("an MCP server needs the mcp package. Install it with the `tools` extra.")
-        mend = "Check its url and headers" if self._config.url else "Check the command by running it yourself"
+        fix = "Check its url and headers" if self._config.url else "Check the command by running it yourself"
         try:
             tools = await Caller(self._seconds)(_listed, await self._connected())
         except ToolUnavailableError as error:
-            raise UserError(f"{error}. {mend}.") from None
+            raise UserError(f"{error}. {fix}.") from None
         except OverdueError:
             raise UserError(
-                f"{self._name} did not list its tools in {self._seconds:g} seconds. {mend}, or raise "
+                f"{self._name} did not list its tools in {self._seconds:g} seconds. {fix}, or raise "
                 "environment.timeout_seconds."
             ) from None
         except Exception as error:  # noqa: BLE001 - its traceback may hold a secret
-            raise UserError(f"{self._failure('did not list its tools', error)}. {mend}.") from None
+            raise UserError(f"{self._failure('did not list its tools', error)}. {fix}.") from None
         if not (names := [tool.name for tool in tools]):
             raise UserError(f"{self._name} has no tools. Remove it from environment.tools.")
         if missing := [name for name in self._config.tools or () if name not in names]:

@@ -92,7 +92,7 @@ def describe_progress(summary: Row) -> Iterator[str]:
         for name in ("accuracy", "reward", "reward_parts")
     )
     if summary.get("sft_loss_after") is not None:
-        yield "Loss on held-out demonstrations: {sft_loss_before:.3f} before, {sft_loss_after:.3f} after.".format(
+        yield "Loss on held-out SFT examples: {sft_loss_before:.3f} before, {sft_loss_after:.3f} after.".format(
             **summary
         )
     if "tasks" in summary:  # whose average says little
@@ -133,11 +133,7 @@ def describe_progress(summary: Row) -> Iterator[str]:
 
 
 def _course(summary: Row, name: str, form: str) -> str:
-    between = (
-        {"after_sft": "after the imitation", "after_teacher": "after the teacher"}
-        if summary.get("steps")
-        else {}
-    )
+    between = {"after_sft": "after SFT", "after_teacher": "after the teacher"} if summary.get("steps") else {}
     points = {"before": "before", **between, "after": "after"}
     values = {label: summary.get(f"{name}_{key}") for key, label in points.items()}
     return ", ".join(f"{value:{form}} {label}" for label, value in values.items() if value is not None)

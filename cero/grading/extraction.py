@@ -14,7 +14,7 @@ from cero.grading.sentences import MATH_SPAN, NUMBER, PROSE_OPENING, concluding_
 from cero.grading.spelling import LONGEST_ANSWER, tidy
 from cero.grading.thinking import after_thinking
 from cero.grading.units import split_unit
-from cero.grading.wording import is_text, repeats
+from cero.grading.words import is_text, repeats
 
 # "Check the answer: 3 * 4 = 12" is working, so a bare label must open its line or sentence.
 ANSWER_LABEL = re.compile(

@@ -18,7 +18,7 @@ from cero.grading.readings import CLOCK, YES_OR_NO, as_choice, as_digits, as_num
 from cero.grading.shapes import SET_BUILDER, parts_of
 from cero.grading.spelling import FUNCTION_NAMES, LONGEST_ANSWER, untexted
 from cero.grading.units import QUALIFIERS, split_unit, units_agree
-from cero.grading.wording import around_words, is_text, same_text, text_key
+from cero.grading.words import around_words, is_text, same_text, text_key
 
 PLACEHOLDER = re.compile(r"nan|null|n/a|proof|unknown|[^\w]*", re.IGNORECASE)
 SENTENCE = re.compile(r"(?:(?<![\\A-Za-z])[A-Za-z]{2,}[,.]? ){6}")

@@ -8,7 +8,7 @@ from cero.grading.marks import Span, last_match
 from cero.grading.readings import is_yes_or_no
 from cero.grading.spelling import FUNCTION_NAMES, LONGEST_ANSWER, tidy
 from cero.grading.units import MEASURES, QUALIFIERS, SCALE_WORDS, split_unit
-from cero.grading.wording import RANGE_OR_DATE, repeats
+from cero.grading.words import RANGE_OR_DATE, repeats
 
 MATH_SPAN = re.compile(
     r"\$\$[^$]{1,500}\$\$|(?<![\\\d])\$[^$\n]{1,500}\$(?!\d)"

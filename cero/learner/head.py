@@ -87,7 +87,7 @@ class ChunkedHead(torch.nn.Module):
 
     @contextmanager
     def untempered(self) -> Iterator[None]:
-        """A demonstration was not drawn at the sampler's temperature."""
+        """An SFT example was not drawn at the sampler's temperature."""
         temperature, self.shaping = self.shaping.temperature, replace(self.shaping, temperature=1.0)
         try:
             yield

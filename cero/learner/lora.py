@@ -123,7 +123,7 @@ class Adapters:
 
 
 def round_fairly(exact: torch.Tensor, name: str) -> torch.Tensor:
-    """From float32 to bfloat16, up or down by lot, so that the mean is exact.
+    """From float32 to bfloat16, up or down at random, so that the mean is exact.
 
     To the nearest value, an update under 0.2% of its weight would vanish. The lots depend on the name alone, so
     all ranks and all steps round alike.

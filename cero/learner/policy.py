@@ -99,5 +99,7 @@ def without_dropout(model: torch.nn.Module) -> None:
         for name, value in vars(module).items():
             if isinstance(value, float) and name.endswith(("dropout", "layerdrop")):
                 setattr(module, name, 0.0)
-            if name.endswith("jitter_noise"):  # such a router may draw its experts by lot, whatever the value
+            if name.endswith(
+                "jitter_noise"
+            ):  # such a router may draw its experts at random, whatever the value
                 module.training = False

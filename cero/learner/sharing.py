@@ -64,25 +64,25 @@ def _alike_in_length(samples: Sequence[Sample], token_budget: int, ranks: int) -
 def _pieces(runs: Sequence[list[Sample]], most_tokens: int) -> list[list[Sample]]:
     """Runs of one prompt's samples. Short responses stay together, which is where sharing the prompt pays."""
     pieces: list[list[Sample]] = []
-    room = 0
+    capacity = 0
     for run in runs:
         length = sum(sample.length for sample in run)
-        if not pieces or length > room or run[0].prompt_ids != pieces[-1][0].prompt_ids:
+        if not pieces or length > capacity or run[0].prompt_ids != pieces[-1][0].prompt_ids:
             pieces.append([])
-            room = most_tokens
+            capacity = most_tokens
         pieces[-1] += run
-        room -= length
+        capacity -= length
     return pieces
 
 
 def _by_rollout(samples: Sequence[Sample], token_budget: int) -> list[list[Sample]]:
     """An episode's traces stay together as far as a micro-batch holds them, so that what they share is passed once."""
     runs: list[list[Sample]] = []
-    room = 0
+    capacity = 0
     for sample in samples:
-        if not sample.further_trace or sample.length > room:
+        if not sample.further_trace or sample.length > capacity:
             runs.append([])
-            room = token_budget
+            capacity = token_budget
         runs[-1].append(sample)
-        room -= sample.length
+        capacity -= sample.length
     return runs

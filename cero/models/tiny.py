@@ -17,7 +17,7 @@ from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast
 
 from cero.builtin_tasks.arithmetic import additions
-from cero.models.warm_up import IGNORED, WARM_UP_BATCH, imitate, new_model
+from cero.models.warm_up import IGNORED, WARM_UP_BATCH, fine_tune, new_model
 
 END, ANSWER = "<|end|>", "<|answer|>"
 CHAT_TEMPLATE = (
@@ -69,7 +69,7 @@ def build_tiny(folder: Path, chatters: bool = False) -> None:
     with new_model(
         tokenizer, folder, rope_theta=30.0
     ) as model:  # so low, the digits' places are quick to learn
-        imitate(model, CAREFUL_STEPS + CARELESS_STEPS, backward)
+        fine_tune(model, CAREFUL_STEPS + CARELESS_STEPS, backward)
 
 
 def _answer_loss(model: Any, tokenizer: Any, texts: list[str]) -> torch.Tensor:

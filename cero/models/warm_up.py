@@ -1,4 +1,4 @@
-"""Making a very small Qwen3, and teaching it by imitation until RL has something to draw out."""
+"""Making a very small Qwen3, and teaching it by SFT until RL has something to draw out."""
 
 import random
 from collections.abc import Callable, Iterator
@@ -46,7 +46,7 @@ def new_model(tokenizer: Any, folder: Path, rope_theta: float) -> Iterator[Any]:
     tokenizer.save_pretrained(folder)
 
 
-def imitate(model: Any, steps: int, backward: Callable[[int], object]) -> None:
+def fine_tune(model: Any, steps: int, backward: Callable[[int], object]) -> None:
     """`backward` leaves the gradient of one step's batch."""
     momenta = {
         weight: torch.zeros_like(weight) for name, weight in model.named_parameters() if "proj" in name
@@ -68,7 +68,7 @@ def build_for(task: Task, folder: Path) -> None:
     core.pre_tokenizer = pre_tokenizers.WhitespaceSplit()
     tokenizer = PreTrainedTokenizerFast(tokenizer_object=core, eos_token=END, pad_token=END)
     rng = random.Random(2)
-    shown = (pair for pair in iter(lambda: task.demonstrate(rng), None) if not task.is_held_out(pair[0]))
+    shown = (pair for pair in iter(lambda: task.worked_example(rng), None) if not task.is_held_out(pair[0]))
 
     def backward(_step: int) -> None:
         pairs = list(islice(shown, WARM_UP_BATCH))
@@ -79,7 +79,7 @@ def build_for(task: Task, folder: Path) -> None:
         model(input_ids=token_ids, labels=labels, use_cache=False).loss.backward()
 
     with new_model(tokenizer, folder, rope_theta=10_000.0) as model:
-        imitate(model, task.warm_up_steps, backward)
+        fine_tune(model, task.warm_up_steps, backward)
 
 
 @torch.no_grad()

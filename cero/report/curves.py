@@ -54,9 +54,9 @@ def task_share_curve(series: Series, task: str) -> Curve | None:
     return _mean_curve(list(filter(None, lines)), series.finished)
 
 
-def imitation_curve(series: Series, metric: str) -> Curve | None:
-    """Against the passes over the demonstrations."""
-    lines = [_line(run.imitation, "sft_epoch", metric) for run in series.runs]
+def sft_curve(series: Series, metric: str) -> Curve | None:
+    """Against the passes over the SFT examples."""
+    lines = [_line(run.sft, "sft_epoch", metric) for run in series.runs]
     return _mean_curve(list(filter(None, lines)), series.finished)
 
 

@@ -14,8 +14,8 @@ from cero.report.curves import (
     accuracy_curve,
     allocation_curve,
     calibration_curve,
-    imitation_curve,
     metric_curve,
+    sft_curve,
     spending_curve,
     task_share_curve,
 )
@@ -63,7 +63,7 @@ def _render(series: Sequence[Series], selections: Sequence[Selection]) -> str:
         partial(metric_curve, metric=metric)
         for metric in ("effective_prompt_ratio", "reward_mean", "price", "advantage_abs_mean", "prior_skill")
     )
-    stages = any(run.imitation or run.settings.get("teacher.path") for one in series for run in one.runs)
+    stages = any(run.sft or run.settings.get("teacher.path") for one in series for run in one.runs)
     return environment.get_template("page.html.jinja").render(
         series=series,
         **_held_out_rewards(series),
@@ -77,13 +77,16 @@ def _render(series: Sequence[Series], selections: Sequence[Selection]) -> str:
             series, partial(accuracy_curve, measure="passing"), SPENT, Scale("pass@k", "share"), "wide"
         ),
         **{
-            f"{metric}_plot": plot(series, partial(imitation_curve, metric=metric), PASSES, NATS)
+            f"{metric}_plot": plot(series, partial(sft_curve, metric=metric), PASSES, NATS)
             for metric in ("sft_loss", "sft_held_out_loss")
         },
         teacher_plot=_metric_plot(series, "teacher_kl", "Nats a token"),
+        loss_plot=plot(series, partial(metric_curve, metric="loss"), SPENT, Scale("Loss", "plain")),
+        gradient_plot=_metric_plot(series, "grad_norm", "Gradient norm"),
+        clip_plot=_metric_plot(series, "clip_fraction", "Clipped tokens", "share"),
         entropy_plot=_metric_plot(series, "entropy", "Nats a token"),
         length_plot=_metric_plot(series, "response_tokens_mean", "Tokens"),
-        cut_off_plot=_metric_plot(series, "truncated_ratio", "Cut off", "share"),
+        truncated_plot=_metric_plot(series, "truncated_ratio", "Truncated", "share"),
         part_plots={
             name: plot(
                 series, partial(metric_curve, metric=f"reward/{name}"), SPENT, Scale("Mean", "plain"), "small"

@@ -56,7 +56,7 @@ class Run:
     rollouts: Floats  # for each prompt
     successes: Floats
     forecasts: Floats  # [group, 3] rollouts, successes and the pass rate that a learned prior predicted
-    imitation: list[dict[str, Any]] = field(default_factory=list)  # the rows of sft.jsonl
+    sft: list[dict[str, Any]] = field(default_factory=list)  # the rows of sft.jsonl
     tasks: Sequence[str] = ()
     untrained: Evaluation | None = None  # before any stage, if that is comparable too
     incomparable: int = 0  # the evaluations that are left out
@@ -137,7 +137,7 @@ def _read_run(folder: RunFolder, name: str) -> Run:
         rollouts=rollouts,
         successes=successes,
         forecasts=forecasts,
-        imitation=folder.read_rows(files.SFT),
+        sft=folder.read_rows(files.SFT),
         tasks=list(identity["config"]["tasks"]),
         untrained=_evaluation(first) if first and rows and comparable(first, rows[-1]) else None,
         incomparable=len(rows) - len(alike),

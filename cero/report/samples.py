@@ -33,6 +33,7 @@ class SampledGroup:
     step: int
     prompt_index: int
     gold: str
+    columns: dict[str, str]  # of its row, that a reward read
     rewards: list[float | None]  # of all its rollouts, though only some were kept
     kept: list[Transcript]  # from the highest reward to the lowest, and then those without one
     row: dict[str, Any]
@@ -95,6 +96,7 @@ def _group(row: dict[str, Any], offset: int, size: int) -> SampledGroup:
         step=int(row["step"]),
         prompt_index=row["prompt_index"],
         gold=row.get("gold", ""),
+        columns=row.get("columns", {}),
         rewards=row.get("rewards", []),
         kept=sorted(kept, key=lambda each: (each.reward is None, -(each.reward or 0))),
         row=row,

@@ -127,7 +127,7 @@ def seconds_by_phase(series: Series, stages: bool = False) -> dict[str, float]:
     phases = {phase: total(metric) for phase, metric in STEP_PHASES.items()}
     earlier = {
         "Teacher": total("teacher_seconds"),
-        "Imitation": fmean(sum(row.get("step_seconds", 0) for row in run.imitation) for run in series.runs),
+        "SFT": fmean(sum(row.get("step_seconds", 0) for row in run.sft) for run in series.runs),
     }
     return phases | {
         "Other": max(0.0, total("step_seconds") - sum(phases.values()) - earlier["Teacher"]),

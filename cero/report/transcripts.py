@@ -68,11 +68,11 @@ def select_groups(run: Run, most: int = GROUPS, steps: range | None = None) -> S
     in_turn = sorted(
         (rank, at, size) for each in by_reason.values() for rank, (*_, at, size) in enumerate(sorted(each))
     )
-    chosen, room = set[int](), most * BYTES_A_GROUP
+    chosen, capacity = set[int](), most * BYTES_A_GROUP
     for _, offset, size in in_turn:
-        if len(chosen) < most and room > 0 and offset not in chosen:
+        if len(chosen) < most and capacity > 0 and offset not in chosen:
             chosen.add(offset)
-            room -= size
+            capacity -= size
     found = (next(sampled_groups(run.folder, offset), None) for offset in sorted(chosen))
     return Selection([group for group in found if group], total)  # a resume may have cut the file back
 

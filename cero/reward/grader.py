@@ -26,9 +26,9 @@ IGNORED_NUMBER = (
 
 
 class EnvironmentTerm:
-    """What an episode has earned in its environment. It keeps that even if it is cut off."""
+    """What an episode has earned in its environment. It keeps that even if it is truncated."""
 
-    scores_cut_offs = True
+    scores_truncated = True
 
     def score(self, submissions: Sequence[Submission]) -> list[Future[Score]]:
         episodes = [each.episode or Episode([], []) for each in submissions]
@@ -115,6 +115,11 @@ class Grader:
     def code_prints(self) -> dict[str, str]:
         return {label: term.code_print for label, term in self._own().items()}
 
+    def columns_read(self, columns: Collection[str]) -> list[str]:
+        """Those of a row's that the user's own rewards get."""
+        own = [term for term in self._terms if isinstance(term, OwnTerm)]
+        return list(dict.fromkeys(name for term in own for name in term.columns_read(columns)))
+
     def require_columns(self, columns: Collection[str], where: str) -> None:
         for term in self._terms:
             if isinstance(term, OwnTerm):
@@ -188,7 +193,7 @@ def _scores(
             return Score(submission.episode.reward)
         if isinstance(term, MathTerm) and not submission.gold:  # a teacher or an agent needs none
             return Score(None)
-        return NOT_ASKED if submission.truncated and not (score_truncated or term.scores_cut_offs) else None
+        return NOT_ASKED if submission.truncated and not (score_truncated or term.scores_truncated) else None
 
     known = [without_asking(each) for each in submissions]
     asked = iter(term.score([each for each, score in zip(submissions, known, strict=True) if score is None]))

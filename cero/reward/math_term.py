@@ -20,7 +20,7 @@ REPEATED = {"boxed": "\\boxed{{{}}}", "answer_line": "Answer: {}", "tags": "<ans
 
 
 class MathTerm:
-    scores_cut_offs = False
+    scores_truncated = False
 
     def __init__(self, config: RewardConfig, cached_pairs: int) -> None:
         self._format = config.answer_format

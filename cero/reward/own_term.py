@@ -19,6 +19,7 @@ from cero.reward.pool import WorkerPool
 from cero.reward.retry_after import asked_pause
 from cero.reward.scores import Score, Submission, settled, when_all
 from cero.user_code.caller import Caller, with_retries
+from cero.user_code.python_types import TYPES
 from cero.user_code.threads import OwnThread
 
 TELLS_OF_THE_RESPONSE = {
@@ -31,7 +32,7 @@ class OwnTerm:
     """A function named by its path runs in capped workers. One that is async, was handed over or needs the
     environment runs here."""
 
-    scores_cut_offs = False
+    scores_truncated = False
 
     def __init__(
         self,
@@ -77,6 +78,11 @@ class OwnTerm:
     def close(self) -> None:
         self._in_flight.cancel()
         self._pool.close()
+
+    def columns_read(self, columns: Collection[str]) -> list[str]:
+        """Those that its parameters name. One that takes the `row` may read any."""
+        names = self._about["names"]
+        return [name for name in columns if name != TYPES and ("row" in names or name in names)]
 
     def require_columns(self, columns: Collection[str], where: str) -> None:
         if missing := [name for name in self.columns if name not in columns]:

@@ -49,11 +49,11 @@ def choose_engine(config: RolloutConfig, source: ModelSource | None, ranks: int)
     """The engine that the config means here, checked against the job's size."""
     name = config.engine
     if name != "transformers" and importlib.util.find_spec("vllm") is None:
-        mend = "Install it with the `gpu` or `cpu` extra."
+        fix = "Install it with the `gpu` or `cpu` extra."
         if name == "vllm":
-            raise UserError(f"rollout.engine is vllm, but vLLM is not installed. {mend}")
+            raise UserError(f"rollout.engine is vllm, but vLLM is not installed. {fix}")
         logging.getLogger("cero").warning(
-            f"vLLM is not installed, so the slow transformers engine stands in. {mend}"
+            f"vLLM is not installed, so the slow transformers engine stands in. {fix}"
         )
         name = "transformers"
     if name != "transformers" and source is not None and not source.packs:

@@ -1,4 +1,4 @@
-"""Stands for the sampler in a run that only imitates, and has nothing to evaluate."""
+"""Stands for the sampler in a run of SFT alone, and has nothing to evaluate."""
 
 from collections.abc import Iterable
 from typing import Any, NoReturn
@@ -11,7 +11,7 @@ class NoEngine:
     decode_steps = 0
 
     def generate(self, *_: Any, **__: Any) -> NoReturn:
-        raise TrainingError("a run that only imitates has no sampler.")
+        raise TrainingError("a run of SFT alone has no sampler.")
 
     decoding = generate
 

@@ -18,7 +18,7 @@ logger = logging.getLogger("cero")
 
 @dataclass(frozen=True)
 class Entry:
-    axis: str  # STEP, or SFT_STEP for the imitation, whose names all begin with SFT
+    axis: str  # STEP, or SFT_STEP for SFT, whose names all begin with SFT
     place: int
     values: Row
     samples: Sequence[Row] = ()
@@ -60,7 +60,7 @@ def of_evaluation(row: Row) -> Entry:
 
 
 def of_first_evaluation(scores: Row) -> Entry:
-    """The one before the imitation."""
+    """The one before SFT."""
     return of_sft({SFT_STEP: 0, **evaluation_values(scores)})
 
 

@@ -45,27 +45,27 @@ class HealthCheck:
             [verdict.reward for _, verdict in pairs if verdict.scored],
             sum(group.successes for group in groups),
         )
-        cut_off = [rollout for rollout, _ in pairs if rollout.truncated]
+        truncated = [rollout for rollout, _ in pairs if rollout.truncated]
         scored = [pair for pair in pairs if reward.score_truncated or not pair[0].truncated]
         unread = [rollout for rollout, verdict in scored if not verdict.answered]
         by_group = self._config.loss.baseline == "group"
         varies = (
             any(len(set(group.scored_rewards)) > 1 for group in groups) if by_group else len(set(rewards)) > 1
         )
-        # Where cut-off responses are scored on purpose, that is no fault as long as they teach something.
+        # Where truncated responses are scored on purpose, that is no fault as long as they teach something.
         if not rewards:
             yield (
                 f"every reward returned None for the first {len(pairs)} responses, so nothing is learned.",
                 pairs[0][0],
             )
-        elif len(cut_off) >= NEARLY_ALL * len(pairs) and not (reward.score_truncated and varies):
+        elif len(truncated) >= NEARLY_ALL * len(pairs) and not (reward.score_truncated and varies):
             yield (
                 (
-                    f"{len(cut_off)} of the first {len(pairs)} responses were cut off at "
+                    f"{len(truncated)} of the first {len(pairs)} responses were truncated at "
                     f"rollout.max_new_tokens={limit}. "
                     "Raise it, or set rollout.stop if the model runs on past its answer."
                 ),
-                cut_off[0],
+                truncated[0],
             )
         elif unread and len(unread) >= NEARLY_ALL * len(scored):
             yield (

@@ -59,7 +59,7 @@ def write_card(run: RunFolder, state: Row, rollouts: int, folder: Path) -> None:
 
 def _stages(settings: Row, state: Row, rollouts: int) -> Iterator[str]:
     if updates := state.get("sft_step"):
-        yield f"- Imitation of demonstrations: {updates:,} updates."
+        yield f"- Supervised fine-tuning (SFT): {updates:,} updates."
     step = state["step"]
     led_steps, led_rollouts = state.get("rewards_began", (0, 0)) or (step, rollouts)
     if led_steps:
@@ -73,7 +73,7 @@ def _stages(settings: Row, state: Row, rollouts: int) -> Iterator[str]:
 
 
 def _scores(config: Config, run: RunFolder, state: Row) -> list[str]:
-    # Step 0 is the model after the whole imitation.
+    # Step 0 is the model after all of SFT.
     by_step = {} if state.get("in_sft") else {row["step"]: row for row in read_evaluations(run)}
     before = read_start(run) if config.sft.data else by_step.get(0)
     if (after := by_step.get(state["step"])) is None:

@@ -53,7 +53,7 @@ def rendering_of(config: Config, renderer: Renderer) -> list[Any]:
         changed_options(config.data),
         config.data.date,
         [reward.answer_format, reward.uses_math, reward.uses_own, bool(reward.functions)],
-        config.teacher_leads_throughout,  # which needs no golds
+        config.distils_throughout,  # which needs no golds
         [environment.opens_episodes, environment.reads_rows, environment.calls],
         renderer.tools,
         [sorted(tokenizer.get_vocab().items()), tokenizer(PROBE)["input_ids"]],

@@ -1,7 +1,7 @@
 """Optional logging for TensorBoard.
 
 The file is written anew from the journals at each start. accelerate's tracker does not serve: it can drop repeated
-steps only through TensorBoard's mark of a restart, which knows one axis, and the imitation has another.
+steps only through TensorBoard's mark of a restart, which knows one axis, and SFT has another.
 """
 
 import socket

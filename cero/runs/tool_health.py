@@ -7,8 +7,8 @@ from cero.records import Group
 
 RECENT_CALLS, FEWEST_CALLS, FEWEST_AT_THE_END = 64, 16, 3
 NEARLY_ALL = 0.9
-MEND = "Mend the tool, or its description if the model calls it wrongly."
-THREAD_MEND = "Set environment.thread=main to run it on the thread that made its objects."
+FIX = "Fix the tool, or its description if the model calls it wrongly."
+THREAD_FIX = "Set environment.thread=main to run it on the thread that made its objects."
 
 
 class ToolHealth:
@@ -31,5 +31,5 @@ class ToolHealth:
                 commonest = errors.most_common(1)[0][0]
                 yield (
                     f"the tool {name} failed in {errors.total()} of its last {len(calls)} calls. "
-                    f"{THREAD_MEND if 'thread' in commonest.lower() else MEND} Its most frequent error: {commonest}"
+                    f"{THREAD_FIX if 'thread' in commonest.lower() else FIX} Its most frequent error: {commonest}"
                 )

@@ -278,7 +278,10 @@ class Tracker:
         where = {"step": self._state.step + 1, "prompt_index": index}
         texts = {"task": problem.task} if problem.task else {}
         texts |= {"prompt": shorten(problem.text), "gold": shorten(problem.gold)}
-        return where | texts | group_sample(group, self._shown)
+        row = problem.row.columns if problem.row else {}
+        read = self._tasks[problem.task].grader.columns_read(row)
+        columns = {name: shorten(str(row[name])) for name in read if row[name] != problem.text}
+        return where | texts | ({"columns": columns} if columns else {}) | group_sample(group, self._shown)
 
     def _shown(self, rollout: Rollout) -> str:
         return shorten(rollout.text(self._source.decode))

@@ -1,4 +1,4 @@
-"""Who leads a step that has rollouts: the teacher for its share of the budget, and then the rewards."""
+"""The stages that have rollouts: on-policy distillation for its share of the budget, and then RL."""
 
 import gc
 import logging

@@ -29,7 +29,7 @@ from cero.task import configs_of, open_tasks
 from cero.training.features import supply_features
 from cero.training.loop import run_epochs
 from cero.training.preflight.capacity import describe_passes, require_disk, require_memory
-from cero.training.preflight.stages import TEACHER, require_same_models, teacher_if_it_leads
+from cero.training.preflight.stages import TEACHER, require_same_models, teacher_if_needed
 from cero.training.preflight.user_code import introduce_tasks
 from cero.training.preparation import as_begun, prepare
 from cero.training.setup import start_collector
@@ -82,7 +82,7 @@ def train(
         if checkpoint:
             state.load(checkpoint)
             logger.info("Resuming at %s from %s.", state.place, checkpoint)
-        teacher = teacher_if_it_leads(config, state, setup.source, setup.context)
+        teacher = teacher_if_needed(config, state, setup.source, setup.context)
         world.on_main(lambda: require_same_models(config, state, teacher, folder))
         require_memory(config, setup.source, prepared.longest, world.size, world.device, teacher)
         tracker = None

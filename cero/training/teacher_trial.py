@@ -76,12 +76,12 @@ def _teachers_groups(
 ) -> list[Group]:
     """By transformers' own code, so that the teacher may be sharded. Its cache takes the sleeping sampler's room."""
     world, rollout = student.world, config.rollout
-    room = rollout.cpu_kv_cache_gib * GIB
+    capacity = rollout.cpu_kv_cache_gib * GIB
     if world.device.type == "cuda":
-        room = (
+        capacity = (
             rollout.gpu_memory_utilization * torch.cuda.get_device_properties(world.device).total_memory / 2
         )
-    rows = room / (setup.context * kv_bytes_a_token(teacher.config, teacher.dtype.itemsize))
+    rows = capacity / (setup.context * kv_bytes_a_token(teacher.config, teacher.dtype.itemsize))
     rollout = rollout.model_copy(
         update={
             "max_concurrent": max(1, min(rollout.max_concurrent, int(rows))),

@@ -139,7 +139,7 @@ class Trainer:
             self.save()
 
     def evaluate_the_start(self) -> None:
-        """Of the model before it imitates. Step 0 is the model after that."""
+        """Of the model before SFT. Step 0 is the model after that."""
         if self.data.evals:
             scores, rows = evaluate(self.collector, self.data.evals, self.config)
             if self.tracker:

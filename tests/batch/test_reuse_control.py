@@ -63,7 +63,7 @@ def test_a_collapse_keeps_the_failures_and_the_rate():
     control = ReuseControl()
     for step in [(0, 1.8)] * 6 + [(1 / 6, 0.1)] * 12:
         last = control.step(batch(*step), AUTO, 1.0)
-    assert (last.rate_share, last.mending, control.metrics()) == (1, False, {"reuse_alarms": 1})
+    assert (last.rate_share, last.is_recovering, control.metrics()) == (1, False, {"reuse_alarms": 1})
 
 
 def test_small_advantages_are_thinned_only_during_reuse_and_without_a_kl_term():

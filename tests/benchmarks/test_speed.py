@@ -11,7 +11,7 @@ import pytest
 import torch
 from transformers import GenerationConfig
 
-from benchmarks.cache_room import Digits, require_same_games
+from benchmarks.cache_capacity import Digits, require_same_games
 from benchmarks.speed.__main__ import ratios
 from benchmarks.speed.agent import over_built_in, require_same_episodes
 from benchmarks.speed.cases import UNCOMPILED, Case, short_case

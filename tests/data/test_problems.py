@@ -1,6 +1,6 @@
 import pytest
 
-from cero.data.instructions import WORDINGS
+from cero.data.instructions import INSTRUCTIONS
 from cero.errors import UserError
 from cero.records import problem_id
 
@@ -42,7 +42,7 @@ def test_the_id_ignores_instructions_white_space_and_accent_encoding(jsonl, load
     copies = [
         "Café:  1 +\n1?",
         "Cafe\u0301: 1 + 1? Let's think step by step and output the final answer within \\boxed{}.",
-        *(wording.replace("{problem}", "Café: 1 + 1?") for wording in WORDINGS.values()),
+        *(wording.replace("{problem}", "Café: 1 + 1?") for wording in INSTRUCTIONS.values()),
     ]
     found = load(jsonl([{"problem": text, "answer": 2} for text in copies]))
     assert [entry.problem.id for entry in found.entries] == [problem_id("Café: 1 + 1?")]

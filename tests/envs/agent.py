@@ -4,7 +4,7 @@ import random
 
 import torch
 
-from cero.models.warm_up import imitate, new_model
+from cero.models.warm_up import fine_tune, new_model
 from tests.envs.staging import QWEN, byte_tokenizer
 from tests.envs.table import roll
 
@@ -44,5 +44,5 @@ def build_agent(folder):
         model(input_ids=ids, labels=ids.where(real, -100), use_cache=False).loss.backward()
 
     with new_model(tokenizer, folder, rope_theta=10_000.0) as model:
-        imitate(model, 130, backward)
+        fine_tune(model, 130, backward)
     return folder

@@ -1,6 +1,6 @@
 """Tries every architecture that transformers and vLLM both know: `python -m tests.models.sweep [TYPE ...]`.
 
-Each must pass every check, or be refused by name before any weights load. It goes on where it was cut off.
+Each must pass every check, or be refused by name before any weights load. It goes on where it was truncated.
 """
 
 import argparse

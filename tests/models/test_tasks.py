@@ -33,7 +33,7 @@ def test_a_tasks_config_gives_its_two_sides_in_its_shipped_models_words(name):
 @pytest.mark.parametrize("name", MODULES)
 def test_a_demonstration_that_scores_stops_scoring_when_its_end_is_changed(name):
     module, rng, scored = MODULES[name], random.Random(0), 0
-    for prompt, response in (module.TASK.demonstrate(rng) for _ in range(150)):
+    for prompt, response in (module.TASK.worked_example(rng) for _ in range(150)):
         words = response.removesuffix(END).split()
         if module.solved(prompt, " ".join(words)):
             scored += 1

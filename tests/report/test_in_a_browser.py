@@ -61,13 +61,13 @@ def test_the_menus_choose_and_order_one_runs_groups(opened):
     assert listed(browser, step="2") == ["reward 0.3", "reward 0.42"]
     assert listed(browser, kind="Environment failures") == ["reward 0.3"]
     assert (
-        listed(browser, kind="Cut off") == listed(browser, kind="Errors from no known tool") == ["reward 0"]
+        listed(browser, kind="Truncated") == listed(browser, kind="Errors from no known tool") == ["reward 0"]
     )
     assert listed(browser, kind="Tool errors") == ["reward 0.2 to 0.8", "reward 0"]
     assert listed(browser, step="1", kind=f"Errors from search{MARKUP}") == ["reward 0.2 to 0.8"]
     assert listed(browser, order="Lowest reward first")[:3] == ["reward 0", "reward 0.2 to 0.8", "reward 0.3"]
     assert listed(browser, order="Highest reward first")[:2] == ["reward 0.9", "reward 0.2 to 0.8"]
-    assert listed(browser, step="4", kind="Cut off") == []
+    assert listed(browser, step="4", kind="Truncated") == []
     page.locator("details:has(#browser2) > summary").click()
     assert page.locator("#browser2 .group:visible").count() == 8
 
@@ -92,3 +92,13 @@ def test_the_turn_that_crashed_is_shown_as_text_and_the_page_asks_for_nothing(op
     assert group.locator(".crashed pre").inner_text() == f"Take the lamp.{MARKUP}"
     assert group.locator(".fault").inner_text() == f"The environment failed: OSError: no lamp{MARKUP}"
     assert page.locator("script, img").count() == 0 and events == [page.url]
+
+
+def test_the_timing_table_fits_the_page_with_every_stage(opened):
+    page, _ = opened
+    page.set_viewport_size({"width": 1200, "height": 800})
+    widened = """table => {
+        for (const row of table.rows) row.append(row.cells[1].cloneNode(true), row.cells[1].cloneNode(true));
+        return table.parentElement.scrollWidth - table.parentElement.clientWidth;
+    }"""  # by the columns of SFT and a teacher
+    assert page.locator("table.times").evaluate(widened) == 0

@@ -238,7 +238,7 @@ def test_an_agents_faults_are_stated_and_plotted_and_its_reward_leads(tmp_path, 
         assert words in page.text
     plotted = re.findall(r"<figcaption>(?:<h3>|<code>)(.*?)<.*?</figcaption>\s*<svg", page.html)
     assert plotted[:3] == ["Held-out reward against rollouts spent", "form", "judge"]
-    assert {"Turns", "Environment failures", "Tool errors", "search", "Responses that were cut off"} < {
+    assert {"Turns", "Environment failures", "Tool errors", "search", "Truncated responses"} < {
         *plotted
     }
     assert plotted.count("judge") == 2 and "made_up" not in plotted

@@ -29,7 +29,7 @@ def weights(folder):
 @pytest.mark.parametrize(
     ("overrides", "warning"),
     [
-        (["rollout.max_new_tokens=1"], "cut off at rollout.max_new_tokens=1. Raise it"),
+        (["rollout.max_new_tokens=1"], "truncated at rollout.max_new_tokens=1. Raise it"),
         (["reward.answer_format=boxed"], "no readable answer under reward.answer_format=boxed"),
         (["rollout.temperature=0.01", "trainer.max_logprob_gap=1"], "no group among the first 10 is mixed"),
         (["reward.function=benchmarks.speed.rewards:scattered"], "success_threshold=1 is never met"),

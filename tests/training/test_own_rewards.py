@@ -9,6 +9,7 @@ from cero.allocation.simulation.trace import read_visits
 from cero.errors import RewardError, UserError
 from cero.models.builtin import WEIGHTS
 from cero.models.tiny import tiny_tokenizer
+from cero.report import write_report
 from scripts.kill_test import differences
 from tests.commands import ROOT, needs_two_devices, rows, run, train_command
 from tests.reference import flatten, load_plain
@@ -181,3 +182,14 @@ def test_reasoning_gyms_own_answers_score_through_the_example(tmp_path, monkeypa
     }
     cero.train("tiny.yaml", data=gym_task.rows(dataset), reward=reward, overrides=settings)
     assert set(verdicts) == {1}
+
+
+@pytest.mark.engines
+def test_the_report_shows_the_columns_that_a_reward_read_and_the_learners_curves(world, tmp_path):
+    data = [{"prompt": f"{n} + 1?", "shelf": f"<b>{n}</b>", "unread": "private"} for n in range(4)]
+    keys = {"output_dir": tmp_path, "rollout.engine": "transformers", "trainer.max_steps": 1, "eval.sets": []}
+    cero.train("tiny.yaml", data=data, reward=lambda response, shelf: len(response) % 2, overrides=keys)
+    write_report([tmp_path], tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text()
+    assert "<code>shelf</code>: <bdi>&lt;b&gt;" in page and "private" not in page
+    assert all(f"<h3>{title}</h3>" in page for title in ("Loss", "Gradient norm", "Clip fraction"))

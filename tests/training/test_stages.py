@@ -1,4 +1,4 @@
-"""Runs that imitate, follow a teacher, and then learn from rewards."""
+"""Runs of SFT, then distillation, and then RL."""
 
 import json
 import shutil
@@ -68,7 +68,7 @@ def test_all_three_stages_on_vllm_with_their_metrics_and_their_report(world, inp
     assert "The teacher is no better than the student" in capfd.readouterr().err
     assert not main(["report", str(folder), "--output", str(tmp_path / "report.html")])
     page = (tmp_path / "report.html").read_text()
-    assert "KL to the teacher" in page and "Loss on held-out demonstrations" in page
+    assert "KL to the teacher" in page and "Loss on held-out SFT examples" in page
 
 
 @exact

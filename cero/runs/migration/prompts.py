@@ -79,7 +79,7 @@ def _format_3_task_label(task: Task, identity: Mapping[str, Any]) -> str:
             [_format_3_content(source) for source in evals.values()],
             _format_3_options(data),
             [reward.answer_format, reward.uses_math, reward.uses_own, bool(reward.functions)],
-            config.teacher_leads_throughout,
+            config.distils_throughout,
             [config.environment.opens_episodes, config.environment.reads_rows],
             [offer.schemas, offer.notice] if task.environment else None,
             [sorted(tokenizer.get_vocab().items()), tokenizer(PROBE)["input_ids"]],

@@ -16,15 +16,15 @@ def require_agreement(engine: Engine, learner: Learner, prompt_ids: list[int], s
     [(_, rollouts)] = engine.generate([GroupRequest.of_tokens(prompt_ids, 2, seed=0)], short)
     gaps = np.abs(learner.logprobs(prompt_ids, rollouts) - np.concatenate([r.logprobs for r in rollouts]))
     if not gaps.mean() <= learner.guard.limit(len(gaps)):
-        mend = "That is too much for rounding, so they compute different models."
+        fix = "That is too much for rounding, so they compute different models."
         if learner.guard.may_be_rounding(gaps.mean()):
             exact = "" if getattr(engine, "needs_bfloat16", False) else "model.dtype=float32 or "
-            mend = f"If it is rounding, {exact}a higher trainer.max_logprob_gap mends it."
+            fix = f"If it is rounding, {exact}a higher trainer.max_logprob_gap fixes it."
         if engine.name != "transformers":
-            mend += " rollout.engine=transformers is slow, and runs the learner's own code."
+            fix += " rollout.engine=transformers is slow, and runs the learner's own code."
         raise TrainingError(
             f"{engine.name} and the learner disagree about this model: their log-probs differ by {gaps.mean():.2g} a "
-            f"token before any update. {mend}"
+            f"token before any update. {fix}"
         )
     return float(gaps.mean())
 

@@ -30,7 +30,7 @@ from cero.task import Task, Tasks, about, configs_of, open_tasks
 from cero.training.preflight.capacity import describe_passes, require_disk, require_memory, warn_of_memory
 from cero.training.preflight.memory import GIB, estimate_memory
 from cero.training.preflight.prompts import fit_to_reward, needed_context
-from cero.training.preflight.stages import require_same_models, teacher_if_it_leads
+from cero.training.preflight.stages import require_same_models, teacher_if_needed
 from cero.training.preflight.user_code import introduce_tasks
 from cero.training.preparation import as_begun, new_allocator, prepare, require_known_best
 from cero.training.setup import engine_for, read_data, show_findings
@@ -91,7 +91,7 @@ def dry_run(
     if checkpoint:
         require_same_base(checkpoint, config, setup.source)
         state.load_scalars(checkpoint)
-    teacher = None if prepared.finished else teacher_if_it_leads(config, state, setup.source, setup.context)
+    teacher = None if prepared.finished else teacher_if_needed(config, state, setup.source, setup.context)
     if checkpoint:
         require_same_models(config, state, teacher, folder)
     yield f"Model: {config.model.path}, sampled with {setup.engine_name}"

@@ -29,7 +29,7 @@ SMALL = (
     "loss.baseline=posterior",
 )
 SAMPLING = Sampling(max_new_tokens=6, temperature=2.0)  # hot, so that no log-prob is stuck at 0
-Checks = dict[str, tuple[Callable[[World, Path], str], str]]  # by name: the check, and its mend
+Checks = dict[str, tuple[Callable[[World, Path], str], str]]  # by name: the check, and its fix
 
 
 def devices(world: World, _folder: Path) -> str:
@@ -103,12 +103,12 @@ def run_checks(checks: Checks, world: World) -> int:
     """Prints a line a check, and returns the exit code. Every rank calls this."""
     folder = Path(world.on_main(lambda: tempfile.mkdtemp(prefix="cero-doctor-")))
     log, failed = folder / f"rank{world.rank}.log", False
-    for name, (check, mend) in checks.items():
+    for name, (check, fix) in checks.items():
         try:
             with divert_output(log):
                 found = check(world, folder)
         except (TrainingError, UserError) as error:
-            failed, report = True, f"FAILED  {name}: {error}\n        {mend} The logs are in {folder}."
+            failed, report = True, f"FAILED  {name}: {error}\n        {fix} The logs are in {folder}."
             if world.size > 1:  # the other ranks may be waiting for this one
                 raise TrainingError(report) from error
             print(report, flush=True)

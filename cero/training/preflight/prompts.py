@@ -98,10 +98,10 @@ def needed_context(config: Config, source: ModelSource, data: PreparedData) -> i
     def need(prompts: Sequence[Prompt], new_tokens: int, key: str) -> int:
         longest = max((len(prompt.token_ids) for prompt in prompts), default=0)
         if prompts and longest + new_tokens > limit:
-            mend = f"Set {key} to at most {limit - longest}" if longest < limit else "Leave that prompt out"
+            fix = f"Set {key} to at most {limit - longest}" if longest < limit else "Leave that prompt out"
             raise UserError(
                 f"a prompt of {longest:,} tokens and {key}={new_tokens} do not fit in the model's context "
-                f"of {limit:,} tokens. {mend}."
+                f"of {limit:,} tokens. {fix}."
             )
         if config.environment.opens_episodes:  # its openings are not known yet
             longest = max(longest, min(config.data.max_prompt_tokens, limit - new_tokens))

@@ -75,12 +75,12 @@ def open_teacher(config: Config, student: ModelSource, context: int) -> ModelSou
     return teacher.for_context(context)
 
 
-def teacher_if_it_leads(
+def teacher_if_needed(
     config: Config, state: RunState, student: ModelSource, context: int
 ) -> ModelSource | None:
     """Once the rewards have taken over, its files may be gone."""
-    leads = config.teacher.path and not (state.rewards_began or config.is_sft_only)
-    return open_teacher(config, student, context) if leads else None
+    is_needed = config.teacher.path and not (state.rewards_began or config.is_sft_only)
+    return open_teacher(config, student, context) if is_needed else None
 
 
 def require_same_models(

@@ -54,7 +54,7 @@ def arms(model: str, episodes: int, steps: int, scratch: Path, overrides: Sequen
         f"model.path={model}",
         f"data.train={data}",
         f"data.max_prompt_tokens={OPENING_TOKENS}",
-        "environment.factory=benchmarks.cache_room:Digits",
+        "environment.factory=benchmarks.cache_capacity:Digits",
         f"environment.max_turns={TURNS}",
         f"environment.max_turn_tokens={TURN_TOKENS}",
         f"rollout.max_new_tokens={EPISODE_TOKENS}",
