@@ -66,7 +66,7 @@ def what_ran(folder):
         "episodes": all("messages" in sample for sample in first_task) and total("tool_calls_mean") > 0,
         "agent": total("model_calls_mean") > 0,
         "ranks": len(list(folder.glob("logs/rank*.log"))),
-        "engine": summary(folder)["engine"],
+        "engine": summary(folder)["rollout_engine"],
     }
 
 
