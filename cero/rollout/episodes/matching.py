@@ -24,19 +24,29 @@ def prefix_keys(messages: Sequence[Message], before: int = 0) -> list[int]:
     return keys
 
 
-def not_among(known: Sequence[Message], sent: Sequence[Message]) -> list[Message]:
-    """A known message stands for one that was sent, since two results may read alike."""
-    unmatched, new = defaultdict(list), []
-    for message in known:
-        unmatched[_key(message)].append(message)
-    for message in sent:
-        candidates = unmatched[_key(message)]
-        place = next((n for n, each in enumerate(candidates) if alike(message, each)), None)
-        if place is None:
-            new.append(message)
-        else:
-            del candidates[place]
-    return new
+class Transcript:
+    """An episode's messages so far, indexed so that the work for a call does not grow with their number."""
+
+    def __init__(self) -> None:
+        self.messages: list[Message] = []
+        self._places: dict[Hashable, list[int]] = defaultdict(list)
+
+    def extend(self, messages: Sequence[Message]) -> None:
+        for message in messages:
+            self._places[_key(message)].append(len(self.messages))
+            self.messages.append(message)
+
+    def lacking(self, sent: Sequence[Message]) -> list[Message]:
+        """A known message stands for one that was sent, since two results may read alike."""
+        matched, new = set[int](), []
+        for message in sent:
+            free = (place for place in self._places[_key(message)] if place not in matched)
+            place = next((place for place in free if alike(message, self.messages[place])), None)
+            if place is None:
+                new.append(message)
+            else:
+                matched.add(place)
+        return new
 
 
 def _key(message: Message) -> Hashable:

@@ -14,7 +14,7 @@ from cero.chat.tools import in_openais_form
 from cero.envs.endpoint.exchange import ModelCall, Reply
 from cero.records import Episode, Rollout, StopReason
 from cero.rollout.episodes.agent_messages import Said, TooLongError, tokens_after, whole_context
-from cero.rollout.episodes.matching import alike, not_among, prefix_keys
+from cero.rollout.episodes.matching import Transcript, alike, prefix_keys
 
 
 @dataclass(eq=False)
@@ -83,10 +83,9 @@ class Trajectory:
         self.exchanges: list[Exchange] = []
         self.last: Exchange | None = None  # to be delivered
         self.sampled_tokens = 0  # of those that were delivered
-        self._asked: dict[int, list[Completion]] = defaultdict(list)  # by the key of their messages
-        self._answered: dict[int, list[Exchange]] = defaultdict(
-            list
-        )  # by that of their messages and their reply
+        # By the key of their messages, and by that of their messages and their reply.
+        self._asked: dict[int, list[Completion]] = defaultdict(list)
+        self._answered: dict[int, list[Exchange]] = defaultdict(list)
         self._copies = Counter[bytes]()  # of each context
 
     @property
@@ -188,14 +187,15 @@ class Trajectory:
 
     def _episode(self) -> Episode:
         """Each message once, in the order in which the model met it."""
-        exchanges, messages = self._delivered(), list[Message]()
+        exchanges, transcript = self._delivered(), Transcript()
         for exchange in exchanges:
             sent = exchange.call.messages
             if exchange.continues:
-                messages += sent[len(exchange.continues.call.messages) + 1 :]
+                transcript.extend(sent[len(exchange.continues.call.messages) + 1 :])
             else:
-                messages += not_among(messages, sent)
-            messages.append(exchange.message)
+                transcript.extend(transcript.lacking(sent))
+            transcript.extend([exchange.message])
+        messages = transcript.messages
         opening = len(exchanges[0].call.messages) if exchanges else 0
         said = [exchange.said for exchange in exchanges if exchange.said]
         ill_formed = sum(each.is_ill_formed for each in said)
