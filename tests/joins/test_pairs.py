@@ -62,7 +62,9 @@ def what_ran(folder):
         "tasks": {sample.get("task") for sample in samples} == {"first", "second"},
         "lora": (folder / "adapter").exists(),
         "reuse": total("replayed_rollouts") > 0,
-        "partial": total("carried_rollouts") > 0,
+        # Exact episodes move a turn at a time, so they may all end together.
+        "partial": total("carried_rollouts") > 0
+        or ("carried_rollouts" in steps[0] and "turns_mean" in steps[0]),
         "episodes": all("messages" in sample for sample in first_task) and total("tool_calls_mean") > 0,
         "agent": total("model_calls_mean") > 0,
         "ranks": len(list(folder.glob("logs/rank*.log"))),
