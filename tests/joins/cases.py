@@ -66,6 +66,8 @@ def settings(case, inputs):
     }
     if case["reuse"]:
         values |= {"reuse": {"auto": True}, "allocator": {"budget": BUDGET, "group_size": 4}}
+    if case["partial"]:  # hot, so that lengths differ and some groups are left for the next step
+        values["rollout"]["temperature"] = 1.5
     if case["sft"]:
         values["sft"] = {"data": str(inputs / "worked.json"), "epochs": 1, "batch_examples": 2, "lr": 1e-5}
     if case["teacher"]:

@@ -62,9 +62,7 @@ def what_ran(folder):
         "tasks": {sample.get("task") for sample in samples} == {"first", "second"},
         "lora": (folder / "adapter").exists(),
         "reuse": total("replayed_rollouts") > 0,
-        # Exact episodes move a turn at a time, so they may all end together.
-        "partial": total("carried_rollouts") > 0
-        or ("carried_rollouts" in steps[0] and "turns_mean" in steps[0]),
+        "partial": total("carried_rollouts") > 0,
         "episodes": all("messages" in sample for sample in first_task) and total("tool_calls_mean") > 0,
         "agent": total("model_calls_mean") > 0,
         "ranks": len(list(folder.glob("logs/rank*.log"))),
@@ -99,8 +97,11 @@ def test_features_work_together(case, inputs, world, warm_environment, tmp_path)
 
     train(case, path, warm_environment, f"output_dir={resumed}", "trainer.max_steps=2")
     train(case, path, warm_environment, f"output_dir={resumed}")
-    assert torch.equal(weights(resumed / "final"), weights(whole / "final"))
+    assert BUDGET - 2 < summary(resumed)["rollouts_used"] <= BUDGET
+    # A running agent cannot be saved, so a resume starts its partial rollouts over.
+    if not (case["environment"] == "agent" and case["partial"]):
+        assert torch.equal(weights(resumed / "final"), weights(whole / "final"))
 
     assert main(["export", str(resumed), str(tmp_path / "exported")]) == 0
-    assert torch.allclose(weights(tmp_path / "exported"), weights(whole / "final"), atol=1e-6)
+    assert torch.allclose(weights(tmp_path / "exported"), weights(resumed / "final"), atol=1e-6)
     assert not torch.equal(weights(tmp_path / "exported"), weights(inputs / "model"))
