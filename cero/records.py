@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from itertools import pairwise
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, NamedTuple, TypedDict
 
 import numpy as np
 from numpy.typing import NDArray
@@ -137,6 +137,14 @@ class TeacherLogprobs:
     logprobs: NDArray[np.float32]  # [sampled tokens, kept]
 
 
+class Constrained(NamedTuple):
+    """A span of a rollout's tokens that was sampled under a grammar."""
+
+    start: int
+    end: int
+    grammar: str
+
+
 @dataclass(frozen=True, slots=True)
 class Rollout:
     """One sampled response or a whole episode, with the sampler's log-prob of each token.
@@ -152,6 +160,7 @@ class Rollout:
     episode: Episode | None = None
     teacher: TeacherLogprobs | None = None
     breaks: tuple[int, ...] = ()  # where each trace after the first begins
+    constraints: tuple[Constrained, ...] = ()
 
     @property
     def truncated(self) -> bool:
@@ -177,6 +186,11 @@ class Rollout:
                     given=tuple((a - start, b - start) for a, b in self.given if start <= a < end),
                     teacher=teacher and TeacherLogprobs(teacher.token_ids[drawn], teacher.logprobs[drawn]),
                     breaks=(),
+                    constraints=tuple(
+                        Constrained(a - start, b - start, grammar)
+                        for a, b, grammar in self.constraints
+                        if start <= a < end
+                    ),
                 )
             )
         return traces

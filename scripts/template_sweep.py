@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import takewhile
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import torch
@@ -107,7 +108,9 @@ def source_for(name: str, template: str = "") -> ModelSource:
         tokenizer_object=core, eos_token=stops[0], bos_token="<s>", chat_template=template, name_or_path=name
     )
     stop_ids = {*tokenizer.convert_tokens_to_ids(stops), *filter(None, [end_of_turn(tokenizer)])}
-    return ModelSource(name, None, tokenizer, sorted(stop_ids), torch.float32)
+    return ModelSource(
+        name, SimpleNamespace(vocab_size=len(tokenizer)), tokenizer, sorted(stop_ids), torch.float32
+    )
 
 
 class Trial:

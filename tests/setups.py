@@ -1,6 +1,7 @@
 """A job's parts, put together as a run does it."""
 
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 from cero.batch.weighing import for_rewards
 from cero.chat.renderer import Renderer
@@ -22,7 +23,9 @@ def stopped(truncated):
 
 
 def source_with(tokenizer):
-    return ModelSource("unused", None, tokenizer, [tokenizer.eos_token_id], None)
+    return ModelSource(
+        "unused", SimpleNamespace(vocab_size=len(tokenizer)), tokenizer, [tokenizer.eos_token_id], None
+    )
 
 
 def renderer_with(tokenizer, data=None):

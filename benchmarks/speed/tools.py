@@ -9,6 +9,7 @@ import runpy
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 from unittest.mock import patch
 
@@ -28,9 +29,9 @@ def calls_in_cero() -> Iterator[None]:
     start = VllmDecoding.__init__
 
     def without_stops(
-        decoding: VllmDecoding, engine: Any, endings: Endings, _: object, watched: bool
+        decoding: VllmDecoding, engine: Any, endings: Endings, source: Any, watched: bool
     ) -> None:
-        start(decoding, engine, endings, [], watched)
+        start(decoding, engine, endings, replace(source, stop_ids=[]), watched)
 
     def whole_turn(endings: Endings, row: Row, token_ids: list[int], logprobs: list[float]) -> None:
         row.token_ids += token_ids

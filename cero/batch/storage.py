@@ -10,23 +10,24 @@ from typing import Any
 import numpy as np
 
 from cero.credentials.scrubbing import scrubbed_values
-from cero.records import Episode, Group, Rollout, StopReason, TeacherLogprobs, Verdict
+from cero.records import Constrained, Episode, Group, Rollout, StopReason, TeacherLogprobs, Verdict
 
 Arrays = dict[str, np.ndarray]
 OUTLINE = "outline"
 # The fields that are stored as arrays. Any other must be something that JSON can hold.
 IN_ARRAYS = {
-    Rollout: ("token_ids", "logprobs", "teacher"),
+    Rollout: ("token_ids", "logprobs", "teacher", "constraints"),
     Group: ("prompt_ids", "rollouts", "verdicts"),
     Verdict: (),
 }
 
 
 def store_groups(groups: Sequence[Group]) -> Arrays:
+    grammars: dict[str, int] = {}  # each is stored once, and named by its number
     outline = [
         {
             "prompt": len(group.prompt_ids),
-            "rollouts": [[len(r.token_ids), _small_fields(r) | _teacher_shape(r)] for r in group.rollouts],
+            "rollouts": [_outline(rollout, grammars) for rollout in group.rollouts],
             "verdicts": [_small_fields(verdict) for verdict in group.verdicts],
             **_small_fields(group),
         }
@@ -36,6 +37,7 @@ def store_groups(groups: Sequence[Group]) -> Arrays:
     scores = [rollout.teacher for rollout in rollouts if rollout.teacher]
     return {
         OUTLINE: store_json(outline),
+        "grammars": store_json(list(grammars)),
         "prompts": _joined((group.prompt_ids for group in groups), np.int32),
         "tokens": _joined((rollout.token_ids for rollout in rollouts), np.int32),
         "logprobs": _joined((rollout.logprobs for rollout in rollouts), np.float32),
@@ -56,11 +58,12 @@ def load_groups(arrays: Mapping[str, np.ndarray]) -> list[Group]:
     scores = _teacher_logprobs(
         arrays, [rest.pop("teacher", None) for group in outline for _, rest in group["rollouts"]]
     )
+    grammars = load_json(arrays["grammars"])
     return [
         Group(
             as_list(next(prompts).tobytes()),
             [
-                _rollout(next(tokens), next(logprobs), teacher=next(scores), **rest)
+                _rollout(next(tokens), next(logprobs), grammars, teacher=next(scores), **rest)
                 for _, rest in group["rollouts"]
             ],
             [Verdict(**verdict) for verdict in group["verdicts"]],
@@ -110,8 +113,17 @@ def _small_fields(record: Rollout | Verdict | Group) -> dict[str, Any]:
     return values
 
 
-def _teacher_shape(rollout: Rollout) -> dict[str, tuple[int, ...]]:
-    return {"teacher": rollout.teacher.token_ids.shape} if rollout.teacher else {}
+def _outline(rollout: Rollout, grammars: dict[str, int]) -> list[Any]:
+    """Its length, and the rest."""
+    rest = _small_fields(rollout)
+    if rollout.teacher:
+        rest["teacher"] = rollout.teacher.token_ids.shape
+    if rollout.constraints:
+        rest["constraints"] = [
+            [start, end, grammars.setdefault(grammar, len(grammars))]
+            for start, end, grammar in rollout.constraints
+        ]
+    return [len(rollout.token_ids), rest]
 
 
 def _teacher_logprobs(
@@ -127,10 +139,12 @@ def _teacher_logprobs(
 def _rollout(
     tokens: np.ndarray,
     logprobs: np.ndarray,
+    grammars: Sequence[str],
     stop_reason: str,
     given: Any = (),
     breaks: Any = (),
     episode: Any = None,
+    constraints: Any = (),
     **rest: Any,
 ) -> Rollout:
     return Rollout(
@@ -139,6 +153,7 @@ def _rollout(
         StopReason(stop_reason),
         given=tuple(map(tuple, given)),
         breaks=tuple(breaks),
+        constraints=tuple(Constrained(start, end, grammars[number]) for start, end, number in constraints),
         episode=episode and Episode(**episode | {"last_turn": StopReason(episode["last_turn"])}),
         **rest,
     )

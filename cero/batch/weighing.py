@@ -13,7 +13,7 @@ def for_rewards(
     groups: Sequence[Group], config: Config, lr: float, advantage_limit: float | None = None
 ) -> Update:
     parts = split_mini_batches(groups, config.learner.mini_batches)
-    longest = config.rollout.max_new_tokens
+    longest = config.longest_rollout
     return Update("rewards", [weigh(part, config.loss, advantage_limit, longest) for part in parts], lr)
 
 

@@ -1,6 +1,7 @@
-"""Reading the JSON Schema of a tool's parameters."""
+"""Reading the JSON Schema of a tool's parameters or of a reply."""
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from typing import Any
 from urllib.parse import unquote
 
@@ -39,16 +40,19 @@ def followed(shape: Any, whole: Mapping[str, Any]) -> dict[str, Any]:
     for _ in range(DEEPEST_REFERENCE):
         if not str(pointer := own.pop("$ref", "")).startswith("#"):
             break
-        target: Any = whole
-        for step in unquote(pointer).split("/")[1:]:
-            inside = {str(n): each for n, each in enumerate(target)} if isinstance(target, list) else target
-            target = (
-                inside.get(step.replace("~1", "/").replace("~0", "~"))
-                if isinstance(inside, Mapping)
-                else None
-            )
-        own = (dict(target) if isinstance(target, Mapping) else {}) | own
+        own = _target(pointer, whole) | own
     return own
+
+
+def _target(pointer: str, whole: Mapping[str, Any]) -> dict[str, Any]:
+    target: Any = whole
+    for step in unquote(pointer).split("/")[1:]:
+        if isinstance(target, list):
+            target = {str(place): each for place, each in enumerate(target)}
+        target = (
+            target.get(step.replace("~1", "/").replace("~0", "~")) if isinstance(target, Mapping) else None
+        )
+    return dict(target) if isinstance(target, Mapping) else {}
 
 
 def properties_of(parameters: Mapping[str, Any]) -> dict[str, Any]:
@@ -67,6 +71,40 @@ def kinds_of(shape: Any, whole: Mapping[str, Any], depth: int = DEEPEST_REFERENC
         *(kind for choice in choices for kind in kinds_of(choice, whole, depth - 1)),
         *["null"] * bool(own.get("nullable")),
     ]
+
+
+def example_of(shape: Any, whole: Mapping[str, Any]) -> Any:
+    """A small value of the schema's types. Raises ValueError if every value would have to contain itself."""
+    known: dict[str, Any] = {}
+
+    def example(part: Any, inside: tuple[str, ...]) -> Any:
+        own = part if isinstance(part, Mapping) else {}
+        pointer = own.get("$ref")
+        if isinstance(pointer, str):
+            if pointer in inside:
+                raise ValueError(pointer)
+            if pointer not in known:
+                known[pointer] = example(_target(pointer, whole), (*inside, pointer))
+            return known[pointer]
+        if "const" in own or own.get("enum"):
+            return own["const"] if "const" in own else own["enum"][0]
+        choices = own.get("anyOf") or own.get("oneOf") or own.get("allOf")
+        for choice in choices or ():
+            with suppress(ValueError):
+                return example(choice, inside)
+        if choices:
+            raise ValueError(inside)
+        kinds = kinds_of(own, whole) or ["object" if "properties" in own else "string"]
+        if "null" in kinds:
+            return None
+        if kinds[0] == "object":
+            properties = own.get("properties") or {}
+            return {name: example(properties.get(name), inside) for name in own.get("required") or ()}
+        if kinds[0] == "array":
+            return [example(own.get("items"), inside)] if own.get("minItems") else []
+        return {"string": "", "boolean": False}.get(kinds[0], own.get("minimum", 0))
+
+    return example(shape, ())
 
 
 def with_null_allowed(shape: Any) -> Any:

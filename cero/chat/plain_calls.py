@@ -20,7 +20,7 @@ def with_plain_calls(messages: Sequence[Message]) -> list[Message]:
     follows_a_result = False
     for message in messages:
         if message.role != "tool":
-            lines = filter(None, [message.content, *map(_written, message.calls)])
+            lines = filter(None, [message.content, *map(plain_call, message.calls)])
             plain.append(replace(message, content="\n".join(lines), calls=()))
         elif follows_a_result:
             plain[-1] = Message("user", f"{plain[-1].content}\n{message.content}")
@@ -53,7 +53,7 @@ def parse_plain_calls(text: str, tools: Tools) -> ParsedTurn:
     return ParsedTurn(calls, (words + text).strip())
 
 
-def _written(call: ToolCall) -> str:
+def plain_call(call: ToolCall) -> str:
     if not isinstance(call.arguments, dict):
         return f"{call.name}({call.arguments})"
     arguments = ", ".join(f"{name}={value!r}" for name, value in call.arguments.items())

@@ -56,10 +56,16 @@ class TemplateProbe:
             return messages
         return _with_one_system_message(messages)
 
-    def written(self, call: ToolCall) -> str:
-        """How the template writes the model's part of a turn that makes this call."""
-        turn = self._with_calls([call], [], for_reply=False).rpartition("?")[2].removeprefix(self._closing)
+    def written(self, *calls: ToolCall) -> str:
+        """How the template writes the model's part of a turn that makes these calls."""
+        turn = self._with_calls(calls, [], for_reply=False).rpartition("?")[2].removeprefix(self._closing)
         return turn.removeprefix(self.lead.partition("<think>")[0])
+
+    @cached_property
+    def before_words(self) -> str:
+        """What the template writes of a turn between its role and its words."""
+        turn = self._apply([QUESTION, Message("assistant", SAID)], for_reply=False).rpartition("?")[2]
+        return turn.removeprefix(self._closing).partition(SAID)[0]
 
     def after_a_turn(self, told: Sequence[Message]) -> str:
         """All that follows the model's last word or argument, up to its next turn."""

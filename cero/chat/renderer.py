@@ -11,17 +11,17 @@ from typing import TYPE_CHECKING, Any
 
 from cero.chat.form_choice import find_form
 from cero.chat.forms import Form, ParsedTurn, with_later_thinking_as_words
-from cero.chat.message import Message
-from cero.chat.plain_calls import parse_plain_calls, with_plain_calls
+from cero.chat.message import Message, ToolCall
+from cero.chat.plain_calls import parse_plain_calls, plain_call, with_plain_calls
 from cero.chat.probe import PLAIN_FIX, QUESTION, LeftOutError, TemplateProbe
 from cero.chat.shield import Shield
 from cero.chat.template import ChatTemplate
-from cero.chat.thinking import split_sampled
+from cero.chat.thinking import MARKERS, split_sampled
 from cero.chat.tools import ANY_TOOL, Schema, ToolOffer, offer_of, parameters_by_name
 from cero.chat.turns import Turns
 from cero.config.data import DataConfig
 from cero.errors import UserError
-from cero.grading.thinking import after_thinking, ends_in_thinking
+from cero.grading.thinking import CLOSING, after_thinking, ends_in_thinking
 
 if TYPE_CHECKING:  # reading data must not load torch
     from cero.models.source import ModelSource
@@ -147,6 +147,34 @@ class Renderer:
     def split_thinking(self, lead: str, text: str) -> tuple[str, str]:
         """A sampled turn's thinking and its words."""
         return split_sampled(text, ends_in_thinking(lead), self._first._own_markers)
+
+    @cached_property
+    def thinking_markers(self) -> tuple[str, str]:
+        """Both are empty for a model that has none."""
+        return next((pair for pair in MARKERS if pair[0] in self._first._own_markers), ("", ""))
+
+    @property
+    def before_words(self) -> str:
+        """What the model writes between any thinking and its words, such as the name of a channel."""
+        before = self._after_thinking(self.probe.before_words)
+        return before if self.is_chat and CLOSING.fullmatch(before) else ""
+
+    def written_calls(self, calls: Sequence[ToolCall]) -> str:
+        """What the model writes to make them, from the end of any thinking up to its end token."""
+        if self.calls == "plain":
+            return "\n".join(map(plain_call, calls))
+        written = self.probe.written(*calls)
+        if calls[0].name not in written and self.form.token:  # the template leaves calls out
+            closing = self.form.token.replace("start", "end")
+            return f"{self.form.token}[{', '.join(map(plain_call, calls))}]{closing}"
+        ends = "|".join(filter(None, [self.stop.pattern, *map(re.escape, self.form.ends)]))
+        return re.split(ends, self._after_thinking(written))[0].rstrip().lstrip("\n")
+
+    def _after_thinking(self, turn: str) -> str:
+        opening, closing = self.thinking_markers
+        role = self.probe.lead.partition(opening)[0] if opening else self.probe.lead
+        turn = turn.removeprefix(role)
+        return turn.rpartition(closing)[2] if closing else turn
 
     @property
     def form(self) -> Form:

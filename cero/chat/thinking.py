@@ -5,6 +5,16 @@ import re
 from cero.grading.thinking import CLOSING, END_OF_TURN, OPENING
 
 OPENING_TAG, CLOSING_TAG = "<think>", "</think>"
+# As a model writes them. A model's are the first whose opening its template or tokenizer has.
+MARKERS = (
+    ("<|channel|>analysis<|message|>", "<|end|><|start|>assistant"),
+    ("<|channel>thought", "<channel|>"),
+    ("[THINK]", "[/THINK]"),
+    ("<seed:think>", "</seed:think>"),
+    ("◁think▷", "◁/think▷"),
+    ("<|START_THINKING|>", "<|END_THINKING|>"),
+    (OPENING_TAG, CLOSING_TAG),
+)
 MENTIONED_CLOSING = re.compile(rf"""(?<=[ \t"'`(\[]){CLOSING_TAG}(?![ \t]*\n)""")
 HEADERS = re.compile(r"<\|message\|>|<\|end\|>.*", re.DOTALL)  # around gpt-oss's thinking
 

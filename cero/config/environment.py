@@ -13,6 +13,7 @@ from cero.credentials.masks import MASK
 ROW_VALUE = re.compile(r"\{row\.([^{}]+)\}")
 SHELLS = ("sh", "bash", "dash", "zsh", "ksh", "fish", "ash")
 AGENT_DEFAULTS = {"max_turns": 256, "timeout_seconds": 600.0}
+ONLY_FOR_AGENTS = ("endpoint", "max_episode_tokens")
 NOT_FOR_AGENTS = ("tools", "factory", "max_calls_per_turn", "thread", "max_output_characters", "python")
 HEADER_NAME, HEADER_VALUE = (
     re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII),
@@ -84,8 +85,13 @@ class AgentCommand(Section):
 
 class EndpointConfig(Section):
     host: str = Field(default="127.0.0.1", min_length=1)
-    """The address on which each rank serves the model to its agents, at a free port. Set another only for agents
-    in containers or on other machines."""
+    """The address on which each rank serves the model to its agents. Set another only for agents in containers or on
+    other machines."""
+    port: int | None = Field(default=None, ge=1, le=65535)
+    """The first rank's port on each node. The other ranks take those that follow. `null` takes free ones."""
+    public_url: str | None = Field(default=None, pattern=r"^https?://[^/\s?#@]+(/[^\s?#]*)?$")
+    """The address that agents are given, such as `http://{hostname}:{port}`. `{hostname}`, `{port}` and `{rank}`
+    stand for each rank's own. `null` is the address on which it listens."""
     max_body_mib: int = Field(default=16, ge=1, le=1024)
     """The largest request."""
 
@@ -104,7 +110,8 @@ class EnvironmentConfig(Section):
     factory: str | None = Field(default=None, min_length=1)
     """A class or function, as `module:name`, that makes a text game or an environment in TRL's style."""
     agent: str | AgentCommand | None = None
-    """A function that calls OpenAI's API, as `module:name`, or a program that does, as `{command: [...]}`."""
+    """A function that calls OpenAI's or Anthropic's API, as `module:name`, or a program that does, as
+    `{command: [...]}`."""
     calls: Literal["template", "listed", "plain"] = "template"
     """Tools are offered and called in the chat template's own way, or as plain text such as `calc(6*7)`. With
     `listed` the system message offers them, and they are called in the template's way."""
@@ -113,6 +120,9 @@ class EnvironmentConfig(Section):
     With an agent it counts calls of the model, and the default is 256."""
     max_turn_tokens: int | None = Field(default=None, ge=1)
     """The most tokens in one turn. A turn that is truncated ends its episode."""
+    max_episode_tokens: int | None = Field(default=None, ge=1)
+    """The most tokens that an agent's episode may sample over all its contexts. `null` is `rollout.max_new_tokens`,
+    which still bounds each reply."""
     max_calls_per_turn: int = Field(default=32, ge=1)
     """The most tool calls in one turn. The model is told that the further ones were not made."""
     timeout_seconds: float = Field(default=60.0, gt=0)
@@ -198,6 +208,7 @@ class EnvironmentConfig(Section):
             )
         if self.agent and (others := [key for key in changed if key in NOT_FOR_AGENTS]):
             raise ValueError(f"{others[0]} does not go with an agent, which runs its own tools. Remove one")
-        if "endpoint" in changed and not self.agent:
-            raise ValueError("endpoint does nothing without an agent. Set that, or remove it")
+        for key in ONLY_FOR_AGENTS:
+            if key in changed and not self.agent:
+                raise ValueError(f"{key} does nothing without an agent. Set that, or remove it")
         return self

@@ -257,6 +257,12 @@ class Config(Section):
         return min(-(-budget // self.trainer.batch_rollouts), self.trainer.max_steps or budget)
 
     @property
+    def longest_rollout(self) -> int:
+        """The most tokens that one may sample, in any task."""
+        budgets = [own.environment.max_episode_tokens for own in self.by_task().values()]
+        return max(budget or self.rollout.max_new_tokens for budget in budgets)
+
+    @property
     def eval_new_tokens(self) -> int:
         return self.eval.max_new_tokens or self.rollout.max_new_tokens
 

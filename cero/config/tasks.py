@@ -7,7 +7,7 @@ from typing import Any, Self
 from pydantic import Field, model_serializer, model_validator
 
 from cero.config.data import SourceOptions
-from cero.config.environment import AGENT_DEFAULTS, NOT_FOR_AGENTS, EnvironmentConfig
+from cero.config.environment import AGENT_DEFAULTS, NOT_FOR_AGENTS, ONLY_FOR_AGENTS, EnvironmentConfig
 from cero.config.section import Section, merged
 
 NAME = re.compile(r"[\w-]+")
@@ -52,7 +52,7 @@ class TaskConfig(Section):
         """Without the inherited keys that only another kind of task can use."""
         if not any(map(environment.get, ENVIRONMENT_KEYS)):
             return self.environment
-        unfit = NOT_FOR_AGENTS if environment.get("agent") else ("endpoint",)
+        unfit = NOT_FOR_AGENTS if environment.get("agent") else ONLY_FOR_AGENTS
         return {
             key: value for key, value in environment.items() if key not in unfit or key in self.environment
         }

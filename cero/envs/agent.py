@@ -1,4 +1,4 @@
-"""A user's agent: a function or a command that calls OpenAI's API, and what it gives back."""
+"""A user's agent: a function or a command that calls OpenAI's or Anthropic's API, and what it gives back."""
 
 import inspect
 import json
@@ -56,6 +56,8 @@ class AgentProgram:
         variables = own_variables() | self._config.env
         variables |= {"OPENAI_BASE_URL": given["base_url"], "OPENAI_API_BASE": given["base_url"]}
         variables |= {"OPENAI_API_KEY": given["api_key"], "OPENAI_MODEL": given["model"]}
+        variables |= {"ANTHROPIC_BASE_URL": given["base_url"].removesuffix("/v1")}
+        variables |= {"ANTHROPIC_API_KEY": given["api_key"], "ANTHROPIC_MODEL": given["model"]}
         in_turns = isinstance(columns.get("prompt"), list)  # a list of messages stays one
         worded = {"prompt": given["messages"] if in_turns else given["prompt"], "messages": given["messages"]}
         line = json.dumps({**columns, **worded, "seed": given["seed"]}, default=_plain).encode() + b"\n"

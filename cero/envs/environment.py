@@ -17,7 +17,7 @@ from cero.envs.agent import MODEL, AgentFunction, AgentProgram
 from cero.envs.arguments import declaration_of
 from cero.envs.calculator import calc
 from cero.envs.columns import near_misses
-from cero.envs.endpoint.server import Endpoint
+from cero.envs.endpoint.server import Endpoint, shared_endpoint
 from cero.envs.env_types import Game, ToolHolder, is_game, method_schemas
 from cero.envs.mcp_server import Server
 from cero.envs.python_tool import python_tool
@@ -70,9 +70,8 @@ class Environment:
         self._loop = shared_loop()
         with ExitStack() as stack:
             if self.agent:
-                self.gives_reward, served = self.agent.gives_reward, self.config.endpoint
-                endpoint = Endpoint(MODEL, served.host, max_body_bytes=served.max_body_mib * 2**20)
-                self.endpoint = stack.enter_context(endpoint)
+                self.gives_reward = self.agent.gives_reward
+                self.endpoint = stack.enter_context(shared_endpoint(MODEL, self.config.endpoint))
             stack.enter_context(generators_by_episode())
             if self.config.thread == "main":
                 self._main_thread = stack.enter_context(ThisThread())

@@ -19,7 +19,7 @@ from cero.user_code.clocks import Line
 START_SECONDS, END_SECONDS = 120, 30
 INTERNAL_ERROR = -32603
 NO_SUCH_SESSION = 400  # the protocol says 404, but the reference server answers so after a restart
-# A closed or timed-out connection, a lost session, and messages that one side cannot read.
+# The library's codes for a closed connection, a lost session or an unreadable message. A live server may use them too.
 CONNECTION_ERRORS = (-32000, -32001, -32020, -32021, -32022, -32600, -32601, -32700)
 
 
@@ -93,7 +93,7 @@ class Server:
                 raise BadCallError(str(error)) from None
             raise self._lost(connection, "is stuck") from None
         except MCPError as error:
-            if error.code in CONNECTION_ERRORS:
+            if error.code in CONNECTION_ERRORS and not await self._answers(client):
                 raise self._lost(connection, "has died", error) from None
             if error.code == INTERNAL_ERROR and self._address.refusal == NO_SUCH_SESSION:
                 raise self._lost(connection, "has forgotten its session", error) from None
@@ -162,9 +162,14 @@ class Server:
 
 async def _listed(client: Any) -> list[Any]:
     pages = [await client.list_tools()]
-    while pages[-1].next_cursor:
-        pages.append(await client.list_tools(cursor=pages[-1].next_cursor))
-    return [tool for page in pages for tool in page.tools]
+    cursors = set()
+    while (
+        cursor := pages[-1].next_cursor
+    ) is not None and cursor not in cursors:  # an empty one is a cursor too
+        cursors.add(cursor)
+        pages.append(await client.list_tools(cursor=cursor))
+    # A server that ends its list with an empty cursor gives its first page again.
+    return list({tool.name: tool for page in pages for tool in page.tools}.values())
 
 
 def _text_of(result: Any) -> str:

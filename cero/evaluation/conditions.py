@@ -12,7 +12,7 @@ SCORING = {
         *("function", "functions", "answer_format", "score_truncated"),
         *("success_from", "success_threshold", "overlong_tokens", "overlong_penalty"),
     ),
-    "environment": ("agent", "factory", "calls", "max_turns", "max_turn_tokens"),
+    "environment": ("agent", "factory", "calls", "max_turns", "max_turn_tokens", "max_episode_tokens"),
 }
 Row = Mapping[str, Any]
 

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 
 from cero.learner.cpu_products import product, times
+from cero.learner.masks import Masks
+from cero.models.grammars import BANNED
 
 SLICES = 8  # a chunk is normalised in slices, whose copies are small beside it
 
@@ -60,6 +62,7 @@ class ChunkedHead(torch.nn.Module):
         hidden: torch.Tensor,
         predictors: torch.Tensor | None = None,
         targets: torch.Tensor | None = None,
+        masks: Masks | None = None,
     ) -> Any:
         """From [nodes, hidden] states, the log-prob of each target at its predictor node, in the targets' shape.
 
@@ -67,10 +70,10 @@ class ChunkedHead(torch.nn.Module):
         """
         if predictors is None or targets is None:
             return torch.nn.functional.linear(hidden, self.weight, self.bias)
-        nodes, rows = predictors.unique(return_inverse=True)
+        nodes, rows, masks = _distinct_rows(predictors, masks)
         states = hidden.index_select(0, nodes)
         if self.likeliest:
-            return self._teacher_logprobs(states, rows, targets, *self.likeliest)
+            return self._teacher_logprobs(states, rows, targets, masks, *self.likeliest)
         each = targets.numel() // len(predictors)
         logprobs, entropies = _ChunkedLogprobs.apply(
             states,
@@ -78,6 +81,7 @@ class ChunkedHead(torch.nn.Module):
             self.bias,
             rows.repeat_interleave(each),
             targets.flatten(),
+            masks,
             self.shaping,
             self.chunk_tokens,
             torch.is_grad_enabled(),
@@ -94,12 +98,14 @@ class ChunkedHead(torch.nn.Module):
         finally:
             self.shaping = replace(self.shaping, temperature=temperature)
 
-    def from_logits(self, logits: torch.Tensor, targets: torch.Tensor) -> Any:
+    def from_logits(self, logits: torch.Tensor, targets: torch.Tensor, masks: Masks | None) -> Any:
         """The same, from the model's own [predictors, vocabulary] logits."""
         logits = logits.float() / self.shaping.temperature
+        if self.merge_ends:
+            self.merge_ends(logits)
+        if masks:
+            logits = logits.masked_fill(masks.banned(masks.numbers, logits.shape[1]), BANNED)
         if self.likeliest:
-            if self.merge_ends:
-                self.merge_ends(logits)
             return _likeliest(
                 logits, torch.arange(len(logits), device=logits.device), targets, *self.likeliest
             )
@@ -108,7 +114,13 @@ class ChunkedHead(torch.nn.Module):
         return logprobs.gather(-1, targets.view(len(logits), -1)).view_as(targets)
 
     def _teacher_logprobs(
-        self, states: torch.Tensor, rows: torch.Tensor, targets: torch.Tensor, count: int, among: int
+        self,
+        states: torch.Tensor,
+        rows: torch.Tensor,
+        targets: torch.Tensor,
+        masks: Masks | None,
+        count: int,
+        among: int,
     ) -> tuple[torch.Tensor, torch.Tensor]:
         token_ids = targets.new_empty(len(targets), count)
         logprobs = torch.empty_like(token_ids, dtype=torch.float32)
@@ -116,6 +128,8 @@ class ChunkedHead(torch.nn.Module):
             logits = _logits(states[span], self.weight, self.bias, self.shaping)
             if self.merge_ends:
                 self.merge_ends(logits)
+            if masks:
+                masks[span].apply_(logits)
             token_ids[members], logprobs[members] = _likeliest(
                 logits, rows[members] - span.start, targets[members], count, among
             )
@@ -149,6 +163,7 @@ class _ChunkedLogprobs(torch.autograd.Function):
         bias: torch.Tensor | None,
         rows: torch.Tensor,
         targets: torch.Tensor,
+        masks: Masks | None,
         shaping: Shaping,
         chunk: int,
         learning: bool,
@@ -156,14 +171,14 @@ class _ChunkedLogprobs(torch.autograd.Function):
         chosen = hidden.new_empty(len(targets), dtype=torch.float32)
         normalisers, entropies = (hidden.new_empty(len(hidden), dtype=torch.float32) for _ in range(2))
         for span, members in reversed(_chunks(len(hidden), rows, chunk)):
-            logits = _logits(hidden[span], weight, bias, shaping)
+            logits = _logits(hidden[span], weight, bias, shaping, masks and masks[span])
             chosen[members] = logits[rows[members] - span.start, targets[members]]
             parts = [_normalise(part, learning) for part in logits.chunk(SLICES)]
             normalisers[span], entropies[span] = torch.cat(parts, dim=1)
             ctx.kept = [logits] if learning and span.start == 0 else []
             del logits  # or the next chunk would exist beside it
         ctx.save_for_backward(hidden, weight, bias, rows, targets, normalisers)
-        ctx.shaping, ctx.chunk = shaping, chunk
+        ctx.masks, ctx.shaping, ctx.chunk = masks, shaping, chunk
         ctx.mark_non_differentiable(entropies := entropies[rows])
         return chosen - normalisers[rows], entropies
 
@@ -171,13 +186,18 @@ class _ChunkedLogprobs(torch.autograd.Function):
     def backward(ctx: Any, *grads: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
         hidden, weight, bias, rows, targets, normalisers = ctx.saved_tensors
         shaping, (_, learns_weight, learns_bias, *_) = ctx.shaping, ctx.needs_input_grad
+        masks = ctx.masks
         grad = grads[0] * shaping.scale / shaping.temperature
         row_grad = torch.zeros_like(normalisers).index_add_(0, rows, grad)
         hidden_grad = torch.empty_like(hidden)
         weight_grad = torch.zeros_like(weight, dtype=torch.float32) if learns_weight else None
         bias_grad = torch.zeros_like(bias, dtype=torch.float32) if learns_bias else None
         for span, members in _chunks(len(hidden), rows, ctx.chunk):
-            logits = ctx.kept.pop() if ctx.kept else _logits(hidden[span], weight, bias, shaping)
+            logits = (
+                ctx.kept.pop()
+                if ctx.kept
+                else _logits(hidden[span], weight, bias, shaping, masks and masks[span])
+            )
             cap_slope = (
                 None if shaping.cap is None else 1 - (logits * (shaping.temperature / shaping.cap)) ** 2
             )
@@ -197,7 +217,7 @@ class _ChunkedLogprobs(torch.autograd.Function):
                 weight_grad += logit_grad.T @ hidden[span]
             del logits, logit_grad
         learned = (None if each is None else each.to(weight.dtype) for each in (weight_grad, bias_grad))
-        return hidden_grad, *learned, None, None, None, None, None
+        return hidden_grad, *learned, None, None, None, None, None, None
 
 
 def _chunks(count: int, rows: torch.Tensor, chunk: int) -> list[tuple[slice, torch.Tensor]]:
@@ -206,10 +226,28 @@ def _chunks(count: int, rows: torch.Tensor, chunk: int) -> list[tuple[slice, tor
     return [(span, ((rows >= span.start) & (rows < span.stop)).nonzero()[:, 0]) for span in spans]
 
 
+def _distinct_rows(
+    predictors: torch.Tensor, masks: Masks | None
+) -> tuple[torch.Tensor, torch.Tensor, Masks | None]:
+    """The node and the mask of each row of logits, and each predictor's row. A node may be under two grammars."""
+    if masks is None:
+        return *predictors.unique(return_inverse=True), None
+    count = len(masks.distinct)
+    pairs, rows = (predictors * count + masks.numbers).unique(return_inverse=True)
+    return pairs // count, rows, Masks(masks.distinct, pairs % count)
+
+
 def _logits(
-    hidden: torch.Tensor, weight: torch.Tensor, bias: torch.Tensor | None, shaping: Shaping
+    hidden: torch.Tensor,
+    weight: torch.Tensor,
+    bias: torch.Tensor | None,
+    shaping: Shaping,
+    masks: Masks | None = None,
 ) -> torch.Tensor:
-    return shaping.apply_(product(hidden, weight, bias).float())
+    logits = shaping.apply_(product(hidden, weight, bias).float())
+    if masks:
+        masks.apply_(logits)
+    return logits
 
 
 def _normalise(logits: torch.Tensor, with_entropy: bool) -> torch.Tensor:

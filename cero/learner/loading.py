@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from cero.config import Config
 from cero.distributed.world import World
 from cero.learner.attention import PACKED_ATTENTION
 from cero.learner.cpu_products import use_fastest_products
+from cero.learner.masks import replay
 from cero.learner.packing import Packed, pack
 from cero.learner.policy import OwnForwardPolicy, Policy, without_dropout
 from cero.learner.sharded_loading import split_as_read
@@ -27,6 +28,7 @@ class Passes:
     config: Config
     source: ModelSource
     world: World
+    student: ModelSource | None = None  # that sampled the rollouts, if this is its teacher
 
     def load(self, *, packed: bool = True) -> Any:
         """Under ZeRO-3, each rank holds only its part."""
@@ -55,4 +57,8 @@ class Passes:
 
     def pack(self, samples: Sequence[Sample]) -> Packed:
         varlen = self.world.device.type == "cuda" and self.source.dtype == torch.bfloat16
-        return pack(samples, self.world.device, varlen=varlen, share=self.source.packs)
+        packed = pack(samples, self.world.device, varlen=varlen, share=self.source.packs)
+        grammars = (self.student or self.source).grammars
+        return replace(
+            packed, masks=replay([sample.rollout for sample in samples], grammars, self.world.device)
+        )

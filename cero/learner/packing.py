@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from cero.learner.attention import Layout, lay_out
 from cero.learner.end_tokens import ANY_END
+from cero.learner.masks import Masks
 from cero.records import ByToken, Sample
 
 
@@ -32,6 +33,7 @@ class Packed:
     lengths: list[int]  # for each sample, its response tokens
     teacher_logprobs: torch.Tensor | None = None  # [response tokens, kept]
     any_end: torch.Tensor | None = None  # [response tokens, kept] where that is of ending the turn in any way
+    masks: Masks | None = None  # by response token, if any was sampled under a grammar
 
 
 def pack(samples: Sequence[Sample], device: torch.device, *, varlen: bool, share: bool = True) -> Packed:

@@ -27,7 +27,7 @@ class Policy(torch.nn.Module):
             use_cache=False,
             layout=batch.layout,
         )
-        return self.lm_head(output.last_hidden_state[0], batch.predictors, batch.targets)
+        return self.lm_head(output.last_hidden_state[0], batch.predictors, batch.targets, batch.masks)
 
 
 class OwnForwardPolicy(torch.nn.Module):
@@ -59,9 +59,11 @@ class OwnForwardPolicy(torch.nn.Module):
                 )
                 self._chunked, head.shaping = shaping is not None, shaping or head.shaping
             if self._chunked:
-                return head(tap.hidden.flatten(0, 1), batch.predictors, batch.targets)
+                return head(tap.hidden.flatten(0, 1), batch.predictors, batch.targets, batch.masks)
         # The model does more to its logits than scale and cap them, so they have to exist in full.
-        return head.from_logits(self._run_with_head(head, batch)[batch.predictors], batch.targets)
+        return head.from_logits(
+            self._run_with_head(head, batch)[batch.predictors], batch.targets, batch.masks
+        )
 
     def _run_with_head(self, head: torch.nn.Module, batch: Packed) -> torch.Tensor:
         """[nodes, vocabulary] logits, with `head` in the place of the model's own."""

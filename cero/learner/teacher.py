@@ -21,11 +21,8 @@ UNKNOWN_LOGPROB = -30.0  # of a token that the teacher cannot write, as one in t
 
 class Teacher:
     def __init__(self, config: Config, source: ModelSource, student: ModelSource, world: World) -> None:
-        self._passes, self._world, self._known = (
-            Passes(config, source, world),
-            world,
-            source.config.vocab_size,
-        )
+        self._passes, self._world = Passes(config, source, world, student), world
+        self._known = source.config.vocab_size
         module = self._passes.as_policy(self._passes.load())
         shared = min(self._known, student.config.vocab_size)
         self._ends = EndTokens.between(student, source, config)

@@ -23,6 +23,7 @@ from cero.config.learner import ModelConfig
 from cero.errors import UserError
 from cero.models.builtin import builtin_folder
 from cero.models.fingerprint import fingerprint
+from cero.models.grammars import Grammars
 from cero.models.saving import Weights, save_in_shards, saving_generation_config
 from cero.models.tokenizer import content_tags, end_of_turn, load_tokenizer, possible_tokens
 from cero.models.wrappers import TEXT_MODEL_KEYS
@@ -71,6 +72,10 @@ class ModelSource:
     def context(self) -> int:
         """The most tokens in a sequence. A recurrent model names no limit."""
         return getattr(self.config, "max_position_embeddings", None) or sys.maxsize
+
+    @cached_property
+    def grammars(self) -> Grammars:
+        return Grammars(self.tokenizer, self.config.vocab_size, self.stop_ids)
 
     def outline(self) -> Any:
         return outline_of(self.config)

@@ -166,9 +166,7 @@ class Collector:
                 mirror(decoding, self.replica)
                 return
             pairs = enumerate(zip(factories, requests, strict=True))
-            groups = [
-                factory.jobs(place, request, sampling.max_new_tokens) for place, (factory, request) in pairs
-            ]
+            groups = [factory.jobs(place, request, sampling) for place, (factory, request) in pairs]
             round_ = Round(
                 groups, [o.due for o in requests], enough, any(factory.exact for factory in factories)
             )
@@ -191,6 +189,7 @@ class Collector:
     def _submission(
         self, prompt: Prompt, rollout: Rollout, job: RolloutJob | None, sampling: Sampling, step: int
     ) -> Submission:
+        environment = self.factories[prompt.problem.task].task.config.environment
         return Submission(
             gold=prompt.problem.gold,
             response=self.text(rollout),
@@ -201,7 +200,8 @@ class Collector:
             token_ids=rollout.token_ids[rollout.sampled].tolist(),
             step=step,
             max_steps=self.max_steps,
-            tokens_to_spare=sampling.max_new_tokens - rollout.sampled_tokens,
+            tokens_to_spare=(environment.max_episode_tokens or sampling.max_new_tokens)
+            - rollout.sampled_tokens,
             episode=rollout.episode,
             environment=job and job.environment,
             thread=job.thread if job else None,

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from cero.chat.message import prefill_of
-from cero.records import GroupRequest, Prompt, Rollout
+from cero.records import GroupRequest, Prompt, Rollout, Sampling
 from cero.rollout.job import Kind, RolloutJob
 from cero.rollout.scheduler import responses
 from cero.task import Task
@@ -33,8 +33,8 @@ class JobFactory:
         """Each prompt with the tokens that one of its rollouts begins with."""
         return prompts
 
-    def jobs(self, place: int, request: GroupRequest, new_tokens: int) -> Sequence[RolloutJob]:
-        return responses(place, request, self._kind, len(request.prompt.token_ids) + new_tokens)
+    def jobs(self, place: int, request: GroupRequest, sampling: Sampling) -> Sequence[RolloutJob]:
+        return responses(place, request, self._kind, len(request.prompt.token_ids) + sampling.max_new_tokens)
 
     def begin_a_round(self, may_put_off: bool) -> None:
         """All of the round's `jobs` have been asked for."""

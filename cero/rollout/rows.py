@@ -25,6 +25,7 @@ class Row:
     stop_reason: StopReason = StopReason.UNFINISHED
     limit: int = sys.maxsize  # on its tokens, where that is less than the sampling's
     stop: tuple[str, ...] = ()  # strings that end it, beside the run's
+    grammar: str = ""  # which all its tokens must follow
 
     def __post_init__(self) -> None:
         self._had = len(self.token_ids)

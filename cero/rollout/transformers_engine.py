@@ -12,6 +12,7 @@ import torch
 from transformers import TopPLogitsWarper
 
 from cero.config.rollout import RolloutConfig
+from cero.models.grammars import accept, banned_by
 from cero.models.source import ModelSource
 from cero.records import GroupRequest, Rollout, Sampling
 from cero.rollout.rows import Endings, Row
@@ -72,6 +73,10 @@ class TransformersEngine:
         )
         # Each row has its own random numbers, so its tokens do not depend on its neighbours.
         draws = np.stack([np.random.default_rng(row.seed).random(sampling.max_new_tokens) for row in rows])
+        grammars = self._source.grammars
+        matchers = {
+            n: grammars.matcher(row.grammar, row.token_ids) for n, row in enumerate(rows) if row.grammar
+        }
         cache = None
         for draw in torch.from_numpy(draws).to(self._device).T:
             positions = (mask.cumsum(1) - 1).clamp(min=0)[:, -inputs.shape[1] :]
@@ -84,7 +89,14 @@ class TransformersEngine:
                 **{self._cache_key: cache},
             )
             self.decode_steps += 1
-            inputs, logprobs = _pick(output.logits[:, -1].float(), draw, sampling)
+            logits = output.logits[:, -1].float()
+            matchers = {n: matcher for n, matcher in matchers.items() if not rows[n].ended}
+            for n, matcher in matchers.items():
+                allowed = torch.as_tensor(grammars.next_mask(matcher), device=self._device)
+                logits[n].masked_fill_(banned_by(allowed[None], logits.shape[1])[0], -torch.inf)
+            inputs, logprobs = _pick(logits, draw, sampling)
+            for n, matcher in matchers.items():
+                accept(matcher, int(inputs[n]))
             for row, token, logprob in zip(rows, inputs.tolist(), logprobs.tolist(), strict=True):
                 if not row.ended:
                     endings.add(row, token, logprob)

@@ -1,22 +1,25 @@
 """Rows as vLLM's requests, a pass at a time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from itertools import count
 from typing import Any
 from unittest.mock import patch
 
 from cero.errors import TrainingError
+from cero.models.source import ModelSource
 from cero.rollout.rows import Endings, Row
+from cero.rollout.vllm_grammars import GrammarBackend
 
 
 class VllmDecoding:
     """An episode's next turn is a new request, whose earlier turns vLLM finds in its prefix cache."""
 
-    def __init__(self, engine: Any, endings: Endings, stop_ids: Sequence[int], watched: bool) -> None:
+    def __init__(self, engine: Any, endings: Endings, source: ModelSource, watched: bool) -> None:
         """If `watched`, every token is needed as it comes."""
-        self._engine, self._endings, self._stop_ids, self._watched = engine, endings, stop_ids, watched
+        self._engine, self._endings, self._stop_ids, self._watched = engine, endings, source.stop_ids, watched
         self._rows: dict[str, Row] = {}
+        GrammarBackend(source.grammars, self._rows).install(engine)
         self._names = map(str, count())
         self.passes = self.computed_tokens = 0
         cache = engine.vllm_config.cache_config
@@ -38,8 +41,9 @@ class VllmDecoding:
         return bool(self._rows)
 
     def add(self, row: Row) -> None:
-        from vllm.sampling_params import RequestOutputKind, SamplingParams
+        from vllm.sampling_params import RequestOutputKind, SamplingParams, StructuredOutputsParams
 
+        name = next(self._names)
         parameters = SamplingParams(
             seed=row.seed,
             temperature=self._endings.sampling.temperature,
@@ -47,6 +51,7 @@ class VllmDecoding:
             max_tokens=max(1, self._endings.tokens_left(row)),
             stop_token_ids=self._stop_ids,
             ignore_eos=True,  # the ids above are all that end a response
+            structured_outputs=StructuredOutputsParams(grammar=name) if row.grammar else None,
             logprobs=0,
             flat_logprobs=True,
             detokenize=False,
@@ -55,7 +60,7 @@ class VllmDecoding:
             if self._watched or row.stop
             else RequestOutputKind.FINAL_ONLY,
         )
-        self._rows[name := next(self._names)] = row
+        self._rows[name] = row
         self._engine.add_request(name, {"type": "token", "prompt_token_ids": row.context}, parameters)
 
     def advance(self) -> Iterator[Row]:

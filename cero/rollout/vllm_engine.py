@@ -108,7 +108,7 @@ class VllmEngine:
         if self._llm.llm_engine.is_sleeping():
             raise TrainingError("vLLM is asleep, and has no weights to sample from. Call wake first.")
         watched = bool(self._stop) or may_stop_early
-        decoding = VllmDecoding(self._llm.llm_engine, endings, self._source.stop_ids, watched)
+        decoding = VllmDecoding(self._llm.llm_engine, endings, self._source, watched)
         with decoding.counting():
             yield decoding
         self.decode_steps += decoding.passes

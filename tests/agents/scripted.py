@@ -9,13 +9,13 @@ from openai import AsyncOpenAI, DefaultAsyncHttpxClient, DefaultHttpxClient, Ope
 from cero.chat.message import Message
 from cero.config.loading import build_config
 from cero.distributed.world import World
-from cero.models.source import ModelSource
 from cero.records import GroupRequest, Problem, Prompt, Sampling, SourceRow
 from cero.rollout.collector import Collector
 from cero.rollout.episodes.factory import EpisodeFactory
 from cero.task import open_tasks
 from cero.training.handed_over import named_environment
 from tests.envs.staging import LLAMA, QWEN, byte_tokenizer, real_template
+from tests.setups import source_with
 
 # Making one takes longer than most of these tests.
 BLOCKING, AWAITED = DefaultHttpxClient(), DefaultAsyncHttpxClient()
@@ -110,7 +110,7 @@ def table(agent, words, *overrides, template="qwen2_5", context=4000, source=Non
     keys, objects = named_environment(None, None, agent)
     values = {"output_dir": "unused", "model": {"path": "unused"}, "environment": {"retry_seconds": 0}}
     tokenizer = byte_tokenizer(real_template(template), *(LLAMA if "llama" in template else QWEN))
-    source = source or ModelSource("unused", None, tokenizer, [tokenizer.eos_token_id], None)
+    source = source or source_with(tokenizer)
     with open_tasks(build_config(values, [*keys, *overrides]), source, None, objects) as tasks:
         task = tasks[""]
         engine = Writer(source.tokenizer, words if callable(words) else lambda _: words)

@@ -173,9 +173,9 @@ def test_the_first_call_is_tried_without_a_model():
         (lambda base_url, api_key, question: None, {}, "question"),
         (lambda prompt: None, {}, "`base_url` and `api_key`"),
         (
-            lambda base_url, api_key: chat(base_url, api_key, "A", tools=[ADD], tool_choice="required"),
+            lambda base_url, api_key: chat(base_url, api_key, "A", logprobs=True),
             {},
-            "tool_choice",
+            "logprobs",
         ),
         ({"command": ["no-such-program --flag"]}, {}, "was not found"),
     ]:

@@ -3,13 +3,14 @@ from contextlib import ExitStack
 import openai
 import pytest
 
+from cero.config.environment import EndpointConfig
 from cero.envs.endpoint.server import Endpoint
 from tests.endpoint.scripted import Scripted
 
 
 @pytest.fixture(scope="module")
 def endpoint():
-    with Endpoint("org/tiny", max_body_bytes=2**20) as served:
+    with Endpoint("org/tiny", EndpointConfig(max_body_mib=1)) as served:
         yield served
 
 
@@ -31,3 +32,14 @@ def admit(endpoint, _connections):
             return listener, openai.OpenAI(base_url=endpoint.base_url, api_key=key, **settings)
 
         yield admitted
+
+
+@pytest.fixture(scope="module")
+def anthropic_client(endpoint):
+    """With the key of one of OpenAI's. It too checks each body against its types."""
+    import anthropic
+
+    with anthropic.DefaultHttpxClient(trust_env=False) as connections:
+        settings = {"http_client": connections, "_strict_response_validation": True}
+        url = endpoint.base_url.removesuffix("/v1")
+        yield lambda other: anthropic.Anthropic(base_url=url, api_key=other.api_key, **settings)

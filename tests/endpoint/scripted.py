@@ -5,6 +5,7 @@ from queue import Queue
 
 from cero.chat.message import Message, ToolCall
 from cero.envs.endpoint.exchange import Reply
+from cero.records import Sampling
 from tests.setups import stopped
 
 PATIENCE_SECONDS = 60
@@ -12,7 +13,14 @@ PATIENCE_SECONDS = 60
 
 def reply(content="", *calls, reasoning="", cut_off=False):
     made = tuple(ToolCall(name, arguments, id) for id, name, arguments in calls)
-    return Reply(Message("assistant", content, reasoning, made), stopped(cut_off), 11, 7)
+    return Reply(
+        Message("assistant", content, reasoning, made),
+        stopped(cut_off),
+        11,
+        7,
+        3 if reasoning else 0,
+        Sampling(100, 0.7),
+    )
 
 
 class Scripted:
@@ -31,6 +39,10 @@ class Scripted:
         else:
             future.set_result([self.script.pop(0) for _ in range(call.choices)])
         return future
+
+    def count_tokens(self, call):
+        self.calls.append(call)
+        return 11
 
     def refused(self, refusal):
         self.refusals.append(refusal)

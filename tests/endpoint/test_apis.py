@@ -182,10 +182,6 @@ def test_a_call_with_a_lone_surrogate_can_be_sent_back(admit):
 @pytest.mark.parametrize(
     ("ask", "fields", "param"),
     [
-        (chat, {"tool_choice": "required"}, "tool_choice"),
-        (respond, {"tool_choice": {"type": "function", "name": "add"}}, "tool_choice"),
-        (chat, {"response_format": {"type": "json_object"}}, "response_format"),
-        (respond, {"text": {"format": {"type": "json_schema"}}}, "text.format"),
         (chat, {"structured_outputs": {"regex": "a"}}, "structured_outputs"),
         (chat, {"logit_bias": {"1": 5}}, "logit_bias"),
         (chat, {"logprobs": True}, "logprobs"),

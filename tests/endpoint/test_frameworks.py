@@ -84,5 +84,4 @@ def test_smolagents(endpoint, admit):
         assert listener.calls[1].messages[2].content.startswith(f"{code[0].message.content}\nCalling tools:")
         answer, listener = run(smolagents.ToolCallingAgent, calls, streams, tool_choice="auto")
         assert answer == "3" and listener.calls[1].messages[-1].content.endswith("Observation:\n3")
-    with pytest.raises(smolagents.AgentGenerationError, match='Set tool_choice="auto"'):
-        run(smolagents.ToolCallingAgent, calls)
+    assert run(smolagents.ToolCallingAgent, calls)[1].calls[0].constraint.must_call

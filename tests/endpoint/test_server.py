@@ -15,6 +15,7 @@ import openai
 import psutil
 import pytest
 
+from cero.config.environment import EndpointConfig
 from cero.envs.endpoint.exchange import Refusal
 from cero.envs.endpoint.listening import url_of
 from cero.envs.endpoint.server import CHAT, RESPONSES, Endpoint
@@ -215,7 +216,7 @@ def test_hundreds_connect_while_the_server_is_busy_and_each_gets_its_own_reply(e
 
 def test_closing_answers_who_waits_and_frees_the_port():
     with ExitStack() as stack:
-        with Endpoint("m", "localhost") as closed:
+        with Endpoint("m", EndpointConfig(host="localhost")) as closed:
             waiting, silent = (stack.enter_context(connect(closed)) for _ in range(2))
             key = closed.admit(listener := Scripted())
             send(silent, key, None, **{"Content-Length": "9"})
@@ -227,7 +228,10 @@ def test_closing_answers_who_waits_and_frees_the_port():
 
 
 def test_an_address_that_cannot_be_bound_is_the_users_error():
-    with pytest.raises(UserError, match=r"environment\.endpoint\.host"), Endpoint("m", "a..b"):
+    with (
+        pytest.raises(UserError, match=r"environment\.endpoint\.host"),
+        Endpoint("m", EndpointConfig(host="a..b")),
+    ):
         pass
 
 

@@ -10,7 +10,7 @@ from transformers import PreTrainedTokenizerFast
 from cero.chat.message import Message
 from cero.config.loading import build_config
 from cero.envs.environment import Environment
-from cero.records import Problem, Prompt, SourceRow
+from cero.records import Problem, Prompt, Sampling, SourceRow
 from cero.rollout.episodes.limiter import Limits, Seeds
 from cero.rollout.episodes.session import Session
 from cero.rollout.episodes.tokens import BLANK, with_turn
@@ -63,7 +63,9 @@ class Script:
 class Acting:
     def __init__(self, script, prompt, seeds, limit):
         self.script, self.prompt = script, prompt
-        self.new_session = lambda: Session(script.task, prompt, seeds, Limits(5000 + limit, limit))
+        self.new_session = lambda: Session(
+            script.task, prompt, seeds, Limits(5000 + limit, Sampling(limit, 1.0))
+        )
         self.session, self.rollout = self.new_session(), BLANK
         self.proceed()
 

@@ -146,3 +146,13 @@ def is_alive(process):
         return process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
+
+
+def test_a_live_server_keeps_its_state_whatever_code_it_answers_and_an_empty_cursor_goes_on():
+    with staged(
+        tools=[{"mcp": [sys.executable, str(Path(__file__).with_name("paging_server.py"))]}]
+    ) as script:
+        acting = script.episode(limit=10**4)
+        for number, code in enumerate([-32000, -32001, -32601], 1):
+            assert acting.call("fail", json.dumps({"code": code})).heard == "Error: not today"
+            assert acting.call("count", "{}").heard == str(number)

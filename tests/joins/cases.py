@@ -7,7 +7,7 @@ from cero.config.section import merged
 
 FACTORS = {
     "way": ["file", "dict", "object", "command"],
-    "environment": ["none", "tools", "class", "agent"],
+    "environment": ["none", "tools", "class", "agent", "typed_agent"],
     "sft": [False, True],
     "teacher": [False, True],
     "tasks": [False, True],
@@ -22,6 +22,7 @@ ENVIRONMENTS = {
     "tools": {"tools": ["tests.envs.table:roll"], "max_turns": 3, "exact": True},
     "class": {"factory": "tests.envs.table:Table", "max_turns": 3, "exact": True},
     "agent": {"agent": "tests.joins.parts:agent", "exact": True},
+    "typed_agent": {"agent": "tests.joins.parts:typed_agent", "exact": True},
 }
 REWARD = {"function": "tests.joins.parts:coin", "score_truncated": True}
 BUDGET, BATCH = 80, 16

@@ -75,7 +75,7 @@ def weights(folder):
 
 
 def test_every_two_values_meet():
-    assert set().union(*map(pairs_in, CASES)) == all_pairs() and len(CASES) < 25 and len(QUICK) == 3
+    assert set().union(*map(pairs_in, CASES)) == all_pairs() and len(CASES) < 30 and len(QUICK) == 3
 
 
 @pytest.mark.parametrize("case", map(with_marks, CASES))
@@ -84,7 +84,7 @@ def test_features_work_together(case, inputs, world, warm_environment, tmp_path)
     path.write_text(json.dumps(settings(case, inputs) | {"output_dir": str(whole)}))
     train(case, path, warm_environment)
 
-    asked = case | {"rewards": True, "agent": case["environment"] == "agent"}
+    asked = case | {"rewards": True, "agent": "agent" in case["environment"]}
     asked["episodes"] = case["environment"] != "none"
     ran = what_ran(whole)
     assert ran == {name: asked[name] for name in ran}
@@ -99,7 +99,7 @@ def test_features_work_together(case, inputs, world, warm_environment, tmp_path)
     train(case, path, warm_environment, f"output_dir={resumed}")
     assert BUDGET - 2 < summary(resumed)["rollouts_used"] <= BUDGET
     # A running agent cannot be saved, so a resume starts its partial rollouts over.
-    if not (case["environment"] == "agent" and case["partial"]):
+    if not ("agent" in case["environment"] and case["partial"]):
         assert torch.equal(weights(resumed / "final"), weights(whole / "final"))
 
     assert main(["export", str(resumed), str(tmp_path / "exported")]) == 0

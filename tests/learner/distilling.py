@@ -79,13 +79,13 @@ def imitation_errors(student, world, *overrides):
         for rollout in group.rollouts
     ]
     loss = torch.nn.functional.nll_loss(*all_logprobs(model, groups, 1.0))
-    return update_errors(config, world, Update("imitation", [evenly_weighed(examples)], 0.01), model, loss)
+    return update_errors(config, world, Update("sft", [evenly_weighed(examples)], 0.01), model, loss)
 
 
 def update_errors(config, world, update, model, loss):
     learner = Learner(config, open_model(config.model), world)
     gradients, errors = record_gradients(learner.policy), {}
-    if update.objective == "imitation":
+    if update.objective == "sft":
         errors["measured"] = abs(learner.sft_loss(update.mini_batches[0]) / loss.item() - 1)
     errors["loss"] = abs(learner.learn(update)["loss"] / loss.item() - 1)
     learner.close()

@@ -238,9 +238,7 @@ def test_an_agents_faults_are_stated_and_plotted_and_its_reward_leads(tmp_path, 
         assert words in page.text
     plotted = re.findall(r"<figcaption>(?:<h3>|<code>)(.*?)<.*?</figcaption>\s*<svg", page.html)
     assert plotted[:3] == ["Held-out reward against rollouts spent", "form", "judge"]
-    assert {"Turns", "Environment failures", "Tool errors", "search", "Truncated responses"} < {
-        *plotted
-    }
+    assert {"Turns", "Environment failures", "Tool errors", "search", "Truncated responses"} < {*plotted}
     assert plotted.count("judge") == 2 and "made_up" not in plotted
     assert (
         re.search(r"0\.400\s+\[0\.350, 0\.450\]\s+0\.870", page.text) and "Held-out accuracy" not in page.text

@@ -11,11 +11,11 @@ from pydantic import Field
 
 from cero.envs.endpoint.exchange import Reply
 from cero.envs.endpoint.request import (
-    Format,
     Function,
     Json,
     Model,
     Request,
+    ResponseFormat,
     Tokens,
     ToolType,
     arguments_text,
@@ -41,7 +41,7 @@ class ChatBody(Request):
     n: int = Field(default=1, ge=1, le=MOST_CHOICES)
     max_tokens: Tokens | None = None
     max_completion_tokens: Tokens | None = None
-    response_format: Format = {}
+    response_format: ResponseFormat = ResponseFormat()
     modalities: Annotated[list[str], only([[], ["text"]], "can only be text. Leave it out")] = []
     stream_options: StreamOptions = StreamOptions()
 
@@ -51,7 +51,8 @@ class ChatRequest:
         body = ChatBody.read(sent)
         functions = [tool["function"] for tool in sent.get("tools") or ()]
         max_tokens = body.max_completion_tokens or body.max_tokens
-        call = body.model_call(messages_of(body.messages, "messages"), functions, max_tokens)
+        schema = body.response_format.read("response_format")
+        call = body.model_call(messages_of(body.messages, "messages"), functions, max_tokens, schema)
         self.call = replace(call, choices=body.n)
         self.streams, self._streams_usage = body.stream, body.stream_options.include_usage
 
@@ -67,6 +68,9 @@ class ChatRequest:
                 "prompt_tokens": prompt,
                 "completion_tokens": sampled,
                 "total_tokens": prompt + sampled,
+                "completion_tokens_details": {
+                    "reasoning_tokens": sum(reply.reasoning_tokens for reply in replies)
+                },
             },
         }
 
@@ -84,7 +88,11 @@ class ChatRequest:
 
 def _choice(index: int, reply: Reply) -> Json:
     said = reply.message
-    message: Json = {"role": "assistant", "content": said.content or (None if said.calls else "")}
+    message: Json = {
+        "role": "assistant",
+        "content": said.content or (None if said.calls else ""),
+        "refusal": None,
+    }
     if said.reasoning:
         message["reasoning"] = said.reasoning  # vLLM's name for it
     if said.calls:

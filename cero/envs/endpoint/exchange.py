@@ -4,9 +4,10 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+from cero.chat.constraints import FREE, Constraint
 from cero.chat.message import Message
 from cero.chat.tools import Schema
-from cero.records import StopReason
+from cero.records import Sampling, StopReason
 
 
 @dataclass(frozen=True)
@@ -19,9 +20,8 @@ class ModelCall:
     stop: tuple[str, ...] = ()
     reads_calls: bool = True  # False under tool_choice "none"
     template_variables: dict[str, Any] = field(default_factory=dict)  # vLLM's `chat_template_kwargs`
-    is_retry: bool = field(
-        default=False, compare=False
-    )  # the client says that it has sent this request before
+    constraint: Constraint = FREE
+    is_retry: bool = field(default=False, compare=False)  # the client says that it has sent this before
     choices: int = 1  # how many replies it asks for
 
 
@@ -31,6 +31,9 @@ class Reply:
     stop_reason: StopReason
     prompt_tokens: int
     completion_tokens: int
+    reasoning_tokens: int  # among those
+    sampling: Sampling  # the trainer's, whatever the request asked for
+    stop: str = ""  # the request's string that ended it
 
     @property
     def truncated(self) -> bool:
@@ -38,7 +41,7 @@ class Reply:
 
 
 class Refusal(Exception):
-    """The client gets it as an error of OpenAI's shape."""
+    """The client gets it as an error in its API's shape."""
 
     def __init__(
         self, message: str, code: str | None = None, param: str | None = None, status: int = 400
@@ -55,6 +58,9 @@ class Listener(Protocol):
 
         The future is cancelled if the client goes away.
         """
+
+    def count_tokens(self, call: ModelCall) -> int:
+        """Of its prompt. It is called on a thread of its own, and may take a while or raise a Refusal."""
 
     def refused(self, refusal: Refusal) -> None:
         """Is told of every error that a request with its key gets."""

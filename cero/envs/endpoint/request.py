@@ -1,4 +1,4 @@
-"""What the requests of both of OpenAI's APIs share. An invalid one becomes a refusal that names its field."""
+"""What the requests of all the APIs share. An invalid one becomes a refusal that names its field."""
 
 import json
 import re
@@ -16,6 +16,7 @@ from pydantic import (
 )
 from pydantic_core import PydanticCustomError
 
+from cero.chat.constraints import Constraint
 from cero.chat.fields import MessageError, UnknownFieldError
 from cero.chat.message import Message
 from cero.chat.reading import read_messages
@@ -28,9 +29,9 @@ Json = dict[str, Any]
 
 MOST_STOPS, LONGEST_STOP = 32, 256
 SURROGATE_ESCAPE, SURROGATE = re.compile(r"\\u[dD][89a-fA-F]"), re.compile("[\ud800-\udfff]")
+SHOWN = ("name", "description", "parameters")  # of a tool, in the prompt
 UNSUPPORTED = "unsupported_parameter"
-CONSTRAINS = "constrains the reply, and training needs replies that the model has sampled freely"
-ASK_INSTEAD = f"{CONSTRAINS}. Leave it out, and ask for what you want in the prompt"
+ASK_INSTEAD = "changes the probabilities in a way that is not trained on. Use a JSON schema or tool_choice"
 NO_LOGPROBS = "asks for tokens or their log-probabilities, which this server does not give. Leave it out"
 CONSTRAINTS = (
     *("logit_bias", "allowed_token_ids", "bad_words", "logits_processors", "min_tokens", "ignore_eos"),
@@ -68,14 +69,7 @@ def _as_a_list(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
-def _is_free_text(response_format: Json) -> Json:
-    if response_format.get("type", "text") != "text":
-        raise PydanticCustomError(UNSUPPORTED, ASK_INSTEAD)
-    return response_format
-
-
 Stop = Annotated[str, Field(min_length=1, max_length=LONGEST_STOP)]
-Format = Annotated[Json, AfterValidator(_is_free_text)]
 ToolType = Annotated[Any, only(["function"], "can only be function. Offer the tool as a function")]
 Tokens = Annotated[int, Field(ge=1)]
 
@@ -97,14 +91,14 @@ class Function(Model):
     name: str = Field(min_length=1)
     description: str = ""
     parameters: Json = {}
+    strict: bool = False
 
 
 class Request(Model):
     stream: bool = False
     stop: Annotated[list[Stop], Field(max_length=MOST_STOPS), BeforeValidator(_as_a_list)] = []
-    tool_choice: Annotated[
-        Any, only(["auto", "none"], f'{CONSTRAINS}. Set tool_choice="auto" in the agent\'s model settings')
-    ] = "auto"
+    tool_choice: Any = "auto"
+    parallel_tool_calls: bool = True
     add_generation_prompt: Annotated[Any, only([True], "cannot be false, as each reply is a new turn")] = True
     chat_template_kwargs: Json = {}
 
@@ -122,13 +116,67 @@ class Request(Model):
         return request
 
     def model_call(
-        self, messages: list[Message], functions: Sequence[Json], max_tokens: int | None
+        self, messages: list[Message], functions: Sequence[Json], max_tokens: int | None, schema: Json | None
     ) -> ModelCall:
+        """`schema` is that of the reply's words."""
         tools = tuple(map(_schema, functions))
-        reads_calls = self.tool_choice != "none"
+        mode, only = _choice_of_tools(self.tool_choice, [tool["name"] for tool in tools])
+        constraint = Constraint(schema)
+        if tools and mode != "none":
+            strict = tuple(function["name"] for function in functions if function.get("strict"))
+            constraint = Constraint(schema, mode == "required", only, strict, not self.parallel_tool_calls)
         return ModelCall(
-            messages, tools, max_tokens, tuple(self.stop), reads_calls, self.chat_template_kwargs
+            messages,
+            tools,
+            max_tokens,
+            tuple(self.stop),
+            mode != "none",
+            self.chat_template_kwargs,
+            constraint,
         )
+
+
+class ResponseFormat(Model):
+    """Chat completions have the schema under `json_schema`, and the other APIs beside the type."""
+
+    type: Annotated[
+        Any, only(["text", "json_object", "json_schema"], "can be text, json_object or json_schema")
+    ] = "text"
+    json_schema: Json = {}
+    own_schema: Json | None = Field(default=None, alias="schema")
+
+    def read(self, param: str) -> Json | None:
+        """The schema that the reply must fit, if any."""
+        if self.type != "json_schema":
+            return {"type": "object"} if self.type == "json_object" else None
+        schema = self.json_schema.get("schema", self.own_schema)
+        if not isinstance(schema, dict):
+            raise Refusal(f"{param} has no `schema` object.", "missing_required_parameter", param)
+        return schema
+
+
+def _choice_of_tools(choice: Any, offered: Sequence[str]) -> tuple[str, tuple[str, ...]]:
+    """Whether a call is `auto`, `none` or `required`, and the only tools that may be called, if not all."""
+    mode, named = choice, []
+    if isinstance(choice, dict) and choice.get("type") == "function":
+        mode, named = "required", [choice]
+    elif isinstance(choice, dict) and choice.get("type") == "allowed_tools":
+        allowed = choice.get("allowed_tools", choice)
+        if isinstance(allowed, dict) and allowed.get("tools") and isinstance(allowed["tools"], list):
+            mode, named = allowed.get("mode", "auto"), allowed["tools"]
+    if mode not in ("auto", "none", "required"):
+        raise unsupported("tool_choice", "can be auto, none, required, a function or allowed_tools")
+    names = tuple(map(_name_in, named))
+    if any(name not in offered for name in names) or (mode == "required" and not offered):
+        raise Refusal(
+            "tool_choice asks for a tool that `tools` does not have.", "invalid_value", "tool_choice"
+        )
+    return mode, names
+
+
+def _name_in(tool: Any) -> str:
+    function = tool.get("function", tool) if isinstance(tool, dict) else None
+    return str(function.get("name")) if isinstance(function, dict) else ""
 
 
 def read_body(raw: bytes) -> Json:
@@ -164,9 +212,7 @@ def arguments_text(arguments: Json) -> str:
 
 def _schema(function: Json) -> Schema:
     """In the order in which it was sent, since the prompt shows that."""
-    return {
-        name: value for name, value in function.items() if name in Function.model_fields and value is not None
-    }
+    return {name: value for name, value in function.items() if name in SHOWN and value is not None}
 
 
 def _refusal(fault: Any) -> Refusal:

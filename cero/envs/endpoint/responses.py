@@ -13,11 +13,11 @@ from cero.chat.message import Message
 from cero.envs.endpoint.exchange import Refusal, Reply
 from cero.envs.endpoint.request import (
     NO_LOGPROBS,
-    Format,
     Function,
     Json,
     Model,
     Request,
+    ResponseFormat,
     Tokens,
     ToolType,
     arguments_text,
@@ -26,14 +26,17 @@ from cero.envs.endpoint.request import (
     unsupported,
 )
 
+ECHOED = {
+    *("instructions", "max_output_tokens", "previous_response_id", "metadata"),
+    *("tool_choice", "parallel_tool_calls"),
+}
+
 
 @dataclass
 class Stored:
     """What one key's later requests may refer to, by its id."""
 
-    conversations: dict[str, list[Json]] = field(
-        default_factory=dict
-    )  # their items, without the instructions
+    conversations: dict[str, list[Json]] = field(default_factory=dict)  # without their instructions
     items: dict[str, Json] = field(default_factory=dict)
 
 
@@ -46,7 +49,7 @@ class Tool(Function, Typed):
 
 
 class Text(Model):
-    format: Format = {}
+    format: ResponseFormat = ResponseFormat()
 
 
 def _as_items(sent: Any) -> Any:
@@ -62,6 +65,7 @@ class ResponseBody(Request):
     text: Text = Text()
     include: list[str] = []
     store: bool = True
+    metadata: dict[str, str] = {}
     truncation: Annotated[Any, only(["disabled"], "is not done here. Shorten the input instead")] = "disabled"
     n: Annotated[Any, only([1], "is only for chat completions. Send a request for each reply")] = 1
 
@@ -81,7 +85,8 @@ class ResponseRequest:
             messages.insert(0, Message("system", body.instructions))
         if not messages:
             raise Refusal("input must hold at least one message.", "invalid_value", "input")
-        self.call = body.model_call(messages, sent.get("tools") or [], body.max_output_tokens)
+        self._sent, schema = sent, body.text.format.read("text.format")
+        self.call = body.model_call(messages, sent.get("tools") or [], body.max_output_tokens, schema)
 
     def _earlier(self) -> list[Json]:
         previous = self._body.previous_response_id
@@ -112,15 +117,16 @@ class ResponseRequest:
             "error": None,
             "incomplete_details": {"reason": "max_output_tokens"} if reply.truncated else None,
             "output": output,
-            "tools": [{"type": "function", **tool, "strict": False} for tool in self.call.tools],
-            "tool_choice": "auto" if self.call.reads_calls else "none",
-            "parallel_tool_calls": True,
-            **self._body.model_dump(include={"instructions", "max_output_tokens", "previous_response_id"}),
+            "tools": [{"type": "function", **tool.model_dump()} for tool in self._body.tools],
+            "text": {"format": (self._sent.get("text") or {}).get("format") or {"type": "text"}},
+            "temperature": reply.sampling.temperature,
+            "top_p": reply.sampling.top_p,
+            **self._body.model_dump(include=ECHOED),
             "usage": {
                 "input_tokens": reply.prompt_tokens,
                 "input_tokens_details": {"cached_tokens": 0, "cache_write_tokens": 0},
                 "output_tokens": reply.completion_tokens,
-                "output_tokens_details": {"reasoning_tokens": 0},
+                "output_tokens_details": {"reasoning_tokens": reply.reasoning_tokens},
                 "total_tokens": reply.prompt_tokens + reply.completion_tokens,
             },
         }

@@ -1,11 +1,14 @@
 """The HTTP server. It has a thread and a loop of its own, since a user's async agent may block the shared one."""
 
 import asyncio
+import json
 import logging
 import re
 import secrets
 import time
+from collections.abc import Iterator
 from concurrent.futures import Future
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from threading import Thread
 from typing import Any, Self
@@ -14,9 +17,11 @@ from aiohttp import web
 from aiohttp.http import HttpProcessingError
 from aiohttp.typedefs import Handler
 
+from cero.config.environment import EndpointConfig
 from cero.envs.endpoint.chat import ChatRequest
 from cero.envs.endpoint.exchange import Listener, ModelCall, Refusal, Reply
-from cero.envs.endpoint.listening import BACKLOG, listen, url_of
+from cero.envs.endpoint.listening import BACKLOG, listen
+from cero.envs.endpoint.messages import MessagesRequest, anthropics_error
 from cero.envs.endpoint.request import Json, read_body
 from cero.envs.endpoint.responses import ResponseRequest, Stored
 
@@ -25,12 +30,20 @@ log = logging.getLogger(__name__)
 SILENT = logging.Logger(__name__, level=logging.CRITICAL + 1)
 
 CHAT, RESPONSES, MODELS = "/v1/chat/completions", "/v1/responses", "/v1/models"
+MESSAGES = "/v1/messages"
+KEEP_ALIVE_SECONDS = 1.0
+EVENTS = {
+    "Content-Type": "text/event-stream; charset=utf-8",
+    "Cache-Control": "no-cache",
+    "X-Accel-Buffering": "no",
+}
 # It is for the client to close a connection, or a request could cross the closing.
 IDLE_SECONDS = 7 * 24 * 3600
 CLOSING_SECONDS = 0.5
 WORTH_A_RETRY = (429, 503)
 KEY_PREFIX = "sk-cero-"
 KEY = re.compile(f"{KEY_PREFIX}[0-9a-f]+")
+ApiRequest = ChatRequest | ResponseRequest | MessagesRequest
 
 
 @dataclass
@@ -43,14 +56,13 @@ class _Guest:
 class Endpoint:
     """It listens within a `with` block, and has its `base_url` from then on."""
 
-    def __init__(self, model: str, host: str = "127.0.0.1", max_body_bytes: int = 16 * 2**20) -> None:
-        self.model, self._host, self._max_body_bytes = model, host, max_body_bytes
+    def __init__(self, model: str, config: EndpointConfig) -> None:
+        self.model, self._config, self._max_body_bytes = model, config, config.max_body_mib * 2**20
         self._guests: dict[str, _Guest] = {}
         self._created = int(time.time())
 
     def __enter__(self) -> Self:
-        self._socket = listen(self._host)
-        self.base_url = url_of(*self._socket.getsockname()[:2])
+        self._socket, self.base_url = listen(self._config)
         self._loop = asyncio.new_event_loop()
         self._thread = Thread(target=self._loop.run_forever, name="cero-endpoint", daemon=True)
         self._thread.start()
@@ -80,6 +92,9 @@ class Endpoint:
         app = web.Application(middlewares=[self._guarded], client_max_size=self._max_body_bytes)
         app.router.add_post(_loosely(CHAT), self._chat, expect_handler=self._expects)
         app.router.add_post(_loosely(RESPONSES), self._responses, expect_handler=self._expects)
+        for path in (MESSAGES, f"/v1{MESSAGES}"):  # Anthropic's client adds /v1 to a base_url that has it
+            app.router.add_post(_loosely(path), self._messages, expect_handler=self._expects)
+            app.router.add_post(_loosely(f"{path}/count_tokens"), self._count, expect_handler=self._expects)
         app.router.add_get(_loosely(MODELS), self._models)
         app.router.add_get(f"{MODELS}/{{name:.+}}", self._one_model)
         self._runner = web.AppRunner(
@@ -101,44 +116,50 @@ class Endpoint:
         await asyncio.gather(*left, return_exceptions=True)
 
     def _guest_of(self, request: web.Request) -> _Guest:
-        scheme, _, key = request.headers.get("Authorization", "").partition(" ")
-        guest = self._guests.get(key.strip())
-        if scheme.lower() != "bearer" or guest is None:
-            raise _no_such_key()
-        return guest
+        scheme, _, token = request.headers.get("Authorization", "").partition(" ")
+        keys = [request.headers.get("x-api-key", ""), token if scheme.lower() == "bearer" else ""]
+        for key in keys:
+            guest = self._guests.get(key.strip())
+            if guest:
+                return guest
+        raise _no_such_key()
 
     async def _expects(self, request: web.Request) -> web.Response | None:
         """A client that asks first is told to send its body only if its key is right."""
         try:
             self._guest_of(request)
         except Refusal as refusal:
-            return _error(refusal)
+            return _error(refusal, request)
         await request.writer.write(b"HTTP/1.1 100 Continue\r\n\r\n")
         request.writer.output_size = 0
         return None
 
     @web.middleware
     async def _guarded(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        """Checks the key, and turns every error into one of OpenAI's shape."""
+        """Checks the key, and turns every error into one of the API's shape."""
         try:
             guest = self._guest_of(request)
         except Refusal as refusal:
-            return _error(refusal)
+            return _error(refusal, request)
         try:
             return await handler(request)
         except Exception as error:  # noqa: BLE001 - the client and the listener both hear of it
-            found = self._refusal_for(error, request)
+            return _error(self._reported(error, request, guest), request)
+
+    def _reported(self, error: Exception, request: web.Request, guest: _Guest) -> Refusal:
+        found = self._refusal_for(error, request)
         # It may quote the request.
         clean = Refusal(KEY.sub("<secret>", found.message), found.code, found.param, found.status)
         guest.listener.refused(clean)
-        return _error(clean)
+        return clean
 
     def _refusal_for(self, error: Exception, request: web.Request) -> Refusal:
         match error:
             case Refusal():
                 return error
             case web.HTTPNotFound():
-                message = f"{request.path!r} is not served. This server has {CHAT}, {RESPONSES} and {MODELS}."
+                served = ", ".join([CHAT, RESPONSES, MESSAGES, MODELS])
+                message = f"{request.path!r} is not served. This server has {served}."
                 return Refusal(message, "unknown_url", status=404)
             case web.HTTPMethodNotAllowed():
                 return Refusal(
@@ -152,20 +173,53 @@ class Endpoint:
         log.error("The agents' endpoint failed on a request", exc_info=error)
         return Refusal(f"The server failed: {type(error).__name__}: {error}", "internal_error", status=500)
 
-    async def _chat(self, request: web.Request) -> web.Response:
+    async def _chat(self, request: web.Request) -> web.StreamResponse:
         return await self._answer(request, ChatRequest(read_body(await request.read())))
 
-    async def _responses(self, request: web.Request) -> web.Response:
+    async def _responses(self, request: web.Request) -> web.StreamResponse:
         body = read_body(await request.read())
         return await self._answer(request, ResponseRequest(body, self._guest_of(request).stored))
 
-    async def _answer(self, request: web.Request, asked: ChatRequest | ResponseRequest) -> web.Response:
+    async def _messages(self, request: web.Request) -> web.StreamResponse:
+        return await self._answer(request, MessagesRequest(read_body(await request.read())))
+
+    async def _count(self, request: web.Request) -> web.Response:
+        call = MessagesRequest(read_body(await request.read())).call
+        tokens = await asyncio.to_thread(self._guest_of(request).listener.count_tokens, call)
+        return web.json_response({"input_tokens": tokens})
+
+    async def _answer(self, request: web.Request, asked: ApiRequest) -> web.StreamResponse:
         is_retry = bool(re.fullmatch(r"0*[1-9]\d*", request.headers.get("x-stainless-retry-count", "")))
         guest = self._guest_of(request)  # its episode may have ended while the body came
-        answer = asked.answer(await _replies(guest, replace(asked.call, is_retry=is_retry)), self.model)
-        if asked.streams:
-            return web.Response(text="".join(asked.events(answer)), content_type="text/event-stream")
-        return web.json_response(answer)
+        coming = _replies(guest, replace(asked.call, is_retry=is_retry))
+        if not asked.streams:
+            return web.json_response(asked.answer(await coming, self.model))
+        replies = asyncio.ensure_future(coming)
+        try:
+            return await self._streamed(request, asked, guest, replies)
+        finally:
+            replies.cancel()
+
+    async def _streamed(
+        self, request: web.Request, asked: ApiRequest, guest: _Guest, replies: asyncio.Future[list[Reply]]
+    ) -> web.StreamResponse:
+        """Comments keep the client waiting. The first comes late enough for most refusals to keep their status."""
+        response = web.StreamResponse(headers=EVENTS)
+        await asyncio.wait([replies], timeout=KEEP_ALIVE_SECONDS)
+        if replies.done():
+            replies.result()
+        with suppress(ConnectionError):  # its client has gone
+            await response.prepare(request)
+            while not replies.done():
+                await response.write(b": keep-alive\n\n")
+                await asyncio.wait([replies], timeout=KEEP_ALIVE_SECONDS)
+            try:
+                events = "".join(asked.events(asked.answer(replies.result(), self.model)))
+            except Exception as error:  # noqa: BLE001 - as in `_guarded`, but the status has been sent
+                body = _error_body(self._reported(error, request, guest), request)
+                events = f"event: error\ndata: {json.dumps(body)}\n\n"
+            await response.write_eof(events.encode())
+        return response
 
     async def _models(self, _request: web.Request) -> web.Response:
         return web.json_response({"object": "list", "data": [self._described(self.model)]})
@@ -212,8 +266,30 @@ def _no_such_key() -> Refusal:
     return Refusal(message, "invalid_api_key", status=401)
 
 
-def _error(refusal: Refusal) -> web.Response:
-    kind = "server_error" if refusal.status >= 500 else "invalid_request_error"
-    error = {"message": refusal.message, "type": kind, "param": refusal.param, "code": refusal.code}
+def _error(refusal: Refusal, request: web.Request) -> web.Response:
     headers = {"x-should-retry": "true" if refusal.status in WORTH_A_RETRY else "false"}
-    return web.json_response({"error": error}, status=refusal.status, headers=headers)
+    return web.json_response(_error_body(refusal, request), status=refusal.status, headers=headers)
+
+
+def _error_body(refusal: Refusal, request: web.Request) -> Json:
+    if "/messages" in request.path:
+        return anthropics_error(refusal)
+    kind = "server_error" if refusal.status >= 500 else "invalid_request_error"
+    return {"error": {"message": refusal.message, "type": kind, "param": refusal.param, "code": refusal.code}}
+
+
+@contextmanager
+def shared_endpoint(model: str, config: EndpointConfig) -> Iterator[Endpoint]:
+    """Tasks with the same settings share one, since a fixed port can be taken only once."""
+    key = config.model_dump_json()
+    if key in _OPEN:
+        yield _OPEN[key]
+        return
+    with Endpoint(model, config) as _OPEN[key]:
+        try:
+            yield _OPEN[key]
+        finally:
+            del _OPEN[key]
+
+
+_OPEN: dict[str, Endpoint] = {}

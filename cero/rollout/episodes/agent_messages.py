@@ -1,9 +1,12 @@
 """From an agent's call to the model's context, and from the model's tokens to a reply."""
 
+import sys
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from cero.chat.constraints import FREE, grammar_for
 from cero.chat.forms import ParsedTurn
 from cero.chat.message import Message
 from cero.chat.renderer import Renderer
@@ -16,6 +19,7 @@ class Said(NamedTuple):
     message: Message
     stop: str = ""  # the request's string that ended it, which the message lacks
     is_ill_formed: bool = False  # it tried to call a tool, and so comes back as words
+    reasoning_tokens: int = 0
 
 
 class TooLongError(Exception):
@@ -72,10 +76,30 @@ def read_reply(base: Renderer, call: ModelCall, token_ids: Sequence[int], trunca
     if call.tools and call.reads_calls and not truncated:  # half a call is no mistake in calling
         parsed = base.parse_calls(lead, spelled, call.tools)
     if parsed.calls:
-        return Said(Message("assistant", parsed.words, parsed.thinking, tuple(parsed.calls)), stop)
-    thinking, _ = base.split_thinking(lead, base.stop.sub("", spelled))
-    _, words = base.split_thinking(lead, _before(base.source.decode(token_ids), call.stop)[0])
-    return Said(Message("assistant", words, thinking), stop, bool(parsed.complaint))
+        message = Message("assistant", parsed.words, parsed.thinking, tuple(parsed.calls))
+    else:
+        thinking, _ = base.split_thinking(lead, base.stop.sub("", spelled))
+        _, words = base.split_thinking(lead, _before(base.source.decode(token_ids), call.stop)[0])
+        message = Message("assistant", words, thinking)
+    thought = _tokens_through(base, token_ids, message.reasoning) if message.reasoning else 0
+    return Said(message, stop, bool(parsed.complaint), thought)
+
+
+def grammar_of(base: Renderer, call: ModelCall) -> str:
+    """Empty for a call that demands nothing. It is compiled now, so that a faulty schema is refused."""
+    if call.constraint == FREE:
+        return ""
+    tools = call.tools if call.reads_calls else ()
+    # The many calls of a run then share one copy.
+    grammar = sys.intern(grammar_for(_for_turns(base, call), _lead(base, call), call.constraint, tools))
+    base.source.grammars.compiled(grammar)
+    return grammar
+
+
+def _tokens_through(base: Renderer, token_ids: Sequence[int], text: str) -> int:
+    """How many of the first tokens it takes to spell this text."""
+    counts = range(len(token_ids))
+    return bisect_left(counts, True, key=lambda count: text in base.spelled(token_ids[:count]))
 
 
 def _for_turns(base: Renderer, call: ModelCall) -> Renderer:

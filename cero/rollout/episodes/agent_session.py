@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from cero.chat.message import as_dicts, question_of
 from cero.envs.agent import Outcome
 from cero.envs.blame import spares_the_model
+from cero.envs.endpoint.exchange import ModelCall
 from cero.envs.printed import ForgedRewardError
 from cero.envs.randomness import IN_USE, Generators
 from cero.errors import UserError
@@ -32,7 +33,7 @@ from cero.user_code.event_loop import in_background
 MOST_REFUSALS = 256  # in a row. An agent may shorten its context a message at a time
 NO_REPLY = (
     "the agent got no reply from the model. Have it call `base_url` with `api_key`, and switch off any cache of "
-    "replies"
+    "replies. DSPy has one by default: write dspy.LM(..., cache=False)"
 )
 NO_NUMBER = "the agent gave no number, and nothing else can score it. Have it give one, or set a reward"
 
@@ -62,7 +63,7 @@ class AgentSession(EpisodeJob):
         self._attempts: list[Attempt] = []
         self._run: Future[Ending] | None = None
         self._asked, self._lock = list[Asked](), Lock()
-        self._key = ""
+        self._key, self._was_ended = "", False
         self._model_is_there = Future[None]()
         self._has_called_or_ended = Future[None]()
         self._being_sampled: dict[int, tuple[Attempt, Exchange]] = {}  # by the id of its row
@@ -95,6 +96,9 @@ class AgentSession(EpisodeJob):
     def take(self) -> list[Row]:
         wanted, self._interrupted = self._interrupted or self._new_exchanges(), []
         return [self._row(attempt, exchange) for attempt, exchange in wanted]
+
+    def call_of(self, row: Row) -> ModelCall:
+        return self._being_sampled[id(row)][1].call
 
     def drawn(self, row: Row) -> None:
         attempt, exchange = self._noted(row)
@@ -130,6 +134,7 @@ class AgentSession(EpisodeJob):
             list(exchange.logprobs),
             limit=attempt.tokens_left(exchange),
             stop=exchange.call.stop,
+            grammar=exchange.grammar,
         )
         self._being_sampled[id(row)] = attempt, exchange
         return row
@@ -165,11 +170,13 @@ class AgentSession(EpisodeJob):
         return replace(crashed, stop_reason=StopReason.TRUNCATED if attempt.at_a_limit else StopReason.ENDED)
 
     def _pass_on(self, asked: Asked) -> None:
-        attempt, _, asker = asked
-        if attempt.refusals_in_a_row < MOST_REFUSALS:
-            self._allowance.stand_still_for(asker)
-        else:  # it would go on for ever
-            self._allowance.seconds = -math.inf
+        attempt, call, asker = asked
+        if attempt.is_futile(call) or attempt.refusals_in_a_row >= MOST_REFUSALS:
+            # Its time is up, which ends it. It gets no answer, or its outcome would rest on which comes first.
+            self._allowance.seconds, self._was_ended = -math.inf, True
+            self._allowance.awaited.clear()
+            return
+        self._allowance.stand_still_for(asker)
         with self._lock:
             self._asked.append(asked)
         self._ring()
@@ -192,8 +199,8 @@ class AgentSession(EpisodeJob):
             self.closed.set_result(None)
 
     def _cause(self, error: Exception) -> str:
-        if self.attempt and self.attempt.refusals_in_a_row >= MOST_REFUSALS:
-            return f"the agent kept calling after {MOST_REFUSALS} refusals"
+        if self._was_ended:
+            return "the agent was ended, since it kept calling after it was refused"
         if isinstance(error, OverdueError):
             seconds = self._config.timeout_seconds
             return f"the agent did not call the model for {seconds:g} seconds (environment.timeout_seconds)"
@@ -248,10 +255,13 @@ def first_calls(sessions: Sequence[AgentSession]) -> list[Rollout]:
                 found[session] = with_given(replace(BLANK, episode=Episode([], [])), rows[0].context)
             elif not session.unfinished:
                 found[session] = session.rollout
-    in_background(_closed(sessions)).result()
+    wait_until_closed(sessions)
     return [found[session] for session in sessions]
 
 
-async def _closed(sessions: Sequence[AgentSession]) -> None:
-    for session in sessions:
-        await asyncio.wrap_future(session.closed)
+def wait_until_closed(sessions: Sequence[AgentSession]) -> None:
+    async def closed() -> None:
+        for session in sessions:
+            await asyncio.wrap_future(session.closed)
+
+    in_background(closed()).result()

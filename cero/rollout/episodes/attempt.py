@@ -1,8 +1,8 @@
 """One run of an agent, from the model's side: which calls are answered, and within which limits."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, InvalidStateError
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 
 from cero.chat.renderer import Renderer
@@ -11,11 +11,13 @@ from cero.envs.agent import Outcome
 from cero.envs.endpoint.exchange import ModelCall, Refusal, Reply
 from cero.errors import UserError
 from cero.records import Rollout, StopReason
-from cero.rollout.episodes.agent_messages import TooLongError, read_reply
+from cero.rollout.episodes.agent_messages import TooLongError, read_reply, whole_context
 from cero.rollout.episodes.limiter import Limits
 from cero.rollout.episodes.tokens import changed
 from cero.rollout.episodes.trajectory import Completion, Exchange, Trajectory
 
+TOO_LONG, LIMIT_REACHED = "context_length_exceeded", "episode_limit_reached"
+MOST_COUNTED = 1 << 20  # tokens. An agent may count what no context holds, to learn how much it must cut
 Asked = tuple["Attempt", ModelCall, Future[list[Reply]]]
 
 
@@ -34,13 +36,24 @@ class Attempt:
         self.trajectory = Trajectory(renderer, seed, limits.context)
         self.refusal: Refusal | None = None  # the latest
         self.refusals_in_a_row = 0
-        self._is_spent = self._was_too_long = self.is_over = False
+        self._episode_tokens = config.max_episode_tokens or limits.new_tokens
+        self.limit_met = ""  # the refusal, once its calls or its tokens are used up
+        self._too_long: ModelCall | None = None  # its latest call, if that was
+        self.is_over = False
 
     @property
     def at_a_limit(self) -> bool:
         """Of the trainer's: its calls or tokens are used up, or its latest context or reply was too long."""
         last = self.trajectory.last
-        return bool(last and (self._is_spent or self._was_too_long or last.met_the_trainers_limit))
+        return bool(last and (self.limit_met or self._too_long or last.met_the_trainers_limit))
+
+    def is_futile(self, call: ModelCall) -> bool:
+        """Whether the agent has been told of a limit, and calls again although that cannot help."""
+        return bool(self.limit_met) or call == self._too_long
+
+    def count_tokens(self, call: ModelCall) -> int:
+        with _as_a_refusal(MOST_COUNTED):
+            return len(whole_context(self._renderer, call, call, MOST_COUNTED))
 
     def ask(self, call: ModelCall) -> Future[list[Reply]]:
         self._pass_on((self, call, asker := Future[list[Reply]]()))
@@ -81,8 +94,9 @@ class Attempt:
             self._limits.context - len(exchange.context),
             exchange.call.max_tokens,
             self._config.max_turn_tokens,
+            self._limits.new_tokens,
         )
-        return min(max(1, self._limits.new_tokens - self.trajectory.sampled_tokens), *filter(None, limits))
+        return min(max(1, self._episode_tokens - self.trajectory.sampled_tokens), *filter(None, limits))
 
     def answered(self, exchange: Exchange, reason: StopReason) -> None:
         """Its tokens are all there."""
@@ -101,26 +115,17 @@ class Attempt:
         return replace(rollout, stop_reason=StopReason.TRUNCATED if truncated else StopReason.ENDED)
 
     def _admitted(self, call: ModelCall) -> Completion:
-        self._was_too_long = False
+        self._too_long = None
         if len(self.trajectory.exchanges) + call.choices > (turns := self._config.max_turns):
             raise self._spent(f"{turns} calls (environment.max_turns), in which each of `n` choices counts")
-        if self.trajectory.sampled_tokens >= self._limits.new_tokens:
+        if self.trajectory.sampled_tokens >= self._episode_tokens:
             raise self._spent()
         try:
-            completion = self.trajectory.drafted(call)
-        except TooLongError as error:
-            self._was_too_long = True
-            raise Refusal(
-                f"This model's maximum context length is {self._limits.context} tokens. "
-                f"However, your messages resulted in {error} tokens. "
-                "Please reduce the length of the messages, or raise data.max_prompt_tokens.",
-                "context_length_exceeded",
-                "messages",
-            ) from None
-        except Exception as error:  # a template may raise anything, and one request must not end the run
-            raise Refusal(
-                str(error) if isinstance(error, UserError) else repr(error), param="messages"
-            ) from error
+            with _as_a_refusal(self._limits.context):
+                completion = self.trajectory.drafted(call)
+        except Refusal as refusal:
+            self._too_long = call if refusal.code == TOO_LONG else None
+            raise
         if not completion.choices[0].context:
             raise Refusal("The messages are empty. Send some text.", param="messages")
         return completion
@@ -134,14 +139,14 @@ class Attempt:
             return
         askers, completion.askers = completion.askers, []
         if not completion.delivered:
-            left = self._limits.new_tokens - self.trajectory.sampled_tokens
+            left = self._episode_tokens - self.trajectory.sampled_tokens
             if left < len(completion.choices):
                 return _turn_away(askers, self._spent())
             self._fit(completion.choices, left)
         for asker in askers:
             if asker.set_running_or_notify_cancel():
                 self.trajectory.deliver(completion)
-                asker.set_result([exchange.reply for exchange in completion.choices])
+                asker.set_result([exchange.reply(self._limits.sampling) for exchange in completion.choices])
 
     def _fit(self, choices: Sequence[Exchange], left: int) -> None:
         """Parallel calls and choices share the episode's tokens. Each choice keeps at least one."""
@@ -154,8 +159,29 @@ class Attempt:
             left -= len(exchange.token_ids)
 
     def _spent(self, what: str = "") -> Refusal:
-        self._is_spent, what = True, what or f"{self._limits.new_tokens} tokens (rollout.max_new_tokens)"
-        return Refusal(f"This episode has used its {what}.", "episode_limit_reached", "messages")
+        key = "environment.max_episode_tokens"
+        if not self._config.max_episode_tokens:
+            key += ", which by default is rollout.max_new_tokens"
+        self.limit_met = f"This episode has used its {what or f'{self._episode_tokens} tokens ({key})'}."
+        return Refusal(self.limit_met, LIMIT_REACHED, "messages")
+
+
+@contextmanager
+def _as_a_refusal(context: int) -> Iterator[None]:
+    try:
+        yield
+    except TooLongError as error:
+        raise Refusal(  # in OpenAI's words and Anthropic's, by which frameworks know that they must compact
+            f"This model's maximum context length is {context} tokens. However, your messages resulted in {error} "
+            "tokens, so the prompt is too long. Please reduce the length of the messages. The context is "
+            "data.max_prompt_tokens plus rollout.max_new_tokens, as far as the model's own allows.",
+            TOO_LONG,
+            "messages",
+        ) from None
+    except Exception as error:  # a template may raise anything, and one request must not end the run
+        raise Refusal(
+            str(error) if isinstance(error, UserError) else repr(error), param="messages"
+        ) from error
 
 
 def _turn_away(askers: Sequence[Future[list[Reply]]], refusal: Refusal) -> None:

@@ -6,7 +6,7 @@ from itertools import chain
 
 from cero.config.environment import AgentCommand
 from cero.errors import BlockedLoopError
-from cero.records import GroupRequest, Prompt, Rollout
+from cero.records import GroupRequest, Prompt, Rollout, Sampling
 from cero.rollout.episodes.agent_session import AgentSession, first_calls
 from cero.rollout.episodes.limiter import EpisodeJob, EpisodeLimiter, Limits, Seeds
 from cero.rollout.episodes.session import Session
@@ -55,7 +55,8 @@ class EpisodeFactory(JobFactory):
     def opened(self, prompts: Sequence[Prompt]) -> Sequence[Prompt]:
         if not self.open_by_themselves:
             return prompts
-        limits, found = Limits(self._context, self.task.config.rollout.max_new_tokens), []
+        rollout = self.task.config.rollout
+        limits, found = Limits(self._context, Sampling(rollout.max_new_tokens, rollout.temperature)), []
         for start in range(0, len(prompts), self._most_open):
             found += openings(self.task, prompts[start : start + self._most_open], limits)
         return [
@@ -63,9 +64,10 @@ class EpisodeFactory(JobFactory):
             for prompt, opening in zip(prompts, found, strict=True)
         ]
 
-    def jobs(self, place: int, request: GroupRequest, new_tokens: int) -> Sequence[RolloutJob]:
+    def jobs(self, place: int, request: GroupRequest, sampling: Sampling) -> Sequence[RolloutJob]:
         held = self._put_off.pop(request.seed, None) if request.begun else None
-        jobs = held or self._new_jobs(request, Limits(self._context, new_tokens))
+        jobs = held or self._new_jobs(request, Limits(self._context, sampling))
+        new_tokens = sampling.max_new_tokens
         longest = self._context if self.open_by_themselves else len(request.prompt.token_ids) + new_tokens
         for job, rollout in zip(jobs, request.begun or [BLANK] * request.count, strict=True):
             job.group, job.so_far, job.most_tokens = place, rollout, longest

@@ -4,7 +4,7 @@ from collections import Counter, deque
 from concurrent.futures import Future
 from typing import NamedTuple
 
-from cero.records import Rollout
+from cero.records import Rollout, Sampling
 from cero.rollout.episodes.tokens import BLANK
 from cero.rollout.job import Kind, RolloutJob
 
@@ -15,10 +15,13 @@ class Seeds(NamedTuple):
 
 
 class Limits(NamedTuple):
-    """In tokens."""
+    context: int  # the tokens of one sequence
+    sampling: Sampling
 
-    context: int  # of one sequence
-    new_tokens: int  # of all that follows an episode's opening, or of all an agent's replies
+    @property
+    def new_tokens(self) -> int:
+        """Of all that follows an episode's opening, or of one reply to an agent."""
+        return self.sampling.max_new_tokens
 
 
 class EpisodeLimiter:

@@ -12,8 +12,8 @@ from cero.chat.message import Message, as_dicts
 from cero.chat.renderer import Renderer
 from cero.chat.tools import in_openais_form
 from cero.envs.endpoint.exchange import ModelCall, Reply
-from cero.records import Episode, Rollout, StopReason
-from cero.rollout.episodes.agent_messages import Said, TooLongError, tokens_after, whole_context
+from cero.records import Constrained, Episode, Rollout, Sampling, StopReason
+from cero.rollout.episodes.agent_messages import Said, TooLongError, grammar_of, tokens_after, whole_context
 from cero.rollout.episodes.matching import Transcript, alike, prefix_keys
 
 
@@ -41,6 +41,7 @@ class Exchange:
     context: list[int]
     continues: "Exchange | None"
     name: str  # the same whenever the episode is played, in whatever order its parallel calls arrive
+    grammar: str
     token_ids: list[int] = field(default_factory=list)
     logprobs: list[float] = field(default_factory=list)
     stale_tokens: int = 0
@@ -70,9 +71,10 @@ class Exchange:
         message, stop = self.message, self.said.stop if self.said else ""
         return [message, replace(message, content=message.content + stop)] if stop else [message]
 
-    @property
-    def reply(self) -> Reply:
-        return Reply(self.message, self.stop_reason, len(self.context), len(self.token_ids))
+    def reply(self, sampling: Sampling) -> Reply:
+        assert self.said
+        counts = len(self.context), len(self.token_ids), self.said.reasoning_tokens
+        return Reply(self.message, self.stop_reason, *counts, sampling, self.said.stop)
 
 
 class Trajectory:
@@ -108,12 +110,13 @@ class Trajectory:
         earlier, context = self._context(call, self._continued(call, keys))
         if len(context) >= self._context_tokens:
             raise TooLongError(len(context))
+        grammar = grammar_of(self._renderer, call)
         spelled = np.array(context).tobytes()
         completion = Completion(keys[-1], hashlib.sha256(spelled).digest())
         copies = self._copies[completion.context_digest]
         for number in range(copies, copies + call.choices):
             name = hashlib.sha256(f"{self._seed} {number}".encode() + spelled).hexdigest()
-            completion.choices.append(Exchange(completion, call, context, earlier, name))
+            completion.choices.append(Exchange(completion, call, context, earlier, name, grammar))
         return completion
 
     def enter(self, completion: Completion) -> None:
@@ -142,6 +145,7 @@ class Trajectory:
             traces[exchange] = traces.pop(exchange.continues, []) if exchange.continues else []
             traces[exchange].append(exchange)
         tokens, logprobs, given, starts, stale = list[int](), list[float](), [], [], 0
+        constraints = []
         for trace in sorted(traces.values(), key=lambda trace: trace[0].number):
             starts.append(len(tokens))
             for exchange in trace:
@@ -151,6 +155,8 @@ class Trajectory:
                 stale = given[-1][1] + exchange.stale_tokens if exchange.stale_tokens else stale
                 tokens += new + exchange.token_ids
                 logprobs += [0.0] * len(new) + exchange.logprobs
+                if exchange.grammar:
+                    constraints.append(Constrained(given[-1][1], len(tokens), exchange.grammar))
         return Rollout(
             np.array(tokens, np.int32),
             np.array(logprobs, np.float32),
@@ -158,6 +164,7 @@ class Trajectory:
             given=tuple(given),
             episode=self._episode(),
             breaks=tuple(starts[1:]),
+            constraints=tuple(constraints),
         )
 
     def _delivered(self) -> list[Exchange]:

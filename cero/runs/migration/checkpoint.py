@@ -69,7 +69,7 @@ def _todays_groups(arrays: Arrays) -> Arrays:
         flags = rollout.pop("truncated"), rollout.pop("unfinished"), episode and episode["failure"]
         rollout["stop_reason"] = _stop_reason(*flags)
     renamed = {name.replace("advice_", "teacher_"): array for name, array in arrays.items()}
-    return renamed | {OUTLINE: store_json(outline)}
+    return renamed | {OUTLINE: store_json(outline), "grammars": store_json([])}
 
 
 def _extremes(baseline: Arrays) -> Arrays:

@@ -81,7 +81,7 @@ def require_disk(
     final *= 1 + config.refers_to_its_own_model
     top_tokens = config.teacher.top_tokens if config.teacher.path and config.updates_under_the_teacher else 0
     if config.reuse.updates or top_tokens:
-        rollout_bytes = RESPONSE_TOKEN_BYTES * (1 + top_tokens) * config.rollout.max_new_tokens
+        rollout_bytes = RESPONSE_TOKEN_BYTES * (1 + top_tokens) * config.longest_rollout
         one += int(min(config.reuse.memory_mib * 2**20, budget * rollout_bytes))
     settings = config.checkpoint
     steps = config.expected_steps(budget) + sft_steps

@@ -31,6 +31,7 @@ from cero.training.preflight.capacity import describe_passes, require_disk, requ
 from cero.training.preflight.memory import GIB, estimate_memory
 from cero.training.preflight.prompts import fit_to_reward, needed_context
 from cero.training.preflight.stages import require_same_models, teacher_if_needed
+from cero.training.preflight.trial_episode import try_an_episode
 from cero.training.preflight.user_code import introduce_tasks
 from cero.training.preparation import as_begun, new_allocator, prepare, require_known_best
 from cero.training.setup import engine_for, read_data, show_findings
@@ -80,7 +81,14 @@ def dry_run(
             )
             return
         introduce_tasks(tasks, before, objects)
-    setup = prepared.setup
+        setup, episodes = prepared.setup, {}
+        for name, (prompt, opened) in setup.first_episodes.items():
+            episodes[name] = _episode(tasks[name], prompt, opened)
+            if tasks[name].config.environment.agent:
+                with about(name):
+                    episodes[name].append(
+                        printable(try_an_episode(tasks[name], prompt, setup.contexts[name]))
+                    )
     checkpoint = None
     if not prepared.finished:
         checkpoint = Checkpoints(folder / CHECKPOINTS, config.checkpoint.keep, World.alone()).newest_whole(
@@ -98,7 +106,6 @@ def dry_run(
     if prepared.sft:
         yield from _sft(prepared.sft, prepared.sft_steps, next(iter(tasks.values())).renderer)
     if setup.data.train:
-        episodes = {name: _episode(tasks[name], *first) for name, first in setup.first_episodes.items()}
         yield from _work(config, tasks, setup.data, prepared.allocator, setup.source, episodes)
     if prepared.finished or checkpoint:
         yield f"The run in {folder.path} " + (

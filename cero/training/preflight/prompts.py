@@ -9,7 +9,7 @@ from cero.data.prepare import PreparedData
 from cero.data.sources import ARITHMETIC
 from cero.errors import UserError
 from cero.models.source import ModelSource
-from cero.records import Prompt, Rollout
+from cero.records import Prompt, Rollout, Sampling
 from cero.reward import Grader
 from cero.rollout.episodes.factory import openings
 from cero.rollout.episodes.limiter import Limits
@@ -21,7 +21,8 @@ TRIED_ROWS = 3
 def first_opening(task: Task, data: PreparedData, context: int) -> tuple[Prompt, Rollout]:
     """Refuses an environment that can open no episode. A single bad row is left to the run, which counts it."""
     config = task.config
-    limits = Limits(context, config.rollout.max_new_tokens if data.train else config.eval_new_tokens)
+    new_tokens = config.rollout.max_new_tokens if data.train else config.eval_new_tokens
+    limits = Limits(context, Sampling(new_tokens, config.rollout.temperature))
     for prompt in (data.train or next(iter(data.evals.values())))[:TRIED_ROWS]:
         first, *again = openings(task, [prompt] * (2 if config.environment.factory else 1), limits)
         if first.failure:
