@@ -1,4 +1,4 @@
-"""The simulated table of docs/method.md on sharing a budget between two tasks.
+"""The simulated table of docs/reference/allocators.md on sharing a budget between two tasks.
 
 python -m benchmarks.task_shares [RULE]
 """

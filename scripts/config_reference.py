@@ -1,4 +1,4 @@
-"""Rewrites the tables of docs/config.md and docs/migrating.md from the schema: python -m scripts.config_reference"""
+"""Rewrites the tables of the config reference and the migration guide: python -m scripts.config_reference"""
 
 import json
 from itertools import groupby
@@ -11,8 +11,8 @@ from cero.config.foreign_keys import EQUIVALENTS, NOT_IN_STAGES, STAGES, TRL_CON
 from cero.config.loading import config_keys
 from cero.config.not_offered import NOT_OFFERED
 
-PAGE = Path(__file__).parents[1] / "docs/config.md"
-MIGRATING = PAGE.with_name("migrating.md")
+PAGE = Path(__file__).parents[1] / "docs/reference/config.md"
+MIGRATING = PAGE.parents[1] / "guides/migrating.md"
 MARK = "<!-- The rest is written by: python -m scripts.config_reference -->\n"
 
 

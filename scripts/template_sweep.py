@@ -1,4 +1,4 @@
-"""Tries every chat template that TRL ships, and writes the table in docs/episodes.md.
+"""Tries every chat template that TRL ships, and writes the table in docs/reference/episodes.md.
 
 python -m scripts.template_sweep
 
@@ -25,7 +25,7 @@ from cero.errors import UserError
 from cero.models.source import ModelSource
 from cero.models.tokenizer import end_of_turn
 
-PAGE = Path(__file__).parents[1] / "docs/episodes.md"
+PAGE = Path(__file__).parents[1] / "docs/reference/episodes.md"
 MARK = "<!-- The rest is written by: python -m scripts.template_sweep -->\n"
 # By the start of a template's name: the tokens at which its models stop, with the tokenizer's end token first.
 STOPS = {

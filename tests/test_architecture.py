@@ -1,4 +1,4 @@
-"""The import rule of docs/architecture.md."""
+"""The import rule of docs/reference/architecture.md."""
 
 import ast
 import subprocess

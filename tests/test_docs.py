@@ -7,7 +7,7 @@ from cero.config.loading import config_keys, load_config
 from scripts.config_reference import MARK, MIGRATING, PAGE, foreign_table, tables
 from tests.commands import ROOT
 
-PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def test_the_config_reference_is_the_schemas():
@@ -30,7 +30,7 @@ def test_the_readmes_training_commands_never_put_two_different_runs_in_one_folde
 
 def test_the_walkthrough_quotes_its_example():
     example = (ROOT / "examples/own_task.py").read_text()
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/own-task.md").read_text(), re.DOTALL)
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/reference/api.md").read_text(), re.DOTALL)
     assert [line for block in blocks[:3] for line in block.splitlines() if line.strip() not in example] == []
 
 

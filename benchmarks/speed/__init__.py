@@ -1,1 +1,1 @@
-"""Seconds a step and peak memory, against TRL. See docs/performance.md."""
+"""Seconds a step and peak memory, against TRL. See docs/reference/performance.md."""

@@ -1,4 +1,4 @@
-"""What TRL's and verl's settings are called here. docs/migrating.md is written from these tables."""
+"""What TRL's and verl's settings are called here. docs/guides/migrating.md is written from these tables."""
 
 from cero.config.not_offered import NOT_OFFERED
 

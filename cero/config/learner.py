@@ -78,7 +78,7 @@ class ReuseConfig(Section):
     auto: bool = False
     """Save rollouts with nothing else to set: reuse them under a scaled baseline while the prompts are new, then go on
     as plain GRPO, and halve the learning rate if the run starts to break. It changes the defaults of seven keys, which
-    [training.md](training.md#saving-rollouts) lists."""
+    [training.md](training.md#reuse) lists."""
     updates: int = Field(default=0, ge=0, le=16)
     """Further updates a step, each on a batch of earlier rollouts. They cost no budget, only the learner's time.
     Under `auto` the default is 4."""

@@ -194,7 +194,7 @@ def _foreign(key: str, value: Any) -> str | None:
     if key in dict(config_keys()):
         return None
     if said := list(_answers(key, value)):
-        return " ".join([*said, "docs/migrating.md says where the meanings differ."])
+        return " ".join([*said, "docs/guides/migrating.md says where the meanings differ."])
     return None
 
 

@@ -4,7 +4,7 @@ NOT_OFFERED: list[tuple[str, str]] = [
     (
         "push_to_hub hub_model_id hub_private_repo hub_revision hub_strategy hub_token hub_always_push "
         "log_completions_hub_repo",
-        "Upload `final/` after the run, as docs/trained-model.md shows.",
+        "Upload `final/` after the run, as docs/guides/own-task.md shows.",
     ),
     (
         "top_p top_k min_p repetition_penalty generation_kwargs vllm_structured_outputs_regex",

@@ -95,7 +95,7 @@ class Config(Section):
     """Seeds the allocator and every rollout."""
     tasks: dict[str, TaskConfig] = {}
     """Several tasks by name, each with a `weight` and its own `data`, `reward`, `environment` and `eval.sets`. See
-    [tasks.md](tasks.md)."""
+    [Several tasks](../guides/several-tasks.md)."""
     model: ModelConfig
     lora: LoraConfig = LoraConfig()
     data: DataConfig = DataConfig()

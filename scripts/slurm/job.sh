@@ -1,6 +1,6 @@
 # shellcheck shell=bash
 # What the two sbatch scripts share: run cero-train under srun, stop it in time, and requeue it.
-# docs/launch.md lists the CERO_* variables.
+# docs/guides/gpus.md lists the CERO_* variables.
 
 refuse() {
     echo "cero: error: $*" >&2

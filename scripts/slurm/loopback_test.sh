@@ -59,7 +59,7 @@ expect() {
 
 is_queued() { ended || [[ $(field JobState) == PENDING ]]; }
 
-# requeue_on NODES: has the job save, and resizes it in the queue as docs/launch.md says.
+# requeue_on NODES: has the job save, and resizes it in the queue as docs/guides/gpus.md says.
 requeue_on() {
     scontrol update 'NodeName=n[1-2]' State=DRAIN Reason=resizing # or it might start again too soon
     ended || scancel --batch --signal=USR1 "$job"

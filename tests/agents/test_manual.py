@@ -9,7 +9,7 @@ from cero.training.preflight.dry_run import dry_run
 from tests.agents.scripted import table
 from tests.commands import ROOT, rows
 
-PAGE = (ROOT / "docs/agents.md").read_text()
+PAGE = (ROOT / "docs/guides/agents.md").read_text()
 
 
 @pytest.mark.engines

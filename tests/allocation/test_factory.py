@@ -13,7 +13,7 @@ from cero.allocation import Allocator, AllocatorConfig
 from cero.errors import UserError
 from tests.allocation.driving import finish, make, step
 
-METHOD_PAGE = Path(__file__).parents[2] / "docs" / "method.md"
+METHOD_PAGE = Path(__file__).parents[2] / "docs/reference/allocators.md"
 
 
 def examples():

@@ -7,7 +7,7 @@ from cero.config import load_config
 
 def test_the_manuals_table_is_what_the_published_runs_give():
     assert (
-        "\n".join(table(read_ledger(PUBLISHED).__getitem__)) in PUBLISHED.with_name("teacher.md").read_text()
+        "\n".join(table(read_ledger(PUBLISHED).__getitem__)) in PUBLISHED.with_name("study.md").read_text()
     )
 
 

@@ -6,7 +6,7 @@ import yaml
 from cero.config.loading import build_config
 from tests.commands import ROOT, rows
 
-PAGE = (ROOT / "docs/episodes.md").read_text()
+PAGE = (ROOT / "docs/guides/tools.md").read_text()
 
 
 @pytest.mark.engines

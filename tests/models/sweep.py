@@ -16,7 +16,7 @@ from pathlib import Path
 
 from cero.garbage import loading_libraries
 
-PAGE = Path(__file__).parents[2] / "docs/models.md"
+PAGE = Path(__file__).parents[2] / "docs/reference/models.md"
 MARK = "<!-- The table below is written by `python -m tests.models.sweep --write`. -->\n"
 MUST_PASS = {
     "gemma2",
@@ -154,7 +154,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("types", nargs="*")
     parser.add_argument("--output", type=Path, default=Path("runs/model_sweep"))
-    parser.add_argument("--write", action="store_true", help="put the table into docs/models.md")
+    parser.add_argument("--write", action="store_true", help="put the table into docs/reference/models.md")
     args = parser.parse_args()
     if args.write and args.types:
         parser.error("--write needs every architecture")

@@ -21,7 +21,7 @@ from tests.agents.second_opinion import solve
 from tests.commands import ROOT, rows
 
 pytestmark = pytest.mark.engines
-PAGE = (ROOT / "docs/tasks.md").read_text()
+PAGE = (ROOT / "docs/guides/several-tasks.md").read_text()
 SUMS = [{"prompt": f"What is {n} + 7?", "answer": n + 7} for n in range(12)]
 SMALL = {
     "rollout.engine": "transformers",

@@ -86,7 +86,7 @@ def update_and_sync(world: World, folder: Path) -> str:
 
 
 MACHINE_CHECKS: Checks = {
-    "Driver and devices": (devices, "See nvidia-smi, and the prerequisites in docs/scaling.md."),
+    "Driver and devices": (devices, "See nvidia-smi, and the prerequisites in docs/guides/gpus.md."),
     "Collectives": (
         collectives,
         "Run again with NCCL_DEBUG=INFO. Try NCCL_P2P_DISABLE=1; in Docker, add --ipc=host.",
