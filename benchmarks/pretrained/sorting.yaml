@@ -7,7 +7,7 @@ data:
   example: ["Sort: 729", "279", "Sort: 816", "168", "Sort: 643", "346"]
 allocator: {name: uniform}
 rollout: {max_new_tokens: 6, cpu_kv_cache_gib: 0.5}
-reward: {function: "benchmarks.pretrained.tasks:exact"}
+reward: {function: "cero.builtin_tasks.digits:exact"}
 optimizer: {warmup_steps: 2}
 learner: {micro_batch_tokens: 4096}
 trainer: {batch_rollouts: 32}

@@ -1,21 +1,8 @@
-"""The tasks' rows and their reward. It imports no large library, since the reward's workers load it."""
+"""The tasks' rows."""
 
-import random
 from collections.abc import Callable
-from itertools import permutations
 
-Row = dict[str, str]
-HELD_OUT = 100
-IN_EXAMPLES = ("729", "816", "643", "364")  # the configs' prompts show these with their answers
-
-
-def exact(response: str, gold: str) -> float:
-    return float(response.strip().rstrip(".") == gold)
-
-
-def _of_three_digits(request: str, solve: Callable[[str], str]) -> list[Row]:
-    draws = ["".join(digits) for digits in permutations("0123456789", 3)]
-    return [{"prompt": f"{request}: {digits}", "answer": solve(digits)} for digits in draws]
+from cero.builtin_tasks.digits import Row, largest_rows, of_three_digits, split_rows
 
 
 def _in_words() -> list[Row]:
@@ -33,16 +20,14 @@ def _in_words() -> list[Row]:
 
 
 ROWS: dict[str, Callable[[], list[Row]]] = {
-    "sorting": lambda: _of_three_digits("Sort", lambda digits: "".join(sorted(digits))),
-    "reversing": lambda: _of_three_digits("Reverse", lambda digits: digits[::-1]),
-    "ends": lambda: _of_three_digits("Last and first digit", lambda digits: digits[-1] + digits[0]),
-    "largest": lambda: _of_three_digits("Largest digit", max),
+    "sorting": lambda: of_three_digits("Sort", lambda digits: "".join(sorted(digits))),
+    "reversing": lambda: of_three_digits("Reverse", lambda digits: digits[::-1]),
+    "ends": lambda: of_three_digits("Last and first digit", lambda digits: digits[-1] + digits[0]),
+    "largest": largest_rows,
     "calculator": _in_words,
 }
 
 
 def split(task: str) -> tuple[list[Row], list[Row]]:
     """The training rows and the held-out ones."""
-    rows = ROWS[task]()
-    random.Random(0).shuffle(rows)
-    return rows[:-HELD_OUT], [row for row in rows[-HELD_OUT:] if not row["prompt"].endswith(IN_EXAMPLES)]
+    return split_rows(ROWS[task]())

@@ -28,6 +28,7 @@ from benchmarks.speed.cases import (
 )
 from benchmarks.speed.flops import learner_flops, peak_flops_per_second
 from benchmarks.speed.measuring import COSTS, THREADS, Turn, run_cero, run_trl, summarise
+from benchmarks.speed.schema import compare_schema
 from benchmarks.speed.stages.cases import TEACHER, distillation, imitation
 from benchmarks.speed.stages.comparing import compare_stage
 from benchmarks.speed.trl_search import fastest_settings
@@ -37,7 +38,7 @@ from cero.runs.folder import RunFolder
 SCALING_ROLLOUTS = (16, 160)
 VARIANTS = {"tail": ("waiting", "rollout.carry_over=false"), "tools": ("instant", INSTANT)}
 STAGES = {"distillation": distillation, "imitation": imitation}
-PARTS = ("short", "long", "tail", "tools", "agent", "scaling", *STAGES)
+PARTS = ("short", "long", "tail", "tools", "agent", "schema", "scaling", *STAGES)
 PHASES = ("step", "generate", "reward", "teacher", "learner", "sync")
 SHOWN = (*(f"{phase}_seconds" for phase in PHASES), "peak_gb")
 
@@ -149,7 +150,7 @@ def main() -> None:
         download_model(TEACHER)
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
-        if set(args.only) - {"agent", *STAGES}:
+        if set(args.only) - {"agent", "schema", *STAGES}:
             # Later runs find the compiled code in torch's cache, as a user's do.
             first = replace(short_case(), name="first", steps=1, dtype=args.dtype)
             record("first_compile", summarise([run_cero(first, 0, scratch)]))
@@ -163,6 +164,10 @@ def main() -> None:
             pair = {name: replace(case, dtype=args.dtype) for name, case in agent_cases(scratch).items()}
             show("agent", sides := compare_agent(pair, args.turns, scratch))
             record("agent", {**over_built_in(sides), **sides})
+        if "schema" in args.only:
+            show("schema", sides := compare_schema(args.turns, args.dtype, scratch))
+            ratio = sides["with_schema"]["step_seconds"] / sides["without_schema"]["step_seconds"]
+            record("schema", {"step_over_free": ratio, **sides})
         if "scaling" in args.only:
             record("ten_times_the_batch", scaling(scratch, args.dtype))
         for name in (name for name in STAGES if name in args.only):

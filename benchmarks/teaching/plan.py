@@ -30,9 +30,9 @@ VARIANTS = (HALF_RATE, *TOP_TOKENS)
 NAMES = {
     KL: "The teacher's KL",
     "sampled_token": "The sampled token alone",
-    IMITATION: "Imitating the teacher's samples",
+    IMITATION: "SFT on the teacher's samples",
     "rewards": "Rewards with reuse, and no teacher",
-    HALF_RATE: "The KL at half its rate",
+    HALF_RATE: "The KL at half its learning rate",
     "top_2": "The KL over 2 tokens",
     "top_4": "The KL over 4 tokens",
     "top_1000": "The KL over the whole vocabulary",

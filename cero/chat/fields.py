@@ -9,7 +9,7 @@ from cero.packed import decoded
 HARMLESS = frozenset(
     """
     id index idx uuid type object status phase model metadata meta extra usage created created_at timestamp
-    annotations citations logprobs finish_reason stop_reason cache_control signature encrypted_content
+    annotations citations logprobs finish_reason stop_reason cache_control cache_prompt signature encrypted_content
     provider_specific_fields provider_data extra_content parsed parsed_arguments is_error caller turn_identifier turn_id
     language lang country state hashed_ip header redacted toxic openai_id markdown num_tokens
     """.split()  # noqa: SIM905

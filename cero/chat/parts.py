@@ -22,6 +22,7 @@ MEDIA = (
     "input_file",
     "document",
 )
+PAYLOADS = {"text", "value", "data", "source", "file_data", "file_id", *MEDIA}
 
 
 @dataclass
@@ -30,11 +31,12 @@ class Parts:
     reasoning: list[str] = field(default_factory=list)
     calls: list[ToolCall] = field(default_factory=list)
     results: list[Message] = field(default_factory=list)
+    is_cited: bool = False  # Anthropic cuts a sentence into parts at each citation
 
     @property
     def text(self) -> str:
         """Joined by line breaks, as vLLM's server joins them."""
-        return "\n".join(self.texts)
+        return ("" if self.is_cited else "\n").join(self.texts)
 
 
 def read_parts(content: Any, holder: Fields, name: str = "content") -> Parts:
@@ -54,14 +56,18 @@ def read_parts(content: Any, holder: Fields, name: str = "content") -> Parts:
 
 def read_result(content: Any, holder: Fields, name: str = "content") -> str:
     """A tool may also give any JSON, which the model reads as such."""
-    items = content if isinstance(content, list) else []
-    has_parts = any(isinstance(item, dict) and item.get("type") in (*TEXT, *MEDIA) for item in items)
+    has_parts = any(map(_is_a_part, content if isinstance(content, list) else [content]))
     if isinstance(content, dict | list | bool) and not has_parts:
         return json.dumps(content, ensure_ascii=False, default=str)
     parts = read_parts(content, holder, name)
     if parts.reasoning or parts.calls or parts.results:
         raise holder.error(name, "a tool's result has a part that is not text")
     return parts.text
+
+
+def _is_a_part(item: Any) -> bool:
+    """Other JSON may have a `type` too, as an entry in a list of files does."""
+    return isinstance(item, dict) and item.get("type") in (*TEXT, *MEDIA) and not PAYLOADS.isdisjoint(item)
 
 
 def read_calls(value: Any, holder: Fields, name: str) -> list[ToolCall]:
@@ -107,8 +113,10 @@ def _add_part(parts: Parts, part: Fields) -> None:
     kind = part.text("type") or ("text" if part.has("text") else "")
     if kind in TEXT:
         parts.texts.append(part.text("text", "value", "content", "refusal"))
+        parts.is_cited = parts.is_cited or bool(part.take("citations"))
     elif kind in REASONING:
-        parts.reasoning.append(part.text("text", "value", "content", "thinking", "reasoning"))
+        thought = part.take("text", "value", "content", "thinking", "reasoning")
+        parts.reasoning.append(read_parts(thought, part, "thinking").text)  # Mistral nests parts in it
     elif kind in CALLS and part.has("value"):
         parts.calls += read_calls(part.take("value"), part, "value")
     elif kind in CALLS:

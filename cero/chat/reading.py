@@ -22,6 +22,7 @@ ROLES = {
 }
 CALLING_ROLES = ("function_call", "tool_call")  # whose content is the call
 REASONING_KEYS = ("reasoning_content", "thinking", "reasoning")
+COPIES_OF_REASONING = ("reasoning_details", "thinking_blocks")  # OpenRouter's and LiteLLM's
 # Under any of these, false or 0 takes a turn out of the loss.
 LOSS_MARKS = (
     *("weight", "loss", "loss_mask", "step_loss_mask", "loss_weight", "loss_scale"),
@@ -48,7 +49,7 @@ def read_messages(turns: Iterable[Any], ignored: Collection[str] = ()) -> list[M
         else:
             messages += new
             has_text = fragment is None
-    return _with_results_named(messages)
+    return _with_results_in_order(_with_results_named(messages))
 
 
 def joined(first: Message, second: Message) -> Message:
@@ -62,7 +63,7 @@ def joined(first: Message, second: Message) -> Message:
     )
 
 
-def with_results_in_order(messages: Sequence[Message]) -> list[Message]:
+def _with_results_in_order(messages: Sequence[Message]) -> list[Message]:
     """In the order of their calls, which is all that tells most models whose each is."""
     ordered: list[Message] = []
     for are_results, run in groupby(messages, key=lambda message: message.role == "tool"):
@@ -124,9 +125,11 @@ def _whole_turn(fields: Fields) -> list[Message]:
     if role == "tool":
         result = read_result(fields.take("content", "value"), fields)
         return [Message("tool", result, call_id=fields.text("tool_call_id") or None, name=name)]
-    parts = read_parts(fields.take("content", "value", "refusal"), fields)
+    parts = read_parts(fields.take("content", "value", "text", "refusal"), fields)
     if role == "assistant" and not parts.results:
-        reasoning = fields.text(*REASONING_KEYS) or "\n".join(parts.reasoning)
+        reasoning = _reasoning(fields, parts.reasoning)
+        if fields.peek("prefix") == "false":  # Mistral's mark of a prefill
+            fields.take("prefix")
         calls = parts.calls + read_calls(fields.take("tool_calls", "function_call"), fields, "tool_calls")
         return [Message(role, parts.text, reasoning, tuple(calls), name=name, trained=_is_trained(fields))]
     if parts.reasoning or parts.calls or (parts.results and role != "user"):
@@ -134,6 +137,14 @@ def _whole_turn(fields: Fields) -> list[Message]:
     if parts.results and not parts.texts:
         return parts.results
     return [*parts.results, Message(role, parts.text, name=name)]
+
+
+def _reasoning(fields: Fields, in_parts: list[str]) -> str:
+    pieces = [fields.text(*REASONING_KEYS), "\n".join(in_parts)]
+    reasoning = "\n".join(dict.fromkeys(filter(None, pieces)))
+    for name in COPIES_OF_REASONING if reasoning else ():
+        fields.take(name)
+    return reasoning
 
 
 def _role(fields: Fields) -> str:

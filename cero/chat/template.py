@@ -1,6 +1,7 @@
 """A tokenizer's chat template under a run's settings: from messages to text."""
 
 import json
+import re
 import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -11,7 +12,7 @@ from jinja2 import TemplateError
 
 from cero.chat.clock import CLOCK, DEFAULT_DATE, formatted
 from cero.chat.message import Chat, Message, prefill_of
-from cero.chat.thinking import CLOSING_TAG, reply_start
+from cero.chat.thinking import CLOSING_TAG, OPENING_TAG, reply_start
 from cero.chat.tools import ToolOffer
 from cero.config.data import DataConfig
 from cero.errors import UserError
@@ -63,6 +64,12 @@ class ChatTemplate:
         """If it is `for_reply`, a last turn of the assistant's is a prefill."""
         if offer.notice:
             messages = _with_notice(messages, offer.notice)
+        if any(map(_has_a_speaker, messages)) and not self._shows_names:
+            messages = list(map(_with_its_speaker, messages))
+        prefill = prefill_of(messages) if for_reply and self.is_chat else ""
+        if prefill.startswith(OPENING_TAG):  # a template would put thinking of its own before it
+            lead = self.apply(messages[:-1], offer=offer if offer.schemas else NO_OFFER, variables=variables)
+            return re.sub(rf"{OPENING_TAG}\s*({CLOSING_TAG}\s*)?\Z", "", lead) + prefill
         if not self.is_chat:
             return "\n\n".join(message.content for message in messages)
         options = dict(variables or {})
@@ -76,6 +83,10 @@ class ChatTemplate:
             # DeepSeek's templates take arguments only as JSON text.
             text = self._text(list(map(_with_arguments_as_text, messages)), for_reply, options)
         return text.replace(self.default_system, "", 1) if self.config.system_prompt == "" else text
+
+    @cached_property
+    def _shows_names(self) -> bool:
+        return self.is_chat and "⟦1⟧" in self._text([Message("user", "?", name="⟦1⟧")], False, {})
 
     @cached_property
     def default_system(self) -> str:
@@ -120,6 +131,15 @@ class ChatTemplate:
                 "Change or remove the prefill, or set data.template=plain."
             ) from error
         return text.replace(HIDDEN_TAG, CLOSING_TAG)
+
+
+def _has_a_speaker(message: Message) -> bool:
+    """The model's own name, and a tool's, tell it nothing."""
+    return message.role in ("system", "user") and message.name not in (None, message.role)
+
+
+def _with_its_speaker(message: Message) -> Message:
+    return Message(message.role, f"{message.name}: {message.content}") if _has_a_speaker(message) else message
 
 
 def _for_the_template(message: Message) -> Chat:

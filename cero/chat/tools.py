@@ -36,7 +36,7 @@ def read_tools(value: Any) -> tuple[Schema, ...]:
             raise ValueError("`tools` is no list of JSON schemas that each have a `name`")
         schema = {}
         for key, inner in function.items():
-            if key in ("parameters", "input_schema"):
+            if key in ("parameters", "input_schema", "inputSchema"):
                 schema["parameters"] = decoded(inner)
             elif key != "type":
                 schema[key] = inner
@@ -53,7 +53,7 @@ def parameters_by_name(schemas: Sequence[Schema]) -> dict[str, Mapping[str, Any]
 
 
 def are_described(schemas: Sequence[Schema], messages: Sequence[Message]) -> bool:
-    """Whether the system message tells of these tools already, so that a template would write them twice."""
+    """Whether the system message has the schemas of these tools already, so that a template would write them twice."""
     system = "".join(message.content for message in messages if message.role == "system")
     for schema in schemas:
         description = str(schema.get("description") or json.dumps(schema["name"]))
@@ -62,7 +62,10 @@ def are_described(schemas: Sequence[Schema], messages: Sequence[Message]) -> boo
             json.dumps(description)[1:-1],
             json.dumps(description, ensure_ascii=False)[1:-1],
         )
-        if schema["name"] not in system or not any(spelling in system for spelling in spellings):
+        names = [schema["name"], *map(json.dumps, properties_of(schema.get("parameters") or {}))]
+        if not all(name in system.replace("'", '"') for name in names) or not any(
+            spelling in system for spelling in spellings
+        ):
             return False
     return True
 

@@ -21,7 +21,7 @@ LOST_THINKING = (
 LOST_WORDS = "the words beside a tool call are not trained on, since the chat template does not write them"
 NO_THINKING = (
     "a turn has no thinking where the chat template expects some, so the model learns to think nothing. "
-    "Add thinking, or turn it off in data.chat_template_kwargs"
+    "Add thinking, or set data.chat_template_kwargs={enable_thinking: false}"
 )
 
 

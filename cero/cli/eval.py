@@ -49,7 +49,12 @@ def run(args: argparse.Namespace) -> int:
             from cero.training.standalone_evaluation import evaluate_model
 
         scores = evaluate_model(
-            job.config, world, args.output or job.parent, weights=job.weights, steps=job.steps
+            job.config,
+            world,
+            args.output or job.parent,
+            weights=job.weights,
+            steps=job.steps,
+            rules=job.rules,
         )
         if world.is_main:
             print(json.dumps(scores, indent=2) if args.json else format_scores(scores))

@@ -37,7 +37,7 @@ def given_values(config: str | Path | Config | Mapping[str, Any]) -> dict[str, A
         return _read(_find(str(config), Path()), ())
     if isinstance(config, Config):
         return config.given()
-    return with_sections_as_dicts(config)
+    return _extended(with_sections_as_dicts(config), Path(), ())
 
 
 def build_config(values: dict[str, Any], overrides: Sequence[str] = ()) -> Config:
@@ -76,6 +76,8 @@ def as_overrides(values: Mapping[str, Any] | Sequence[str], prefix: str = "") ->
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, set | frozenset):
+        return sorted(value)
     return value.tolist() if hasattr(value, "tolist") else str(value)
 
 
@@ -120,10 +122,15 @@ def _read(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
         raise UserError(
             f"{path} holds no `key: value` lines. Start from a shipped config, such as tiny.yaml."
         )
+    return _extended(values, path.parent, (*children, path))
+
+
+def _extended(values: dict[str, Any], folder: Path, files: tuple[Path, ...]) -> dict[str, Any]:
+    """`files` are those that have been read so far, of which the last holds these values."""
     parent = values.pop("extends", None)
     if parent is None:
         return values
-    return merged(_read(_find(str(parent), path.parent, path), (*children, path)), values)
+    return merged(_read(_find(str(parent), folder, *files[-1:]), files), values)
 
 
 def _field(key: str) -> FieldInfo | None:

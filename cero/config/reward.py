@@ -24,7 +24,7 @@ class RewardTerm(Section):
 class RewardConfig(Section):
     answer_format: AnswerFormat = "any"
     """Where the final answer must stand: in a box, on an `Answer:` line, in `<answer>` tags, or (`any`) in any
-    of those, and failing all in "the answer is X", a code fence or the last number."""
+    of those, and failing all in "the answer is X", a code fence or the closing sentence."""
     score_truncated: bool = False
     """Whether a response that was truncated at the token limit is judged. If not, it gets 0, or the worst reward of
     its batch if that is less."""

@@ -1,7 +1,8 @@
 """The base of every config section."""
 
+import os
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Self, get_origin
 
 from pydantic import (
     BaseModel,
@@ -58,6 +59,16 @@ class Section(BaseModel):
         if isinstance(value, bool) and cls.model_fields[str(info.field_name)].annotation is not bool:
             raise ValueError(f"{str(value).lower()} is for switches, and this key is none. Give it a value")
         return value
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _as_an_override_would_give_it(cls, value: Any, info: ValidationInfo) -> Any:
+        """A path is text, and one text is a list of one."""
+        if isinstance(value, list | tuple):
+            return [os.fspath(each) if isinstance(each, os.PathLike) else each for each in value]
+        value = os.fspath(value) if isinstance(value, os.PathLike) else value
+        takes_a_list = get_origin(cls.model_fields[str(info.field_name)].annotation) is list
+        return [value] if takes_a_list and isinstance(value, str) else value
 
 
 def with_sections_as_dicts(values: Mapping[str, Any]) -> dict[str, Any]:

@@ -5,8 +5,9 @@ import re
 from typing import Any
 
 from ruamel.yaml import YAML
-from ruamel.yaml.constructor import DuplicateKeyError, SafeConstructor
+from ruamel.yaml.constructor import SafeConstructor
 from ruamel.yaml.error import MarkedYAMLError, YAMLError
+from ruamel.yaml.representer import SafeRepresenter
 
 from cero.errors import UserError
 
@@ -34,6 +35,15 @@ _Constructor.add_constructor("tag:yaml.org,2002:timestamp", _Constructor.text)
 _Constructor.add_constructor("tag:yaml.org,2002:value", _Constructor.text)  # a lone =
 
 
+class _Representer(SafeRepresenter):
+    def text(self, text: str) -> Any:
+        """Outside double quotes, U+0085 would be read back as a line break."""
+        return self.represent_scalar("tag:yaml.org,2002:str", text, '"' if "\x85" in text else None)
+
+
+_Representer.add_representer(str, _Representer.text)
+
+
 def parse_yaml(text: str, source: str) -> Any:
     reader = YAML(typ="safe", pure=True)
     reader.Constructor = _Constructor
@@ -53,15 +63,15 @@ def parse_yaml(text: str, source: str) -> Any:
 
 def dump_yaml(values: dict[str, Any]) -> str:
     writer, text = YAML(typ="safe", pure=True), io.StringIO()
+    writer.Representer = _Representer
     writer.default_flow_style = False
+    writer.width = MAX_CHARACTERS  # folding a line after a backslash would add a space to the text
     writer.representer.sort_base_mapping_type_on_output = False
     writer.dump(values, text)
     return text.getvalue()
 
 
 def _problem(error: MarkedYAMLError) -> str:
-    if isinstance(error, DuplicateKeyError):
-        return f"{error.problem.partition(' with value')[0]}; keep one of them"
     if "'\\t'" in error.problem:
         return "YAML does not allow a tab here; use spaces"
     return str(error.problem)
@@ -80,4 +90,15 @@ def _require_small(root: Any) -> None:
         if node.id == "sequence":
             waiting += [(item, depth + 1) for item in node.value]
         elif node.id == "mapping":
+            _require_distinct_keys(node)
             waiting += [(part, depth + 1) for pair in node.value for part in pair]
+
+
+def _require_distinct_keys(mapping: Any) -> None:
+    """The library's own check passes over a mapping that merges another."""
+    lines: dict[str, int] = {}
+    for key in (key for key, _ in mapping.value if key.id == "scalar"):
+        if key.value in lines:
+            problem = f"the key {key.value!r} is already on line {lines[key.value]}; keep one of them"
+            raise MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+        lines[key.value] = key.start_mark.line + 1

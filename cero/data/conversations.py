@@ -5,7 +5,7 @@ from typing import Any
 
 from cero.chat.fields import UnknownFieldError, is_empty
 from cero.chat.message import Message
-from cero.chat.reading import read_messages, with_results_in_order
+from cero.chat.reading import read_messages
 from cero.chat.renderer import Renderer
 from cero.chat.template import NOT_VARIABLES
 from cero.data.table import Row, without_padding
@@ -27,7 +27,7 @@ class TurnReader:
         """Raises ValueError."""
         while True:
             try:
-                return with_results_in_order(read_messages(turns, [*self._ignored, *self._unknown]))
+                return read_messages(turns, [*self._ignored, *self._unknown])
             except UnknownFieldError as error:
                 self._unknown.append(error.name)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 
 from cero.builtin_tasks.arithmetic import arithmetic_split
 from cero.builtin_tasks.catalogue import TASKS
+from cero.builtin_tasks.digits import LARGEST, largest_problems
 from cero.chat.message import Message
 from cero.chat.renderer import Renderer
 from cero.config import Config
@@ -197,9 +198,11 @@ def read_entries(
 def _built_in(source: Source, config: Config) -> list[Problem]:
     if source.location == ARITHMETIC:
         return arithmetic_split(config.data.arithmetic)[source.held_out]
+    if source.location == LARGEST:
+        return largest_problems(held_out=source.held_out)
     if source.location not in TASKS:
         raise UserError(
-            f"there is no task {source.location}. Choose from: {', '.join([ARITHMETIC, *TASKS])}."
+            f"there is no task {source.location}. Choose from: {', '.join([ARITHMETIC, LARGEST, *TASKS])}."
         )
     if config.reward.uses_math:
         name = source.location.removeprefix("builtin:")

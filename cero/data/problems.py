@@ -274,7 +274,7 @@ def _distinct(
         try:
             messages, gold = reader.messages(row), reader.gold(row)
             rate = schemas.read_pass_rate(schemas.cell(row, schema.pass_rate)) if schema.pass_rate else None
-            tools, variables = reader.tools(row, messages), reader.variables(row)
+            tools, variables = reader.tools(row), reader.variables(row)
             is_plain = not (tools or variables or any(message.calls for message in messages))
             entry = by_messages.get(messages) if is_plain else None
             entry = entry or _entry(messages, tools, variables, gold, rate, number, keep_system)

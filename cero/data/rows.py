@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import Any
 
 from cero.chat.message import Message, as_dicts, question_of, with_question
-from cero.chat.tools import are_described, read_tools
+from cero.chat.tools import read_tools
 from cero.config.data import SourceOptions
 from cero.data import schemas
 from cero.data.cells import gold_key, read_golds
@@ -51,6 +51,8 @@ class RowReader:
         messages = schemas.read_prompt(
             schemas.cell(row, self._schema.prompt), self.turns, may_prefill=may_prefill
         )
+        if messages and messages[0].role != "system":
+            messages = (*self._system(row), *messages)
         if not (messages and (self._schema.before or self._schema.choices)):
             return messages
         question = question_of(messages).strip()
@@ -58,14 +60,16 @@ class RowReader:
         text = "\n".join(filter(None, [*(story for story in stories if story not in question), question]))
         return with_question(messages, text and with_choices(text, self._choices(row)))
 
-    def tools(self, row: Row, messages: tuple[Message, ...]) -> tuple[dict[str, Any], ...]:
-        """None that the row's system message describes already."""
+    def _system(self, row: Row) -> list[Message]:
+        texts = (cell_text(schemas.cell(row, name)) for name in self._schema.systems)
+        return [Message("system", text) for text in texts if text and text.strip()][:1]
+
+    def tools(self, row: Row) -> tuple[dict[str, Any], ...]:
         for name in self._schema.tools:
             cell = unpacked(without_padding(schemas.cell(row, name)))
             # A column of another kind, such as a list of names, offers nothing.
             if isinstance(cell, list) and any(isinstance(unpacked(item), dict) for item in cell):
-                tools = read_tools(cell)
-                return () if are_described(tools, messages) else tools
+                return read_tools(cell)
         return ()
 
     def variables(self, row: Row) -> dict[str, Any]:

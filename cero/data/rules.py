@@ -38,7 +38,7 @@ def refuse(label: str, faults: Sequence[str], is_lenient: bool = False) -> list[
         return [f"{label}: a new run would be refused: {fault}" for fault in faults]
     message = f"{label}: {' '.join(faults)}"
     if any(f"`{option}`" in message for option in SourceOptions.model_fields):
-        message += (
-            "\nAn option follows its source, as in rows.csv?key=value. For a lone data.train, set data.key."
-        )
+        message += "\nAn option follows its source, as in rows.csv?key=value."
+        if label.startswith("data.train"):
+            message += " For a lone data.train, set data.key."
     raise UserError(message)

@@ -47,7 +47,8 @@ GIVEN_AWAY = (
 )
 STORY_COLUMNS = ("body", "story", "passage", "context")
 CHOICE_COLUMNS = ("choices", "options")
-TOOL_COLUMNS = ("tools", "responses_create_params.tools")
+SYSTEM_COLUMNS = ("system", "system_prompt", "responses_create_params.instructions")
+TOOL_COLUMNS = ("tools", "functions", "responses_create_params.tools")
 MEDIA_COLUMNS = ("images", "image", "videos", "video", "audios", "audio")
 
 
@@ -63,6 +64,7 @@ class Schema:
     tools: tuple[str, ...] = ()
     media: tuple[str, ...] = ()  # which must be empty
     variables: tuple[str, ...] = ()  # of the chat template
+    systems: tuple[str, ...] = ()
 
     @property
     def columns(self) -> set[str]:
@@ -75,6 +77,7 @@ class Schema:
             *self.tools,
             *self.media,
             *self.variables,
+            *self.systems,
         )
         return {name.partition(".")[0] for name in names if name} | set(filter(None, names))
 
@@ -139,6 +142,7 @@ def find_schema(table: Table, source: Source, *, needs_gold: bool = True) -> Sch
         tuple(name for name in TOOL_COLUMNS if not {name, name.rpartition(".")[2]} & set(ignored)),
         tuple(name for name in MEDIA_COLUMNS if name not in ignored),
         tuple(name for name in VARIABLE_COLUMNS if name not in ignored),
+        tuple(name for name in SYSTEM_COLUMNS if not {name, name.rpartition(".")[2]} & set(ignored)),
     )
 
 

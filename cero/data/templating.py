@@ -8,6 +8,7 @@ from cero.chat.message import Message, prefill_of, question_of
 from cero.chat.probe import LeftOutError
 from cero.chat.renderer import Renderer
 from cero.chat.shield import PLACEHOLDER
+from cero.chat.tools import are_described
 from cero.data.conversations import unread_variable
 from cero.data.instructions import FORM_NAMES, requested_forms
 from cero.data.problems import Entry, counted
@@ -99,7 +100,8 @@ def _renderer_for(entry: Entry, renderer: Renderer, for_episodes: bool) -> Rende
     if for_episodes or not (entry.tools or entry.variables):
         return renderer
     try:
-        return renderer.using(entry.tools, entry.variables)
+        tools = () if are_described(entry.tools, entry.messages) else entry.tools
+        return renderer.using(tools, entry.variables)
     except LeftOutError as error:
         raise UserError(
             "the prompts would lack the rows' own tools. Set model.tokenizer to one whose chat template has tools, "

@@ -9,7 +9,7 @@ import re
 import zlib
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from itertools import chain, islice
+from itertools import chain, islice, product
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +29,7 @@ from cero.packed import MAX_DEPTH, TOO_DEEP, is_too_deep
 MAX_STREAMED_BYTES = 4 << 30
 MAX_JSON_BYTES = 256 << 20  # one JSON document is held in memory whole
 MAX_LINE_CHARACTERS = 16 << 20
-HEADER_SEARCH_LINES, SNIFFED_CHARACTERS = 50, 1000
+HEADER_SEARCH_LINES = 50
 DELIMITERS = {",": "commas", ";": "semicolons", "\t": "tabs", "|": "bars"}
 GZIP = b"\x1f\x8b"
 COLUMN_NAME = re.compile(r"\s*([^\W\d][^,;|?!=]{0,60})?")
@@ -90,20 +90,6 @@ def _lines(
             ) from error
 
 
-def _delimiter_of(line: str) -> str:
-    sniffer = csv.Sniffer()
-    sniffer.preferred = [
-        "\t",
-        ";",
-        "|",
-        ",",
-    ]  # beside another of these, a comma is more likely part of a name
-    try:
-        return sniffer.sniff(line[:SNIFFED_CHARACTERS], "".join(DELIMITERS)).delimiter
-    except csv.Error:  # it has one column
-        return ","
-
-
 def _cells(line: str, delimiter: str) -> list[str]:
     return next(csv.reader([line], delimiter=delimiter))
 
@@ -126,19 +112,20 @@ def _find_header(head: Sequence[str], wanted: Collection[str]) -> tuple[int, str
     """Its place and delimiter. It names the most wanted columns, or else is the first line that is no title."""
     stated = re.match(r'"?sep=([,;|\t])', head[0], re.IGNORECASE)  # Excel's first line
     places = [n for n, line in enumerate(head) if line.strip() not in ("", "```", "```csv")][bool(stated) :]
-    candidates = [(place, stated[1] if stated else _delimiter_of(head[place])) for place in places]
+    # csv.Sniffer knows no column names, and takes `question,answer,P(A|B)` or `price, net;question` wrongly.
     split = {
         delimiter: {place: _cells(head[place], delimiter) for place in places}
-        for delimiter in {delimiter for _, delimiter in candidates}
+        for delimiter in ([stated[1]] if stated else DELIMITERS)
     }
 
-    def rank(candidate: tuple[int, str]) -> tuple[int, bool]:
+    def rank(candidate: tuple[int, str]) -> tuple[int, bool, int, int]:
         place, delimiter = candidate
         rows = split[delimiter]
         above, below = [rows[n] for n in places if n < place], [rows[n] for n in places if n > place]
-        return len({*map(fold, rows[place])} & {*wanted}), _heads_a_table(rows[place], above, below)
+        named = len({*map(fold, rows[place])} & {*wanted})
+        return named, _heads_a_table(rows[place], above, below), -place, len(rows[place])
 
-    return max(candidates, key=rank, default=(-1, ""))
+    return max(product(places, split), key=rank, default=(-1, ""))
 
 
 def read_csv(path: Path, encoding: str, wanted: Collection[str]) -> Table:

@@ -12,6 +12,7 @@ import psutil
 
 from cero.config import Config
 from cero.config.loading import build_config, load_config
+from cero.data.rules import NEW_RUN, ReadingRules
 from cero.distributed.world import World
 from cero.errors import UserError
 from cero.learner.saved import adapted_weights, saved_model
@@ -99,13 +100,14 @@ class EvaluationJob:
     parent: Path  # of the folder for its results
     weights: Callable[[ModelSource], Mapping[str, Any]] | None  # None for those at `model.path`
     steps: tuple[int, int] = (0, 0)  # as `evaluate_model` takes them
+    rules: ReadingRules = NEW_RUN  # by which the run reads its sets
 
 
 def _weights_of(checkpoint: Path, config: Config, source: ModelSource) -> Mapping[str, Any]:
     return saved_model(checkpoint, config, source)[1]
 
 
-def _room_to_reason(config: Config, given: Collection[str]) -> list[str]:
+def _length_for_reasoning(config: Config, given: Collection[str]) -> list[str]:
     """Overrides for a model that no run has given a length. `given` are the user's keys of `rollout`."""
     context = open_model(config.model).context
     tokens = min(REASONING_TOKENS, context - min(config.data.max_prompt_tokens, context // 2))
@@ -149,8 +151,14 @@ def evaluation_job(
     if not (config.eval.sets or config.tasks):
         config = build_config(config.given(), [f"eval.sets={','.join(BENCHMARKS)}"])
     if has_no_length:
-        config = build_config(config.given(), _room_to_reason(config, given))
+        config = build_config(config.given(), _length_for_reasoning(config, given))
     if run is None or identity is None:
         return EvaluationJob(config, Path("runs/evaluations"), weights)
     expected = build_config(identity["config"]).expected_steps(identity["facts"]["budget"])
-    return EvaluationJob(config, run / "evaluations", weights, (at_step, expected))
+    return EvaluationJob(
+        config,
+        run / "evaluations",
+        weights,
+        (at_step, expected),
+        ReadingRules(identity.get(files.LENIENT, False)),
+    )

@@ -133,6 +133,7 @@ def evaluate(
             rewards=given.functions,
             objects=given.objects,
             steps=job.steps,
+            rules=job.rules,
         )
 
 

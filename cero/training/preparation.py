@@ -99,6 +99,8 @@ def prepare(
     folder, ranks, rules = RunFolder.of(config.output_dir), ranks or world.size, rules_of_run(before)
     config = config if config.tasks else tasks[""].config
     require_data(config, tasks)
+    if before is None:
+        _require_prompts_for_the_teacher(config)
     require_known_best(config, tasks)
     require_dashboard_packages(config)
     if before:
@@ -159,7 +161,12 @@ def require_data(config: Config, tasks: Tasks) -> None:
     top = config.model_dump(exclude_defaults=True)
     unused = [key for key in config.unused_by_tasks if top.get(key.split(".")[0], {}).get(key.split(".")[1])]
     if unused:
-        logger.info(f"Each task has its own, so the top level's are not used: {', '.join(unused)}.")
+        logger.info(f"These top-level keys are not used, since each task sets its own: {', '.join(unused)}.")
+
+
+def _require_prompts_for_the_teacher(config: Config) -> None:
+    if config.teacher.path and config.is_sft_only and "max_steps" not in config.trainer.model_fields_set:
+        raise UserError("the teacher has no prompts to teach on. Set data.train, or remove teacher.path.")
 
 
 def require_known_best(config: Config, tasks: Tasks) -> None:

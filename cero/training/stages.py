@@ -61,7 +61,9 @@ class Stages:
         if state.rewards_began or (self.teacher and led < config.teacher.share * state.allocator.budget):
             return
         if self.teacher:
-            logger.info(f"The teacher has led for {led:,} rollouts. It is freed, and the rewards take over.")
+            logger.info(
+                f"Distillation has ended after {led:,} rollouts. The teacher is unloaded, and RL begins."
+            )
         self.close()
         self.learner.policy.forget_gradients()
         state.batcher.forget_rollouts()

@@ -11,6 +11,7 @@ from typing import Any
 
 from cero.config import Config
 from cero.console import divert_output, open_screen
+from cero.data.rules import NEW_RUN, ReadingRules
 from cero.distributed.world import World
 from cero.errors import UserError
 from cero.evaluation.scores import Scores
@@ -30,6 +31,7 @@ def evaluate_model(
     rewards: Mapping[str, Callable[..., Any]] | None = None,
     objects: Mapping[str, Any] | None = None,
     steps: tuple[int, int] = (0, 0),
+    rules: ReadingRules = NEW_RUN,
 ) -> Scores:
     """Saves the scores and samples in a new folder under `parent`, so that no earlier result is lost.
 
@@ -40,7 +42,7 @@ def evaluate_model(
         source = open_model(config.model)
         tasks = stack.enter_context(open_tasks(config, source, rewards, objects, eval_only=True))
         config = config if config.tasks else tasks[""].config
-        setup = set_up(config, source, tasks, world, eval_only=True) if tasks else None
+        setup = set_up(config, source, tasks, world, eval_only=True, rules=rules) if tasks else None
         if not (setup and setup.data.evals):
             raise UserError(
                 "no task has a set to be evaluated on. Set tasks.NAME.eval.sets, or in Python `eval_data`."

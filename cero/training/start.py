@@ -9,11 +9,13 @@ from typing import Any
 from cero.config import Config
 from cero.config.yaml_text import dump_yaml
 from cero.console import divert_output, open_screen
+from cero.data.problems import counted
 from cero.distributed.world import World
 from cero.errors import BrokenEnvironmentError, RewardError
 from cero.evaluation.progress import describe_progress
 from cero.learner.grpo import Learner
 from cero.models.source import open_model
+from cero.rollout.no_engine import NoEngine
 from cero.runs import folder as files
 from cero.runs.all_dashboards import AllDashboards
 from cero.runs.base_model import require_same_base
@@ -104,9 +106,10 @@ def train(
             )
             stack.callback(tracker.close)
 
+        sampler = "" if setup.engine_name == NoEngine.name else f"{setup.engine_name} and "
         logger.info(
             f"Training {config.model.path} {_plan(config, state.allocator.budget)}, "
-            f"{setup.engine_name} and DeepSpeed on {world.size} × {world.device.type}. Logs: {folder / files.LOGS}"
+            f"{sampler}DeepSpeed on {world.size} × {world.device.type}. Logs: {folder / files.LOGS}"
         )
         logger.info("%s", describe_passes(setup.source))
         collector = start_collector(setup, world)  # first: vLLM sizes itself on a free GPU
@@ -166,12 +169,11 @@ def _announce(summary: dict[str, Any], folder: RunFolder) -> None:
     if summary["unspent_reason"]:
         logger.warning("%s", summary["unspent_reason"])
     limited = " (trainer.max_steps; raise it to go on)" if summary["stopped_by"] == "max_steps" else ""
-    ending = (
-        "{steps} steps{} and {rollouts_used:,} of {budget:,} rollouts"
-        if summary["budget"]
-        else "{sft_steps} updates"
-    )
-    logger.info("Finished after %s.", ending.format(limited, **summary))
+    ending = counted(summary.get("sft_steps", 0), "update")
+    if summary["budget"]:
+        spent = f"{summary['rollouts_used']:,} of {summary['budget']:,} rollouts"
+        ending = f"{counted(summary['steps'], 'step')}{limited} and {spent}"
+    logger.info("Finished after %s.", ending)
     for line in describe_progress(summary):
         logger.info("%s", line)
     logger.info("The model is in %s.", folder / files.FINAL)

@@ -365,7 +365,7 @@ def test_a_call_is_continued_only_where_the_template_would_go_on_in_that_way(fol
     with table(agent, calls, source=source_for("olmo3_instruct")) as played:
         rollout, _ = played.play()
         traces = played.trained(rollout)
-    assert (rollout.episode.model_calls, len(traces)) == (2, 1 if follows == "in order" else 2)
+    assert (rollout.episode.model_calls, len(traces)) == (2, 2 if follows == "a system message" else 1)
     assert "probe" not in "".join(traces)
 
 

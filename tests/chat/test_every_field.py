@@ -189,3 +189,61 @@ def test_two_system_messages_become_one_where_the_template_takes_one(file):
         user("1 + 1?"),
     ]
     assert "Be brief.\n\nBe kind." in prompt_text(file({"prompt": turns, "answer": 2}), "qwen3_6")
+
+
+def test_results_are_in_the_order_of_their_calls():
+    calls = [calling({}, id=name) for name in "ab"]
+    results = [{"role": "tool", "tool_call_id": name, "content": name} for name in "ba"]
+    assert [each.content for each in read_messages([said("", tool_calls=calls), *results])] == ["", "a", "b"]
+
+
+def test_a_mere_mention_of_a_tool_does_not_stand_for_its_schema(file):
+    turns = [{"role": "system", "content": "You have add: Adds."}, user("1 + 1?")]
+    assert '"parameters"' in prompt_text(file({"prompt": turns, "answer": 2, "functions": [ADD]}))
+
+
+def test_a_prompt_keeps_its_system_column_its_speakers_and_a_prefill_of_thinking(file):
+    turns = [user("I have 3.") | {"name": "Ann"}, user("And Ann?") | {"name": "user"}, said("<think>\nSo")]
+    text = prompt_text(file({"prompt": turns, "answer": 3, "system": "Count."}))
+    assert "system\nCount." in text and "Ann: I have 3." in text and "user\nAnd Ann?" in text
+    assert text.endswith("assistant\n<think>\nSo")
+
+
+@pytest.mark.parametrize(
+    "column",
+    [
+        *({"loss_mask": [0, 1]}, {"weight": 0.1}, {"is_correct": [False]}, {"loss_scale": "last_round"}),
+        *({"input": "le chat"}, {"context": "Cats purr."}, {"documents": [{"text": "Cats purr."}]}),
+    ],
+    ids=str,
+)
+def test_a_column_that_would_be_lost_is_refused(file, column):
+    path, [name] = file(chat(user("Translate."), said("The cat."), **column)), column
+    with pytest.raises(UserError, match=f"the column `{name}`"):
+        read(path)
+    assert len(read(f"{path}?ignore_columns={name}").train) == 1
+
+
+def test_a_label_that_is_a_class_does_not_cost_that_class(file):
+    rows = [{"prompt": f"Film {n}.", "completion": ["bad", "good"][n % 2], "label": n % 2} for n in range(6)]
+    with pytest.raises(UserError, match="looks like a class"):
+        read(file(*rows))
+
+
+def test_thinking_in_a_column_and_the_prompts_system_message_go_with_any_reply(file):
+    prompt = [{"role": "system", "content": "Be brief."}, user("A?")]
+    path = file({"prompt": prompt, "chosen": [user("A?"), said("B.")], "reasoning": "Let me see."})
+    [text] = texts(read(f"{path}?answer_column=chosen", template="qwen3"), "qwen3")
+    assert "Be brief." in text and "Let me see." in text
+
+
+def test_providers_own_shapes():
+    cited = [{"type": "text", "text": "It is "}, {"type": "text", "text": "green", "citations": [{"a": 1}]}]
+    nested = [{"type": "thinking", "thinking": [{"type": "text", "text": "Hm."}]}]
+    listing = {"role": "tool", "content": [{"type": "file", "name": "a.txt"}]}
+    first, second = read_messages([said(nested + cited, prefix=False, reasoning_details=[{"a": 1}]), listing])
+    assert (first.reasoning, first.content, json.loads(second.content)) == (
+        "Hm.",
+        "It is green",
+        listing["content"],
+    )

@@ -1,8 +1,10 @@
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from cero.config import load_config
 from cero.config.loading import SHIPPED_CONFIGS, as_overrides, build_config
-from cero.config.yaml_text import dump_yaml
+from cero.config.yaml_text import dump_yaml, parse_yaml
 from cero.errors import UserError
 
 BASE = "output_dir: out\nmodel:\n  path: some/model\n"
@@ -91,7 +93,7 @@ def test_a_circle_of_extends_is_refused(tmp_path, load):
     ("text", "overrides", "message"),
     [
         (BASE + "optimizer:\n\tlr: 1\n", [], "line 5: YAML does not allow a tab"),
-        (BASE + "seed: 1\nseed: 2\n", [], 'line 5: found duplicate key "seed"'),
+        (BASE + "seed: 1\nseed: 2\n", [], "line 5: the key 'seed' is already on line 4"),
         (BASE + "allocator:\n  epoch: 3\n", [], "Did you mean 'allocator.epochs'"),
         (BASE + "lr: 1e-6\n", [], "Did you mean 'optimizer.lr'"),
         (BASE + "optimizer.lr: 1e-6\n", [], "each part of the key on its own line"),
@@ -148,3 +150,19 @@ def test_python_values_keep_their_meaning_as_overrides():
         ["a,b", "c"],
     )
     assert (config.optimizer.lr, config.rollout.stop) == (1e-7, ["Q: a,b"])
+
+
+@given(
+    st.lists(st.text() | st.sampled_from(["\n", " \\boxed{} ", "word " * 12, "no", "1e3", "007"])).map(
+        "".join
+    )
+)
+def test_any_text_comes_back_from_a_saved_config(text):
+    assert parse_yaml(dump_yaml({"data": {"system_prompt": text}}), "saved") == {
+        "data": {"system_prompt": text}
+    }
+
+
+def test_a_key_is_not_repeated_beside_a_merge():
+    with pytest.raises(UserError, match="already on line 4"):
+        parse_yaml("a: &a {x: 1}\nb:\n  <<: *a\n  y: 1\n  y: 2\n", "mine")

@@ -104,7 +104,7 @@ def test_a_template_that_would_drop_them_is_refused(prepare, make_tokenizer, tem
 
 def test_tools_that_are_not_to_be_offered(prepare, jsonl, qwen):
     row = rows_of("tools_per_row.jsonl")[0]
-    system = {"role": "system", "content": "tide_table: Gives the next high tide."}
+    system = {"role": "system", "content": json.dumps(row["tools"])}
     for rows, options in (
         ([row], {"ignore_columns": "tools"}),
         ([row | {"tools": ["tide_table"]}], {}),

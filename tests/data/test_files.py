@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cero.data import table, text_tables
-from cero.data.files import read_rows
+from cero.data.files import open_file, read_rows
 from cero.errors import UserError
 
 COLUMNS = ["problem", "answer"]
@@ -138,3 +138,11 @@ def test_too_many_parquet_rows_are_refused(tmp_path, monkeypatch):
     pyarrow.parquet.write_table(pyarrow.Table.from_pylist(ROWS), tmp_path / "a.parquet")
     with pytest.raises(UserError, match="2 rows, over the limit"):
         read_rows(tmp_path / "a.parquet", COLUMNS)
+
+
+@pytest.mark.parametrize(
+    "header", ["question,answer,P(A|B)", "question,\tanswer", "price, net;question;answer"]
+)
+def test_the_delimiter_is_the_one_that_gives_the_wanted_columns(tmp_path, header):
+    (tmp_path / "rows.csv").write_text(f"{header}\n")
+    assert {"question", "answer"} <= set(open_file(tmp_path / "rows.csv", ["question", "answer"]).columns)

@@ -85,4 +85,4 @@ def test_a_whole_reply_is_no_prefill(prepare, jsonl, row):
 def test_a_template_that_drops_the_prefill_is_refused(prepare, jsonl, make_tokenizer):
     tokenizer = make_tokenizer(CHAT.replace("m.content", "m.content.split('</think>')[-1]"))
     with pytest.raises(UserError, match="rewrites the prefill"):
-        prepare(tokenizer, train=jsonl([{"prompt": prefilled("<think>Hm.</think>So"), "answer": 2}]))
+        prepare(tokenizer, train=jsonl([{"prompt": prefilled("Hm.</think>So"), "answer": 2}]))

@@ -122,7 +122,7 @@ def test_options_name_the_columns(file):
         (chat(user("Hi"), said("a<|im_end|>b")), "special token"),
         (chat(user("Hi"), said("\ud800")), "surrogate"),
         (chat(user("Hi"), said("a" * 300)), "longer than 300 tokens, and is never cut. Raise sft.max_tokens"),
-        ({"prompt": "Hi", "completion": "Go away", "label": False}, "`label` is false or 0"),
+        ({"prompt": "Hi", "completion": "Go away", "label": False}, "`label` marks the reply as bad"),
         ({"prompt": "Hi", "completion": '[{"role": "assistant", "cont'}, "whole list of messages"),
         ({"messages": "Hi"}, "no whole list of messages"),
     ],
@@ -145,7 +145,8 @@ def test_the_limit_counts_the_prompt_and_the_end_token(file):
 
 def test_a_large_loss_is_refused_but_rows_marked_as_bad_are_none(file):
     long, bad = chat(user("Hi"), said("a" * 300)), HELLO | {"label": False}
-    assert len(read(file(*[HELLO, bad] * 10, long), "sft.max_tokens=300").train) == 10
+    worse = chat(user("Hi"), said("No.")) | {"label": False}
+    assert len(read(file(*[HELLO, bad, worse] * 10, long), "sft.max_tokens=300").train) == 10
     with pytest.raises(UserError, match=r"Raise sft.max_tokens.*`max_dropped` to 0.25"):
         read(file(*[HELLO] * 9, *[long] * 3), "sft.max_tokens=300")
 

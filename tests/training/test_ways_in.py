@@ -82,3 +82,16 @@ def test_rows_from_python_get_sft_and_then_rl(tmp_path, capfd):
     assert [path.name for path in tmp_path.iterdir()] == ["inputs"]
     summary = cero.train(config, **arguments).summary
     assert (summary["sft_steps"], summary["rollouts_used"], len(rows(tmp_path))) == (2, 64, 2)
+
+
+def test_a_dict_takes_what_an_override_takes(started, tmp_path):
+    values = {"output_dir": tmp_path, "eval": {"sets": "aime24"}, "lora": {"rank": 2, "targets": {"q_proj"}}}
+    cero.train({"extends": "tiny.yaml", **values}, dry_run=True)
+    cero.train("tiny.yaml", overrides=values, dry_run=True)
+    assert started[0] == started[1] and started[0].eval.sets == ["aime24"]
+
+
+def test_a_teacher_is_never_skipped_for_want_of_prompts(tmp_path):
+    values = BASE | {"output_dir": tmp_path, "teacher": {"path": "builtin:tiny"}}
+    with pytest.raises(UserError, match="no prompts to teach on"):
+        cero.train(values, sft_data=WORKED, dry_run=True)

@@ -7,7 +7,8 @@ from cero.data.losses import how_to_accept, is_too_large
 from cero.data.problems import counted
 
 SHOWN_ROWS = 5
-MARKED_AS_BAD = "a column such as `label` is false or 0, which marks the reply as bad"  # which is no loss
+# Which is no loss.
+MARKED_AS_BAD = "a column such as `label` marks the reply as bad. If it does not, add it to `ignore_columns`"
 
 
 class Findings:

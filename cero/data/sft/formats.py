@@ -27,12 +27,17 @@ CONVERSATIONS = ("messages", "conversations", "conversation")
 PROMPTS = (*CONVERSATIONS, *(name for name in schemas.PROMPT_COLUMNS if name not in CONVERSATIONS))
 SOLUTIONS = ("solution", "answer")
 REPLIES = ("completion", "response", "output", *SOLUTIONS)
-SYSTEMS, TOOLS = ("system", "system_prompt"), ("tools", "functions")
+SYSTEMS, TOOLS = ("system", "system_prompt", "instructions"), ("tools", "functions")
 # Under any of these, false or 0 marks a reply that is not to be learned.
-ROW_MARKS = ("label", "kto_tag", "is_correct", *LOSS_MARKS)
+ROW_MARKS = ("label", "correct", "kto_tag", "is_correct", "train_on_turn", *LOSS_MARKS)
+OF_MANY_USES = ("label", "correct")  # with other values, these are a class or a gold
+BAD_LABELS = ("-1", "undesirable", "rejected", "incorrect")
+# What these hold belongs into the conversation.
+CONTENT = ("instruction", "input", "context", "documents", "history", *REASONING_KEYS)
+COMPARED_CHARACTERS, FEWEST_OF_A_CLASS = 200, 3
 OTHERS = (
     *(*SYSTEMS, *TOOLS, *schemas.MEDIA_COLUMNS, *REASONING_KEYS, *ROW_MARKS, *VARIABLE_COLUMNS),
-    *("history", "sampled", "chosen"),
+    *(*CONTENT, "sampled", "chosen"),
 )
 BEGUN_TURNS = re.compile(r"""\[\{["'](?:role|content|from)["']""")
 SWITCHED_OFF = ("off", "false", "no", "disabled")
@@ -62,11 +67,7 @@ def conversations(table: Table, source: Source, findings: Findings) -> Iterator[
     findings.unit = table.unit
     findings.summary = "; ".join([table.description, *(form for form, _ in reader.forms.most_common(3))])
     findings.faults += reader.turns.faults()
-    for name in sorted(reader.marking & reader.grading):
-        findings.faults.append(
-            f"the column `{name}` is false or 0 in some rows, which marks a reply as bad, but it has other values "
-            f"too. If it means something else, add {name} to `ignore_columns`."
-        )
+    findings.faults += reader.faults()
 
 
 class FormatReader:
@@ -81,8 +82,24 @@ class FormatReader:
         self._schemas: dict[tuple[str, ...], schemas.Schema] = {}
         self.forms: Counter[str] = Counter()
         # The ROW_MARKS that have left a row out, and those that have had a value other than on and off.
-        self.marking: set[str] = set()
-        self.grading: set[str] = set()
+        self._marking: set[str] = set()
+        self._grading: set[str] = set()
+        self._bad_replies: Counter[str] = Counter()
+        self._unused: set[str] = set()
+
+    def faults(self) -> list[str]:
+        causes = {}
+        for name in self._grading - (set(OF_MANY_USES) - self._marking):
+            causes[name] = "says which replies to learn, but has values other than true and false"
+        if len(self._bad_replies) == 1 and self._bad_replies.total() >= FEWEST_OF_A_CLASS:
+            causes |= dict.fromkeys(
+                self._marking, "is false or 0 for just one reply, so it looks like a class"
+            )
+        causes |= dict.fromkeys(self._unused, "has text that is not in the row's conversation")
+        return [
+            f"the column `{name}` {cause}. If it can be passed over, add {name} to `ignore_columns`."
+            for name, cause in sorted(causes.items())
+        ]
 
     def read(self, number: int, row: Row) -> Conversation:
         if self._filled(row, schemas.MEDIA_COLUMNS):
@@ -98,9 +115,16 @@ class FormatReader:
             reply = None
         rest = self._reply(row, reply) if reply else []
         if not rest or rest[0].role in ("system", "user"):  # as `chosen` is, in a set of preferences
+            system = [message for message in opening if message.role == "system"]
             opening, rest = _parted(rest or opening)
+            if not any(message.role == "system" for message in opening):
+                opening = system + opening
         opening = self._system(row, opening) + opening
         rest = self._up_to_the_last_trained(rest, number, row)
+        thinking = self._thinking(row)
+        if len(rest) == 1 and not (rest[0].reasoning or "</think>" in rest[0].content):
+            rest = [replace(rest[0], reasoning=thinking)]
+        self._note_unused(row, opening + rest, {schema.prompt, *schema.before, reply})
         if not any(message.role == "user" and message.content.strip() for message in opening):
             raise UnusableError("no words of the user's come before the assistant's. Add a prompt")
         columns = " + ".join(f"`{name}`" for name in (*schema.before, schema.prompt, *schema.choices))
@@ -127,12 +151,27 @@ class FormatReader:
         for name in ROW_MARKS:
             if name == self._stated_reply or not self._filled(row, [name]):
                 continue
-            is_good = as_switch(row[name])
+            is_good = False if str(row[name]).strip().lower() in BAD_LABELS else as_switch(row[name])
+            if self._source.is_lenient and not (name == "label" and row[name] is False):
+                continue  # the run has counted on this row
             if is_good is None:
-                self.grading.add(name)
+                self._grading.add(name)
             elif not is_good:
-                self.marking.add(name)
+                self._marking.add(name)
+                self._bad_replies[repr(row.get(self._reply_column(row) or "", row))] += 1
                 raise UnusableError(MARKED_AS_BAD)
+
+    def _note_unused(self, row: Row, messages: list[Message], used: set[str | None]) -> None:
+        filled = [name for name in CONTENT if name not in used and self._filled(row, [name])]
+        whole = "".join("".join(each.reasoning + each.content for each in messages).split()) if filled else ""
+        for name in filled:
+            text = _longest_text(decoded(without_padding(row[name])))
+            if not SWITCH.fullmatch(text) and "".join(text.split())[:COMPARED_CHARACTERS] not in whole:
+                self._unused.add(name)
+
+    def _thinking(self, row: Row) -> str:
+        thoughts = (without_padding(row.get(name)) for name in REASONING_KEYS if self._filled(row, [name]))
+        return next((each for each in thoughts if isinstance(each, str) and not SWITCH.fullmatch(each)), "")
 
     def _up_to_the_last_trained(self, rest: list[Message], number: int, row: Row) -> list[Message]:
         trained = [
@@ -199,11 +238,7 @@ class FormatReader:
             raise UnusableError(
                 f"`{column}` is neither text nor a whole list of messages. Give one reply a row"
             )
-        thoughts = (without_padding(row.get(name)) for name in REASONING_KEYS if self._filled(row, [name]))
-        thinking = next(
-            (each for each in thoughts if isinstance(each, str) and not SWITCH.fullmatch(each)), ""
-        )
-        return [Message("assistant", text, thinking)]
+        return [Message("assistant", text)]
 
     def _filled(self, row: Row, names: Sequence[str]) -> str | None:
         """The first of these columns that holds anything."""
@@ -213,6 +248,14 @@ class FormatReader:
             if bool(value) if text is None else text.strip() not in ("", "[]"):
                 return name
         return None
+
+
+def _longest_text(value: Any) -> str:
+    if isinstance(value, dict | list | tuple):
+        return max(
+            map(_longest_text, value.values() if isinstance(value, dict) else value), key=len, default=""
+        )
+    return value if isinstance(value, str) else ""
 
 
 def _parted(messages: list[Message]) -> tuple[list[Message], list[Message]]:

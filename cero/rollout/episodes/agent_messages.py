@@ -47,11 +47,7 @@ def tokens_after(
     base: Renderer, call: ModelCall, place: int, last_token: int, most_tokens: int
 ) -> list[int] | None:
     """From the end of the reply at `place` to the start of the next. None if the template cannot simply go on."""
-    renderer, reply, told = _for_turns(base, call), call.messages[place], call.messages[place + 1 :]
-    made = [each.id for each in reply.calls]
-    answered = [made.index(each.call_id) for each in told if each.call_id and each.call_id in made]
-    if answered != sorted(answered):  # some templates would put them in order
-        return None
+    renderer, told = _for_turns(base, call), call.messages[place + 1 :]
     written = renderer.as_written(told)
     if (
         not written

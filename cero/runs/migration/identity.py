@@ -58,6 +58,8 @@ def with_begun_defaults(config: Config, identity: Mapping[str, Any] | None) -> C
             logger.info(
                 "This run began with allocator.ageing=false, and stays so. Set another output_dir to train with ageing."
             )
+    if "confidence_penalty" not in config.loss.model_fields_set:
+        values = merged(values, {"loss": {"confidence_penalty": began["loss"]["confidence_penalty"]}})
     if (config.model.path, began["model"]["path"]) in ((ON_THE_HUB, PACKED), (TINY, LOCAL_TINY)):
         logger.info("This run began on %s, and stays on it.", began["model"]["path"])
         values = merged(values, {"model": {"path": began["model"]["path"]}})

@@ -23,7 +23,7 @@ from cero.data.cells import PLAIN_NUMBER, gold_key
 from cero.data.instructing import add_instructions
 from cero.data.prepare import PreparedData, read_entries
 from cero.data.problems import Entry, prompt_id
-from cero.data.schemas import MEDIA_COLUMNS, TOOL_COLUMNS, ignored_columns
+from cero.data.schemas import MEDIA_COLUMNS, SYSTEM_COLUMNS, TOOL_COLUMNS, ignored_columns
 from cero.data.sources import BENCHMARKS, Source, eval_sources, local_path, source_files, train_sources
 from cero.data.templating import make_prompts
 from cero.records import Problem, Prompt
@@ -150,7 +150,9 @@ def _todays_entries(config: Config) -> list[Entry]:
     entries = []
     for name, source in train_sources(config.data).items():
         if not source.is_built_in:
-            unseen = "+".join([*ignored_columns(source.options), *TOOL_COLUMNS, *MEDIA_COLUMNS])
+            unseen = "+".join(
+                [*ignored_columns(source.options), *TOOL_COLUMNS, *SYSTEM_COLUMNS, *MEDIA_COLUMNS]
+            )
             source = replace(source, options=source.options.model_copy(update={"ignore_columns": unseen}))
         source = replace(source, is_lenient=True)
         for entry in read_entries("", source, merging, lambda golds: [True] * len(golds), PreparedData()):

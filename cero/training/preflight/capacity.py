@@ -113,5 +113,5 @@ def require_disk(
 
 
 def describe_passes(source: ModelSource) -> str:
-    path = "the shared-prefix path" if source.packs else "the model's own forward pass"
+    path = "packed sequences with shared prompts" if source.packs else "the model's own forward pass"
     return f"The learner uses {path} for this {source.config.model_type} model."

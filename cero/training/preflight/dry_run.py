@@ -20,6 +20,7 @@ from cero.data.sft.example import SftData, marked
 from cero.distributed.world import World, require_usable_gpus
 from cero.models.source import ModelSource, UnreachableModelError, open_model
 from cero.records import Prompt, Rollout
+from cero.rollout.no_engine import NoEngine
 from cero.runs.base_model import require_same_base
 from cero.runs.checkpoints import Checkpoints
 from cero.runs.folder import CHECKPOINTS, RunFolder
@@ -102,7 +103,9 @@ def dry_run(
     teacher = None if prepared.finished else teacher_if_needed(config, state, setup.source, setup.context)
     if checkpoint:
         require_same_models(config, state, teacher, folder)
-    yield f"Model: {config.model.path}, sampled with {setup.engine_name}"
+    yield f"Model: {config.model.path}" + f", sampled with {setup.engine_name}" * (
+        setup.engine_name != NoEngine.name
+    )
     if prepared.sft:
         yield from _sft(prepared.sft, prepared.sft_steps, next(iter(tasks.values())).renderer)
     if setup.data.train:
