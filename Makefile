@@ -68,4 +68,4 @@ package-test: setup
 	scripts/package_test.sh $(VENV)
 
 agents-test: setup
-	scripts/agents_test.sh $(VENV)
+	$(BIN)/python -m scripts.agents_test
