@@ -29,11 +29,10 @@ AT_A_LIMIT = "at-a-limit"  # the task in which mini-swe-agent runs out of calls
 MOST_SECONDS_AT_A_LIMIT = 60  # left alone, it retries the refused call for four minutes
 RUN_SECONDS = 1800
 ROW = {"prompt": "Find a ticket.", "answer": "0"}
-# CERO itself switches off the tracing of openai-agents.
+# CERO itself switches off the tracing of openai-agents, and LiteLLM's fetching of prices.
 OFFLINE = {
     "LANGSMITH_TRACING": "false",
     "LITELLM_LOCAL_ANTHROPIC_BETA_HEADERS": "True",
-    "LITELLM_LOCAL_MODEL_COST_MAP": "True",  # DSPy reads it too
 }
 Json = dict[str, Any]
 Check = tuple[str, bool]

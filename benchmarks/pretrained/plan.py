@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 SEEDS, SEARCH_SEED = (0, 1, 2), 100
-OTHER_SEEDS = {"reversing": (3, 4, 5)}  # its usual ones had a part in the rule's design
 FIRST_RATE = 1e-5
 BATCH_ROLLOUTS = 32
 GRPO, REUSE, CONTROL = "grpo", "reuse", "control"
 METHODS = {GRPO: [], REUSE: ["reuse.auto=true"], CONTROL: ["reuse.auto=true", "reuse.updates=0"]}
+OTHER_SEEDS = {("reversing", REUSE): (3, 4, 5)}  # the usual ones had a part in the rule's design
 NAMES = {GRPO: "GRPO", REUSE: "`reuse.auto=true`", CONTROL: "The same with `reuse.updates=0`"}
 TITLES = {
     "reversing": "Reversing digits (135M)",

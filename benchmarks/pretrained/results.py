@@ -42,7 +42,7 @@ def arms_of(task: str, run: Run) -> dict[str, Arm]:
     rate = best_rate(task, run)
     arms = {}
     for method in SCHEDULES[task]:
-        trials = [Trial(task, method, rate, seed) for seed in OTHER_SEEDS.get(task, SEEDS)]
+        trials = [Trial(task, method, rate, seed) for seed in OTHER_SEEDS.get((task, method), SEEDS)]
         arms[method] = Arm(trials[0], [run(trial) for trial in trials])
     return arms
 

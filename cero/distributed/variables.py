@@ -10,6 +10,7 @@ from unittest.mock import patch
 NO_TELEMETRY = {
     "HF_HUB_DISABLE_TELEMETRY": "1",
     "HF_UPDATE_DOWNLOAD_COUNTS": "0",
+    "LITELLM_LOCAL_MODEL_COST_MAP": "True",  # or it and DSPy fetch one from GitHub in every episode
     "OPENAI_AGENTS_DISABLE_TRACING": "1",
     "VLLM_NO_USAGE_STATS": "1",
     "WANDB_ERROR_REPORTING": "false",

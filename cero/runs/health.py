@@ -38,8 +38,19 @@ class HealthCheck:
             f"{fault} One response: {self._show(rollout)!r}" for fault, rollout in self._faults(groups)
         ]
 
+    def _limits(self, rollout: Rollout) -> str:
+        tokens = f"rollout.max_new_tokens={self._config.rollout.max_new_tokens}"
+        if rollout.episode is None:
+            return tokens
+        environment = self._config.environment
+        keys = ("max_turns", "max_turn_tokens", "max_episode_tokens")
+        others = [
+            f"environment.{key}={getattr(environment, key)}" for key in keys if getattr(environment, key)
+        ]
+        return " or ".join([tokens, *others])
+
     def _faults(self, groups: Sequence[Group]) -> Iterator[tuple[str, Rollout]]:
-        reward, limit = self._config.reward, self._config.rollout.max_new_tokens
+        reward = self._config.reward
         pairs = [pair for group in groups for pair in zip(group.rollouts, group.verdicts, strict=True)]
         rewards, successes = (
             [verdict.reward for _, verdict in pairs if verdict.scored],
@@ -62,8 +73,7 @@ class HealthCheck:
             yield (
                 (
                     f"{len(truncated)} of the first {len(pairs)} responses were truncated at "
-                    f"rollout.max_new_tokens={limit}. "
-                    "Raise it, or set rollout.stop if the model runs on past its answer."
+                    f"{self._limits(truncated[0])}. Raise it, or set rollout.stop if the model runs on past its answer."
                 ),
                 truncated[0],
             )

@@ -127,7 +127,8 @@ def _row(collector: Collector, prompt: Prompt, group: Group) -> dict[str, Any]:
 
 def _counts(groups: Sequence[Group]) -> Counts:
     rollouts = [rollout for group in groups for rollout in group.rollouts]
-    failures = [rollout.failure or rollout.crash for rollout in rollouts if rollout.failure or rollout.crash]
+    # An agent that crashed at a limit counts as truncated.
+    failures = [r.failure or r.crash for r in rollouts if r.failure or (r.crash and not r.truncated)]
     return {
         "samples": len(rollouts),
         "truncated": sum(rollout.truncated for rollout in rollouts),

@@ -77,8 +77,15 @@ async def run_command(
     with _Tail(guard.stdout) as stdout, _Tail(guard.stderr) as stderr:
         await _ended(guard)
     if guard.returncode:
-        raise CommandError(guard.returncode, scrubbed(stderr.text()).rstrip()[-SHOWN_CHARACTERS:])
+        raise CommandError(guard.returncode, _last_lines(scrubbed(stderr.text()).rstrip()))
     return stdout.text()
+
+
+def _last_lines(text: str) -> str:
+    if len(text) <= SHOWN_CHARACTERS:
+        return text
+    end = text[-SHOWN_CHARACTERS:]
+    return end.partition("\n")[2] or end
 
 
 async def _ended(guard: subprocess.Popen[bytes]) -> None:

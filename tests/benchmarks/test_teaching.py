@@ -6,9 +6,7 @@ from cero.config import load_config
 
 
 def test_the_manuals_table_is_what_the_published_runs_give():
-    assert (
-        "\n".join(table(read_ledger(PUBLISHED).__getitem__)) in PUBLISHED.with_name("study.md").read_text()
-    )
+    assert "\n".join(table(read_ledger(PUBLISHED).__getitem__)) in PUBLISHED.with_name("study.md").read_text()
 
 
 def test_the_shipped_config_is_the_row_that_the_manual_says():

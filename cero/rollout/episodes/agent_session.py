@@ -31,10 +31,8 @@ from cero.user_code.clocks import Allowance
 from cero.user_code.event_loop import in_background
 
 MOST_REFUSALS = 256  # in a row. An agent may shorten its context a message at a time
-NO_REPLY = (
-    "the agent got no reply from the model. Have it call `base_url` with `api_key`, and switch off any cache of "
-    "replies. DSPy has one by default: write dspy.LM(..., cache=False)"
-)
+NO_CACHE = "switch off any cache of replies. DSPy has one by default: write dspy.LM(..., cache=False)"
+NO_REPLY = f"the agent got no reply from the model. Have it call `base_url` with `api_key`, and {NO_CACHE}"
 NO_NUMBER = "the agent gave no number, and nothing else can score it. Have it give one, or set a reward"
 
 
@@ -257,6 +255,14 @@ def first_calls(sessions: Sequence[AgentSession]) -> list[Rollout]:
                 found[session] = session.rollout
     wait_until_closed(sessions)
     return [found[session] for session in sessions]
+
+
+def why_it_made_no_call(rollout: Rollout) -> str:
+    """An agent that fails before it calls may have failed on a reply from its cache."""
+    failure = rollout.failure.rstrip(".")
+    return (
+        f"{failure}." if NO_CACHE in failure else f"{failure}. If it failed on an earlier reply, {NO_CACHE}."
+    )
 
 
 def wait_until_closed(sessions: Sequence[AgentSession]) -> None:

@@ -117,7 +117,7 @@ class Attempt:
     def _admitted(self, call: ModelCall) -> Completion:
         self._too_long = None
         if len(self.trajectory.exchanges) + call.choices > (turns := self._config.max_turns):
-            raise self._spent(f"{turns} calls (environment.max_turns), in which each of `n` choices counts")
+            raise self._spent(f"calls (environment.max_turns={turns}), in which each of `n` choices counts")
         if self.trajectory.sampled_tokens >= self._episode_tokens:
             raise self._spent()
         try:

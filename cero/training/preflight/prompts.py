@@ -11,6 +11,7 @@ from cero.errors import UserError
 from cero.models.source import ModelSource
 from cero.records import Prompt, Rollout, Sampling
 from cero.reward import Grader
+from cero.rollout.episodes.agent_session import why_it_made_no_call
 from cero.rollout.episodes.factory import openings
 from cero.rollout.episodes.limiter import Limits
 from cero.task import Task
@@ -34,7 +35,7 @@ def first_opening(task: Task, data: PreparedData, context: int) -> tuple[Prompt,
             )
         return prompt, first
     if config.environment.agent:
-        raise UserError(f"the agent cannot begin an episode: {first.failure.rstrip('.')}.")
+        raise UserError(f"the agent cannot begin an episode: {why_it_made_no_call(first)}")
     raise UserError(
         f"the environment cannot open an episode: {first.failure}. Its `reset` gets a row's columns by name."
     )

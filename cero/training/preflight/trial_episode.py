@@ -10,7 +10,12 @@ from cero.envs.endpoint.exchange import ModelCall
 from cero.errors import UserError
 from cero.grading.thinking import ends_in_thinking
 from cero.records import Prompt, Sampling, StopReason
-from cero.rollout.episodes.agent_session import AgentSession, first_calls, wait_until_closed
+from cero.rollout.episodes.agent_session import (
+    AgentSession,
+    first_calls,
+    wait_until_closed,
+    why_it_made_no_call,
+)
 from cero.rollout.episodes.attempt import LIMIT_REACHED, TOO_LONG
 from cero.rollout.episodes.limiter import Limits, Seeds
 from cero.task import Task
@@ -40,7 +45,7 @@ def try_an_episode(task: Task, prompt: Prompt, context: int) -> str:
     [again] = first_calls([AgentSession(task, prompt, Seeds(0, 1), limits)])
     if again.failure:
         raise UserError(
-            f"the agent cannot begin a second episode on one prompt: {again.failure.rstrip('.')}."
+            f"the agent cannot begin a second episode on one prompt: {why_it_made_no_call(again)}"
         )
     ending = f"failed, perhaps only because they make no sense: {fault}" if fault else "ended."
     return f"With stand-in replies, the agent made {replies} call{'s' * (replies != 1)} and {ending}"
