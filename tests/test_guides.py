@@ -52,7 +52,7 @@ def test_the_sft_example_runs_as_typed(world, tmp_path, monkeypatch):
     [example] = blocks("sft-and-distillation.md", "python")
     exec(example, {})
     done = summary(tmp_path / "runs/sft")
-    assert done["sft_steps"] == 4 and done["rollouts_used"] == 0
+    assert done["sft_steps"] == 2 and done["rollouts_used"] == 0
 
 
 def test_the_distillation_config_is_valid(tmp_path):

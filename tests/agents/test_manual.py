@@ -25,11 +25,10 @@ def test_the_examples_run_as_typed(example, world, tmp_path, monkeypatch):
     assert step["model_calls_mean"] == (1 if "command" in example else 2) and step["logprob_gap"] < 1e-4
 
 
-def test_the_config_is_valid():
-    [text] = re.findall(r"```yaml\n(.*?)```", PAGE, re.DOTALL)
-    assert build_config(
-        yaml.safe_load(text), ["output_dir=unused", "model.path=unused"]
-    ).environment.agent.env
+@pytest.mark.parametrize("text", re.findall(r"```yaml\n(.*?)```", PAGE, re.DOTALL))
+def test_the_configs_are_valid(text):
+    config = build_config(yaml.safe_load(text), ["output_dir=unused", "model.path=unused"])
+    assert config.environment.agent.command
 
 
 def test_the_shipped_agent_uses_its_calculator_in_one_trace():

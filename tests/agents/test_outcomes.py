@@ -188,7 +188,7 @@ def test_the_first_call_is_tried_without_a_model():
     [
         ("{agent: 'a:b', tools: [calc]}", "runs its own tools"),
         ("{agent: 'a:b', thread: main}", "thread does not go"),
-        ("{agent: {command: run.sh}}", "command: \\[program"),
+        ("{agent: {command: []}}", "command: \\[program"),
         ("{agent: ''}", "module:function"),
         ("{tools: [calc], endpoint: {max_body_mib: 1}}", "without an agent"),
     ],

@@ -77,7 +77,8 @@ def test_on_vllm_with_lora_reuse_carry_over_an_evaluation_and_a_report(world, tm
     assert result.summary["rollouts_used"] == 48 == sum(step["batch_rollouts"] for step in steps)
     for step in steps:
         assert (step["model_calls_mean"], step["traces_mean"], step["environment_failures"]) == (4, 3, 0)
-        assert step["logprob_gap"] < 1e-4 and step["computed_token_ratio"] > 0
+        assert step["logprob_gap"] < 1e-4
+    assert steps[0]["computed_token_ratio"] > 0  # a later step may only take episodes that had ended before
     scores = cero.evaluate(result, agent=solve, overrides={"rollout.engine": "transformers"})
     assert list(scores["sets"]) == ["arithmetic"]
     assert not main(["report", str(result.output_dir), "--output", str(tmp_path / "report.html")])

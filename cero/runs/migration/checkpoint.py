@@ -30,8 +30,9 @@ def todays_parts(saved: Parts, scalars: Mapping[str, Any]) -> Parts:
         parts["store"] = _one_store(parts.get("replay"), parts.get("memory"))
     if "baseline" in parts:
         parts["baseline"] = _extremes(parts["baseline"]) | parts["baseline"]
-    if "reuse" in parts:  # it made every further update from the start
-        parts["reuse"] = {"informative_groups": np.array(ENOUGH_GROUPS)} | parts["reuse"]
+    if "reuse" in parts:  # once it had begun, it made every further update
+        has_begun = parts["reuse"]["updates"].any()
+        parts["reuse"] = {"informative_groups": np.array(ENOUGH_GROUPS if has_begun else 0)} | parts["reuse"]
     if "size" in parts["allocator"]:  # with tasks it has a part for each, which came after these fields
         parts["allocator"] = _added_to_allocator(parts["allocator"]) | parts["allocator"]
     return parts
