@@ -26,13 +26,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("file", type=Path, help="a Parquet file with one copy of DAPO-Math-17K")
     parser.add_argument("--copies", type=int, default=100)
-    parser.add_argument("--tokenizer", help="a model folder; with it, templating and tokenizing count too")
     args = parser.parse_args()
-    tokenizer = None
-    if args.tokenizer:
-        from transformers import AutoTokenizer
-
-        tokenizer = AutoTokenizer.from_pretrained(args.tokenizer, trust_remote_code=False)
 
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "copies.parquet"
@@ -49,7 +43,7 @@ def main() -> None:
         )
         start = time.perf_counter()
         with Grader(config.reward) as grader:
-            data = prepare_data(config, tokenizer, grader.usable_golds)
+            data = prepare_data(config, None, grader.usable_golds)
         seconds = time.perf_counter() - start
 
     peak_bytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (

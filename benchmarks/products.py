@@ -12,9 +12,9 @@ from cero.cli.heap import keep_freed_memory
 from cero.config import load_config
 from cero.distributed.launch import prepare_environment
 from cero.distributed.world import join_world
-from cero.learner import cpu_products
 from cero.learner.grpo import Learner
 from cero.learner.schedule import learning_rate
+from cero.models import cpu_products
 from cero.models.source import open_model
 from cero.records import Group, Rollout, Verdict
 

@@ -12,7 +12,7 @@ from tests.commands import ROOT
 # A module may import from its own part and from the layers before its own. It belongs to the longest name that fits.
 LAYERS = [
     {"errors", "sums", "garbage", "packed", "chat.message"},
-    {"records", "credentials"},
+    {"records", "credentials", "images"},
     {"console", "distributed", "runs.folder"},
     {"user_code", "config"},
     {"builtin_tasks"},

@@ -16,6 +16,7 @@ from benchmarks.speed.agent import compare_agent, over_built_in
 from benchmarks.speed.cases import (
     INSTANT,
     LONG_TOKENS,
+    SEEING,
     UNCOMPILED,
     Case,
     agent_cases,
@@ -25,6 +26,7 @@ from benchmarks.speed.cases import (
     short_case,
     tail_case,
     tools_case,
+    vision_case,
 )
 from benchmarks.speed.flops import learner_flops, peak_flops_per_second
 from benchmarks.speed.measuring import COSTS, THREADS, Turn, run_cero, run_trl, summarise
@@ -36,9 +38,13 @@ from cero.runs import folder as files
 from cero.runs.folder import RunFolder
 
 SCALING_ROLLOUTS = (16, 160)
-VARIANTS = {"tail": ("waiting", "rollout.carry_over=false"), "tools": ("instant", INSTANT)}
+VARIANTS = {
+    "tail": ("waiting", "rollout.carry_over=false"),
+    "tools": ("instant", INSTANT),
+    "vision": ("uncached", "model.image_cache_mib=0"),
+}
 STAGES = {"distillation": distillation, "imitation": imitation}
-PARTS = ("short", "long", "tail", "tools", "agent", "schema", "scaling", *STAGES)
+PARTS = ("short", "long", "tail", "tools", "vision", "agent", "schema", "scaling", *STAGES)
 PHASES = ("step", "generate", "reward", "teacher", "learner", "sync")
 SHOWN = (*(f"{phase}_seconds" for phase in PHASES), "peak_gb")
 
@@ -148,13 +154,21 @@ def main() -> None:
     download_model()
     if "distillation" in args.only:
         download_model(TEACHER)
+    if "vision" in args.only:
+        download_model(SEEING)
     with tempfile.TemporaryDirectory() as folder:
         scratch = Path(folder)
-        if set(args.only) - {"agent", "schema", *STAGES}:
+        if set(args.only) - {"vision", "agent", "schema", *STAGES}:
             # Later runs find the compiled code in torch's cache, as a user's do.
             first = replace(short_case(), name="first", steps=1, dtype=args.dtype)
             record("first_compile", summarise([run_cero(first, 0, scratch)]))
-        cases = {"short": lambda _: short_case(), "long": long_case, "tail": tail_case, "tools": tools_case}
+        cases = {
+            "short": lambda _: short_case(),
+            "long": long_case,
+            "tail": tail_case,
+            "tools": tools_case,
+            "vision": vision_case,
+        }
         for name in (name for name in cases if name in args.only):
             figures, turns = compare(replace(cases[name](scratch), dtype=args.dtype), args.turns, scratch)
             record(name, figures)

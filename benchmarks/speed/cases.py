@@ -1,4 +1,4 @@
-"""The work that is timed, as overrides of demo.yaml. Both trainers read the same resolved config."""
+"""The work that is timed, as overrides of a demo. Both trainers read the same resolved config."""
 
 from dataclasses import dataclass, replace
 from importlib import metadata
@@ -11,6 +11,7 @@ from cero.models.names import ON_THE_HUB
 from cero.models.source import open_model
 
 LONG_TOKENS, TURN_TOKENS, TURNS = 256, 24, 3
+SEEING = "HuggingFaceTB/SmolVLM-256M-Instruct"
 UNUSED_TOKEN = "<jupyter_script>"
 COMMON = (
     "allocator.name=uniform",
@@ -34,6 +35,7 @@ class Case:
     log_normal: bool = False  # whether responses end at lengths from `benchmarks.speed.tail`
     episodes: bool = False  # whether every turn is read as a call, by `benchmarks.speed.tools`
     dtype: str = "float32"
+    config: str = "demo.yaml"
 
     @property
     def wrapper(self) -> str | None:
@@ -81,6 +83,11 @@ def tail_case(scratch: Path) -> Case:
 
 def tools_case(scratch: Path) -> Case:
     return _episodes("tools", "environment.tools=[benchmarks.speed.lookups:slow]", scratch)
+
+
+def vision_case(_scratch: Path) -> Case:
+    settings = (*COMMON, UNCOMPILED, *NO_SKIPPING, "trainer.batch_rollouts=16")
+    return Case("vision", 3, settings, (2, 4, 8), config="demo_vision.yaml")
 
 
 def agent_cases(scratch: Path) -> dict[str, Case]:

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from cero.learner.cpu_products import onednn_product
+from cero.models.cpu_products import onednn_product
 
 SHAPES = ((512, 576, 1536), (1024, 1024, 1024), (2048, 2048, 2048))
 

@@ -65,7 +65,7 @@ def run_cero(case: Case, seed: int, scratch: Path, wrapper: Sequence[str] = ()) 
         "cero",
         "train",
         "--config",
-        "demo.yaml",
+        case.config,
         *case.settings,
         f"seed={seed}",
         f"output_dir={folder}",

@@ -12,12 +12,15 @@ from typing import Any
 
 import pyarrow.parquet as pq
 from datasets import Dataset
-from transformers import TrainerCallback
+from transformers import AutoProcessor, TrainerCallback
 from trl import GRPOConfig, GRPOTrainer
 from trl.extras.profiling import ProfilingContext
 
 from cero.config import Config, load_config
-from cero.models.source import open_model
+from cero.images.names import ImageName, without_marks
+from cero.images.store import ImageStore
+from cero.models.source import ModelSource, open_model
+from cero.models.vision.families import is_in_the_tower
 from cero.reward import Grader, Submission
 from cero.runs import folder as files
 from cero.runs.folder import RunFolder, json_lines
@@ -58,9 +61,26 @@ def prompts_in_order(run: Path) -> Dataset:
     pool = pq.read_table(run / files.PROMPTS).to_pylist()
     visits = csv.DictReader((run / files.HISTORY).read_text().splitlines())
     problems = [pool[int(visit["prompt_index"])] for visit in visits]
-    return Dataset.from_list(
-        [{"prompt": [{"role": "user", "content": row["text"]}], "gold": row["gold"]} for row in problems]
-    )
+    store = ImageStore(run / files.IMAGES, 1)
+    rows = []
+    for problem in problems:
+        row = {
+            "prompt": [{"role": "user", "content": without_marks(problem["text"])}],
+            "gold": problem["gold"],
+        }
+        pictures = [
+            store.pixels(piece) for piece in store.split(problem["text"]) if isinstance(piece, ImageName)
+        ]
+        rows.append(row | {"image": pictures[0]} if pictures else row)
+    return Dataset.from_list(rows)
+
+
+def with_a_frozen_tower(config: Config, source: ModelSource) -> dict[str, Any]:
+    model = source.load()
+    for name, weight in model.named_parameters():
+        weight.requires_grad_(not is_in_the_tower(name, model.config))
+    processor = AutoProcessor.from_pretrained(source.path, **config.model.image_processor)
+    return {"model": model, "processing_class": processor}
 
 
 def common_arguments(config: Config, output: Path) -> dict[str, Any]:
@@ -111,13 +131,13 @@ def main() -> None:
 
         source = open_model(config.model)
         tools = [import_object(str(tool), "environment.tools") for tool in config.environment.tools]
+        model = {"model": source.path, "processing_class": source.tokenizer if tools else None}
         trainer = GRPOTrainer(
-            model=source.path,
+            **with_a_frozen_tower(config, source) if source.seen_by else model,
             reward_funcs=reward,
             args=trl_config(config, settings, output),
             train_dataset=prompts_in_order(run),
             callbacks=[stopwatch],
-            processing_class=source.tokenizer if tools else None,
             tools=tools or None,
         )
         generate = trainer._generate_single_turn

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from cero.learner.grpo import Learner
+from cero.learner.head import Shaping
 from cero.learner.packing import Packed
 from cero.learner.policy import Policy
 
@@ -126,4 +127,6 @@ class CompiledPolicy(Policy):
 class CompiledLearner(Learner):
     def _as_policy(self, causal_lm: Any) -> torch.nn.Module:
         config = self._config
-        return CompiledPolicy(causal_lm, config.rollout.temperature, config.learner.logit_chunk_tokens)
+        return CompiledPolicy(
+            causal_lm, Shaping(config.rollout.temperature), config.learner.logit_chunk_tokens
+        )

@@ -1,20 +1,23 @@
 """The parts of a message's content: text, reasoning, tool calls and tool results."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 from cero.chat.fields import Fields, is_empty
 from cero.chat.message import Message, ToolCall
+from cero.images.decoding import ImageError
+from cero.images.forms import PART_TYPES, PICTURE_KEYS, picture_in, stored
+from cero.images.names import SLOT, stands_for_an_image
 from cero.packed import decoded, is_too_deep
 
 TEXT = ("text", "input_text", "output_text", "refusal")
 REASONING = ("reasoning", "thinking", "reasoning_text", "summary_text")
 CALLS = ("tool_use", "tool_call", "function_call")
 MEDIA = (
-    "image",
-    "image_url",
-    "input_image",
+    *PART_TYPES,
     "video",
     "audio",
     "input_audio",
@@ -35,8 +38,16 @@ class Parts:
 
     @property
     def text(self) -> str:
-        """Joined by line breaks, as vLLM's server joins them."""
-        return ("" if self.is_cited else "\n").join(self.texts)
+        return "".join(self.texts) if self.is_cited else joined_texts(self.texts)
+
+
+def joined_texts(texts: Sequence[str]) -> str:
+    """By line breaks, as vLLM's server joins them. None comes beside an image, as in the models' own templates."""
+    pieces = list(texts[:1])
+    for before, after in pairwise(texts):
+        is_by_an_image = stands_for_an_image(before) or stands_for_an_image(after)
+        pieces += [after] if is_by_an_image else ["\n", after]
+    return "".join(pieces)
 
 
 def read_parts(content: Any, holder: Fields, name: str = "content") -> Parts:
@@ -125,11 +136,24 @@ def _add_part(parts: Parts, part: Fields) -> None:
         result = read_result(part.take("content"), part)
         call_id = part.text("tool_use_id", "tool_call_id") or None
         parts.results.append(Message("tool", result, call_id=call_id, name=part.text("name") or None))
+    elif kind in PART_TYPES:
+        parts.texts.append(_image_mark(part))
     elif kind == "redacted_thinking":  # only its provider can read it
         part.take("data")
     else:
         raise part.error(
             "type",
-            f"a message has a part of type {kind!r:.40}. Only text is read, and not an image or a file",
+            f"a message has a part of type {kind!r:.40}. Only text and images are read, and not sound or a file",
         )
     part.require_all_taken()
+
+
+def _image_mark(part: Fields) -> str:
+    """Or a slot, for a part without a picture."""
+    picture = {key: part.take(key) for key in PICTURE_KEYS}
+    for key in ("detail", "mime_type", "mimetype", "media_type"):  # hints, beside the picture itself
+        part.take(key)
+    try:
+        return SLOT if picture_in(picture) is None else stored(picture).mark
+    except ImageError as error:
+        raise part.error("type", str(error)) from error

@@ -12,6 +12,7 @@ from typing import Any
 from cero.chat.fields import Fields, as_switch
 from cero.chat.message import Message, ToolCall
 from cero.chat.parts import read_call, read_calls, read_parts, read_result
+from cero.images.names import stands_for_an_image
 
 ROLES = {
     **dict.fromkeys(["system", "developer"], "system"),
@@ -127,6 +128,10 @@ def _whole_turn(fields: Fields) -> list[Message]:
         return [Message("tool", result, call_id=fields.text("tool_call_id") or None, name=name)]
     parts = read_parts(fields.take("content", "value", "text", "refusal"), fields)
     if role == "assistant" and not parts.results:
+        if any(map(stands_for_an_image, parts.texts)):
+            raise fields.error(
+                "content", "a turn of the assistant's has an image, and the model writes only text"
+            )
         reasoning = _reasoning(fields, parts.reasoning)
         if fields.peek("prefix") == "false":  # Mistral's mark of a prefill
             fields.take("prefix")

@@ -36,9 +36,11 @@ class Renderer:
     def __init__(self, source: "ModelSource", config: DataConfig, calls: str = "template") -> None:
         """`calls` is a value of `environment.calls`."""
         self.source, self.tokenizer, self.calls = source, source.tokenizer, calls
-        self.template = ChatTemplate(source.tokenizer, config)
+        self.template = ChatTemplate(
+            source.tokenizer, config, source.vision.family.placeholder if source.vision else ""
+        )
         self.is_chat = self.template.is_chat
-        self.shield = Shield(source.tokenizer)
+        self.shield = Shield(source.tokenizer, source.vision)
         self.spelled = self.shield.spelled
         self.stop = re.compile("|".join(re.escape(self.spelled([token])) for token in source.stop_ids))
         # A chat template writes its own special tokens. Plain text gets the tokenizer's BOS but no EOS.

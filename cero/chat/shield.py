@@ -8,17 +8,21 @@ import unicodedata
 import uuid
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from cero.chat.message import Message, ToolCall
+from cero.images import names
+
+if TYPE_CHECKING:  # reading data must not load torch
+    from cero.models.vision.vision import Vision
 
 MARK = f"m{uuid.uuid4().hex}"
 PLACEHOLDER = re.compile(rf"{MARK}([0-9a-f]+)x")
 
 
 class Shield:
-    def __init__(self, tokenizer: Any) -> None:
-        self._tokenizer = tokenizer
+    def __init__(self, tokenizer: Any, vision: "Vision | None" = None) -> None:
+        self._tokenizer, self._vision = tokenizer, vision
         self.controls: set[int] = set()
         self._of_turns: set[int] = set()  # those of them that open or close a turn
         added = tokenizer.added_tokens_decoder
@@ -56,18 +60,32 @@ class Shield:
         )
 
     def spelled(self, token_ids: Sequence[int]) -> str:
-        """With their special tokens."""
-        return self._tokenizer.decode(
-            token_ids, skip_special_tokens=False, clean_up_tokenization_spaces=False
-        )
+        """With their special tokens, and with its mark where an image begins."""
+        options = {"skip_special_tokens": False, "clean_up_tokenization_spaces": False}
+        pieces, done = [], 0
+        for name, places in names.images_among(token_ids) if self._vision else ():
+            pieces += [self._tokenizer.decode(token_ids[done : places[0]], **options), name.mark]
+            done = places[-1] + 1
+        return "".join(pieces) + self._tokenizer.decode(token_ids[done:], **options)
 
     def encode_all(self, texts: Sequence[str]) -> list[list[int]]:
         """As `encode`, but quicker for many."""
         options = {"add_special_tokens": False, "return_attention_mask": False, "verbose": False}
         batch = self._tokenizer(list(texts), **options)["input_ids"] if texts else []
-        return [self.encode(text) if MARK in text else ids for text, ids in zip(texts, batch, strict=True)]
+        return [
+            self.encode(text) if MARK in text or self._has_images(text) else ids
+            for text, ids in zip(texts, batch, strict=True)
+        ]
 
     def encode(self, rendered: str) -> list[int]:
+        if self._vision and self._has_images(rendered):
+            return self._vision.token_ids(rendered, self._encode_text)
+        return self._encode_text(rendered)
+
+    def _has_images(self, text: str) -> bool:
+        return bool(self._vision and names.MARK.search(text))
+
+    def _encode_text(self, rendered: str) -> list[int]:
         tokens = []
         for place, piece in enumerate(PLACEHOLDER.split(rendered)):
             is_hidden = place % 2

@@ -11,6 +11,7 @@ from typing import Any
 from jinja2 import TemplateError
 
 from cero.chat.clock import CLOCK, DEFAULT_DATE, formatted
+from cero.chat.content import ContentForm, content_form, in_form
 from cero.chat.message import Chat, Message, prefill_of
 from cero.chat.thinking import CLOSING_TAG, OPENING_TAG, reply_start
 from cero.chat.tools import ToolOffer
@@ -30,8 +31,9 @@ NOT_VARIABLES = {
 class ChatTemplate:
     """Without one, or under `data.template=plain`, the messages' texts follow one another."""
 
-    def __init__(self, tokenizer: Any, config: DataConfig) -> None:
-        self._tokenizer, self.config = tokenizer, config
+    def __init__(self, tokenizer: Any, config: DataConfig, placeholder: str = "") -> None:
+        """`placeholder` is what the model's own template writes for an image."""
+        self._tokenizer, self.config, self._placeholder = tokenizer, config, placeholder
         if config.template == "chat" and not tokenizer.chat_template:
             raise UserError("data.template is chat, but the tokenizer has no chat template. Set it to plain.")
         self.is_chat = config.template != "plain" and bool(tokenizer.chat_template)
@@ -106,12 +108,17 @@ class ChatTemplate:
         # Where every turn opens with the BOS, the first one is a part of the system message.
         return preamble.removesuffix(opening).removeprefix("" if opening.lstrip().startswith(bos) else bos)
 
+    @cached_property
+    def _content_form(self) -> ContentForm:
+        return content_form(self._tokenizer, self._placeholder)
+
     def _text(self, messages: Sequence[Message], for_reply: bool, options: dict[str, Any]) -> str:
         prefill = prefill_of(messages) if for_reply else ""
+        chats, marks = in_form(list(map(_for_the_template, messages)), self._content_form)
         clock = {CLOCK: partial(formatted, self.config.date or DEFAULT_DATE)} if self.reads(CLOCK) else {}
         try:
             text = self._tokenizer.apply_chat_template(
-                list(map(_for_the_template, messages)),
+                chats,
                 tokenize=False,
                 add_generation_prompt=for_reply and not prefill,
                 continue_final_message=bool(prefill),
@@ -130,6 +137,8 @@ class ChatTemplate:
                 f"the chat template rewrites the prefill {prefill!r:.60}, so the model cannot continue it. "
                 "Change or remove the prefill, or set data.template=plain."
             ) from error
+        for mark in marks:
+            text = text.replace(self._placeholder, mark, 1)
         return text.replace(HIDDEN_TAG, CLOSING_TAG)
 
 

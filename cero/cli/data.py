@@ -4,6 +4,8 @@ import argparse
 import json
 from collections import Counter
 from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from cero.errors import UserError
@@ -11,6 +13,7 @@ from cero.errors import UserError
 OPTIONS = {
     "prompt_column": "the column of problems or message lists; a.b is a nested field",
     "answer_column": "the column of golds; a.b is a nested field",
+    "image_column": "the column of images, or several as a+b",
     "pass_rate_column": "a column of known pass rates from 0 to 1",
     "split": "the split of a hub set or folder",
     "subset": "the subset of a hub set or folder",
@@ -54,6 +57,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from cero.config.data import DataConfig
+    from cero.images.store import ImageStore, using
+
+    with (
+        TemporaryDirectory(prefix="cero-data-") as scratch,
+        using(ImageStore(Path(scratch), DataConfig().max_image_pixels, blank=True)),
+    ):
+        return _show(args)
+
+
+def _show(args: argparse.Namespace) -> int:
     from cero.config.data import SourceOptions
     from cero.config.reward import RewardConfig
     from cero.console import printable

@@ -25,6 +25,8 @@ class SourceOptions(Section):
     `a+b` joins two columns of text."""
     answer_column: str | None = Field(default=None, min_length=1)
     """The column of golds; `a.b` is a nested field. `null` tries the usual names."""
+    image_column: str | None = Field(default=None, min_length=1)
+    """The column of images, or several as `a+b`. `null` is `images` or `image`."""
     encoding: str | None = Field(default=None, min_length=1)
     """A text file's encoding, such as `cp1252`. `null` follows its byte-order mark, or else is UTF-8."""
     several_golds: Literal["equal", "parts", "alternatives"] | None = None
@@ -52,7 +54,8 @@ class SourceOptions(Section):
 class DataConfig(SourceOptions):
     train: str | list[str] = Field(default="arithmetic", min_length=1)
     """A file, a saved folder, a hub id, or a built-in task: `arithmetic`, `builtin:maze`, `builtin:countdown`,
-    `builtin:coins` or `builtin:guess`. `builtin:seeds` is rows that hold only a seed, and the default with
+    `builtin:coins`, `builtin:guess`, `builtin:largest` or `builtin:shapes`.
+    `builtin:seeds` is rows that hold only a seed, and the default with
     `environment.factory`. Or a list of such sources, each in the form that `eval.sets` takes."""
     pass_rate_column: str | None = Field(default=None, min_length=1)
     """A column of known pass rates from 0 to 1, for the allocator's prior. Cells may be empty."""
@@ -75,6 +78,8 @@ class DataConfig(SourceOptions):
     a begun run already has."""
     max_prompt_tokens: int = Field(default=1024, ge=1)
     """Longer training prompts are dropped and counted."""
+    max_image_pixels: int = Field(default=768 * 768, ge=32 * 32)
+    """A larger image is reduced to this many pixels, before the model's image processor gets it."""
     max_prompts: int | None = Field(default=None, ge=1)
     """Train on only the first this many usable prompts."""
     arithmetic: ArithmeticConfig = ArithmeticConfig()

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, JsonValue, model_validator
 
 from cero.config.section import Section
 
@@ -18,6 +18,15 @@ class ModelConfig(Section):
     """The tokenizer's folder or hub id. `null` is the model's own."""
     dtype: Literal["auto", "float32", "bfloat16"] = "auto"
     """`auto` is bfloat16 with float32 master weights on GPUs, and float32 on CPU."""
+    images: bool | None = None
+    """Whether a model that can see images is trained whole, or only its text model. `null` is true, except for Gemma 3
+    and Qwen3.5 in a run that has neither an image nor an environment."""
+    train_vision: bool = False
+    """Also train the vision tower and its projector. Each update then encodes its images again."""
+    image_processor: dict[str, JsonValue] = Field(default_factory=dict)
+    """Settings of the model's image processor, such as `{do_image_splitting: false}`. `final/` keeps them."""
+    image_cache_mib: float = Field(default=4096.0, ge=0)
+    """The most host memory that each rank keeps the vision tower's features in."""
 
 
 class LoraConfig(Section):

@@ -9,9 +9,10 @@ from typing import Any
 from cero.chat.message import Message
 from cero.config.data import SEEDS
 from cero.data import schemas
+from cero.data.pictures import image_columns, with_images_stored
 from cero.data.problems import MAX_PROBLEMS, Entry, ProblemSet
 from cero.data.schemas import Schema
-from cero.data.sources import Source, open_source
+from cero.data.sources import Source, image_folders, open_source
 from cero.data.table import Record, Table, as_written, cell_text, fold
 from cero.errors import UserError
 from cero.records import Problem, SourceRow, problem_id
@@ -34,7 +35,10 @@ def bare_problems(source: Source) -> ProblemSet | None:
     for column in filter(None, (stated, source.pass_rate_column)):
         if not schemas.present_in(columns, [fold(column)]):
             raise UserError(f"{source.location} has no column named {column}, only {columns!r:.300}.")
-    found = _problems(open_source(source, set(columns) - {""}), source, golds[0] if golds else None)
+    table = open_source(source, set(columns) - {""})
+    if source.options.image_column:  # unasked, `image` may as well name a container's
+        table = with_images_stored(table, image_columns(source.options, ()), image_folders(source))
+    found = _problems(table, source, golds[0] if golds else None)
     if not found.entries:
         raise UserError(f"{source.location} has no rows. Add one for each problem, or use {SEEDS}.")
     return found

@@ -12,7 +12,7 @@ from cero.data.text_tables import choose_encoding, read_csv, read_json, unpackin
 from cero.errors import UserError
 
 JSON_SUFFIXES = (".json", ".jsonl", ".ndjson")
-BATCH_ROWS = 4096
+BATCH_ROWS, IMAGE_BATCH_ROWS = 4096, 64
 # First bytes of files that people pass by mistake, with the fix.
 OTHER_FORMATS = {
     b"PK\x03\x04": "is a spreadsheet or a zip archive. Save it as CSV, or unpack it.",
@@ -52,6 +52,11 @@ def open_file(path: Path, wanted: Collection[str], encoding: str | None = None) 
     return read_csv(path, encoding, wanted)
 
 
+def batch_rows(schema: Any) -> int:
+    """Few at a time where a cell may hold an image."""
+    return IMAGE_BATCH_ROWS if any("binary" in str(column.type) for column in schema) else BATCH_ROWS
+
+
 def _read_parquet(path: Path, wanted: Collection[str]) -> Table:
     import pyarrow
     import pyarrow.parquet
@@ -63,7 +68,9 @@ def _read_parquet(path: Path, wanted: Collection[str]) -> Table:
         try:
             with file:
                 _refuse_huge_cells(path, file.metadata, wanted)
-                yield from file.iter_batches(BATCH_ROWS, columns=[n for n in names if fold(n) in wanted])
+                yield from file.iter_batches(
+                    batch_rows(file.schema_arrow), columns=[n for n in names if fold(n) in wanted]
+                )
         except MemoryError as error:
             raise UserError(f"{path} has cells too large for this machine's memory. Shorten them.") from error
         except (pyarrow.ArrowException, OSError) as error:

@@ -15,7 +15,7 @@ from urllib.parse import quote
 
 from cero.config.data import SourceOptions
 from cero.data.features import decoded_table, stated_features
-from cero.data.files import BATCH_ROWS
+from cero.data.files import batch_rows
 from cero.data.shards import open_shards
 from cero.data.table import Table, arrow_table, fold
 from cero.errors import UserError
@@ -174,7 +174,7 @@ def loaded_table(
 
     def batches() -> Iterator[Any]:
         columns = [column for column in loaded.column_names if fold(column) in wanted]
-        yield from loaded.select_columns(columns).with_format("arrow").iter(BATCH_ROWS)
+        yield from loaded.select_columns(columns).with_format("arrow").iter(batch_rows(loaded.data.schema))
 
     table = arrow_table(name, kind, loaded.column_names, len(loaded), batches(), wanted)
     files = [Path(file["filename"]) for file in loaded.cache_files]

@@ -17,6 +17,7 @@ from cero.data.schemas import PROMPT_COLUMNS
 from cero.data.similar import find_similar, other_gold, same_gold
 from cero.data.table import fold
 from cero.grading.marks import marked_gold
+from cero.images.names import MARK
 from cero.records import Problem, Prompt, problem_id
 
 ROW_NUMBER = re.compile(r"index|idx|split|^_|^$")
@@ -36,6 +37,10 @@ class Question:
     def key(self) -> str:
         problem = self.problem
         return problem_id(json.dumps([problem.text, problem.gold, *self.surroundings]))
+
+    @property
+    def images(self) -> list[str]:
+        return MARK.findall(f"{self.system}{self.history}{self.problem.text}")
 
     @property
     def surroundings(self) -> tuple[str, str, str]:
@@ -152,9 +157,15 @@ class _Side:
                 self.placeholders.update(_placeholders(questions, places))
 
     def worded(self) -> list[Problem]:
-        """Without the text of a row that has no prompt, which only lists its columns."""
-        problems = (question.problem for question in self.questions)
-        return [replace(p, text="") if p.row and not p.row.prompt else p for p in problems]
+        """Without the text of a row that has no prompt, or has images. Only an exact copy of those counts."""
+        return [
+            replace(each.problem, text="") if each.images or _lacks_a_prompt(each.problem) else each.problem
+            for each in self.questions
+        ]
+
+
+def _lacks_a_prompt(problem: Problem) -> bool:
+    return problem.row is not None and not problem.row.prompt
 
 
 def _pairs(train: Sequence[Question], sets: Sequence[Sequence[Question]]) -> list[list[tuple[int, int]]]:
@@ -180,6 +191,7 @@ def _same_pairs(train: _Side, held_out: _Side, similar: list[tuple[int, int]]) -
         else:
             candidates = ((place, index) for place in places for index in indices)
             pairs += [(p, i) for p, i in candidates if _are_one(train.questions[p], held_out.questions[i])]
+    pairs = [(p, i) for p, i in pairs if train.questions[p].images == held_out.questions[i].images]
     return [(p, i) for p, i in pairs if p not in train.placeholders and i not in held_out.placeholders]
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from cero.builtin_tasks.arithmetic import arithmetic_split
 from cero.builtin_tasks.catalogue import TASKS
 from cero.builtin_tasks.digits import LARGEST, largest_problems
+from cero.builtin_tasks.shapes import SHAPES, shape_problems
 from cero.chat.message import Message
 from cero.chat.renderer import Renderer
 from cero.config import Config
@@ -31,6 +32,7 @@ from cero.data.sources import ARITHMETIC, Source, eval_sources, refuse_options, 
 from cero.data.task_rows import NoRowsError, RowFilter
 from cero.data.templating import base_model_warnings, make_prompts, template_faults, template_warnings
 from cero.errors import UserError
+from cero.images.store import images
 from cero.records import Problem, Prompt
 
 TOKENIZER_BATCH = 512
@@ -200,9 +202,13 @@ def _built_in(source: Source, config: Config) -> list[Problem]:
         return arithmetic_split(config.data.arithmetic)[source.held_out]
     if source.location == LARGEST:
         return largest_problems(held_out=source.held_out)
+    if source.location == SHAPES:
+        if images().refusal:
+            raise UserError(f"{SHAPES}: {images().refusal}.")
+        return shape_problems(held_out=source.held_out)
     if source.location not in TASKS:
         raise UserError(
-            f"there is no task {source.location}. Choose from: {', '.join([ARITHMETIC, LARGEST, *TASKS])}."
+            f"there is no task {source.location}. Choose from: {', '.join([ARITHMETIC, LARGEST, SHAPES, *TASKS])}."
         )
     if config.reward.uses_math:
         name = source.location.removeprefix("builtin:")

@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -15,9 +16,10 @@ from cero.data.cells import gold_key, read_golds
 from cero.data.decimals import unclear_marks
 from cero.data.distinct import columns_key, context_key, with_own_id
 from cero.data.instructions import bare_problem
+from cero.data.pictures import column_faults, with_images_stored
 from cero.data.rows import RecordGoldError, RowReader
 from cero.data.schemas import Schema
-from cero.data.sources import Source, open_source
+from cero.data.sources import Source, image_folders, open_source
 from cero.data.table import Table, cell_text
 from cero.errors import UserError
 from cero.records import SPELLINGS, Problem, problem_id
@@ -147,13 +149,15 @@ def load_problems(
         for_math, usable_golds, near_misses = False, lambda golds: [True] * len(golds), None
     if not (needed := {c for c in table.columns if keep_rows or c in schema.columns}) <= wanted:
         table = open_source(source, wanted := wanted | needed)
+    with_marks = partial(with_images_stored, columns=schema.images, folders=image_folders(source))
     found = ProblemSet(table.name, table.description, table.unit, schema, for_math=for_math)
+    found.faults += column_faults(table, source.options, schemas.ignored_columns(source.options))
     reader = RowReader(schema, source.options, for_math)
     if schema.choices and for_math and not source.options.choice_gold:
         found.faults += reader.find_choice_style(open_source(source, wanted))
     damaged: list[int] = []
     table = backslashes.with_backslashes_checked(
-        table, schema.columns, source.options.lost_backslashes, damaged
+        with_marks(table), schema.columns, source.options.lost_backslashes, damaged
     )
     _distinct(table, found, reader, keep_rows, keep_copies, keep_system)
     found.faults += reader.turns.faults()
@@ -166,7 +170,7 @@ def load_problems(
     # What an own reward or an environment reads may be the very thing that the model must not see.
     known = table.columns if keep_rows else {*schema.columns, *schemas.ignored_columns(source.options)}
     if unread := [c for c in table.columns if c not in known and lint.may_hold_problem_text(c)]:
-        sample = islice(open_source(source, wanted | set(unread)).rows, lint.ROWS_SAMPLED)
+        sample = islice(with_marks(open_source(source, wanted | set(unread))).rows, lint.ROWS_SAMPLED)
         unread = lint.unread_text(((row, str(reader.messages(row))) for _, row in sample), unread)
     if unread:
         found.faults.append(

@@ -12,6 +12,7 @@ from cero.data.cells import gold_key, read_golds
 from cero.data.choices import gold_letter, gold_style, read_choices, several_letters, with_choices
 from cero.data.conversations import TurnReader, variables_in
 from cero.data.decimals import with_decimal_points
+from cero.data.pictures import placed
 from cero.data.schemas import Schema
 from cero.data.table import Row, Table, as_written, cell_text, without_padding
 from cero.packed import unpacked
@@ -41,10 +42,14 @@ class RowReader:
 
     def messages(self, row: Row) -> tuple[Message, ...]:
         """With any prefill as the last."""
+        return tuple(placed(self.worded(row), row, self._schema.images))
+
+    def worded(self, row: Row) -> tuple[Message, ...]:
+        """Without the images of the row's own columns."""
         for column in self._schema.media:
             if column in row and row[column] not in (None, "", []):
                 raise ValueError(
-                    f"the column `{column}` is filled, but the model would see only the text, since images, video "
+                    f"the column `{column}` is filled, but the model would see only the text, since video "
                     f"and sound are not supported. If the text is enough, set `ignore_columns` to {column}"
                 )
         may_prefill = self._schema.prompt not in schemas.WHOLE_CONVERSATIONS

@@ -8,6 +8,7 @@ from typing import Any
 from cero.chat.message import Message
 from cero.config.data import SourceOptions
 from cero.data.conversations import VARIABLE_COLUMNS, TurnReader
+from cero.data.pictures import image_columns
 from cero.data.sources import Source
 from cero.data.table import Row, Table, cell_text, fold, without_padding
 from cero.errors import UserError
@@ -49,7 +50,7 @@ STORY_COLUMNS = ("body", "story", "passage", "context")
 CHOICE_COLUMNS = ("choices", "options")
 SYSTEM_COLUMNS = ("system", "system_prompt", "responses_create_params.instructions")
 TOOL_COLUMNS = ("tools", "functions", "responses_create_params.tools")
-MEDIA_COLUMNS = ("images", "image", "videos", "video", "audios", "audio")
+MEDIA_COLUMNS = ("videos", "video", "audios", "audio")
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,6 +66,7 @@ class Schema:
     media: tuple[str, ...] = ()  # which must be empty
     variables: tuple[str, ...] = ()  # of the chat template
     systems: tuple[str, ...] = ()
+    images: tuple[str, ...] = ()
 
     @property
     def columns(self) -> set[str]:
@@ -78,6 +80,7 @@ class Schema:
             *self.media,
             *self.variables,
             *self.systems,
+            *self.images,
         )
         return {name.partition(".")[0] for name in names if name} | set(filter(None, names))
 
@@ -143,6 +146,7 @@ def find_schema(table: Table, source: Source, *, needs_gold: bool = True) -> Sch
         tuple(name for name in MEDIA_COLUMNS if name not in ignored),
         tuple(name for name in VARIABLE_COLUMNS if name not in ignored),
         tuple(name for name in SYSTEM_COLUMNS if not {name, name.rpartition(".")[2]} & set(ignored)),
+        image_columns(source.options, ignored),
     )
 
 

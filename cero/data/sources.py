@@ -106,6 +106,13 @@ def open_source(source: Source, wanted: Collection[str]) -> Table:
     return _opened(source, wanted)
 
 
+def image_folders(source: Source) -> list[Path]:
+    """Where the paths in its rows start. A stranger's rows on the hub may not name this machine's files."""
+    if source.location in BENCHMARKS or not os.path.lexists(path := local_path(source.location)):
+        return []
+    return [path if path.is_dir() else path.parent, Path()]
+
+
 def _opened(source: Source, wanted: Collection[str]) -> Table:
     location = source.location
     path = local_path(location)

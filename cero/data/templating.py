@@ -14,6 +14,7 @@ from cero.data.instructions import FORM_NAMES, requested_forms
 from cero.data.problems import Entry, counted
 from cero.errors import UserError
 from cero.grading.thinking import OPENING, ends_in_thinking
+from cero.images.names import without_marks
 from cero.records import Prompt
 
 SAMPLED_PROMPTS, SAMPLED_CHARACTERS = 32, 4000
@@ -111,7 +112,7 @@ def _renderer_for(entry: Entry, renderer: Renderer, for_episodes: bool) -> Rende
 
 def _damage(entries: Sequence[Entry], renderer: Renderer) -> list[str]:
     damaged = []
-    for text in (question_of(entry.messages)[:SAMPLED_CHARACTERS] for entry in entries):
+    for text in (without_marks(question_of(entry.messages))[:SAMPLED_CHARACTERS] for entry in entries):
         back = renderer.spelled(renderer.shield.encode(text))
         # A tokenizer may normalise accents and add spaces. It may lose neither a character nor a space.
         before, after = (unicodedata.normalize("NFKC", each).split() for each in (text, back))

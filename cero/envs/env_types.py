@@ -6,7 +6,11 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+from PIL import Image
+
 from cero.envs.columns import accepted
+from cero.envs.observations import with_images
 from cero.envs.tools import schema_of
 from cero.errors import UserError
 from cero.user_code.caller import Caller
@@ -52,6 +56,7 @@ class ToolHolder:
         # TRL passes no seed, so only a method that asks for one gets it.
         asked = {"seed": seed} if "seed" in inspect.signature(self.instance.reset).parameters else {}
         text = await self._caller(self.instance.reset, **accepted(self.instance.reset, {**asked, **columns}))
+        text = with_images(text) or text
         if not isinstance(text, str | None):
             raise TypeError(
                 f"reset returned {text!r:.80}. Return text or None, or in a game annotate it with `-> tuple`"
@@ -101,8 +106,11 @@ def _parts(result: Any, count: int, method: str) -> Any:
 
 def _observed(observation: Any, info: Any) -> str:
     """GEM puts the rest of its instructions in `info`."""
+    if isinstance(observation, np.ndarray) and observation.dtype == np.uint8 and observation.ndim == 3:
+        observation = Image.fromarray(observation)  # Gymnasium's rgb_array
+    observation = with_images(observation) or observation
     if not isinstance(observation, str):
-        raise TypeError(f"the observation {observation!r:.80} is not text")
+        raise TypeError(f"the observation {observation!r:.80} is neither text nor an image")
     suffix = info.get("suffix") if isinstance(info, Mapping) else None
     return f"{observation.rstrip()}\n{suffix}" if suffix and isinstance(suffix, str) else observation
 

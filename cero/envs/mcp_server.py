@@ -8,11 +8,14 @@ from importlib.util import find_spec
 from typing import Any
 
 from cero.chat.json_schema import outside_references
+from cero.chat.parts import joined_texts
 from cero.config.environment import McpServer
 from cero.credentials.scrubbing import scrubbed
 from cero.envs.mcp_address import Address
 from cero.envs.tools import BadCallError, Tool
 from cero.errors import ToolUnavailableError, UserError
+from cero.images.forms import stored
+from cero.images.store import images
 from cero.user_code.caller import Caller, OverdueError
 from cero.user_code.clocks import Line
 
@@ -178,9 +181,12 @@ def _text_of(result: Any) -> str:
     lines = [_label(part) if text is None else text for part, text in zip(result.content, texts, strict=True)]
     if result.structured_content is not None and not any(texts):
         lines = [*filter(None, lines), json.dumps(result.structured_content, ensure_ascii=False)]
-    return "\n".join(lines)
+    return joined_texts(lines)
 
 
 def _label(part: Any) -> str:
+    """For a part that is not text. A model that cannot see is told that there was an image."""
+    if part.type == "image" and not images().refusal:
+        return stored({"data": part.data}).mark
     uri = getattr(getattr(part, "resource", part), "uri", None)
     return f"[{part.type} {uri}]" if uri else f"[{part.type}]"

@@ -16,9 +16,13 @@ from cero.chat.json_schema import with_null_allowed
 from cero.chat.message import ToolCall
 from cero.envs.arguments import converted, with_own_types
 from cero.envs.blame import is_unavailable
+from cero.envs.observations import with_images
 from cero.errors import UserError
+from cero.images.store import images
 from cero.user_code.caller import Caller, OverdueError, SpentError
 from cero.user_code.clocks import Line
+
+LEAST_SHARE = 64
 
 
 class BadCallError(Exception):
@@ -98,7 +102,6 @@ async def answer(call: ToolCall, tools: Mapping[str, Tool], callers: Callers) ->
         raise BadCallError(f"{tool.name}.{error}") from error
     try:
         value = await caller(tool.function, **arguments)
-        return Result(str(value), value if isinstance(value, list) else None)
     except OverdueError as error:
         if tool.has_state:
             raise
@@ -109,11 +112,19 @@ async def answer(call: ToolCall, tools: Mapping[str, Tool], callers: Callers) ->
         if is_unavailable(error):
             raise
         raise BadCallError(f"{type(error).__name__}: {error}") from error
+    seen = with_images(value)  # a broken image is the tool's fault, not the model's
+    return Result(seen) if seen else Result(str(value), value if isinstance(value, list) else None)
 
 
 def shortened(text: str, most: int) -> str:
+    """Its images stay, and its texts share the characters."""
     if len(text) <= most:
         return text
+    pieces = images().split(text)
+    texts = sum(isinstance(piece, str) for piece in pieces)
+    if texts < len(pieces):
+        share = max(LEAST_SHARE, most // max(1, texts))
+        return "".join(shortened(piece, share) if isinstance(piece, str) else piece.mark for piece in pieces)
     note = " [… shortened …] "
     half = (most - len(note)) // 2
     return text[:half] + note + text[-half:]

@@ -59,7 +59,8 @@ class EndTokens:
         """Makes the teacher's transformers model read and write the student's end tokens when it generates."""
 
         def before(_model: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-            return (self.as_teacher_reads(args[0], kwargs["position_ids"]),), kwargs
+            positions = kwargs["position_ids"].reshape(-1, *args[0].shape)[0]  # M-RoPE has three of them
+            return (self.as_teacher_reads(args[0], positions),), kwargs
 
         teacher.register_forward_pre_hook(before, with_kwargs=True)
         teacher.register_forward_hook(lambda _model, _args, output: self.merge_(output.logits))

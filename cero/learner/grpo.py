@@ -91,7 +91,8 @@ class Learner:
 
     def refer_to(self, folder: Path) -> None:
         """Takes the model that `export` wrote there as the KL term's reference."""
-        passes = replace(self._passes, source=replace(self._source, path=str(folder), wrapper=None))
+        source = replace(self._source, path=str(folder), wrapper=None, vision=self._source.seen_by)
+        passes = replace(self._passes, source=source)
         self._reference = passes.frozen(self._as_policy(passes.load()))
 
     @torch.no_grad()
@@ -114,7 +115,8 @@ class Learner:
             self.policy(packed := self._passes.pack(samples))
             return packed
 
-        stacks = [module for module in self._causal_lm.modules() if isinstance(module, torch.nn.ModuleList)]
+        text_model = self._causal_lm.get_decoder() if self._source.seen_by else self._causal_lm
+        stacks = [module for module in text_model.modules() if isinstance(module, torch.nn.ModuleList)]
         layers: Any = next((s for s in stacks if len(s) == self._source.config.num_hidden_layers), stacks[0])
         settings = self._config.allocator.learned
         return prompt_features(prompts, settings, layers, forward, self._world, self._passes.deal, advance)
@@ -145,7 +147,7 @@ class Learner:
 
     def _load(self) -> tuple[Any, Adapters | None]:
         config, model = self._config, self._passes.load()
-        adapters = Adapters(model, config.lora, config.seed) if config.lora.rank else None
+        adapters = Adapters(model, config) if config.lora.rank else None
         if adapters and config.lora.start_from:
             adapters.start_from(config.lora.start_from)
         return model, adapters

@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from cero.learner.cpu_products import product, times
 from cero.learner.masks import Masks
+from cero.models.cpu_products import product, times
 from cero.models.grammars import BANNED
 
 SLICES = 8  # a chunk is normalised in slices, whose copies are small beside it
@@ -21,12 +21,15 @@ class Shaping:
     temperature: float
     scale: float = 1.0
     cap: float | None = None
+    banned: tuple[int, ...] = ()  # tokens that the sampler never draws
 
     def apply_(self, raw: torch.Tensor) -> torch.Tensor:
         if self.scale != 1:
             raw.mul_(self.scale)
         if self.cap is not None:
             raw.div_(self.cap).tanh_().mul_(self.cap)
+        for token in self.banned:
+            raw[..., token] = BANNED
         return raw if self.temperature == 1 else raw.div_(self.temperature)
 
     def fitted(self, raw: torch.Tensor, shaped: torch.Tensor) -> "Shaping | None":
@@ -34,7 +37,7 @@ class Shaping:
         scale, top = float(shaped[0] / raw[0]), float(shaped[1])
         found = Shaping(1.0, scale, top if top < 0.5 * scale * raw[1] else None)
         fits = torch.allclose(found.apply_(raw.clone()), shaped, rtol=1e-4, atol=1e-6)
-        return replace(found, temperature=self.temperature) if fits else None
+        return replace(self, scale=found.scale, cap=found.cap) if fits else None
 
 
 class ChunkedHead(torch.nn.Module):
@@ -43,13 +46,13 @@ class ChunkedHead(torch.nn.Module):
     def __init__(
         self,
         weight: torch.nn.Parameter,
-        temperature: float,
+        shaping: Shaping,
         chunk_tokens: int,
         bias: torch.nn.Parameter | None = None,
     ) -> None:
         super().__init__()
         self.weight, self.bias = weight, bias
-        self.shaping = Shaping(temperature)
+        self.shaping = shaping
         self.chunk_tokens = chunk_tokens
         self.entropies = torch.zeros(0)  # of the latest call, one a predictor. 0 without gradients
         self.likeliest: tuple[int, int] | None = (
@@ -91,16 +94,17 @@ class ChunkedHead(torch.nn.Module):
 
     @contextmanager
     def untempered(self) -> Iterator[None]:
-        """An SFT example was not drawn at the sampler's temperature."""
-        temperature, self.shaping = self.shaping.temperature, replace(self.shaping, temperature=1.0)
+        """An SFT example was not drawn at the sampler's temperature, or under its bans."""
+        sampled, self.shaping = self.shaping, replace(self.shaping, temperature=1.0, banned=())
         try:
             yield
         finally:
-            self.shaping = replace(self.shaping, temperature=temperature)
+            self.shaping = replace(self.shaping, temperature=sampled.temperature, banned=sampled.banned)
 
     def from_logits(self, logits: torch.Tensor, targets: torch.Tensor, masks: Masks | None) -> Any:
         """The same, from the model's own [predictors, vocabulary] logits."""
-        logits = logits.float() / self.shaping.temperature
+        banned = targets.new_tensor(self.shaping.banned)
+        logits = logits.float().index_fill(1, banned, BANNED) / self.shaping.temperature
         if self.merge_ends:
             self.merge_ends(logits)
         if masks:

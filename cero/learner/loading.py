@@ -10,14 +10,17 @@ import torch
 from cero.config import Config
 from cero.distributed.world import World
 from cero.learner.attention import PACKED_ATTENTION
-from cero.learner.cpu_products import use_fastest_products
+from cero.learner.head import Shaping
 from cero.learner.masks import replay
 from cero.learner.packing import Packed, pack
 from cero.learner.policy import OwnForwardPolicy, Policy, without_dropout
 from cero.learner.sharded_loading import split_as_read
 from cero.learner.sharing import share_out
+from cero.learner.sight import Sight
 from cero.learner.zero import ZeroModel
+from cero.models.cpu_products import use_fastest_products
 from cero.models.source import ModelSource
+from cero.models.vision.families import is_in_a_frozen_tower
 from cero.records import Sample
 
 
@@ -40,13 +43,21 @@ class Passes:
         ):
             model = source.load(PACKED_ATTENTION if packed and source.packs else None)
         without_dropout(model.train())
+        for name, weight in model.named_parameters():
+            if is_in_a_frozen_tower(name, model.config, config.model):
+                weight.requires_grad_(False)
         if self.world.device.type == "cpu":
             use_fastest_products(model)
         return model
 
     def as_policy(self, causal_lm: Any) -> torch.nn.Module:
-        kind = Policy if self.source.packs else OwnForwardPolicy
-        return kind(causal_lm, self.config.rollout.temperature, self.config.learner.logit_chunk_tokens)
+        config, source, sight = self.config, self.source, None
+        if source.seen_by:
+            runs_its_tower = config.model.train_vision and self.student is None
+            sight = Sight(causal_lm, source.seen_by, None if runs_its_tower else source.encoder)
+        shaping = Shaping(config.rollout.temperature, banned=(self.student or source).banned_ids)
+        kind = Policy if source.packs else OwnForwardPolicy
+        return kind(causal_lm, shaping, config.learner.logit_chunk_tokens, sight)
 
     def frozen(self, module: torch.nn.Module) -> ZeroModel:
         return ZeroModel(module.eval().requires_grad_(False), self.config, self.world, frozen=True)

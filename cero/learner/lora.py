@@ -9,9 +9,12 @@ from typing import Any
 import torch
 from transformers.pytorch_utils import Conv1D
 
-from cero.config.learner import ALL_LINEAR, LoraConfig
+from cero.config import Config
+from cero.config.learner import ALL_LINEAR
 from cero.errors import UserError
 from cero.models.adapter_folder import PREFIX, read_adapters
+from cero.models.vision.families import FAMILIES, is_in_a_frozen_tower
+from cero.models.wrappers import name_in_text_model
 
 ADAPTER = "default"
 # Their kernels read these weights without calling the layer, so an adapter there would do nothing.
@@ -22,20 +25,34 @@ MAMBA, MAMBA_BYPASSED = (
 Weights = Iterable[tuple[str, torch.Tensor]]
 
 
-def target_layers(model: Any, config: LoraConfig) -> dict[str, Any]:
+def target_layers(model: Any, config: Config) -> dict[str, Any]:
     """By name. `model` may be an outline."""
     head, bypassed = model.get_output_embeddings(), MAMBA_BYPASSED * (model.config.model_type in MAMBA)
     linear = {
-        n: m for n, m in model.named_modules() if _is_linear(m) and m is not head and not n.endswith(bypassed)
+        name: layer
+        for name, layer in model.named_modules()
+        if _is_linear(layer) and layer is not head and not name.endswith(bypassed)
+        if not is_in_a_frozen_tower(name, model.config, config.model)
     }
     chosen: dict[str, Any] = {}
-    for target in config.targets:
-        found = {n: m for n, m in linear.items() if target == ALL_LINEAR or f".{n}".endswith(f".{target}")}
+    for target in config.lora.targets:
+        found = {n: m for n, m in linear.items() if _is_named(n, target)}
         if not found:
             names = ", ".join(sorted({name.rpartition(".")[2] for name in linear}))
-            raise UserError(f"lora.targets: the model has no linear layer {target!r}. Choose from: {names}.")
+            tower = " A layer of the vision tower needs model.train_vision=true." * (
+                model.config.model_type in FAMILIES
+            )
+            raise UserError(
+                f"lora.targets: the model has no linear layer {target!r}. Choose from: {names}.{tower}"
+            )
         chosen |= found
     return chosen
+
+
+def _is_named(name: str, target: str) -> bool:
+    return target == ALL_LINEAR or any(
+        f".{each}".endswith(f".{target}") for each in (name, name_in_text_model(name))
+    )
 
 
 def _is_linear(layer: torch.nn.Module) -> bool:
@@ -55,20 +72,20 @@ def _is_linear(layer: torch.nn.Module) -> bool:
 class Adapters:
     """Adds adapters to `model` in place, and freezes the rest of it."""
 
-    def __init__(self, model: Any, config: LoraConfig, seed: int) -> None:
+    def __init__(self, model: Any, config: Config) -> None:
         import peft
 
-        assert config.rank is not None
-        targets = target_layers(model, config)
+        lora, targets = config.lora, target_layers(model, config)
+        assert lora.rank is not None
         settings = peft.LoraConfig(
-            r=config.rank,
-            lora_alpha=config.alpha or 2 * config.rank,
+            r=lora.rank,
+            lora_alpha=lora.alpha or 2 * lora.rank,
             target_modules=list(targets),
             fan_in_fan_out=any(isinstance(layer, Conv1D) for layer in targets.values()),
             task_type="CAUSAL_LM",
         )
         with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
+            torch.default_generator.manual_seed(config.seed)
             # In the model's own type: ZeRO holds the float32 copies that the optimizer works on.
             self._peft = peft.get_peft_model(model, settings, autocast_adapter_dtype=False)
         self._layers = {name: model.get_submodule(name) for name in targets}
@@ -78,7 +95,10 @@ class Adapters:
         saved = read_adapters(Path(folder).expanduser())
         for path, layer in self._layers.items():
             for part in ("lora_A", "lora_B"):
-                own, weight = getattr(layer, part)[ADAPTER].weight, saved.get(f"{path}.{part}.weight")
+                own, weight = (
+                    getattr(layer, part)[ADAPTER].weight,
+                    saved.get(f"{name_in_text_model(path)}.{part}.weight"),
+                )
                 if weight is None or weight.shape != own.shape:
                     raise UserError(
                         f"the adapters in {folder} do not fit the model at {path}. Give their own base."

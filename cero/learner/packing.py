@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
+from cero.images.names import name_ids_before
 from cero.learner.attention import Layout, lay_out
 from cero.learner.end_tokens import ANY_END
 from cero.learner.masks import Masks
@@ -118,6 +119,8 @@ def _prefix_tree(sequences: Sequence[NDArray[np.int64]]) -> list[NDArray[np.int6
         sequence = sequences[index]
         overlap = min(len(sequence), len(previous))
         shared = int(np.append(sequence[:overlap] != previous[:overlap], True).argmax())
+        if shared < len(sequence):  # two images' names may begin alike
+            shared -= name_ids_before(int(sequence[shared]))
         fresh = len(sequence) - shared
         path = paths[index] = np.concatenate([path[:shared], np.arange(nodes, nodes + fresh)])
         previous, nodes = sequence, nodes + fresh

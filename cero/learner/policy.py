@@ -4,30 +4,30 @@ from typing import Any
 
 import torch
 
-from cero.learner.head import ChunkedHead
+from cero.learner.head import ChunkedHead, Shaping
 from cero.learner.packing import Packed
+from cero.learner.sight import Sight
 
 
 class Policy(torch.nn.Module):
     """The fast path, over a prefix tree. It shares the parameters of a transformers model, under the same names."""
 
-    def __init__(self, causal_lm: Any, temperature: float, logit_chunk_tokens: int) -> None:
+    def __init__(
+        self, causal_lm: Any, shaping: Shaping, logit_chunk_tokens: int, sight: Sight | None = None
+    ) -> None:
         super().__init__()
+        self._sight = sight
         self.model = causal_lm.model
-        self.lm_head = ChunkedHead(causal_lm.lm_head.weight, temperature, logit_chunk_tokens)
-        self._tied = causal_lm.lm_head.weight is self.model.embed_tokens.weight
+        self.lm_head = ChunkedHead(causal_lm.lm_head.weight, shaping, logit_chunk_tokens)
+        self._tied = causal_lm.lm_head.weight is self.model.get_input_embeddings().weight
 
     def forward(self, batch: Packed) -> torch.Tensor:
         # A tied embedding's few rows are then added into the head's gradient, which spares a second whole table.
         # On a GPU that sum would be made in a random order.
-        self.model.embed_tokens.sparse = self._tied and batch.token_ids.is_cpu
-        output = self.model(
-            input_ids=batch.token_ids[None],
-            position_ids=batch.positions[None],
-            use_cache=False,
-            layout=batch.layout,
-        )
-        return self.lm_head(output.last_hidden_state[0], batch.predictors, batch.targets, batch.masks)
+        self.model.get_input_embeddings().sparse = self._tied and batch.token_ids.is_cpu
+        inputs = {"position_ids": batch.positions[None]} | _inputs(batch, 1, self._sight)
+        hidden = self.model(**inputs, use_cache=False, layout=batch.layout).last_hidden_state
+        return self.lm_head(hidden[0], batch.predictors, batch.targets, batch.masks)
 
 
 class OwnForwardPolicy(torch.nn.Module):
@@ -36,12 +36,15 @@ class OwnForwardPolicy(torch.nn.Module):
     Padding comes last, where a causal model cannot see it, so windows and recurrent state need no care.
     """
 
-    def __init__(self, causal_lm: Any, temperature: float, logit_chunk_tokens: int) -> None:
+    def __init__(
+        self, causal_lm: Any, shaping: Shaping, logit_chunk_tokens: int, sight: Sight | None = None
+    ) -> None:
         super().__init__()
+        self._sight = sight
         head = causal_lm.get_output_embeddings()
         for name, child in causal_lm.named_children():
             if child is head:
-                child, head_name = ChunkedHead(head.weight, temperature, logit_chunk_tokens, head.bias), name
+                child, head_name = ChunkedHead(head.weight, shaping, logit_chunk_tokens, head.bias), name
             self.add_module(name, child)
         for name, parameter in causal_lm.named_parameters(recurse=False):
             self.register_parameter(name, parameter)
@@ -51,7 +54,11 @@ class OwnForwardPolicy(torch.nn.Module):
     def forward(self, batch: Packed) -> torch.Tensor:
         head: Any = self.get_submodule(self._borrowed[1])
         if self._chunked is not False:
-            tap = _Tap(self._borrowed[0].config.vocab_size, head.weight.dtype, batch.token_ids.device)
+            tap = _Tap(
+                self._borrowed[0].config.get_text_config().vocab_size,
+                head.weight.dtype,
+                batch.token_ids.device,
+            )
             shaped = self._run_with_head(tap, batch)
             if self._chunked is None:
                 shaping = (
@@ -71,11 +78,15 @@ class OwnForwardPolicy(torch.nn.Module):
         own = causal_lm.get_submodule(name)
         setattr(causal_lm, name, head)
         try:
-            return causal_lm(
-                input_ids=batch.token_ids.view(len(batch.paths), -1), use_cache=False
-            ).logits.flatten(0, 1)
+            return causal_lm(**_inputs(batch, len(batch.paths), self._sight), use_cache=False).logits.flatten(
+                0, 1
+            )
         finally:
             setattr(causal_lm, name, own)
+
+
+def _inputs(batch: Packed, rows: int, sight: Sight | None) -> dict[str, Any]:
+    return sight.inputs(batch, rows) if sight else {"input_ids": batch.token_ids.view(rows, -1)}
 
 
 class _Tap(torch.nn.Module):

@@ -11,12 +11,13 @@ from cero.learner.lora import Adapters
 from cero.learner.weights_only import weights_only, zero_records
 from cero.learner.zero import CHECKPOINT_TAG
 from cero.models.source import ModelSource
+from cero.models.vision.families import is_in_a_frozen_tower
 
 
 def adapted_weights(config: Config, source: ModelSource) -> dict[str, torch.Tensor]:
     """The model's, with the adapters of `lora.start_from` merged in."""
     model = source.load().requires_grad_(False)
-    adapters = Adapters(model, config.lora, config.seed)
+    adapters = Adapters(model, config)
     adapters.start_from(str(config.lora.start_from))
     return dict(adapters.merged(model.state_dict().items()))
 
@@ -24,10 +25,11 @@ def adapted_weights(config: Config, source: ModelSource) -> dict[str, torch.Tens
 def saved_model(checkpoint: Path, config: Config, source: ModelSource) -> tuple[Any, dict[str, torch.Tensor]]:
     """The model, and its weights with any adapters merged in."""
     model = source.load().requires_grad_(False)
-    adapters = Adapters(model, config.lora, config.seed) if config.lora.rank else None
+    adapters = Adapters(model, config) if config.lora.rank else None
     saved = _read(checkpoint)
     weights = model.state_dict()
     trained = [name for name in weights if not adapters or ".lora_" in name]
+    trained = [name for name in trained if not is_in_a_frozen_tower(name, model.config, config.model)]
     if wrong := [name for name in trained if name not in saved or saved[name].shape != weights[name].shape]:
         raise UserError(
             f"{checkpoint} does not fit {config.model.path}: see {wrong[0]}. Restore the model that the run began with."

@@ -42,7 +42,7 @@ class ZeroModel:
             self.engine: Any = module.to(world.device)
             return
         self._trained = [parameter for parameter in module.parameters() if parameter.requires_grad]
-        self._partly_frozen = bool(config.lora.rank)
+        self._partly_frozen = not frozen and len(self._trained) < len(list(module.parameters()))
         optimizer = None if frozen else torch.optim.AdamW(self._trained, fused=True, **self._adam(0.0))
         if self._partly_frozen:
             module.register_state_dict_post_hook(_without_frozen)

@@ -15,6 +15,7 @@ from transformers import (
     MODEL_FOR_MASKED_LM_MAPPING,
     AutoConfig,
     AutoModelForCausalLM,
+    AutoModelForImageTextToText,
     GenerationConfig,
 )
 from transformers.utils import GENERATION_CONFIG_NAME
@@ -26,10 +27,14 @@ from cero.models.fingerprint import fingerprint
 from cero.models.grammars import Grammars
 from cero.models.saving import Weights, save_in_shards, saving_generation_config
 from cero.models.tokenizer import content_tags, end_of_turn, load_tokenizer, possible_tokens
+from cero.models.vision.encoder import Encoder
+from cero.models.vision.families import ALSO_FOR_TEXT, FAMILIES
+from cero.models.vision.files import open_vision, processor_folder, save_processor
+from cero.models.vision.vision import Vision
 from cero.models.wrappers import TEXT_MODEL_KEYS
 
 # The learner packs these into a prefix tree, which is exact for them. Each is let in by a test.
-ARCHITECTURES = ("llama", "qwen2", "qwen3")
+ARCHITECTURES = ("llama", "qwen2", "qwen3", "qwen2_5_vl_text", "qwen3_vl_text")
 SHOWN_TOKENS = re.compile(r"think|thought|channel|<\|message\|>|_of_box", re.IGNORECASE)
 
 
@@ -58,6 +63,27 @@ class ModelSource:
     wrapper: str | None = None  # the type of the model at `path`, if `config` is only that of its text model
     own_rope: dict[str, Any] | None = None  # the model's own settings, where `for_context` changed them
     declared_ends: DeclaredEnds = DeclaredEnds()
+    vision: Vision | None = None  # if the model at `path` could see images
+    encoder: Encoder | None = None  # likewise
+    processor_path: str = ""
+
+    @property
+    def seen_by(self) -> Vision | None:
+        """Its vision, if the whole model is trained and not only its text model."""
+        return None if self.wrapper else self.vision
+
+    @property
+    def whole_config(self) -> Any:
+        """Of what is trained. `config` is always that of the text model."""
+        return self.seen_by.config if self.seen_by else self.config
+
+    @property
+    def banned_ids(self) -> tuple[int, ...]:
+        return self.seen_by.banned if self.seen_by else ()
+
+    def seeing(self) -> "ModelSource":
+        """The whole model, for one that was opened as its text model."""
+        return replace(self, wrapper=None)
 
     @property
     def packs(self) -> bool:
@@ -78,7 +104,7 @@ class ModelSource:
         return Grammars(self.tokenizer, self.config.vocab_size, self.stop_ids)
 
     def outline(self) -> Any:
-        return outline_of(self.config)
+        return outline_of(self.whole_config)
 
     def require_embeddings(self, token_ids: Iterable[int]) -> None:
         """Refuses if one of these tokens has no row in the model's embeddings."""
@@ -97,11 +123,11 @@ class ModelSource:
         if attention is None and getattr(self.config, "attn_logit_softcapping", None):
             attention = "eager"  # the default kernel would leave the cap out, without a word
         try:
-            model, report = AutoModelForCausalLM.from_pretrained(
+            model, report = _model_class(self.whole_config).from_pretrained(
                 self.path,
-                config=copy.deepcopy(self.config),
+                config=copy.deepcopy(self.whole_config),
                 dtype=self.dtype,
-                attn_implementation=attention,
+                attn_implementation={"text_config": attention} if self.seen_by and attention else attention,
                 key_mapping=TEXT_MODEL_KEYS if self.wrapper else None,
                 output_loading_info=True,
                 trust_remote_code=False,
@@ -148,9 +174,13 @@ class ModelSource:
             config.rope_parameters = self.own_rope
             config.save_pretrained(folder)
         self.tokenizer.save_pretrained(folder)
+        if self.seen_by:
+            save_processor(self.seen_by, self.processor_path, folder)
 
     def decode(self, token_ids: Sequence[int]) -> str:
-        return self.tokenizer.decode([token for token in token_ids if token not in self._hidden_ids])
+        return self.tokenizer.decode(
+            [token for token in token_ids if token >= 0 and token not in self._hidden_ids]
+        )
 
     @cached_property
     def _hidden_ids(self) -> set[int]:
@@ -165,7 +195,11 @@ class ModelSource:
 def outline_of(config: Any) -> Any:
     """The modules and shapes of a transformers config's model, without weights."""
     with torch.device("meta"):
-        return AutoModelForCausalLM.from_config(copy.deepcopy(config), trust_remote_code=False)
+        return _model_class(config).from_config(copy.deepcopy(config), trust_remote_code=False)
+
+
+def _model_class(config: Any) -> Any:
+    return AutoModelForImageTextToText if config.model_type in FAMILIES else AutoModelForCausalLM
 
 
 def open_model(config: ModelConfig) -> ModelSource:
@@ -190,6 +224,8 @@ def open_model(config: ModelConfig) -> ModelSource:
     _check_architecture(model_config, text_config, path)
     if len(tokenizer) <= len(tokenizer.added_tokens_decoder):  # transformers makes up an empty one
         raise UserError(f"model.path: {path} has no tokenizer. Copy the tokenizer's files into the folder.")
+    processor_path = _processor_path(config, model_config, path)
+    vision = open_vision(config, model_config, tokenizer, processor_path) if processor_path else None
     on_gpu = torch.cuda.is_available()
     in_bfloat16 = config.dtype == "bfloat16" or (config.dtype == "auto" and on_gpu)
     stop_ids = _stop_ids(path, model_config, tokenizer)
@@ -199,10 +235,41 @@ def open_model(config: ModelConfig) -> ModelSource:
     source.require_embeddings(possible_tokens(tokenizer))
     if text_config is model_config:
         return source
-    text_config.tie_word_embeddings = getattr(
-        model_config, "tie_word_embeddings", text_config.tie_word_embeddings
-    )
-    return replace(source, wrapper=model_config.model_type)
+    if hasattr(model_config, "tie_word_embeddings"):
+        text_config.tie_word_embeddings = model_config.tie_word_embeddings
+    source = replace(source, wrapper=model_config.model_type)
+    if vision is None:
+        return source
+    encoder = Encoder(vision, path, dtype, config.image_cache_mib * 2**20)
+    source = replace(source, vision=vision, encoder=encoder, processor_path=processor_path)
+    return source.seeing() if _must_see(config, model_config) else source
+
+
+def _must_see(config: ModelConfig, model_config: Any) -> bool:
+    is_for_images = model_config.model_type in FAMILIES and model_config.model_type not in ALSO_FOR_TEXT
+    return bool(is_for_images or config.images or config.train_vision or config.image_processor)
+
+
+def _processor_path(config: ModelConfig, model_config: Any, path: str) -> str:
+    """Empty for a model that is not to see, or cannot."""
+    kind, must_see = model_config.model_type, _must_see(config, model_config)
+    if must_see and kind not in FAMILIES:
+        raise UserError(
+            f"images are offered only for {', '.join(FAMILIES)} models, and {path} is a {kind} model. Remove "
+            "model.images, model.train_vision and model.image_processor."
+        )
+    if must_see and config.images is False:
+        raise UserError(
+            f"model.images is false, but this {kind} model is to be trained whole. Remove that key."
+        )
+    if kind not in FAMILIES or config.images is False:
+        return ""
+    found = processor_folder(_locate(config.tokenizer or config.path), path)
+    if must_see and not found:
+        raise UserError(
+            f"model.path: {path} has no image processor. Copy its preprocessor_config.json there."
+        )
+    return found or ""
 
 
 def _locate(path: str) -> str:
@@ -224,7 +291,8 @@ def _check_architecture(config: Any, text_config: Any, path: str) -> None:
     is_encoder = type(text_config) in MODEL_FOR_MASKED_LM_MAPPING and not getattr(
         text_config, "is_decoder", False
     )
-    if type(text_config) not in MODEL_FOR_CAUSAL_LM_MAPPING or both_ways or is_encoder:
+    is_causal = type(text_config) in MODEL_FOR_CAUSAL_LM_MAPPING or config.model_type in FAMILIES
+    if not is_causal or both_ways or is_encoder:
         raise UserError(
             f"{path} is a {config.model_type} model, which is no causal language model. Choose one that is."
         )

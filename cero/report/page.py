@@ -10,6 +10,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from cero.errors import UserError
+from cero.images.names import without_marks
 from cero.report.curves import (
     accuracy_curve,
     allocation_curve,
@@ -20,6 +21,7 @@ from cero.report.curves import (
     task_share_curve,
 )
 from cero.report.faults import faults_of, names_in_metrics
+from cero.report.pictures import Pictures
 from cero.report.plots import Scale, plot
 from cero.report.prompts import extreme_prompts, spoken
 from cero.report.runs import read_runs
@@ -58,7 +60,13 @@ def _render(series: Sequence[Series], selections: Sequence[Selection]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.globals |= {"spoken": spoken, "is_error": is_error}
+    pictures = Pictures([run.folder for one in series for run in one.runs])
+    environment.globals |= {
+        "spoken": spoken,
+        "is_error": is_error,
+        "pictures": pictures,
+        "without_marks": without_marks,
+    }
     ratio, reward, price, advantage, skill = (
         partial(metric_curve, metric=metric)
         for metric in ("effective_prompt_ratio", "reward_mean", "price", "advantage_abs_mean", "prior_skill")

@@ -12,6 +12,7 @@ from cero.config.reward import FROM_PYTHON, RewardConfig
 from cero.credentials.scrubbing import scrubbed
 from cero.errors import TrainingError, UserError
 from cero.grading.extraction import final_answer, written_answer
+from cero.images.forms import with_paths
 from cero.records import Chat, Episode
 from cero.reward.in_flight import InFlight
 from cero.reward.own_function import Call, OwnFunction, Values, load_reward
@@ -187,7 +188,7 @@ class OwnTerm:
             },
             "gold": row.gold if row else submission.gold,
             "answer": self._answer(submission),
-            "row": row.columns if row else {},
+            "row": with_paths(row.columns) if row else {},
             "source_prompt": row.prompt if row else submission.prompt,
             "token_ids": list(submission.token_ids) if self.batched else [],
             "calls": submission.calls,

@@ -57,6 +57,8 @@ class TransformersEngine:
     def wake(self, weights: Iterable[tuple[str, torch.Tensor]]) -> None:
         self._model.to(self._device)
         own = self._model.state_dict()
+        if self._source.seen_by and self._source.encoder:
+            weights = self._source.encoder.taking_its_own(weights)
         for name, weight in weights:
             own[name].copy_(weight)
 
@@ -77,19 +79,19 @@ class TransformersEngine:
         matchers = {
             n: grammars.matcher(row.grammar, row.token_ids) for n, row in enumerate(rows) if row.grammar
         }
-        cache = None
+        cache, arguments = None, self._prompt_arguments(rows, inputs, mask)
         for draw in torch.from_numpy(draws).to(self._device).T:
-            positions = (mask.cumsum(1) - 1).clamp(min=0)[:, -inputs.shape[1] :]
             output = self._model(
-                inputs,
+                arguments.pop("input_ids"),
                 attention_mask=None if self._cache_key == STATE and cache is not None else mask,
-                position_ids=positions,
                 use_cache=True,
                 logits_to_keep=1,
+                **arguments,
                 **{self._cache_key: cache},
             )
             self.decode_steps += 1
             logits = output.logits[:, -1].float()
+            logits[:, list(self._source.banned_ids)] = -torch.inf
             matchers = {n: matcher for n, matcher in matchers.items() if not rows[n].ended}
             for n, matcher in matchers.items():
                 allowed = torch.as_tensor(grammars.next_mask(matcher), device=self._device)
@@ -106,6 +108,22 @@ class TransformersEngine:
             # A row that has ended stands still, so that its position never passes the model's context.
             going = torch.tensor([[not row.ended] for row in rows], device=self._device)
             cache, mask = output[self._cache_key], torch.cat([mask, going], 1)
+            arguments = {"input_ids": inputs, "position_ids": arguments["position_ids"][..., -1:] + going}
+
+    def _prompt_arguments(
+        self, rows: Sequence[Row], inputs: torch.Tensor, mask: torch.Tensor
+    ) -> dict[str, Any]:
+        """For the first pass. `inputs` are padded at the start."""
+        arguments = {"input_ids": inputs, "position_ids": (mask.cumsum(1) - 1).clamp(min=0)}
+        vision, encoder = self._source.seen_by, self._source.encoder
+        if not (vision and encoder):
+            return arguments
+        if vision.family.has_grid:
+            positions = inputs.new_zeros(3, *inputs.shape)
+            for number, row in enumerate(rows):
+                positions[:, number, -len(row.context) :] = torch.as_tensor(vision.positions(row.context))
+            arguments["position_ids"] = positions
+        return arguments | vision.model_inputs(inputs, encoder.features)
 
 
 class Batches:

@@ -7,9 +7,11 @@ from typing import Any
 from unittest.mock import patch
 
 from cero.errors import TrainingError
+from cero.models.grammars import BANNED
 from cero.models.source import ModelSource
 from cero.rollout.rows import Endings, Row
 from cero.rollout.vllm_grammars import GrammarBackend
+from cero.rollout.vllm_images import engine_input
 
 
 class VllmDecoding:
@@ -18,6 +20,7 @@ class VllmDecoding:
     def __init__(self, engine: Any, endings: Endings, source: ModelSource, watched: bool) -> None:
         """If `watched`, every token is needed as it comes."""
         self._engine, self._endings, self._stop_ids, self._watched = engine, endings, source.stop_ids, watched
+        self._vision, self._bans = source.seen_by, dict.fromkeys(source.banned_ids, BANNED)
         self._rows: dict[str, Row] = {}
         GrammarBackend(source.grammars, self._rows).install(engine)
         self._names = map(str, count())
@@ -52,6 +55,7 @@ class VllmDecoding:
             stop_token_ids=self._stop_ids,
             ignore_eos=True,  # the ids above are all that end a response
             structured_outputs=StructuredOutputsParams(grammar=name) if row.grammar else None,
+            logit_bias=self._bans or None,
             logprobs=0,
             flat_logprobs=True,
             detokenize=False,
@@ -61,7 +65,7 @@ class VllmDecoding:
             else RequestOutputKind.FINAL_ONLY,
         )
         self._rows[name] = row
-        self._engine.add_request(name, {"type": "token", "prompt_token_ids": row.context}, parameters)
+        self._engine.add_request(name, engine_input(row.context, self._vision), parameters)
 
     def advance(self) -> Iterator[Row]:
         self.passes += 1

@@ -17,6 +17,7 @@ from cero.errors import TrainingError
 from cero.garbage import as_if_missing, collect_unless_leaving, loading_libraries
 from cero.models.source import ModelSource
 from cero.records import GroupRequest, Rollout, Sampling
+from cero.rollout import vllm_images
 from cero.rollout.rows import Endings
 from cero.rollout.scheduler import generate
 from cero.rollout.vllm_cpu import (
@@ -59,14 +60,18 @@ class VllmEngine:
             _libraries_frozen(self._outline),
             _transformers_left_alone(self._outline) as eager,
             self._plain_convolutions(),
+            vllm_images.without_a_processor(context) if source.seen_by else nullcontext(),
             # vLLM would start Python anew to look at the model's class, lest this process touch CUDA.
             patch("vllm.model_executor.models.registry._run_in_subprocess", lambda look: look()),
         ):
             uncompiled = config.model_copy(update={"cuda_graphs": False, "cpu_compile": False})
             self._start(uncompiled if eager else config, context)
+        self._encoder = source.encoder if source.seen_by else None
+        if self._encoder:
+            self._llm.apply_model(partial(vllm_images.use_encoder, self._encoder, device))
         self._cpu_memory: CpuMemory | None = None
         if not self._on_gpu:
-            plain_tables = source.packs and config.tensor_parallel == 1
+            plain_tables = source.packs and config.tensor_parallel == 1 and not source.seen_by
             [self._cpu_memory] = self._llm.collective_rpc(CpuMemory, args=(plain_tables,))
         self.sleep()
 
@@ -90,6 +95,7 @@ class VllmEngine:
             enable_prefix_caching=not is_recurrent(self._outline),
             disable_log_stats=True,
             seed=0,
+            **(vllm_images.OPTIONS if source.seen_by else {}),
             **(
                 _gpu_options(config)
                 if self._on_gpu
@@ -126,6 +132,9 @@ class VllmEngine:
         if self._on_gpu:
             torch.cuda.empty_cache()  # vLLM maps its memory outside torch's cache
         self._llm.wake_up(tags=["weights"])
+        if self._encoder:
+            weights = self._encoder.taking_its_own(weights)
+            self._llm.llm_engine.reset_encoder_cache()
         if self._cpu_memory:
             self._cpu_memory.refill(weights, self._reload)
         else:

@@ -5,7 +5,11 @@
 
 import copy
 import re
+import sys
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -37,6 +41,10 @@ MISSING_KEYS: dict[str, Callable[[Any], dict[str, Any]]] = {
         "use_routing_bias": True,
     },
 }
+NEED_TORCHVISION = (
+    "transformers.models.qwen2_vl.image_processing_qwen2_vl",
+    "transformers.models.qwen3_vl.video_processing_qwen3_vl",
+)
 WINDOW_PLUS_ONE = ("cohere2", "cohere2_moe")  # vLLM looks one token further back than transformers
 NOWHERE = {
     "cohere_compass_text": "it cannot give them their positions",
@@ -63,6 +71,8 @@ def why_not(source: ModelSource) -> str | None:
         return f"vLLM does not know {kind} models"
     if kind in NOWHERE:
         return f"vLLM cannot run {kind} models, since {NOWHERE[kind]}"
+    if on_cpu and source.whole_config.model_type == "gemma3":
+        return "on CPU, vLLM reads Gemma 3's images in one direction only"
     if kind in ONE_TABLE and not source.config.tie_word_embeddings:
         return f"vLLM runs {kind} models only with their head tied to the embedding"
     if on_cpu and kind in NOT_ON_CPU:
@@ -85,7 +95,8 @@ def runs_on_transformers(outline: Any) -> bool:
 def is_recurrent(outline: Any) -> bool:
     if runs_on_transformers(outline):
         return any("linear" in kind for kind in getattr(outline.config, "layer_types", None) or ())
-    code = _registered(outline).load_model_cls()
+    with _without_torchvision():
+        code = _registered(outline).load_model_cls()
     return getattr(code, "is_hybrid", False) or getattr(code, "is_attention_free", False)
 
 
@@ -100,10 +111,13 @@ def has_delta_rule(outline: Any) -> bool:
 
 def write_config(source: ModelSource, outline: Any, folder: str) -> None:
     """With no weights or tokenizer to load, this is all of a model that vLLM needs."""
-    config, kind = copy.deepcopy(source.config), source.config.model_type
+    config, kind = copy.deepcopy(source.whole_config), source.config.model_type
     config.architectures = [type(outline).__name__]
     # Reloading leaves a tied head stale, so here the head is a weight like any other.
-    config.tie_word_embeddings = kind in ONE_TABLE
+    config.tie_word_embeddings = config.get_text_config().tie_word_embeddings = kind in ONE_TABLE
+    if source.seen_by:  # vLLM's own tower never runs, and need not take memory
+        tower = config.vision_config
+        setattr(tower, "depth" if hasattr(tower, "depth") else "num_hidden_layers", 1)
     for key, value in MISSING_KEYS.get(kind, lambda _: {})(config).items():
         setattr(config, key, getattr(config, key, value))
     if kind in WINDOW_PLUS_ONE and config.sliding_window:
@@ -143,3 +157,17 @@ def _registered(outline: Any) -> Any:
     from vllm import ModelRegistry
 
     return ModelRegistry.models.get(type(outline).__name__)
+
+
+@contextmanager
+def _without_torchvision() -> Iterator[None]:
+    """vLLM's code for Qwen imports two modules that need it, for its processor. Only the model is used here."""
+    stand_ins = {
+        name: SimpleNamespace(smart_resize=None) for name in NEED_TORCHVISION if not find_spec("torchvision")
+    }
+    sys.modules.update(stand_ins)  # type: ignore[arg-type]
+    try:
+        yield
+    finally:
+        for name in stand_ins:
+            sys.modules.pop(name, None)

@@ -1,4 +1,4 @@
-"""The model that a run began with. Adapters and a KL term mean something else on any other."""
+"""The model that a run began with. Adapters, a KL term and a frozen tower mean something else on any other."""
 
 from pathlib import Path
 
@@ -10,7 +10,8 @@ FINGERPRINT = "base_fingerprint.txt"
 
 
 def leans_on_base(config: Config) -> bool:
-    return bool(config.lora.rank or config.loss.kl_coefficient)
+    has_a_frozen_tower = config.model.images and not config.model.train_vision
+    return bool(config.lora.rank or config.loss.kl_coefficient or has_a_frozen_tower)
 
 
 def record_base(checkpoint: Path, config: Config, source: ModelSource) -> None:

@@ -31,6 +31,7 @@ INPUTS = "inputs"
 STORED_PROMPTS = f"{INPUTS}/prompt_tokens.parquet"
 STORED_SFT, STORED_QUESTIONS = f"{INPUTS}/sft_tokens.parquet", f"{INPUTS}/sft_questions.parquet"
 STORED_TOOLS = f"{INPUTS}/tools.json"
+IMAGES = f"{INPUTS}/images"
 LOGS = "logs"
 START = "start"  # the evaluation before SFT. Step 0 is the model after it
 JOURNALS = (METRICS, EVALS, HISTORY, SAMPLES)  # only appended to, and cut back to the checkpoint on resume

@@ -26,6 +26,9 @@ from cero.user_code.python_types import TYPES
 FIXED = (
     "seed",
     "model.path",
+    "model.images",
+    "model.train_vision",
+    "model.image_processor",
     "allocator.",
     "lora.",
     "sft.epochs",

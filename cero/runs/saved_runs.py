@@ -62,7 +62,7 @@ def find_checkpoint(path: Path, step: int | str | None) -> tuple[Path, Config]:
     if damage := Checkpoints(folder / files.CHECKPOINTS, 1, World.alone()).damage(matching[-1]):
         raise UserError(f"the checkpoint {matching[-1]} is damaged: {damage}. Choose another step.")
     config = with_begun_defaults(config, identity)
-    if config.lora.rank:
+    if config.lora.rank or config.model.images:
         require_same_base(matching[-1], config, open_model(config.model))
     return matching[-1], config
 

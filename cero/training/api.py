@@ -74,7 +74,10 @@ def train(
     unsaved = as_overrides({} if model is None else {"model.path": UNSAVED})
     draft = build_config(values, [*keys, *given.sources(None), *unsaved])
     folder = Path(draft.output_dir).expanduser()
-    saved = [*given.sources(folder), *_model_keys(model, tokenizer, draft, folder)]
+    saved = [
+        *given.sources(folder, draft.data.max_image_pixels),
+        *_model_keys(model, tokenizer, draft, folder),
+    ]
     settings = build_config(values, [*keys, *saved])
     if dry_run:
         with _as_a_rank():
@@ -123,7 +126,9 @@ def evaluate(
         )
         path = model.output_dir if isinstance(model, TrainResult) else model
         job = evaluation_job(str(path), step, config, [*given.overrides, *as_overrides(overrides or {})])
-        settings = build_config(job.config.given(), given.sources(job.parent, only="eval_data"))
+        settings = build_config(
+            job.config.given(), given.sources(job.parent, job.config.data.max_image_pixels, only="eval_data")
+        )
         world = join_world(settings.trainer.timeout_minutes)
         return evaluate_model(
             settings,

@@ -24,17 +24,18 @@ class Arguments:
     functions: dict[str, Callable[..., Any]] = field(default_factory=dict)  # by their names in the overrides
     objects: dict[str, Any] = field(default_factory=dict)
 
-    def sources(self, folder: Path | None, only: str | None = None) -> list[str]:
+    def sources(self, folder: Path | None, most_pixels: int = 0, only: str | None = None) -> list[str]:
         """The overrides for the data, which is saved under `folder` if it is no file yet.
 
         Without a folder nothing is saved, and the overrides say only which data there is. `only` names one argument.
+        Images are reduced to `most_pixels`.
         """
         keys: dict[str, Any] = {}
         for task, given in self.by_task.items():
             for argument, key in DATA_KEYS.items():
                 data = given.get(argument)
                 if data is not None and only in (None, argument):
-                    keys[_prefix(task) + key] = _source(argument, data, folder)
+                    keys[_prefix(task) + key] = _source(argument, data, folder, most_pixels)
         return as_overrides(keys)
 
 
@@ -96,8 +97,8 @@ def _reward_keys(
     return as_overrides({"reward.function": None, "reward.functions": terms}), functions
 
 
-def _source(argument: str, data: Data, folder: Path | None) -> str | list[str]:
-    source = UNSAVED if folder is None else saved_rows(data, folder)
+def _source(argument: str, data: Data, folder: Path | None, most_pixels: int) -> str | list[str]:
+    source = UNSAVED if folder is None else saved_rows(data, folder, most_pixels)
     if argument != "eval_data" or isinstance(source, list):
         return source
     return [source if isinstance(data, str | os.PathLike) else f"held_out={source}"]

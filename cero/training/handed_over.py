@@ -14,12 +14,15 @@ from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
+from PIL import Image
 
 from cero.config.loading import as_overrides
 from cero.config.reward import FROM_PYTHON
 from cero.errors import UserError
+from cero.images.decoding import ImageError
+from cero.images.store import ImageStore
 from cero.packed import TOO_DEEP, is_too_deep
-from cero.runs.folder import INPUTS
+from cero.runs.folder import IMAGES, INPUTS
 from cero.user_code.python_types import in_order, with_types_noted
 
 Data = str | os.PathLike[str] | Iterable[Any]
@@ -67,18 +70,18 @@ def named_environment(
     ), objects
 
 
-def saved_rows(data: Data, folder: Path) -> str | list[str]:
+def saved_rows(data: Data, folder: Path, most_pixels: int) -> str | list[str]:
     if isinstance(data, str | os.PathLike):
         return os.fspath(data)
     if isinstance(data, Mapping) or not isinstance(data, Iterable):
         raise UserError(f"data is a {type(data).__name__}. Give one split of it, a list of dicts or a path.")
-    rows = data.to_dict("records") if hasattr(data, "iloc") else list(data)  # type: ignore[union-attr]
+    given = data.to_dict("records") if hasattr(data, "iloc") else data  # type: ignore[union-attr]
+    store = ImageStore(folder / IMAGES, most_pixels)
+    rows = [_with_marks_for_images(row, number, store) for number, row in enumerate(given, 1)]
     if rows and all(isinstance(row, str | os.PathLike) for row in rows):
         return [os.fspath(row) for row in rows]
     if not rows or not all(isinstance(row, Mapping) for row in rows):
         raise UserError('data must have rows, each a dict such as {"prompt": "..."}.')
-    if deep := next((number for number, row in enumerate(rows, 1) if is_too_deep(row)), None):
-        raise UserError(f"data, row {deep}, {TOO_DEEP}.")
     lines = [json.dumps(with_types_noted(row), default=_plain) for row in rows]
     # Alone on its line, one row could pass for a JSON document that holds rows.
     content = ("\n".join(lines) if len(lines) > 1 else f"[{lines[0]}]").encode() + b"\n"
@@ -96,19 +99,42 @@ def saved_rows(data: Data, folder: Path) -> str | list[str]:
     return str(path)
 
 
+def _with_marks_for_images(row: Any, number: int, store: ImageStore) -> Any:
+    """A row at a time, so that a data set's images are never all in memory."""
+
+    def converted(value: Any) -> Any:
+        if isinstance(value, Image.Image | bytes):
+            return store.add(value).mark
+        if isinstance(value, Mapping):
+            return {name: converted(item) for name, item in value.items()}
+        return [converted(item) for item in value] if isinstance(value, list) else value
+
+    if is_too_deep(row):
+        raise UserError(f"data, row {number}, {TOO_DEEP}.")
+    try:
+        return converted(row)
+    except ImageError as error:
+        raise UserError(f"data, row {number}: {error}.") from error
+
+
 def _plain(value: Any) -> Any:
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
     if isinstance(value, set | frozenset):
         return in_order(value)
     if hasattr(value, "tolist"):
         return value.tolist()
     raise UserError(
-        f"data holds a {type(value).__name__}. Rows may hold text, numbers, lists, tuples, sets, dicts and None."
+        f"data holds a {type(value).__name__}. Rows may hold text, numbers, images, None and containers of those."
     )
 
 
 def saved_tokenizer(tokenizer: Any, folder: Path) -> str:
     if isinstance(tokenizer, str | os.PathLike):
         return os.fspath(tokenizer)
+    if hasattr(tokenizer, "image_processor"):  # a processor, which TRL takes as `processing_class`
+        content = [tokenizer.tokenizer.get_vocab(), tokenizer.chat_template, tokenizer.to_json_string()]
+        return _saved_once(folder, "processor", content, tokenizer.save_pretrained)
     if not hasattr(tokenizer, "get_vocab"):
         raise UserError(
             f"tokenizer is a {type(tokenizer).__name__}. Give a transformers tokenizer or its folder."

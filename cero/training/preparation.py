@@ -37,7 +37,7 @@ from cero.runs.stored_prompts import store_prompts, stored_prompts
 from cero.runs.stored_sft import sft_label, store_sft, stored_sft
 from cero.task import Tasks, about, configs_of
 from cero.training.preflight.stages import require_teachable_tokens
-from cero.training.setup import Setup, set_up, show_findings
+from cero.training.setup import Setup, set_up, show_findings, with_images_settled
 
 READ_ANEW = "This run began with other prompts or settings, so the training data was read anew."
 Identity = dict[str, Any]
@@ -75,6 +75,8 @@ class Prepared:
 def as_begun(config: Config, before: Identity | None) -> Config:
     """The config by which to open a run. `before` is its identity, if it has begun."""
     config = with_begun_defaults(with_adapter_resolved(config), before)
+    if before and config.model.images is None:
+        config = with_values(config, {"model": {"images": before["config"]["model"]["images"]}})
     if before is None or not before["facts"]["prompts"]:
         return config
     began = before["config"]["data"]
@@ -113,13 +115,15 @@ def prepare(
         if has_had_prompts and not begun:
             error.args = (f"{error}\n{READ_ANEW}",)
         raise
-    if config.lora.rank:
-        target_layers(source.outline(), config.lora)
     prompts = setup.data.train
     # A checkpoint holds what the warm start gave, and its source may be gone by now.
     resuming = has_had_prompts and world.on_main(lambda: bool(list_checkpoints(folder / files.CHECKPOINTS)))
     allocator = new_allocator(config, tasks, prompts, warm=not resuming) if prompts else Idle()
     sft = world.on_main(lambda: _sft_data(setup, folder, before)) if config.sft.data else None
+    setup = with_images_settled(setup, world, ranks)
+    config, source = setup.config, setup.source
+    if config.lora.rank:
+        target_layers(source.outline(), config)
     world.on_main(lambda: require_teachable_tokens(config, source, sft, folder))
     dtype = str(source.dtype).removeprefix("torch.")
     describe = partial(

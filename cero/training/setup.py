@@ -2,16 +2,18 @@
 
 import logging
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from cero.config import Config
+from cero.config.loading import with_values
 from cero.config.rollout import RolloutConfig
 from cero.data.joining import joined, overlap_with_other_tasks
 from cero.data.prepare import PreparedData, prepare_data, report_kept_overlap
 from cero.data.rules import NEW_RUN, ReadingRules
 from cero.data.sft.example import SftData
 from cero.distributed.world import ALONE, Replica, World
+from cero.images.store import images
 from cero.models.source import ModelSource
 from cero.records import Prompt, Rollout
 from cero.rollout.collector import Collector
@@ -74,6 +76,20 @@ def set_up(
         _drop_overlap_between(tasks, by_task, world, frozenset() if begun else rules.dropped_prompts)
     fitted = _for_context(source, max(contexts.values()))
     return Setup(config, fitted, tasks, joined(by_task), engine_name, contexts, first_episodes)
+
+
+def with_images_settled(setup: Setup, world: World, ranks: int, *, training: bool = True) -> Setup:
+    """Once all data is read. A model that could also be trained as its text model sees if an image may come."""
+    config, source = setup.config, setup.source
+    if source.vision is None:
+        return setup
+    has_episodes = any(task.environment for task in setup.tasks.values())
+    if not source.seen_by and (has_episodes or world.on_main(lambda: images().was_used)):
+        source = source.seeing()
+        setup = replace(
+            setup, source=source, engine_name=engine_for(config, source, ranks, training=training)
+        )
+    return replace(setup, config=with_values(config, {"model": {"images": source.seen_by is not None}}))
 
 
 def engine_for(config: Config, source: ModelSource | None, ranks: int, *, training: bool = True) -> str:

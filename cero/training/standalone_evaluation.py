@@ -19,7 +19,8 @@ from cero.models.source import ModelSource, open_model
 from cero.runs.folder import LOGS, RunFolder, json_lines
 from cero.task import open_tasks
 from cero.training.evaluation import evaluate
-from cero.training.setup import set_up, start_collector
+from cero.training.images import open_images
+from cero.training.setup import set_up, start_collector, with_images_settled
 
 
 def evaluate_model(
@@ -40,6 +41,7 @@ def evaluate_model(
     with ExitStack() as stack:
         stack.enter_context(open_screen(world.is_main))
         source = open_model(config.model)
+        stack.enter_context(open_images(config, source, parent))
         tasks = stack.enter_context(open_tasks(config, source, rewards, objects, eval_only=True))
         config = config if config.tasks else tasks[""].config
         setup = set_up(config, source, tasks, world, eval_only=True, rules=rules) if tasks else None
@@ -47,6 +49,7 @@ def evaluate_model(
             raise UserError(
                 "no task has a set to be evaluated on. Set tasks.NAME.eval.sets, or in Python `eval_data`."
             )
+        setup = with_images_settled(setup, world, world.size, training=False)
         folder = RunFolder(world.on_main(lambda: _new_folder(parent)))
         with divert_output(folder / LOGS / f"rank{world.rank}.log"):
             collector = replace(start_collector(setup, world), max_steps=steps[1])

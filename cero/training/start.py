@@ -29,6 +29,7 @@ from cero.runs.state import RunState
 from cero.runs.tracking import Tracker
 from cero.task import configs_of, open_tasks
 from cero.training.features import supply_features
+from cero.training.images import open_images
 from cero.training.loop import run_epochs
 from cero.training.preflight.capacity import describe_passes, require_disk, require_memory
 from cero.training.preflight.stages import TEACHER, require_same_models, teacher_if_needed
@@ -60,6 +61,7 @@ def train(
         before = world.on_main(lambda: saved_identity(folder))
         config = as_begun(config, before)
         source = open_model(config.model)
+        stack.enter_context(open_images(config, source, folder.path))
         tasks = stack.enter_context(open_tasks(config, source, rewards, objects))
 
         prepared = prepare(config, source, tasks, world, before)

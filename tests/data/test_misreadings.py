@@ -144,7 +144,7 @@ def test_a_deep_row_is_refused_at_the_limit(prepare, jsonl, tmp_path):
         with pytest.raises(UserError, match="line 1, nests too deeply: the limit is 100"):
             prepare(train=jsonl(rows(depth)), reward=OWN)
         with pytest.raises(UserError, match="row 1, nests too deeply"):
-            saved_rows(rows(depth), tmp_path)
+            saved_rows(rows(depth), tmp_path, 1024)
 
 
 def aliases(form, levels):

@@ -1,6 +1,7 @@
 """A model that calls a tool."""
 
 import random
+import re
 
 import torch
 
@@ -18,9 +19,12 @@ CALL = ['{"name": "roll", "arguments": {"sides": ', "}}"]
 ROWS = [{"prompt": f"Go {n}", "answer": str(n % 2 + 1)} for n in range(10)]
 
 
-def build_agent(folder):
-    """It rolls a die up to a few times, and then says a small number."""
-    tokenizer, rng = byte_tokenizer(TEMPLATE, QWEN[0], QWEN[1] + CALL), random.Random(0)
+def build_agent(folder, image=""):
+    """It rolls a die up to a few times, and then says a small number. Some prompts open with the `image` tokens."""
+    tokenizer, rng = (
+        byte_tokenizer(TEMPLATE, QWEN[0] + sorted(set(re.findall("<.*?>", image))), QWEN[1] + CALL),
+        random.Random(0),
+    )
 
     def conversation():
         messages = [
@@ -29,6 +33,8 @@ def build_agent(folder):
                 "content": rng.choice(ROWS)["prompt"] + rng.choice(["", f" {rng.randint(1, 9)}"]),
             }
         ]
+        if image and rng.random() < 0.7:
+            messages[0]["content"] = image + messages[0]["content"]
         while len(messages) < 6 and rng.random() < 0.65:
             call = {"function": {"name": "roll", "arguments": {"sides": rng.randint(1, 6)}}}
             messages += [{"role": "assistant", "content": "", "tool_calls": [call]}]

@@ -14,6 +14,7 @@ FACTORS = {
     "lora": [False, True],
     "reuse": [False, True],
     "partial": [False, True],
+    "images": [False, True],
     "ranks": [1, 2],
     "engine": ["transformers", "vllm"],
 }

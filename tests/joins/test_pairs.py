@@ -13,7 +13,9 @@ from cero.cli.main import main
 from tests.commands import BIN, ROOT, needs_two_devices, rows, run, summary, torchrun
 from tests.envs.agent import ROWS
 from tests.joins.cases import BUDGET, all_pairs, covering_cases, name_of, pairs_in, settings
+from tests.joins.seeing_agent import build_seeing_agent
 from tests.reference import flatten, load_plain
+from tests.vision.seers import data_url, load_whole, picture
 
 CASES = covering_cases()
 QUICK = [case for case in CASES if case["ranks"] == 1 and case["way"] != "command"][:3]
@@ -29,10 +31,23 @@ def with_marks(case):
 
 
 @pytest.fixture(scope="module")
-def inputs(agent):
+def without_images(agent):
     worked = [{"prompt": row["prompt"], "completion": row["answer"]} for row in ROWS[:4]]
     (agent.parent / "worked.json").write_text(json.dumps(worked))
     return agent.parent
+
+
+@pytest.fixture(scope="module")
+def with_images(tmp_path_factory):
+    """Every third row has none."""
+    folder = tmp_path_factory.mktemp("seeing")
+    build_seeing_agent(folder)
+    shown = [row | {"image": data_url(picture(n, 16, 16)) if n % 3 else None} for n, row in enumerate(ROWS)]
+    (folder / "rows.json").write_text(json.dumps(shown))
+    (folder / "worked.json").write_text(
+        json.dumps([row | {"completion": row["answer"]} for row in shown[:4]])
+    )
+    return folder
 
 
 def train(case, path, environment, *overrides):
@@ -65,13 +80,17 @@ def what_ran(folder):
         "partial": total("carried_rollouts") > 0,
         "episodes": all("messages" in sample for sample in first_task) and total("tool_calls_mean") > 0,
         "agent": total("model_calls_mean") > 0,
+        "images": any(
+            "<image:" in json.dumps(sample.get("messages") or sample["prompt"]) for sample in samples
+        ),
         "ranks": len(list(folder.glob("logs/rank*.log"))),
         "engine": summary(folder)["rollout_engine"],
     }
 
 
 def weights(folder):
-    return flatten(load_plain(folder).parameters())
+    load = load_whole if (folder / "preprocessor_config.json").exists() else load_plain
+    return flatten(load(folder).parameters())
 
 
 def test_every_two_values_meet():
@@ -79,7 +98,8 @@ def test_every_two_values_meet():
 
 
 @pytest.mark.parametrize("case", map(with_marks, CASES))
-def test_features_work_together(case, inputs, world, warm_environment, tmp_path):
+def test_features_work_together(case, request, world, warm_environment, tmp_path):
+    inputs = request.getfixturevalue("with_images" if case["images"] else "without_images")
     whole, resumed, path = tmp_path / "whole", tmp_path / "resumed", tmp_path / "config.yaml"
     path.write_text(json.dumps(settings(case, inputs) | {"output_dir": str(whole)}))
     train(case, path, warm_environment)

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from cero.learner import cpu_products
+from cero.models import cpu_products
 from tests.factories import save_random_model
 from tests.learner.comparison import TOLERANCE, adapter_errors, compare
 

@@ -78,6 +78,6 @@ def test_fair_rounding_leaves_exact_values_alone():
 def test_targets_are_checked_against_the_model(model_folder):
     config = make_config(model_folder(), "lora.rank=2", "lora.targets=q_proj,mlp.up_proj")
     outline = open_model(config.model).outline()
-    assert len(target_layers(outline, config.lora)) == 4
+    assert len(target_layers(outline, config)) == 4
     with pytest.raises(UserError, match=r"no linear layer 'qproj'\. Choose from: down_proj"):
-        target_layers(outline, config.lora.model_copy(update={"targets": ["qproj"]}))
+        target_layers(outline, make_config("unused", "lora.rank=4", "lora.targets=qproj"))

@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from cero.batch.weighing import weigh
 from cero.config.learner import LossConfig
 from cero.learner import attention
-from cero.learner.head import ChunkedHead
+from cero.learner.head import ChunkedHead, Shaping
 from cero.learner.loss import token_loss
 from cero.learner.packing import pack
 from cero.learner.policy import Policy
@@ -46,14 +46,16 @@ def test_shared_prefixes_are_held_once():
 def test_no_tensor_grows_with_tokens_times_vocabulary():
     tokens, vocabulary, chunk = 400, 1000, 16
     hidden = torch.randn(tokens, 4, requires_grad=True)
-    head = ChunkedHead(torch.nn.Parameter(torch.randn(vocabulary, 4)), 0.7, chunk)
+    head = ChunkedHead(torch.nn.Parameter(torch.randn(vocabulary, 4)), Shaping(0.7), chunk)
     with LargestTensor() as largest:
         head(hidden, torch.arange(tokens), torch.arange(tokens)).sum().backward()
     assert largest.elements == chunk * vocabulary
 
 
 def test_no_tensor_grows_with_the_square_of_a_long_group(model_folder):
-    policy = Policy(open_model(make_config(model_folder()).model).load(attention.PACKED_ATTENTION), 1.0, 64)
+    policy = Policy(
+        open_model(make_config(model_folder()).model).load(attention.PACKED_ATTENTION), Shaping(1.0), 64
+    )
     length = 2000
     packed = pack([sample([1, 2], [first] * length) for first in (3, 4)], CPU, varlen=False)
     with LargestTensor() as largest:
@@ -82,7 +84,7 @@ def test_the_variable_length_layout_gives_the_same_logprobs(model_folder, world,
     source = open_model(
         make_config(model_folder(), f"model.dtype={'bfloat16' if on_gpu else 'float32'}").model
     )
-    policy = Policy(source.load(attention.PACKED_ATTENTION), 1.0, 64).to(world.device)
+    policy = Policy(source.load(attention.PACKED_ATTENTION), Shaping(1.0), 64).to(world.device)
     packed = pack(
         weigh(make_groups(load_plain(model_folder())), LossConfig(), None), world.device, varlen=True
     )

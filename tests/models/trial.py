@@ -33,7 +33,7 @@ def check_gradient(folder, text_folder, world, *overrides):
     source, start, plain = open_model(config.model), load_plain(text_folder), load_plain(text_folder)
     groups, learner = make_groups(start, REWARDS, 0.7), Learner(config, source, world)
     if config.lora.rank:
-        layers = target_layers(source.outline(), config.lora)
+        layers = target_layers(source.outline(), config)
         plain = peft.inject_adapter_in_model(
             peft.LoraConfig(r=4, lora_alpha=8, target_modules=[*layers]), plain
         )

@@ -1,13 +1,19 @@
 """The successes of an earlier run, as rows. Nothing here opens its evaluations."""
 
+import json
 import os
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 from cero.data.problems import counted
 from cero.data.sft.findings import Findings
 from cero.data.sources import Source, local_path, refuse_options
 from cero.data.table import Table
 from cero.errors import UserError
+from cero.images.decoding import ImageError
+from cero.images.names import ImageName
+from cero.images.store import ImageStore, images
 from cero.runs import folder as files
 from cero.runs.folder import RunFolder
 from cero.runs.migration.successes import sampled_successes
@@ -25,6 +31,7 @@ def open_run(source: Source, findings: Findings) -> Table | None:
     refuse_options(source, list(type(source.options).model_fields), "a run's folder")
     folder = RunFolder(path)
     whole = folder.read_rows(files.SUCCESSES)
+    _adopt_images(whole, folder)
     too_long: list[int] = []
     sampled = list(sampled_successes(folder, whole[0]["step"] if whole else None, too_long))
     if too_long:
@@ -41,6 +48,16 @@ def open_run(source: Source, findings: Findings) -> Table | None:
             f"{counted(len(sampled), 'example')} from {files.SAMPLES}, which keeps only some rollouts of a group"
         )
     return Table(str(path), "a run's successes", [], iter([*sampled, *enumerate(whole, 1)]), "line")
+
+
+def _adopt_images(rows: Sequence[Any], folder: RunFolder) -> None:
+    theirs = ImageStore(folder / files.IMAGES, 1)
+    names = (piece for row in rows for piece in theirs.split(json.dumps(row)) if isinstance(piece, ImageName))
+    try:
+        for name in names:
+            images().adopt(name, [folder / files.IMAGES])
+    except ImageError as error:
+        raise UserError(f"in the run {folder.path}, {error}.") from error
 
 
 def run_files(source: Source) -> list[Path]:

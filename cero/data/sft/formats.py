@@ -13,11 +13,12 @@ from cero.chat.tools import read_tools
 from cero.data import schemas
 from cero.data.backslashes import with_backslashes_checked
 from cero.data.conversations import VARIABLE_COLUMNS, TurnReader, variables_in
+from cero.data.pictures import column_faults, image_columns, placed, with_images_stored
 from cero.data.rows import RowReader
 from cero.data.sft.example import Conversation, UnusableError
 from cero.data.sft.findings import MARKED_AS_BAD, Findings
 from cero.data.sft.turns import read_turns, turns_in
-from cero.data.sources import Source, open_source, refuse_options
+from cero.data.sources import Source, image_folders, open_source, refuse_options
 from cero.data.table import Row, Table, cell_text, fold, without_padding
 from cero.errors import UserError
 from cero.packed import decoded
@@ -47,13 +48,17 @@ SWITCH = re.compile(r"\s*[A-Za-z_]+\s*")  # such as "on" or "high", in a column 
 def open_rows(source: Source, findings: Findings) -> Table:
     refuse_options(source, ["several_golds", "choice_gold"], "SFT data")
     wanted = schemas.wanted_columns(source) | {*PROMPTS, *REPLIES, *OTHERS, *schemas.STORY_COLUMNS}
-    table, options = open_source(source, wanted), source.options
+    options, ignored = source.options, schemas.ignored_columns(source.options)
+    wanted |= {*image_columns(options, ignored)}
+    table = open_source(source, wanted)
+    findings.faults += column_faults(table, options, ignored)
     if options.prompt_column or options.answer_column or not schemas.present_in(table.columns, CONVERSATIONS):
         # It refuses a table without a prompt or a stated column, and knows the columns of choices.
         needed = schemas.find_schema(table, source, needs_gold=False).columns
         if not needed <= wanted:
             wanted |= needed
             table = open_source(source, wanted)
+    table = with_images_stored(table, image_columns(options, ignored), image_folders(source))
     return with_backslashes_checked(table, wanted, options.lost_backslashes, findings.lost_backslashes)
 
 
@@ -103,9 +108,7 @@ class FormatReader:
 
     def read(self, number: int, row: Row) -> Conversation:
         if self._filled(row, schemas.MEDIA_COLUMNS):
-            raise UnusableError(
-                "there is an image or another part that is not text, and only text is trained on"
-            )
+            raise UnusableError("there is video or sound, and only text and images are trained on")
         self._require_no_bad_mark(row)
         schema, reply = self._schema(row), self._reply_column(row)
         opening = self._asked(row, schema)
@@ -120,6 +123,7 @@ class FormatReader:
             if not any(message.role == "system" for message in opening):
                 opening = system + opening
         opening = self._system(row, opening) + opening
+        opening, rest = self._with_images(opening, rest, row)
         rest = self._up_to_the_last_trained(rest, number, row)
         thinking = self._thinking(row)
         if len(rest) == 1 and not (rest[0].reasoning or "</think>" in rest[0].content):
@@ -146,6 +150,15 @@ class FormatReader:
             sampled if isinstance(sampled, dict) else None,
             any(str(row.get(name)).strip().lower() in SWITCHED_OFF for name in REASONING_KEYS),
         )
+
+    def _with_images(
+        self, opening: list[Message], rest: list[Message], row: Row
+    ) -> tuple[list[Message], list[Message]]:
+        try:
+            whole = placed(opening + rest, row, image_columns(self._source.options, self._ignored))
+        except ValueError as error:
+            raise UnusableError(str(error)) from error
+        return whole[: len(opening)], whole[len(opening) :]
 
     def _require_no_bad_mark(self, row: Row) -> None:
         for name in ROW_MARKS:
@@ -221,7 +234,7 @@ class FormatReader:
         if schema.prompt in CONVERSATIONS:
             raise UnusableError(f"`{schema.prompt}` is no whole list of messages. Fix it")
         try:
-            text = RowReader(schema, self._source.options, for_math=False).messages(row)[-1].content
+            text = RowReader(schema, self._source.options, for_math=False).worded(row)[-1].content
         except (ValueError, IndexError) as error:
             raise UnusableError("the prompt is neither text nor a whole list of messages. Fix it") from error
         if not text.strip():

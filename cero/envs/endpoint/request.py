@@ -23,6 +23,7 @@ from cero.chat.reading import read_messages
 from cero.chat.template import NOT_VARIABLES
 from cero.chat.tools import Schema
 from cero.envs.endpoint.exchange import ModelCall, Refusal
+from cero.images.names import SLOT
 from cero.packed import MAX_DEPTH, is_too_deep
 
 Json = dict[str, Any]
@@ -195,10 +196,15 @@ def read_body(raw: bytes) -> Json:
 
 def messages_of(turns: Sequence[Json], field: str) -> list[Message]:
     try:
-        return read_messages(turns)
+        messages = read_messages(turns)
     except MessageError as error:
         fix = ". Leave it out, or put it into the content" if isinstance(error, UnknownFieldError) else ""
         raise Refusal(f"{field}{error.place}: {error}{fix}.", "invalid_value", field + error.place) from None
+    if any(SLOT in message.content for message in messages):
+        raise Refusal(
+            f"{field}: an image part has no picture. Give it as a data URL.", "invalid_value", field
+        )
+    return messages
 
 
 def unsupported(param: str, why: str) -> Refusal:

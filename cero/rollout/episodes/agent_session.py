@@ -17,6 +17,7 @@ from cero.envs.endpoint.exchange import ModelCall
 from cero.envs.printed import ForgedRewardError
 from cero.envs.randomness import IN_USE, Generators
 from cero.errors import UserError
+from cero.images.forms import as_parts
 from cero.records import Episode, Prompt, Rollout, StopReason
 from cero.rollout.episodes.attempt import Asked, Attempt
 from cero.rollout.episodes.limiter import EpisodeJob, EpisodeLimiter, Limits, Seeds
@@ -220,7 +221,10 @@ class AgentSession(EpisodeJob):
             "model": environment.endpoint.model,
             "seed": self._seeds.group % SEED_RANGE if seed is None else seed,
             "prompt": question_of(self._prompt.messages),
-            "messages": copy.deepcopy(as_dicts(self._prompt.messages)),
+            "messages": [
+                chat | {"content": as_parts(chat["content"])}
+                for chat in copy.deepcopy(as_dicts(self._prompt.messages))
+            ],
         }
         caller = environment.callers(ending := AsyncExitStack(), allowance=self._allowance).of_object
         try:

@@ -22,6 +22,7 @@ from cero.envs.env_types import Game, ToolHolder
 from cero.envs.randomness import IN_USE, Generators
 from cero.envs.tools import BadCallError, Result, Tool, answer, shortened
 from cero.grading.thinking import after_thinking, ends_in_thinking
+from cero.images.forms import with_paths
 from cero.records import Episode, Problem, Prompt, Rollout, StopReason
 from cero.rollout.episodes.limiter import EpisodeJob, EpisodeLimiter, Limits, Seeds
 from cero.rollout.episodes.tokens import (
@@ -356,7 +357,7 @@ def cause_of(error: Exception, episode_seconds: float) -> str:
 def columns_of(problem: Problem) -> tuple[dict[str, Any], Any]:
     """A copy of its row, and the seed that the row states, if any."""
     row = problem.row.columns if problem.row else {"prompt": problem.text, "answer": problem.gold}
-    columns = with_types_restored(copy.deepcopy(row))
+    columns = with_types_restored(with_paths(copy.deepcopy(row)))
     return columns, _stated_seed(columns.get(spelled_as("seed", columns) or "seed"))
 
 

@@ -60,6 +60,8 @@ def with_begun_defaults(config: Config, identity: Mapping[str, Any] | None) -> C
             )
     if "confidence_penalty" not in config.loss.model_fields_set:
         values = merged(values, {"loss": {"confidence_penalty": began["loss"]["confidence_penalty"]}})
+    if config.model.images is None:
+        values = merged(values, {"model": {"images": began["model"]["images"]}})
     if (config.model.path, began["model"]["path"]) in ((ON_THE_HUB, PACKED), (TINY, LOCAL_TINY)):
         logger.info("This run began on %s, and stays on it.", began["model"]["path"])
         values = merged(values, {"model": {"path": began["model"]["path"]}})
@@ -104,6 +106,7 @@ def _todays_config(saved: Mapping[str, Any]) -> dict[str, Any]:
     lacking = {
         "allocator": {"ageing": values["allocator"]["name"] != "cero"},
         "loss": {"confidence_penalty": 0.0},
+        "model": {"images": False},
     }
     values = merged(lacking, values)
     if values["model"]["path"] == TINY and not saved.get("shipped_weights"):

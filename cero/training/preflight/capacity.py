@@ -33,7 +33,9 @@ def require_memory(
 ) -> None:
     if device.type == "cuda":
         size = torch.cuda.get_device_properties(device).total_memory / GIB
-        memory = estimate_memory(config, source.config, ranks, size, context, teacher and teacher.config)
+        memory = estimate_memory(
+            config, source.whole_config, ranks, size, context, teacher and teacher.whole_config
+        )
         if (fixed := sum(memory.resident.values()) - RUNTIME_GIB) > size:
             raise UserError(
                 f"the weights and optimizer alone take {fixed:.1f} GiB on each of {ranks} GPU(s) of "
@@ -41,7 +43,7 @@ def require_memory(
             )
         warn_of_memory(memory, size, context)
         return
-    parameters, trained = count_parameters(config, source.config)
+    parameters, trained = count_parameters(config, source.whole_config)
     needed, size = (
         2 * source.dtype.itemsize * parameters + 12 * trained / ranks,
         psutil.virtual_memory().total,
@@ -76,7 +78,7 @@ def warn_of_memory(memory: MemoryEstimate, size: float, context: int) -> None:
 def require_disk(
     config: Config, source: ModelSource, folder: RunFolder, budget: int, sft_steps: int = 0
 ) -> None:
-    parameters, trained = count_parameters(config, source.config)
+    parameters, trained = count_parameters(config, source.whole_config)
     one, final = trained * (14 if source.dtype == torch.bfloat16 else 12), parameters * source.dtype.itemsize
     final *= 1 + config.refers_to_its_own_model
     top_tokens = config.teacher.top_tokens if config.teacher.path and config.updates_under_the_teacher else 0
@@ -114,4 +116,4 @@ def require_disk(
 
 def describe_passes(source: ModelSource) -> str:
     path = "packed sequences with shared prompts" if source.packs else "the model's own forward pass"
-    return f"The learner uses {path} for this {source.config.model_type} model."
+    return f"The learner uses {path} for this {source.whole_config.model_type} model."

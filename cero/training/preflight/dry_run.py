@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import torch
@@ -28,6 +30,7 @@ from cero.runs.identity import check_folder
 from cero.runs.identity_file import saved_identity
 from cero.runs.state import RunState
 from cero.task import Task, Tasks, about, configs_of, open_tasks
+from cero.training.images import open_images
 from cero.training.preflight.capacity import describe_passes, require_disk, require_memory, warn_of_memory
 from cero.training.preflight.memory import GIB, estimate_memory
 from cero.training.preflight.prompts import fit_to_reward, needed_context
@@ -71,7 +74,11 @@ def dry_run(
         source = open_model(config.model)
     except UnreachableModelError as error:
         unreachable = str(error)
-    with open_tasks(config, source, rewards, objects) as tasks:
+    with (
+        TemporaryDirectory(prefix="cero-dry-run-") as scratch,
+        open_images(config, source, Path(scratch), stand_in_for=[folder.path]),
+        open_tasks(config, source, rewards, objects) as tasks,
+    ):
         try:
             prepared = prepare(config, source, tasks, World.alone(), before, ranks) if source else None
         except HubUnreachableError:
@@ -82,7 +89,7 @@ def dry_run(
             )
             return
         introduce_tasks(tasks, before, objects)
-        setup, episodes = prepared.setup, {}
+        setup, config, episodes = prepared.setup, prepared.setup.config, {}
         for name, (prompt, opened) in setup.first_episodes.items():
             episodes[name] = _episode(tasks[name], prompt, opened)
             if tasks[name].config.environment.agent:
@@ -185,7 +192,7 @@ def _work(
             yield f"Task {task}: {len(prompts):,} prompts{share}, rewarded by {printable(rewards)}"
         if source:
             heading = f"The first prompt, as the model sees it ({len(prompts[0]):,} tokens):"
-            yield from episodes.get(task) or [heading, *_quoted(source.tokenizer.decode(prompts[0]))]
+            yield from episodes.get(task) or [heading, *_quoted(tasks[task].renderer.spelled(prompts[0]))]
     if source:
         ends = [*source.tokenizer.convert_ids_to_tokens(source.stop_ids), *config.rollout.stop]
         yield f"A response ends at: {', '.join(map(repr, ends))}"
@@ -234,7 +241,9 @@ def _memory(
 ) -> Iterator[str]:
     checked = size is None and torch.cuda.is_available()  # as the real run checks it
     size = size or (torch.cuda.get_device_properties(0).total_memory / GIB if checked else ASSUMED_GIB)
-    memory = estimate_memory(config, source.config, gpus, size, context, teacher and teacher.config)
+    memory = estimate_memory(
+        config, source.whole_config, gpus, size, context, teacher and teacher.whole_config
+    )
 
     def total(parts: dict[str, float]) -> str:
         return " + ".join(f"{name} {gib:.1f}" for name, gib in parts.items())

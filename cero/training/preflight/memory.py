@@ -7,6 +7,7 @@ from cero.config import Config
 from cero.learner.lora import target_layers
 from cero.learner.zero import BUCKET_ELEMENTS
 from cero.models.source import outline_of
+from cero.models.vision.families import is_in_the_tower
 
 GIB = 2**30
 RUNTIME_GIB = 4.0  # an allowance for the CUDA context, NCCL, CUDA graphs and fragmentation
@@ -40,9 +41,16 @@ def count_parameters(config: Config, model: Any) -> tuple[int, int]:
     """The model's own, and those that are trained. `model` is the transformers config."""
     outline = outline_of(model)
     if not config.lora.rank:
-        return outline.num_parameters(), outline.num_parameters()
-    layers = target_layers(outline, config.lora).values()
+        frozen = 0 if config.model.train_vision else _tower_parameters(outline)
+        return outline.num_parameters(), outline.num_parameters() - frozen
+    layers = target_layers(outline, config).values()
     return outline.num_parameters(), sum(config.lora.rank * sum(layer.weight.shape) for layer in layers)
+
+
+def _tower_parameters(outline: Any) -> int:
+    return sum(
+        weight.numel() for name, weight in outline.named_parameters() if is_in_the_tower(name, outline.config)
+    )
 
 
 def estimate_memory(
@@ -50,6 +58,7 @@ def estimate_memory(
 ) -> MemoryEstimate:
     """`model` and `teacher` are transformers configs, and `context` the longest sequence."""
     parameters, trained = count_parameters(config, model)
+    tower, model = _tower_parameters(outline_of(model)), model.get_text_config()
     learner, stage, lora = config.learner, config.learner.zero_stage, bool(config.lora.rank)
     width = 4 if config.model.dtype == "float32" else 2
     hidden, layers, head_matrix = model.hidden_size, _layers(model), model.vocab_size * model.hidden_size
@@ -64,6 +73,7 @@ def estimate_memory(
         **({"teacher": teachers} if teachers >= reference else {"reference model": reference}),
         "gradients": gradients if stage == 3 else 0,  # the other stages free them after each step
         "master weights and Adam": 0 if learner.offload_optimizer else 12 * trained / gpus,
+        "image encoder": width * tower,
         "runtime": RUNTIME_GIB * GIB,
     }
     # What a layer keeps for its backward pass: the norms in float32, the MLP, and attention's inputs and output.
@@ -81,7 +91,9 @@ def estimate_memory(
     }
     share, split = config.rollout.gpu_memory_utilization * gpu_gib * GIB, config.rollout.tensor_parallel
     sampler_weights = (
-        width * (parameters + (head_matrix if getattr(model, "tie_word_embeddings", 0) else 0)) / split
+        width
+        * (parameters - tower + (head_matrix if getattr(model, "tie_word_embeddings", 0) else 0))
+        / split
     )
     reserve = _sampler_reserve(config, model, gpu_gib, width)
     kv_token = kv_bytes_a_token(model, width, split)

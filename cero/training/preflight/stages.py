@@ -5,10 +5,12 @@ from cero.config import Config
 from cero.config.learner import ModelConfig
 from cero.data.sft.example import SftData
 from cero.errors import UserError
+from cero.images.names import ImageName
 from cero.models.fingerprint import fingerprint
 from cero.models.source import ModelSource, open_model
 from cero.models.tokenizer import possible_tokens
 from cero.models.untrained import untrained_tokens
+from cero.models.vision.vision import Vision
 from cero.runs.checkpoints import list_checkpoints
 from cero.runs.folder import CHECKPOINTS, REFERENCE, RunFolder
 from cero.runs.state import RunState
@@ -50,7 +52,10 @@ def open_teacher(config: Config, student: ModelSource, context: int) -> ModelSou
     """It must read the student's tokens, and as many of them."""
     path = str(config.teacher.path)
     try:
-        teacher = open_model(ModelConfig(path=path, dtype=config.model.dtype))
+        of_images = (
+            config.model.model_dump(include={"image_processor", "image_cache_mib"}) if student.seen_by else {}
+        )
+        teacher = open_model(ModelConfig(path=path, dtype=config.model.dtype, **of_images))
     except UserError as error:
         raise type(error)(str(error).replace("model.path", "teacher.path")) from error
     ours, theirs = (
@@ -66,6 +71,8 @@ def open_teacher(config: Config, student: ModelSource, context: int) -> ModelSou
             f"token(s): number {first:,} is {other} for the teacher and {mine} for the student. Choose a teacher of "
             "the student's family, or have this one write examples for sft.data."
         )
+    if student.seen_by:
+        teacher = _seeing_alike(teacher, student.seen_by)
     teacher.require_embeddings(possible_tokens(student.tokenizer))
     if context > teacher.context:
         raise UserError(
@@ -73,6 +80,21 @@ def open_teacher(config: Config, student: ModelSource, context: int) -> ModelSou
             f"{teacher.context:,}. Lower rollout.max_new_tokens and eval.max_new_tokens, or choose another teacher."
         )
     return teacher.for_context(context)
+
+
+def _seeing_alike(teacher: ModelSource, student: Vision) -> ModelSource:
+    """It reads the student's tokens, so each image must take the same places."""
+    sizes = [
+        ImageName(width, height, "") for width, height in ((32, 32), (640, 480), (999, 3001), (8000, 8000))
+    ]
+    if teacher.vision is None or any(
+        teacher.vision.placement(each) != student.placement(each) for each in sizes
+    ):
+        raise UserError(
+            f"teacher.path: {teacher.path} cannot see images, or gives them other tokens than the student does. "
+            "Choose a teacher of the student's family, or have this one write examples for sft.data."
+        )
+    return teacher.seeing()
 
 
 def teacher_if_needed(
