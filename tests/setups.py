@@ -14,6 +14,7 @@ from cero.runs.copies import location_of
 from cero.runs.folder import IDENTITY, LOCATION, SUMMARY, RunFolder
 from cero.runs.identity_file import saved_identity
 from cero.task import open_tasks
+from cero.training.images import open_images
 from cero.training.preparation import as_begun, prepare
 from cero.training.setup import set_up
 
@@ -52,7 +53,7 @@ def started(config, rewards=None):
     before = saved_identity(folder)
     config = as_begun(config, before)
     source = open_model(config.model)
-    with open_tasks(config, source, rewards) as tasks:
+    with open_images(config, source, folder.path), open_tasks(config, source, rewards) as tasks:
         prepared = prepare(config, source, tasks, World.alone(), before)
         prepared.store_inputs(folder)
     folder.write_json(IDENTITY, prepared.identity | {LOCATION: location_of(folder)})

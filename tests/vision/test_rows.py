@@ -201,7 +201,7 @@ def test_a_model_for_both_is_trained_whole_only_where_an_image_may_come(start, s
     assert not whole("text")
     assert whole("images", f"data.train={with_images}") and whole("images", f"data.train={with_images}")
     assert whole("tools", "environment.tools=[calc]", "environment.calls=plain")
-    with pytest.raises(UserError, match="this run has model.images=false"):
+    with pytest.raises(UserError, match=r"this run has model\.images=false"):
         whole("text", f"eval.sets={with_images}")
 
 

@@ -25,6 +25,7 @@ from tests.vision import parts
 from tests.vision.seers import picture
 
 pytestmark = pytest.mark.engines
+AT_A_LETTER = f"rollout.stop={list('abcdefghijklmnopqrstuvwxyz')}"  # a random model seldom ends its turn
 ROWS = [{"prompt": "What is it?", "image": picture(seed) if seed else None} for seed in range(4)]
 
 
@@ -101,7 +102,7 @@ def test_a_teacher_sees_the_images_with_its_own_tower(train, seer, tmp_path):
 
 
 def test_a_later_run_learns_from_the_successes_and_their_images(train, encodings):
-    first = train("first")
+    first = train("first", "rollout.max_new_tokens=64", AT_A_LETTER)
     encodings.clear()
     second = train("second", f"sft.data={first.output_dir}", "sft.held_out=0", "trainer.max_steps=0")
     shown = set(MARK.findall((first.output_dir / "successes.jsonl").read_text()))
@@ -131,10 +132,9 @@ def test_trls_example_moves_over(train):
 
 
 def test_a_games_images_are_seen_in_every_turn(train, encodings):
-    # A turn ends at its first letter, as the model knows no end token.
     limits = [
         "rollout.max_new_tokens=200",
-        f"rollout.stop={list('abcdefghijklmnopqrstuvwxyz')}",
+        AT_A_LETTER,
         "rollout.engine=vllm",
     ]
     result = train("run", *limits, "trainer.max_steps=1", data=None, reward=None, environment=parts.Lamp)

@@ -31,9 +31,9 @@ def open_run(source: Source, findings: Findings) -> Table | None:
     refuse_options(source, list(type(source.options).model_fields), "a run's folder")
     folder = RunFolder(path)
     whole = folder.read_rows(files.SUCCESSES)
-    _adopt_images(whole, folder)
     too_long: list[int] = []
     sampled = list(sampled_successes(folder, whole[0]["step"] if whole else None, too_long))
+    _adopt_images([*sampled, *whole], folder)
     if too_long:
         findings.left_out[
             f"the run has no {files.SUCCESSES} for this step, and {files.SAMPLES} shortened the text"
