@@ -23,3 +23,7 @@ class BlockedLoopError(RewardError):
 
 class ToolUnavailableError(Exception):
     """A tool raises this when it has failed through no fault of the model's. The model never sees it."""
+
+
+class AbandonedError(Exception):
+    """Generation was given up, since it would outlast a stop signal."""

@@ -34,7 +34,11 @@ class TinySampler:
         self._layers, self._table = transposed(named), named["lm_head.weight"].numpy().copy()
 
     def generate(
-        self, requests: Sequence[GroupRequest], sampling: Sampling, enough: int | None = None
+        self,
+        requests: Sequence[GroupRequest],
+        sampling: Sampling,
+        enough: int | None = None,
+        watch: object = None,
     ) -> Iterator[tuple[int, list[Rollout]]]:
         assert enough is None, "it cannot put responses off"
         seeds = (request.seed + n for request in requests for n in range(request.count))

@@ -119,6 +119,9 @@ class LearnerConfig(Section):
     """Tokens a rank packs into one forward pass. It sets memory, and never changes the gradient."""
     logit_chunk_tokens: int = Field(default=1024, ge=1)
     """Tokens whose full-vocabulary logits exist at one time."""
+    sequence_parallel: int = Field(default=1, ge=1)
+    """The ranks that share one micro-batch, each with `micro_batch_tokens` of it. It is for sequences that are too
+    long for one GPU, and never changes the gradient."""
     zero_stage: int = Field(default=2, ge=1, le=3)
     """DeepSpeed's ZeRO stage. A single float32 rank has nothing to shard, and skips ZeRO's copies."""
     offload_optimizer: bool = False

@@ -5,7 +5,7 @@ import os
 import socket
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any, TypeVar
 
@@ -14,6 +14,7 @@ import torch.distributed as dist
 
 from cero.distributed.devices import choose_gpu
 from cero.distributed.launch import LOOPBACK, all_ranks_are_local
+from cero.distributed.network import choose_interface
 from cero.errors import UserError
 
 T = TypeVar("T")
@@ -27,6 +28,7 @@ class World:
     size: int
     device: torch.device
     host_group: Any  # gloo, so that Python objects never take GPU memory
+    background_group: Any = None  # likewise, for one other thread
 
     @property
     def is_main(self) -> bool:
@@ -36,6 +38,10 @@ class World:
     def alone() -> "World":
         """For work that needs no other rank and no device."""
         return World(0, 1, torch.device("cpu"), None)
+
+    def in_the_background(self) -> "World":
+        """For a thread whose exchanges must not mix with the main thread's."""
+        return replace(self, host_group=self.background_group)
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value, on every rank."""
@@ -119,7 +125,8 @@ def join_world(timeout_minutes: float) -> World:
         backend = "nccl" if device.type == "cuda" else "gloo"
         store = _store(rank, size, timeout)
         dist.init_process_group(backend, store=store, rank=rank, world_size=size, timeout=timeout)
-    return World(rank, size, device, dist.new_group(backend="gloo", timeout=timeout) if size > 1 else None)
+    groups = [dist.new_group(backend="gloo", timeout=timeout) if size > 1 else None for _ in range(2)]
+    return World(rank, size, device, *groups)
 
 
 def _store(rank: int, size: int, timeout: timedelta) -> dist.Store | None:
@@ -127,7 +134,12 @@ def _store(rank: int, size: int, timeout: timedelta) -> dist.Store | None:
     if size == 1:
         return dist.HashStore()  # a lone rank needs no port
     launcher_has_a_store = os.environ.get("TORCHELASTIC_USE_AGENT_STORE") == "True"
-    if launcher_has_a_store or not all_ranks_are_local():
+    if not all_ranks_are_local():
+        shared, _, _ = next(dist.rendezvous("env://", rank, size, timeout=timeout))
+        store = dist.PrefixStore(f"cero/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", shared)
+        choose_interface(store, rank, size)
+        return store
+    if launcher_has_a_store:
         return None
     port = int(os.environ["MASTER_PORT"])
     if rank > 0:

@@ -1,7 +1,7 @@
 """Causal attention over a packed prefix tree."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -33,6 +33,9 @@ class Layout:
     first_use: torch.Tensor  # [nodes] a place of each node in the blocks' queries, laid end to end
     boundaries: torch.Tensor | None  # [sequences + 1] for varlen
     longest: int
+    exchange: Callable[..., Any] | None = (
+        None  # runs `attend_over_tree` where other ranks hold some of the nodes
+    )
 
 
 def lay_out(paths: Sequence[Path], device: torch.device, *, varlen: bool) -> Layout:
@@ -78,7 +81,11 @@ def _pad(paths: Sequence[Path]) -> Path:
     return block
 
 
-def packed_attention(
+def packed_attention(*arguments: Any, layout: Layout, **named: Any) -> tuple[torch.Tensor, None]:
+    return (layout.exchange or attend_over_tree)(*arguments, layout=layout, **named)
+
+
+def attend_over_tree(
     module: torch.nn.Module,
     query: torch.Tensor,  # [1, heads, nodes, head size]
     key: torch.Tensor,  # [1, key heads, nodes, head size]
@@ -110,7 +117,8 @@ def packed_attention(
             output = _attend(q.transpose(1, 2), k.transpose(1, 2), v.transpose(1, 2), scaling)
             output = output.transpose(1, 2).flatten(0, 1)
         outputs.append(output)
-    return torch.cat(outputs).index_select(0, layout.first_use)[None], None
+    whole = outputs[0] if len(outputs) == 1 else torch.cat(outputs)
+    return whole.index_select(0, layout.first_use)[None], None
 
 
 def _unfolded(states: torch.Tensor, nodes: torch.Tensor) -> torch.Tensor:

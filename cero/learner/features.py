@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 
 from cero.config.allocator import LearnedConfig
-from cero.distributed.world import World
+from cero.learner.loading import Passes
 from cero.learner.packing import Packed
 from cero.records import Rollout, Sample
 
@@ -23,12 +23,11 @@ def prompt_features(
     config: LearnedConfig,
     layers: Sequence[torch.nn.Module],
     forward: Callable[[Sequence[Sample]], Packed],
-    world: World,
-    deal: Callable[[Sequence[Sample]], list[list[Sample]]],
+    passes: Passes,
     advance: Callable[[int], object],
 ) -> NDArray[np.float32]:
-    """[prompt, dimension] on every rank. `deal` gives this rank's micro-batches, `forward` runs the model on
-    one, and `advance` hears how many prompts are done."""
+    """[prompt, dimension] on every rank. `forward` runs the model on a micro-batch, and `advance` hears how many
+    prompts are done."""
     samples = [Sample(prompt, NO_RESPONSE, advantage=0.0, token_weight=1.0) for prompt in prompts]
     row_of = {id(sample): row for row, sample in enumerate(samples)}  # padding is a copy, and has no row
     states: list[torch.Tensor] = []
@@ -38,16 +37,17 @@ def prompt_features(
 
     rows: dict[int, NDArray[np.float32]] = {}
     with layers[math.ceil(config.depth * len(layers)) - 1].register_forward_hook(keep):
-        for batch in deal(samples):
+        for batch in passes.deal(samples):
             paths = forward(batch).paths
-            hidden = states.pop().float().cpu().numpy()
+            whole = passes.split.gathered(states[-1]) if passes.split else states[-1]
+            hidden = whole.float().cpu().numpy()
             states.clear()
             mine = {
                 row_of[id(sample)]: _pool(hidden[path], config.pooling)
                 for sample, path in zip(batch, paths, strict=True)
                 if id(sample) in row_of
             }
-            for share in world.gather(mine):
+            for share in passes.world.gather(mine if passes.leads else {}):
                 rows |= share
                 advance(len(share))
     return np.stack([rows[row] for row in range(len(prompts))])

@@ -66,9 +66,8 @@ class Learner:
         totals = Sums()
         norms: list[float] = []
         for mini_batch in mini_batches:
-            for share in self._world.gather(
-                self._accumulate_gradient(mini_batch, update.objective, bool(norms))
-            ):
+            sums = self._accumulate_gradient(mini_batch, update.objective, bool(norms))
+            for share in self._world.gather(sums if self._passes.leads else Sums()):
                 totals.add(**share)
             if not math.isfinite(totals["loss"]):
                 raise TrainingError(
@@ -100,7 +99,7 @@ class Learner:
         batches = map(self._passes.pack, self._passes.deal(samples))
         with self._head.untempered():
             mine = sum(-(self.policy(packed) * packed.weights).sum().item() for packed in batches)
-        return sum(self._world.gather(mine))
+        return sum(self._world.gather(mine if self._passes.leads else 0.0))
 
     @torch.no_grad()
     def logprobs(self, prompt_ids: list[int], rollouts: Sequence[Rollout]) -> np.ndarray:
@@ -119,7 +118,7 @@ class Learner:
         stacks = [module for module in text_model.modules() if isinstance(module, torch.nn.ModuleList)]
         layers: Any = next((s for s in stacks if len(s) == self._source.config.num_hidden_layers), stacks[0])
         settings = self._config.allocator.learned
-        return prompt_features(prompts, settings, layers, forward, self._world, self._passes.deal, advance)
+        return prompt_features(prompts, settings, layers, forward, self._passes, advance)
 
     def named_weights(self) -> Iterator[tuple[str, torch.Tensor]]:
         """The policy as a plain model, with any adapters merged in. All ranks must read the stream together."""

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -10,14 +11,16 @@ import torch
 from cero.config import Config
 from cero.distributed.world import World
 from cero.learner.attention import PACKED_ATTENTION
+from cero.learner.fused import use_fused_operations
 from cero.learner.head import Shaping
 from cero.learner.masks import replay
 from cero.learner.packing import Packed, pack
 from cero.learner.policy import OwnForwardPolicy, Policy, without_dropout
+from cero.learner.sequence_parallel import SequenceSplit
 from cero.learner.sharded_loading import split_as_read
 from cero.learner.sharing import share_out
 from cero.learner.sight import Sight
-from cero.learner.zero import ZeroModel
+from cero.learner.zero import ZeroModel, start_deepspeed
 from cero.models.cpu_products import use_fastest_products
 from cero.models.source import ModelSource
 from cero.models.vision.families import is_in_a_frozen_tower
@@ -33,7 +36,19 @@ class Passes:
     world: World
     student: ModelSource | None = None  # that sampled the rollouts, if this is its teacher
 
-    def load(self, *, packed: bool = True) -> Any:
+    @cached_property
+    def split(self) -> SequenceSplit | None:
+        if self.config.learner.sequence_parallel == 1:
+            return None
+        start_deepspeed(self.config, self.world)
+        return SequenceSplit.of(self.config, self.source.config, self.world.rank)
+
+    @property
+    def leads(self) -> bool:
+        """Of the ranks that share a micro-batch, only the first counts it."""
+        return self.world.rank % self.config.learner.sequence_parallel == 0
+
+    def load(self) -> Any:
         """Under ZeRO-3, each rank holds only its part."""
         config, source = self.config, self.source
         with (
@@ -41,13 +56,15 @@ class Passes:
             if config.learner.zero_stage == 3
             else nullcontext()
         ):
-            model = source.load(PACKED_ATTENTION if packed and source.packs else None)
+            model = source.load(PACKED_ATTENTION if source.packs else None)
         without_dropout(model.train())
         for name, weight in model.named_parameters():
             if is_in_a_frozen_tower(name, model.config, config.model):
                 weight.requires_grad_(False)
         if self.world.device.type == "cpu":
             use_fastest_products(model)
+        elif source.packs:
+            use_fused_operations(model)
         return model
 
     def as_policy(self, causal_lm: Any) -> torch.nn.Module:
@@ -56,15 +73,20 @@ class Passes:
             runs_its_tower = config.model.train_vision and self.student is None
             sight = Sight(causal_lm, source.seen_by, None if runs_its_tower else source.encoder)
         shaping = Shaping(config.rollout.temperature, banned=(self.student or source).banned_ids)
-        kind = Policy if source.packs else OwnForwardPolicy
-        return kind(causal_lm, shaping, config.learner.logit_chunk_tokens, sight)
+        if source.packs:
+            return Policy(causal_lm, shaping, config.learner.logit_chunk_tokens, sight, self.split)
+        return OwnForwardPolicy(causal_lm, shaping, config.learner.logit_chunk_tokens, sight)
 
     def frozen(self, module: torch.nn.Module) -> ZeroModel:
         return ZeroModel(module.eval().requires_grad_(False), self.config, self.world, frozen=True)
 
     def deal(self, samples: Sequence[Sample], keep_all: bool = True) -> list[list[Sample]]:
-        budget, padded = self.config.learner.micro_batch_tokens, not self.source.packs
-        return share_out(samples, self.world.size, budget, keep_all=keep_all, padded=padded)[self.world.rank]
+        split, world = self.config.learner.sequence_parallel, self.world
+        budget = split * self.config.learner.micro_batch_tokens
+        shares = share_out(
+            samples, world.size // split, budget, keep_all=keep_all, padded=not self.source.packs
+        )
+        return shares[world.rank // split]
 
     def pack(self, samples: Sequence[Sample]) -> Packed:
         varlen = self.world.device.type == "cuda" and self.source.dtype == torch.bfloat16

@@ -6,6 +6,7 @@ import torch
 
 from cero.learner.head import ChunkedHead, Shaping
 from cero.learner.packing import Packed
+from cero.learner.sequence_parallel import SequenceSplit
 from cero.learner.sight import Sight
 
 
@@ -13,10 +14,15 @@ class Policy(torch.nn.Module):
     """The fast path, over a prefix tree. It shares the parameters of a transformers model, under the same names."""
 
     def __init__(
-        self, causal_lm: Any, shaping: Shaping, logit_chunk_tokens: int, sight: Sight | None = None
+        self,
+        causal_lm: Any,
+        shaping: Shaping,
+        logit_chunk_tokens: int,
+        sight: Sight | None = None,
+        split: SequenceSplit | None = None,
     ) -> None:
         super().__init__()
-        self._sight = sight
+        self._sight, self._split = sight, split
         self.model = causal_lm.model
         self.lm_head = ChunkedHead(causal_lm.lm_head.weight, shaping, logit_chunk_tokens)
         self._tied = causal_lm.lm_head.weight is self.model.get_input_embeddings().weight
@@ -25,6 +31,9 @@ class Policy(torch.nn.Module):
         # A tied embedding's few rows are then added into the head's gradient, which spares a second whole table.
         # On a GPU that sum would be made in a random order.
         self.model.get_input_embeddings().sparse = self._tied and batch.token_ids.is_cpu
+        if self._split:
+            hidden = self.model(**self._split.own_inputs(batch), use_cache=False).last_hidden_state
+            return self._split.head_outputs(self.lm_head, hidden[0], batch)
         inputs = {"position_ids": batch.positions[None]} | _inputs(batch, 1, self._sight)
         hidden = self.model(**inputs, use_cache=False, layout=batch.layout).last_hidden_state
         return self.lm_head(hidden[0], batch.predictors, batch.targets, batch.masks)

@@ -50,7 +50,7 @@ class Teacher:
                 place_of[id(s)]: each for s, each in zip(batch, scores, strict=True) if id(s) in place_of
             }
             nodes += count
-        shares = self._world.gather((mine, nodes))
+        shares = self._world.gather((mine, nodes) if self._passes.leads else ({}, 0))
         by_place = {place: scores for share, _ in shares for place, scores in share.items()}
         in_order = (by_place[place] for place in range(len(samples)))
         groups = [replace(group, rollouts=[_scored(r, in_order) for r in group.rollouts]) for group in groups]

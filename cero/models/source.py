@@ -34,7 +34,7 @@ from cero.models.vision.vision import Vision
 from cero.models.wrappers import TEXT_MODEL_KEYS
 
 # The learner packs these into a prefix tree, which is exact for them. Each is let in by a test.
-ARCHITECTURES = ("llama", "qwen2", "qwen3", "qwen2_5_vl_text", "qwen3_vl_text")
+ARCHITECTURES = ("llama", "qwen2", "qwen3", "qwen3_moe", "qwen2_5_vl_text", "qwen3_vl_text")
 SHOWN_TOKENS = re.compile(r"think|thought|channel|<\|message\|>|_of_box", re.IGNORECASE)
 
 
@@ -88,7 +88,10 @@ class ModelSource:
     @property
     def packs(self) -> bool:
         """Whether every token attends to all before it, with positions that do not depend on the batch."""
-        windowed = "sliding_attention" in (getattr(self.config, "layer_types", None) or ())
+        kinds = getattr(self.config, "layer_types", None)
+        windowed = (
+            "sliding_attention" in kinds if kinds else getattr(self.config, "use_sliding_window", False)
+        )
         rope = (getattr(self.config, "rope_parameters", None) or {}).get("rope_type")
         return (
             self.config.model_type in ARCHITECTURES and not windowed and rope not in ("dynamic", "longrope")

@@ -2,14 +2,14 @@
 
 import math
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import zip_longest
+from itertools import count, zip_longest
 
 from cero.distributed.balance import balance
 from cero.distributed.world import ALONE, Replica, World
-from cero.errors import BlockedLoopError
+from cero.errors import AbandonedError, BlockedLoopError
 from cero.models.source import ModelSource
 from cero.records import Group, GroupRequest, Prompt, Rollout, Sampling
 from cero.reward import Submission
@@ -18,10 +18,11 @@ from cero.rollout.grading import Grading
 from cero.rollout.job import RolloutJob
 from cero.rollout.responses import JobFactory
 from cero.rollout.rows import Endings
-from cero.rollout.scheduler import Round, mirror
+from cero.rollout.scheduler import Round, Watch, mirror
 from cero.sums import Sums
 from cero.task import Tasks
 
+PASSES_BETWEEN_QUESTIONS = 32
 Drawn = Iterator[tuple[int, list[Rollout], Sequence[RolloutJob]]]  # with the jobs that a reward will look at
 
 
@@ -32,8 +33,9 @@ class Collector:
     source: ModelSource
     world: World
     tensor_parallel: int = 1
-    replica: Replica = ALONE  # these two are needed where a task has turns
-    stop: Sequence[str] = ()
+    replica: Replica = ALONE
+    stop: Sequence[str] = ()  # needed where a task has turns
+    must_abandon: Callable[[], bool] = lambda: False  # whether a stop signal can wait no longer
     max_steps: int = 0  # as a reward in TRL's style is told
 
     @property
@@ -63,7 +65,7 @@ class Collector:
             enough = math.ceil(
                 enough * sum(requests[n].count for n in mine) / sum(request.count for request in requests)
             )
-        grading, costs, fault = Grading(), Sums(), ""
+        grading, costs, fault = Grading(), Sums(), None
         drawn: dict[int, list[Rollout]] = {}
         kept: dict[int, Sequence[RolloutJob]] = {}
 
@@ -84,11 +86,11 @@ class Collector:
                     grading.submit(tasks[index].grader, {index: submissions(index)})
                     if own:  # at once, or a large evaluation would hold every environment that it has made
                         grading.once_graded(index, partial(_finish, own))
-        except BlockedLoopError as error:  # all ranks raise it together
-            fault = str(error)
+        except (BlockedLoopError, AbandonedError) as error:  # all ranks raise it together
+            fault = type(error)(str(error))
         shares = self.world.gather((drawn, self.engine.decode_steps - passes, costs, fault))
         if cause := next((fault for *_, fault in shares if fault), None):
-            raise BlockedLoopError(cause)
+            raise cause
         drawn = {index: rollouts for share, *_ in shares for index, rollouts in share.items()}
         for task in (task for task in self.tasks.values() if task.grader.batch_wide):
             # One call, whatever the number of ranks. But environments cannot leave theirs.
@@ -106,7 +108,7 @@ class Collector:
         totals = Sums(
             generate_seconds=time.perf_counter() - started - grading.seconds - waited,
             reward_seconds=grading.seconds,
-            decode_steps=max(count for _, count, *_ in shares),
+            decode_steps=max(steps for _, steps, *_ in shares),
         )
         if any(factory.has_turns for factory in factories):
             totals.add(environment_seconds=waited)
@@ -156,14 +158,15 @@ class Collector:
     ) -> Drawn:
         """Responses need no leader, since every rank of a replica knows them all beforehand."""
         factories = [self.factories[request.prompt.problem.task] for request in requests]
+        watch = self._watch()
         if not any(factory.has_turns for factory in (factories if enough is None else self._factories)):
-            drawn = self.engine.generate(requests, sampling, enough)
+            drawn = self.engine.generate(requests, sampling, enough, watch)
             yield from ((place, rollouts, []) for place, rollouts in drawn)
             return
         fault = None
         with self.engine.decoding(Endings(sampling, self.source, self.stop), enough is not None) as decoding:
             if not self.replica.leads:
-                mirror(decoding, self.replica)
+                mirror(decoding, self.replica, watch)
                 return
             pairs = enumerate(zip(factories, requests, strict=True))
             groups = [factory.jobs(place, request, sampling) for place, (factory, request) in pairs]
@@ -173,7 +176,7 @@ class Collector:
             try:
                 for factory in self._factories:
                     factory.begin_a_round(enough is not None)
-                for place, jobs in round_.on(decoding, self.replica):
+                for place, jobs in round_.on(decoding, self.replica, watch):
                     own = factories[place].part_with(requests[place], jobs)
                     yield place, [job.rollout for job in jobs], own
                 costs.add(environment_seconds=round_.waited_seconds)
@@ -185,6 +188,17 @@ class Collector:
             self.replica.from_leader(None)
         if fault:
             raise fault
+
+    def _watch(self) -> Watch:
+        """A replica's ranks must give up at the same pass, so they ask their leader now and then."""
+        passes = count(1)
+
+        def watch() -> None:
+            is_time_to_ask = self.replica.group is None or next(passes) % PASSES_BETWEEN_QUESTIONS == 0
+            if is_time_to_ask and self.replica.from_leader(self.must_abandon()):
+                raise AbandonedError
+
+        return watch
 
     def _submission(
         self, prompt: Prompt, rollout: Rollout, job: RolloutJob | None, sampling: Sampling, step: int

@@ -16,6 +16,7 @@ from cero.garbage import loading_libraries
 from cero.models.source import ModelSource
 from cero.records import GroupRequest, Rollout, Sampling
 from cero.rollout.rows import Decoding, Endings
+from cero.rollout.scheduler import Watch, never_stop
 
 
 class Engine(Protocol):
@@ -25,7 +26,11 @@ class Engine(Protocol):
     decode_steps: int  # passes through the model so far
 
     def generate(
-        self, requests: Sequence[GroupRequest], sampling: Sampling, enough: int | None = None
+        self,
+        requests: Sequence[GroupRequest],
+        sampling: Sampling,
+        enough: int | None = None,
+        watch: Watch = never_stop,
     ) -> Iterator[tuple[int, list[Rollout]]]:
         """Yields each request's index and rollouts as soon as they are done.
 

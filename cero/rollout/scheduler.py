@@ -6,7 +6,7 @@ Only waiting for an environment rests on time. Without that, the same requests a
 import sys
 import time
 from collections import Counter, defaultdict, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import AbstractContextManager, suppress
 from itertools import chain
@@ -23,16 +23,26 @@ from cero.user_code.threads import serve_until
 STRAGGLER_SECONDS = 0.01  # an idle engine waits this long for more replies, so as not to spend a pass on one
 # Once it has been idle for this long, computing turns again costs nothing, and it opens this share more.
 IDLE_SECONDS, IDLE_GROWTH = 0.25, 0.25
+Watch = Callable[[], None]  # is called before each pass, and may raise to abandon the round
+
+
+def never_stop() -> None:
+    """A `Watch`."""
 
 
 def generate(
-    engine: AbstractContextManager[Decoding], requests: Sequence[GroupRequest], enough: int | None
+    engine: AbstractContextManager[Decoding],
+    requests: Sequence[GroupRequest],
+    enough: int | None,
+    watch: Watch = never_stop,
 ) -> Iterator[tuple[int, list[Rollout]]]:
     """An engine's `generate`. The engine itself queues the responses that it has no room for."""
     kind = Kind(fits_the_cache=False)
     groups = [responses(index, request, kind) for index, request in enumerate(requests)]
     with engine as decoding:
-        for index, jobs in Round(groups, [request.due for request in requests], enough).on(decoding):
+        for index, jobs in Round(groups, [request.due for request in requests], enough).on(
+            decoding, watch=watch
+        ):
             yield index, [job.rollout for job in jobs]
 
 
@@ -42,10 +52,10 @@ def responses(
     return [Response(row, kind or Kind(), most_tokens) for row in rows_of(index, request)]
 
 
-def mirror(decoding: Decoding, replica: Replica) -> None:
+def mirror(decoding: Decoding, replica: Replica, watch: Watch) -> None:
     """What a replica's other ranks do while its leader runs a round. The leader ends it by sending None."""
     for rows in iter(replica.from_leader, None):
-        _advance(decoding, rows)
+        _advance(decoding, rows, watch)
 
 
 class Round:
@@ -72,7 +82,9 @@ class Round:
     def done(self) -> bool:
         return not self.groups or (self._wanted <= 0 and not any(map(self._must_wait, self.groups)))
 
-    def on(self, decoding: Decoding, replica: Replica = ALONE) -> Iterator[tuple[int, Sequence[RolloutJob]]]:
+    def on(
+        self, decoding: Decoding, replica: Replica = ALONE, watch: Watch = never_stop
+    ) -> Iterator[tuple[int, Sequence[RolloutJob]]]:
         """Yields each group as soon as it is whole, and at the end those that are put off."""
         self.capacity, beyond = CacheCapacity(decoding.cache_tokens, remembers=not self._exact), 0
         while not self.done:
@@ -88,7 +100,7 @@ class Round:
                     rows.append(row)
                     self._speaking[id(row)] = job, row
                 yield from self._went_on(job)
-            for row in _advance(decoding, replica.from_leader(rows)) if self._speaking else ():
+            for row in _advance(decoding, replica.from_leader(rows), watch) if self._speaking else ():
                 job, _ = self._speaking.pop(id(row))
                 self.capacity.drawn(job, row)
                 if job in self.capacity:  # an agent may end before its rows do
@@ -180,7 +192,8 @@ class Waiting:
         return ready
 
 
-def _advance(decoding: Decoding, rows: Sequence[Row]) -> list[Row]:
+def _advance(decoding: Decoding, rows: Sequence[Row], watch: Watch) -> list[Row]:
+    watch()
     for row in rows:
         decoding.add(row)
     return list(decoding.advance())

@@ -16,7 +16,7 @@ from cero.models.grammars import accept, banned_by
 from cero.models.source import ModelSource
 from cero.records import GroupRequest, Rollout, Sampling
 from cero.rollout.rows import Endings, Row
-from cero.rollout.scheduler import generate
+from cero.rollout.scheduler import Watch, generate, never_stop
 
 STATE = "cache_params"  # what a model without attention calls its cache. It needs a mask only for the prompt
 UNPADDED = ("deepseek_v4",)  # it compresses tokens in blocks, which padding would shift
@@ -42,10 +42,14 @@ class TransformersEngine:
         self.decode_steps = 0
 
     def generate(
-        self, requests: Sequence[GroupRequest], sampling: Sampling, enough: int | None = None
+        self,
+        requests: Sequence[GroupRequest],
+        sampling: Sampling,
+        enough: int | None = None,
+        watch: Watch = never_stop,
     ) -> Iterator[tuple[int, list[Rollout]]]:
         endings = Endings(sampling, self._source, self._stop)
-        return generate(self.decoding(endings, enough is not None), requests, enough)
+        return generate(self.decoding(endings, enough is not None), requests, enough, watch)
 
     def decoding(self, endings: Endings, may_stop_early: bool) -> AbstractContextManager["Batches"]:
         unpadded = self._source.config.model_type in UNPADDED

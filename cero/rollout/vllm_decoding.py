@@ -83,7 +83,9 @@ class VllmDecoding:
 
     def abort(self) -> None:
         self._engine.abort_request(list(self._rows))
-        while self._engine.has_unfinished_requests():  # a pass may have been scheduled ahead
+        # On a GPU a pass is queued ahead, of which `has_unfinished_requests` knows nothing.
+        core = self._engine.engine_core.engine_core
+        while core.batch_queue or core.scheduler.has_requests():
             self._engine.step()
 
 

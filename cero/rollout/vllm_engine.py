@@ -3,7 +3,6 @@
 import gc
 import importlib
 import os
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import partial
@@ -19,7 +18,7 @@ from cero.models.source import ModelSource
 from cero.records import GroupRequest, Rollout, Sampling
 from cero.rollout import vllm_images
 from cero.rollout.rows import Endings
-from cero.rollout.scheduler import generate
+from cero.rollout.scheduler import Watch, generate, never_stop
 from cero.rollout.vllm_cpu import (
     CpuMemory,
     Weights,
@@ -30,11 +29,12 @@ from cero.rollout.vllm_cpu import (
 from cero.rollout.vllm_decoding import VllmDecoding
 from cero.rollout.vllm_models import (
     as_vllm_reads,
+    config_folder,
     has_delta_rule,
+    is_plain,
     is_recurrent,
     needs_bfloat16,
     runs_on_transformers,
-    write_config,
 )
 
 
@@ -50,8 +50,6 @@ class VllmEngine:
         self._outline = source.outline()
         self.needs_bfloat16 = needs_bfloat16(self._outline)
         self._compiling_was_off = torch._dynamo.config.disable
-        self._folder = tempfile.TemporaryDirectory(prefix="cero-model-")
-        write_config(source, self._outline, self._folder.name)
         os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"
         os.environ.setdefault("VLLM_NO_USAGE_STATS", "1")
         # Triton's float32 products are TF32 by default, whose rounding alone would trip the sync guard.
@@ -71,7 +69,7 @@ class VllmEngine:
             self._llm.apply_model(partial(vllm_images.use_encoder, self._encoder, device))
         self._cpu_memory: CpuMemory | None = None
         if not self._on_gpu:
-            plain_tables = source.packs and config.tensor_parallel == 1 and not source.seen_by
+            plain_tables = is_plain(source) and config.tensor_parallel == 1 and not source.seen_by
             [self._cpu_memory] = self._llm.collective_rpc(CpuMemory, args=(plain_tables,))
         self.sleep()
 
@@ -80,7 +78,7 @@ class VllmEngine:
 
         source = self._source
         self._llm = LLM(
-            model=self._folder.name,
+            model=config_folder(source, self._outline),
             dtype=str(source.dtype).removeprefix("torch."),
             distributed_executor_backend="external_launcher",
             tensor_parallel_size=config.tensor_parallel,
@@ -104,10 +102,14 @@ class VllmEngine:
         )
 
     def generate(
-        self, requests: Sequence[GroupRequest], sampling: Sampling, enough: int | None = None
+        self,
+        requests: Sequence[GroupRequest],
+        sampling: Sampling,
+        enough: int | None = None,
+        watch: Watch = never_stop,
     ) -> Iterator[tuple[int, list[Rollout]]]:
         endings = Endings(sampling, self._source, self._stop)
-        return generate(self.decoding(endings, enough is not None), requests, enough)
+        return generate(self.decoding(endings, enough is not None), requests, enough, watch)
 
     @contextmanager
     def decoding(self, endings: Endings, may_stop_early: bool) -> Iterator[VllmDecoding]:
@@ -156,11 +158,10 @@ class VllmEngine:
             gc.collect()
         else:
             collect_unless_leaving()
-        self._folder.cleanup()
         torch._dynamo.config.disable = self._compiling_was_off
 
     def _reload(self, weights: Weights) -> None:
-        if not self._source.packs:
+        if not is_plain(self._source):
             [weights] = self._llm.apply_model(partial(as_vllm_reads, self._outline, weights))
         with self._plain_convolutions():
             self._llm.collective_rpc("reload_weights", kwargs={"weights_iterator": weights})

@@ -4,11 +4,14 @@
 """
 
 import copy
+import hashlib
 import re
 import sys
+import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
+from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
@@ -64,6 +67,11 @@ NOT_ON_CPU = {
 }
 
 
+def is_plain(source: ModelSource) -> bool:
+    """Whether vLLM takes its weights just as the learner holds them."""
+    return source.packs and not getattr(source.config, "num_experts", 0)
+
+
 def why_not(source: ModelSource) -> str | None:
     """Why the installed vLLM cannot sample from this model, if it cannot."""
     outline, kind, on_cpu = source.outline(), source.config.model_type, not torch.cuda.is_available()
@@ -109,8 +117,13 @@ def has_delta_rule(outline: Any) -> bool:
     return any("DeltaNet" in type(module).__name__ for module in outline.modules())
 
 
-def write_config(source: ModelSource, outline: Any, folder: str) -> None:
-    """With no weights or tokenizer to load, this is all of a model that vLLM needs."""
+def config_folder(source: ModelSource, outline: Any) -> str:
+    """With no weights or tokenizer to load, a config is all of a model that vLLM needs.
+
+    The folder's name is a part of the key of vLLM's compiled code, so it follows from the content.
+    """
+    from vllm import envs
+
     config, kind = copy.deepcopy(source.whole_config), source.config.model_type
     config.architectures = [type(outline).__name__]
     # Reloading leaves a tied head stale, so here the head is a weight like any other.
@@ -122,7 +135,13 @@ def write_config(source: ModelSource, outline: Any, folder: str) -> None:
         setattr(config, key, getattr(config, key, value))
     if kind in WINDOW_PLUS_ONE and config.sliding_window:
         config.sliding_window -= 1
-    config.save_pretrained(folder)
+    content = config.to_json_string()
+    folder = Path(envs.VLLM_CACHE_ROOT, "cero", hashlib.sha256(content.encode()).hexdigest()[:16])
+    folder.mkdir(parents=True, exist_ok=True)
+    partial = folder / f"{uuid.uuid4().hex}.partial"  # other ranks and runs may be reading it
+    partial.write_text(content)
+    partial.replace(folder / "config.json")
+    return str(folder)
 
 
 def as_vllm_reads(outline: Any, weights: Weights, model: Any) -> Iterator[tuple[str, torch.Tensor]]:

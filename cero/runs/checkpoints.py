@@ -6,7 +6,9 @@ import re
 import shutil
 import time
 import zlib
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -55,6 +57,7 @@ class Checkpoints:
         self._root, self._keep, self._world = root, keep, world
         self._scratch = root / SCRATCH
         self._pinned: set[str] = set()
+        self._sealing: Future[None] | None = None
 
     def pin(self, names: Collection[str]) -> None:
         """The checkpoints of these names are never pruned."""
@@ -67,23 +70,51 @@ class Checkpoints:
         write: Callable[[Path], None],
         best_steps: Collection[int] = (),
         sft_step: int = 0,
+        once_whole: Callable[[], object] = lambda: None,
     ) -> None:
-        """`write` fills a scratch folder, which is renamed once it is safely on disk."""
+        """`write` fills a scratch folder. Training then goes on, while a thread syncs, checksums and renames it.
+
+        `once_whole` runs on rank 0 after that.
+        """
+        self.wait()
         name = f"step-{step:06d}-rollouts-{rollouts}"
         target = self._root / (f"{name}-sft-{sft_step}" if sft_step and not rollouts else name)
         if self._world.on_main(target.exists):
             self._world.on_main(lambda: self._prune(best_steps))
             return
-        try:
+        with self._failing_cleanly():
             self._world.on_main(self._clear_scratch)
             write(self._scratch)
             self._world.gather(None)
-            names = self._world.on_main(lambda: files_in(self._scratch))
-            for name in names[self._world.rank :: self._world.size]:
+        pool = ThreadPoolExecutor(1, "cero-checkpoint")
+        self._sealing = pool.submit(self._seal, target, best_steps, once_whole)
+        pool.shutdown(wait=False)
+
+    def wait(self) -> None:
+        """Until the latest checkpoint is whole."""
+        sealing, self._sealing = self._sealing, None
+        if sealing:
+            sealing.result()
+
+    def raise_any_failure(self) -> None:
+        if self._sealing and self._sealing.done():
+            self.wait()
+
+    def _seal(self, target: Path, best_steps: Collection[int], once_whole: Callable[[], object]) -> None:
+        world = self._world.in_the_background()
+        with self._failing_cleanly():
+            names = world.on_main(lambda: files_in(self._scratch))
+            for name in names[world.rank :: world.size]:
                 sync_to_disk(self._scratch / name)
-            checksums = self._checksums(self._scratch, names)
-            self._world.on_main(lambda: self._commit(checksums, target))
-            self._world.on_main(lambda: self._prune(best_steps))
+            checksums = _checksums(self._scratch, names, world)
+            world.on_main(lambda: self._commit(checksums, target))
+            world.on_main(once_whole)
+            world.on_main(lambda: self._prune(best_steps))
+
+    @contextmanager
+    def _failing_cleanly(self) -> Iterator[None]:
+        try:
+            yield
         except (OSError, RuntimeError) as error:  # torch.save reports a full disk as a RuntimeError
             shutil.rmtree(self._scratch, ignore_errors=True)
             raise TrainingError(
@@ -116,13 +147,9 @@ class Checkpoints:
         except (FileNotFoundError, ValueError, KeyError, TypeError) as error:
             return f"its {MANIFEST} cannot be read ({error})"
         require_known_format(version, folder)
-        found = self._checksums(folder, sorted(expected))
+        found = _checksums(folder, sorted(expected), self._world)
         changed = [name for name in expected if found[name] != expected[name]]
         return f"{changed[0]} is missing or has changed" if changed else None
-
-    def _checksums(self, folder: Path, names: Sequence[str]) -> dict[str, int | None]:
-        mine = {name: crc32(folder / name) for name in names[self._world.rank :: self._world.size]}
-        return {name: checksum for share in self._world.gather(mine) for name, checksum in share.items()}
 
     def _clear_scratch(self) -> None:
         if self._scratch.exists():
@@ -151,6 +178,11 @@ class Checkpoints:
             shutil.rmtree(self._scratch, ignore_errors=True)  # what a killed save may have left
             old.rename(self._scratch)  # first, so that a kill leaves no half of one
             shutil.rmtree(self._scratch)
+
+
+def _checksums(folder: Path, names: Sequence[str], world: "World") -> dict[str, int | None]:
+    mine = {name: crc32(folder / name) for name in names[world.rank :: world.size]}
+    return {name: checksum for share in world.gather(mine) for name, checksum in share.items()}
 
 
 def _holds_only_our_files(checkpoint: Path) -> bool:

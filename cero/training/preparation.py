@@ -20,6 +20,7 @@ from cero.data.sources import eval_sources
 from cero.distributed.world import World
 from cero.errors import UserError
 from cero.learner.lora import target_layers
+from cero.learner.sequence_parallel import require_splittable
 from cero.models.adapter_folder import with_adapter_resolved
 from cero.models.source import ModelSource
 from cero.records import Prompt
@@ -122,6 +123,7 @@ def prepare(
     sft = world.on_main(lambda: _sft_data(setup, folder, before)) if config.sft.data else None
     setup = with_images_settled(setup, world, ranks)
     config, source = setup.config, setup.source
+    require_splittable(config, source, ranks)
     if config.lora.rank:
         target_layers(source.outline(), config)
     world.on_main(lambda: require_teachable_tokens(config, source, sft, folder))

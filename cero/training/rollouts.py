@@ -8,7 +8,7 @@ from itertools import groupby
 from cero.allocation import Plan
 from cero.batch.partial_rollouts import late_plan
 from cero.config import Config
-from cero.errors import BrokenEnvironmentError, RewardError, TrainingError
+from cero.errors import AbandonedError, BrokenEnvironmentError, RewardError, TrainingError
 from cero.records import Group, GroupRequest, Prompt, Sampling
 from cero.rollout.collector import Collector
 from cero.rollout.seeds import derive_seed
@@ -53,7 +53,7 @@ class PlanRunner:
             else:
                 plan = state.allocator.plan(wanted)
                 yield plan, self.whole(plan)
-        except RewardError:
+        except (RewardError, AbandonedError):
             # As if these had never been planned, so that the run can be saved and resume exactly.
             allocator, state.visits, state.carried.requests = before
             state.allocator.rewind(allocator)

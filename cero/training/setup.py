@@ -12,7 +12,7 @@ from cero.data.joining import joined, overlap_with_other_tasks
 from cero.data.prepare import PreparedData, prepare_data, report_kept_overlap
 from cero.data.rules import NEW_RUN, ReadingRules
 from cero.data.sft.example import SftData
-from cero.distributed.world import ALONE, Replica, World
+from cero.distributed.world import Replica, World
 from cero.images.store import images
 from cero.models.source import ModelSource
 from cero.records import Prompt, Rollout
@@ -121,9 +121,8 @@ def collector_on(engine: Engine, rollout: RolloutConfig, setup: Setup, world: Wo
         else:
             own = [prompt for prompt in prompts if prompt.problem.task == name]
             factories[name] = JobFactory(task, reads_row_calls(task, own))
-    split, replica = rollout.tensor_parallel, ALONE
-    if any(factory.has_turns for factory in factories.values()):
-        replica = Replica.of(world, split, setup.config.trainer.timeout_minutes)
+    split = rollout.tensor_parallel
+    replica = Replica.of(world, split, setup.config.trainer.timeout_minutes)
     return Collector(engine, factories, setup.source, world, split, replica, rollout.stop)
 
 

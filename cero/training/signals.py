@@ -1,18 +1,34 @@
 """SIGTERM, SIGUSR1 and Ctrl-C ask for a save and an exit at the next safe point."""
 
+import math
 import os
 import signal
 import threading
+import time
+from collections.abc import Callable
 from typing import Self
 
 from cero.distributed.launch import STOP_SIGNALS
 from cero.user_code.forks import let_forks_be_killed
 
-ON_CTRL_C = b"\nSaving once this step is done. Press Ctrl-C again to quit at once.\n"
+ON_CTRL_C = b"\nSaving soon. Press Ctrl-C again to quit at once.\n"
 
 
 class Stopped(BaseException):
     """The run was saved on a signal. Like KeyboardInterrupt, it is no failure."""
+
+
+def overdue_after(seconds: float, stop_requested: Callable[[], bool]) -> Callable[[], bool]:
+    """Whether so long has passed since it first saw a request."""
+    deadline = math.inf
+
+    def is_overdue() -> bool:
+        nonlocal deadline
+        if deadline == math.inf and stop_requested():
+            deadline = time.monotonic() + seconds
+        return time.monotonic() >= deadline
+
+    return is_overdue
 
 
 class StopRequest:

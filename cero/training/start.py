@@ -11,7 +11,7 @@ from cero.config.yaml_text import dump_yaml
 from cero.console import divert_output, open_screen
 from cero.data.problems import counted
 from cero.distributed.world import World
-from cero.errors import BrokenEnvironmentError, RewardError
+from cero.errors import AbandonedError, BrokenEnvironmentError, RewardError
 from cero.evaluation.progress import describe_progress
 from cero.learner.grpo import Learner
 from cero.models.source import open_model
@@ -37,6 +37,7 @@ from cero.training.preflight.user_code import introduce_tasks
 from cero.training.preparation import as_begun, prepare
 from cero.training.setup import start_collector
 from cero.training.sft import run_sft
+from cero.training.signals import overdue_after
 from cero.training.teacher_trial import compare_with_the_student
 from cero.training.trainer import Trainer
 
@@ -115,7 +116,11 @@ def train(
         )
         logger.info("%s", describe_passes(setup.source))
         collector = start_collector(setup, world)  # first: vLLM sizes itself on a free GPU
-        collector = replace(collector, max_steps=config.expected_steps(state.allocator.budget))
+        collector = replace(
+            collector,
+            max_steps=config.expected_steps(state.allocator.budget),
+            must_abandon=overdue_after(config.trainer.stop_seconds, stop_requested),
+        )
         stack.push(_unless_a_rank_failed(collector.engine.close, world))
         learner = Learner(config, setup.source, world)
         stack.push(_unless_a_rank_failed(learner.close, world))
@@ -125,6 +130,7 @@ def train(
             config, world, setup.data, state, collector, learner, checkpoints, tracker, stop_requested
         )
         stack.push(_unless_a_rank_failed(trainer.stages.close, world))
+        stack.callback(checkpoints.wait)  # one that is written is not lost to a later error
         trainer.begin()
         try:
             if prepared.sft and state.in_sft:
@@ -137,10 +143,14 @@ def train(
             trainer.stages.open(teacher, setup.source)
             run_epochs(trainer)
             trainer.finish(folder / files.FINAL)
+            checkpoints.wait()
+        except AbandonedError:
+            trainer.stop()
         except RewardError as error:
             if state.step == 0 and not isinstance(error, BrokenEnvironmentError):
                 raise
             trainer.save()
+            checkpoints.wait()
             raise RewardError(
                 f"{error}\nThe run is saved at step {state.step}. Run it again to go on."
             ) from error

@@ -4,6 +4,7 @@ import gc
 import logging
 import math
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import replace
 from itertools import chain, islice, zip_longest
 from statistics import fmean, stdev
@@ -12,10 +13,10 @@ import torch
 
 from cero.config import Config
 from cero.data.joining import set_name
+from cero.distributed.world import World
 from cero.errors import UserError
 from cero.evaluation.rewards import headline_of
 from cero.learner.end_tokens import EndTokens
-from cero.learner.loading import Passes
 from cero.models.source import ModelSource
 from cero.records import Group, GroupRequest, Sampling
 from cero.rollout.collector import Collector
@@ -26,6 +27,7 @@ from cero.training.preflight.memory import GIB, kv_bytes_a_token
 from cero.training.setup import Setup, collector_on
 
 MOST_SAMPLES, LEAST_ERRORS = 4, 2.0
+CACHE_SHARE = 0.5  # of the free memory. A growing cache is copied, and so fragments the rest
 LEAST_PROBLEMS = 16  # with fewer, the standard error is too unsure to refuse a teacher on
 logger = logging.getLogger("cero")
 
@@ -51,10 +53,17 @@ def compare_with_the_student(
     sampling = Sampling(config.eval_new_tokens, config.eval.temperature, config.eval.top_p)
     ours, _ = student.collect(requests, sampling)
     student.engine.sleep()
-    theirs = _teachers_groups(config, setup, student, teacher, requests, sampling)
+    rows = min(student.world.gather(_rows_that_fit(config, setup.context, teacher, student.world)))
+    theirs = _teachers_groups(setup, student, teacher, requests, sampling, rows) if rows > 0 else []
     gc.collect()
     torch.cuda.empty_cache()
     resync()
+    if not theirs:
+        logger.warning(
+            "The teacher is not compared with the student, since one GPU cannot hold all of it beside the learner. "
+            "Score it with `cero eval` to be sure that it is the better one."
+        )
+        return {}
     found: dict[str, float] = {}
     for task, own in configs_of(setup.tasks).items():
         pairs = [
@@ -66,43 +75,41 @@ def compare_with_the_student(
     return found
 
 
+def _rows_that_fit(config: Config, context: int, teacher: ModelSource, world: World) -> int:
+    """Each rank samples from a whole copy. A sharded one would be gathered again for every token."""
+    row_bytes = context * kv_bytes_a_token(teacher.config, teacher.dtype.itemsize)
+    if world.device.type != "cuda":
+        return max(1, int(config.rollout.cpu_kv_cache_gib * GIB / row_bytes))
+    torch.cuda.empty_cache()
+    free = (
+        torch.cuda.mem_get_info(world.device)[0] - teacher.dtype.itemsize * teacher.outline().num_parameters()
+    )
+    return int(CACHE_SHARE * free / row_bytes)
+
+
 def _teachers_groups(
-    config: Config,
     setup: Setup,
     student: Collector,
     teacher: ModelSource,
     requests: list[GroupRequest],
     sampling: Sampling,
+    rows: int,
 ) -> list[Group]:
-    """By transformers' own code, so that the teacher may be sharded. Its cache takes the sleeping sampler's room."""
-    world, rollout = student.world, config.rollout
-    capacity = rollout.cpu_kv_cache_gib * GIB
-    if world.device.type == "cuda":
-        capacity = (
-            rollout.gpu_memory_utilization * torch.cuda.get_device_properties(world.device).total_memory / 2
-        )
-    rows = capacity / (setup.context * kv_bytes_a_token(teacher.config, teacher.dtype.itemsize))
-    rollout = rollout.model_copy(
-        update={
-            "max_concurrent": max(1, min(rollout.max_concurrent, int(rows))),
-            # A sharded model's ranks must all make the same passes, as those of one sampler do.
-            "tensor_parallel": world.size if config.learner.zero_stage == 3 else 1,
-        }
+    """By transformers' own code, in the sleeping sampler's room."""
+    config, world = setup.config, student.world
+    rollout = config.rollout.model_copy(
+        update={"max_concurrent": min(config.rollout.max_concurrent, rows), "tensor_parallel": 1}
     )
     teacher.require_embeddings(token for request in requests for token in request.prompt.token_ids)
-    passes = Passes(config, teacher, world)
-    model = passes.load(packed=False)
+    model = teacher.load().to(world.device)
     ends = EndTokens.between(setup.source, teacher, config)
     if ends:
         ends.translate_for(model)
-    placed = passes.frozen(model)
     in_students_place = replace(teacher, tokenizer=setup.source.tokenizer, stop_ids=setup.source.stop_ids)
-    engine = TransformersEngine(rollout, in_students_place, world.device, model)
-    collector = collector_on(engine, rollout, setup, world)
-    groups, _ = replace(collector, max_steps=student.max_steps).collect(requests, sampling)
-    engine.close()
-    placed.close()
-    return groups
+    with closing(TransformersEngine(rollout, in_students_place, world.device, model)) as engine:
+        collector = collector_on(engine, rollout, setup, world)
+        collector = replace(collector, max_steps=student.max_steps, must_abandon=student.must_abandon)
+        return collector.collect(requests, sampling)[0]
 
 
 def _judged(config: Config, pairs: list[list[Group]]) -> dict[str, float]:

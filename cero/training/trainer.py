@@ -4,8 +4,9 @@ import logging
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
+from typing import NoReturn
 
 import torch
 
@@ -114,6 +115,7 @@ class Trainer:
     def safe_point(self) -> None:
         """Between plans nothing is in flight, so the state here is all there is to save."""
         step, first_of_step = self.state.step, self._step_began is None
+        self.checkpoints.raise_any_failure()
         self.stop_if_asked()
         self.stages.hand_over_if_due()
         if first_of_step and step > 0 and is_due(step, self.config.checkpoint.every_steps):
@@ -154,9 +156,10 @@ class Trainer:
                 record_base(folder, self.config, self.collector.source)
 
         state = self.state
-        self.checkpoints.save(state.step, state.allocator.spent, write, self._best_steps(), state.sft_step)
-        if self.tracker:
-            note_checkpoint(RunFolder.of(self.config.output_dir))
+        noted = partial(note_checkpoint, RunFolder.of(self.config.output_dir))
+        self.checkpoints.save(
+            state.step, state.allocator.spent, write, self._best_steps(), state.sft_step, noted
+        )
 
     def finish(self, final: Path) -> None:
         self.save()
@@ -174,11 +177,13 @@ class Trainer:
 
     def stop_if_asked(self) -> None:
         if any(self.world.gather(self.stop_requested())):
-            self.save()
-            logger.info(
-                "Stopped by a signal, and saved at %s. Run the same command to go on.", self.state.place
-            )
-            raise Stopped
+            self.stop()
+
+    def stop(self) -> NoReturn:
+        self.save()
+        self.checkpoints.wait()
+        logger.info("Stopped by a signal, and saved at %s. Run the same command to go on.", self.state.place)
+        raise Stopped
 
 
 def is_due(step: int, every: int | None) -> bool:

@@ -15,15 +15,14 @@ run_task() {
     "$@" &
     trainer=$!
     # A signal through srun would hit every process of the step, and end a kernel's compiler.
-    # So the request comes as a file, and goes to rank 0 alone, which tells the others.
-    while ((SLURM_PROCID == 0)) && kill -0 "$trainer" 2>/dev/null; do
+    # So the request comes as a file, and each task passes it to its own trainer.
+    while kill -0 "$trainer" 2>/dev/null; do
         if ! $asked && [[ -e $flags/stop ]]; then
             kill -USR1 "$trainer"
             asked=true
         fi
         sleep 1
     done
-    while kill -0 "$trainer" 2>/dev/null; do wait "$trainer"; done
     wait "$trainer" || code=$?
     # srun would take 75 for a dead rank, and kill the ones that are still closing their files.
     if ((code == 75)); then touch "$flags/saved"; else return "$code"; fi

@@ -66,7 +66,7 @@ def dry_run(
     require_usable_gpus()
     check_folder(folder)
     # Without GPUs this may be a login node, so the job is as large as its own settings need.
-    ranks = gpus or found or config.rollout.tensor_parallel
+    ranks = gpus or found or math.lcm(config.rollout.tensor_parallel, config.learner.sequence_parallel)
     before = saved_identity(folder)
     config = as_begun(config, before)
     source, unreachable = None, ""

@@ -6,6 +6,7 @@ from cero.config.learner import ModelConfig
 from cero.data.sft.example import SftData
 from cero.errors import UserError
 from cero.images.names import ImageName
+from cero.learner.sequence_parallel import require_splittable
 from cero.models.fingerprint import fingerprint
 from cero.models.source import ModelSource, open_model
 from cero.models.tokenizer import possible_tokens
@@ -73,6 +74,7 @@ def open_teacher(config: Config, student: ModelSource, context: int) -> ModelSou
         )
     if student.seen_by:
         teacher = _seeing_alike(teacher, student.seen_by)
+    require_splittable(config, teacher, ranks=config.learner.sequence_parallel)
     teacher.require_embeddings(possible_tokens(student.tokenizer))
     if context > teacher.context:
         raise UserError(
