@@ -1,7 +1,7 @@
 """The grammar of tool calls, read from how the chat template writes calls with marks for names and values."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from cero.chat.formats import Format, any_of, json_value, optional, repeated, sequence, text_without
@@ -14,6 +14,7 @@ NAME, FIRST, SECOND, TEXT = "markname", "markfirst", "marksecond", "marktext"
 NUMBERS = {FIRST: 1111, SECOND: 2222}
 AS_JSON = re.compile(rf'\{{\s*"{FIRST}":\s*1111,\s*"{SECOND}":\s*2222\s*\}}')
 MARKER = re.compile(r"<[^<>\s]+>|\[[A-Z_]+\]")
+CLOSER = re.compile(r"<[^<>\n]+>")
 QUOTES = ("'", '"')
 NAME_OF_AN_ARGUMENT: Format = {"type": "regex", "pattern": "[A-Za-z_][A-Za-z0-9_.-]*"}
 
@@ -50,7 +51,7 @@ class CallGrammar:
         if AS_JSON.search(call):
             self._arguments = JsonArguments(call)
         else:
-            self._arguments = ListedArguments(call, from_the_name({FIRST: TEXT}), from_the_name({}))
+            self._arguments = ListedArguments(call, from_the_name)
         self._after_the_name = call[:1]
 
     def openings(self, names: Sequence[str]) -> list[str]:
@@ -79,47 +80,64 @@ class JsonArguments:
 class ListedArguments:
     """Each by its name, as in XML tags or a Python call. The texts are what follows a call's name."""
 
-    def __init__(self, with_numbers: str, with_text: str, without_any: str) -> None:
+    def __init__(self, with_numbers: str, written: Callable[[dict[str, Any]], str]) -> None:
         self._head, self._equals, self._separator, _, self._tail = re.split(
             f"{FIRST}|1111|{SECOND}|2222", with_numbers
         )
-        _, self._before_text, after_text = re.split(f"{FIRST}|{TEXT}", with_text)
+        _, self._before_text, after_text = re.split(f"{FIRST}|{TEXT}", written({FIRST: TEXT}))
         self._after_text = after_text.removesuffix(self._tail)
-        self._without_any = without_any
+        self._without_any = written({})
+        # Some templates write these as Python does.
+        self._constants = {
+            kind: [self._equals + repr(value) for value in values if repr(value) in written({FIRST: value})]
+            for kind, values in {"boolean": (True, False), "null": (None,)}.items()
+        }
 
     def fitting(self, schema: dict[str, Any] | None) -> Format:
-        if schema is None:
+        if schema is None or (not properties_of(schema) and schema.get("additionalProperties")):
             pair = sequence(NAME_OF_AN_ARGUMENT, self._value({}, {}))
             some = sequence(self._head, pair, repeated(sequence(self._separator, pair)), self._tail)
             return any_of([self._without_any, some])
-        pairs = {
-            name: sequence(name, self._value(own, schema)) for name, own in properties_of(schema).items()
-        }
-        needed = followed(schema, schema).get("required") or ()
-        required = [pair for name, pair in pairs.items() if name in needed]
-        others = [pair for name, pair in pairs.items() if name not in needed]
-        if required:
-            return self._listed(required, others)
-        return any_of(
-            [self._without_any, *(self._listed([pair], others[n + 1 :]) for n, pair in enumerate(others))]
-        )
+        return any_of([self._listed(each, schema) for each in _choices(schema, schema)])
 
-    def _listed(self, required: Sequence[Format], others: Sequence[Format]) -> Format:
-        rest = [sequence(self._separator, pair) for pair in required[1:]]
-        rest += [optional(sequence(self._separator, pair)) for pair in others]
-        return sequence(self._head, required[0], *rest, self._tail)
+    def _listed(self, shape: dict[str, Any], whole: dict[str, Any]) -> Format:
+        """In the schema's order. Any argument up to the first required one may come first."""
+        pairs = {name: sequence(name, self._value(own, whole)) for name, own in properties_of(shape).items()}
+        needed, names, ways = shape.get("required") or (), list(pairs), list[Format | str]()
+        further = {name: sequence(self._separator, pair) for name, pair in pairs.items()}
+        for place, first in enumerate(names):
+            rest = [
+                further[name] if name in needed else optional(further[name]) for name in names[place + 1 :]
+            ]
+            ways.append(sequence(self._head, pairs[first], *rest, self._tail))
+            if first in needed:
+                return any_of(ways)
+        return any_of([self._without_any, *ways])
 
     def _value(self, shape: Any, whole: dict[str, Any]) -> Format:
         """With what stands between it and its name."""
-        own, kinds = followed(shape, whole), set(kinds_of(shape, whole))
-        definitions = {key: whole[key] for key in ("$defs", "definitions") if key in whole}
-        as_json = sequence(self._equals, json_value(definitions | own))
-        # Where text stands in plain quotes, JSON's escapes are read too.
-        if self._after_text in QUOTES or (kinds and "string" not in kinds):
-            return as_json
+        return any_of([way for choice in _choices(shape, whole) for way in self._spellings(choice, whole)])
+
+    def _spellings(self, own: dict[str, Any], whole: dict[str, Any]) -> list[Format | str]:
+        kinds = set(kinds_of(own, whole))
         listed = [own["const"]] if "const" in own else own.get("enum") or []
-        texts = [value for value in listed if isinstance(value, str)]
-        closer = MARKER.search(self._after_text + self._tail)
-        text = any_of(texts) if texts else text_without(closer[0] if closer else "\n")
-        as_text = sequence(self._before_text, text, self._after_text)
-        return as_text if kinds == {"string"} else any_of([as_text, as_json])
+        definitions = {key: whole[key] for key in ("$defs", "definitions") if key in whole}
+        ways: list[Format | str] = []
+        # Where text stands in plain quotes, JSON's escapes are read too.
+        if self._after_text in QUOTES or kinds != {"string"}:
+            ways.append(sequence(self._equals, json_value(definitions | own)))
+        if not listed:
+            ways += [
+                text for kind in sorted(kinds or self._constants) for text in self._constants.get(kind, ())
+            ]
+        if self._after_text not in QUOTES and (not kinds or "string" in kinds):
+            texts = [value for value in listed if isinstance(value, str)]
+            closer = CLOSER.search(self._after_text + self._tail)
+            text = any_of(texts) if texts else text_without(closer[0] if closer else "\n")
+            ways.append(sequence(self._before_text, text, self._after_text))
+        return ways
+
+
+def _choices(shape: Any, whole: dict[str, Any]) -> list[dict[str, Any]]:
+    own = followed(shape, whole)
+    return [followed(each, whole) for each in own.get("anyOf") or own.get("oneOf") or [own]]

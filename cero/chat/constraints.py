@@ -5,8 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from jsonschema import Draft202012Validator
+from referencing import Registry
+
 from cero.chat.call_grammar import CallGrammar
+from cero.chat.enforceable import enforceable
 from cero.chat.formats import Format, any_of, json_value, optional, sequence, text_without
+from cero.chat.json_schema import with_null_allowed
+from cero.chat.message import ToolCall
 from cero.chat.renderer import Renderer
 from cero.chat.schema_limits import require_compilable
 from cero.chat.tools import Schema, parameters_by_name
@@ -40,10 +46,12 @@ def grammar_for(renderer: Renderer, lead: str, constraint: Constraint, tools: Se
 
     replies = []
     if constraint.schema is not None and not constraint.must_call:
-        replies.append(sequence(renderer.before_words, json_value(constraint.schema)))
+        replies.append(sequence(renderer.before_words, json_value(enforceable(constraint.schema))))
     if schemas:
         grammar = CallGrammar(renderer)
-        calls = grammar.calls(schemas, constraint.one_call)
+        calls = grammar.calls(
+            {name: enforceable(each) for name, each in schemas.items()}, constraint.one_call
+        )
         if constraint.must_call or replies:
             replies.append(calls)
         else:
@@ -52,6 +60,23 @@ def grammar_for(renderer: Renderer, lead: str, constraint: Constraint, tools: Se
     space = "" if renderer.before_words else SPACE  # a header has none
     turn = sequence(_thinking(renderer, lead), space, any_of(replies))
     return json.dumps({"type": "structural_tag", "format": turn})
+
+
+def allows_calls(constraint: Constraint, calls: Sequence[ToolCall], tools: Sequence[Schema]) -> bool:
+    """Where a call is optional, the parser reads spellings of one that the grammar took for words."""
+    if constraint.must_call:
+        return True
+    if constraint.one_call and len(calls) > 1:
+        return False
+    parameters = parameters_by_name(tools)
+    for call in calls:
+        if constraint.only and call.name not in constraint.only:
+            return False
+        if call.name in constraint.strict:
+            schema = with_null_allowed(dict(parameters[call.name]))
+            if not Draft202012Validator(schema, registry=Registry()).is_valid(call.arguments):
+                return False
+    return True
 
 
 def _thinking(renderer: Renderer, lead: str) -> Format | str:

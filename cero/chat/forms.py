@@ -67,6 +67,9 @@ class Form:
                 self._without_end(b) if parts.closed and isinstance(b, str) else b for b in parts.bodies
             ]
             found = [each for body in bodies for each in self.syntax(body, tools) or [None]]
+            json.dumps(
+                found, allow_nan=False, default=str
+            )  # 1e999 is read as infinity, which no client could take
         except UNREADABLE as error:
             if parts.closed or isinstance(error, json.JSONDecodeError):
                 return ParsedTurn(complaint=f"the tool call cannot be read: {error.__cause__ or error}")

@@ -1,5 +1,6 @@
 """Reading the JSON Schema of a tool's parameters or of a reply."""
 
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
@@ -14,6 +15,7 @@ JSON_KINDS: dict[type, str] = {
     list: "array",
     dict: "object",
 }
+LONGEST_EXAMPLE = 32
 DEEPEST_REFERENCE = 8  # which ends one that leads back to itself
 
 
@@ -101,10 +103,23 @@ def example_of(shape: Any, whole: Mapping[str, Any]) -> Any:
             properties = own.get("properties") or {}
             return {name: example(properties.get(name), inside) for name in own.get("required") or ()}
         if kinds[0] == "array":
-            return [example(own.get("items"), inside)] if own.get("minItems") else []
-        return {"string": "", "boolean": False}.get(kinds[0], own.get("minimum", 0))
+            return (
+                [example(own.get("items"), inside)] * _least(own, "minItems") if own.get("minItems") else []
+            )
+        return {"string": "a" * _least(own, "minLength"), "boolean": False}.get(kinds[0], _number_within(own))
 
     return example(shape, ())
+
+
+def _least(shape: Mapping[str, Any], key: str) -> int:
+    return min(shape[key], LONGEST_EXAMPLE) if isinstance(shape.get(key), int) else 0
+
+
+def _number_within(shape: Mapping[str, Any]) -> float:
+    bounds = {key: value for key, value in shape.items() if isinstance(value, int | float)}
+    low = bounds.get("minimum", bounds.get("exclusiveMinimum", -math.inf) + 1)
+    high = bounds.get("maximum", bounds.get("exclusiveMaximum", math.inf) - 1)
+    return (low + high) / 2 if low > high else min(max(0, low), high)
 
 
 def with_null_allowed(shape: Any) -> Any:

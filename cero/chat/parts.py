@@ -134,6 +134,10 @@ def _add_part(parts: Parts, part: Fields) -> None:
         parts.calls.append(read_call(part))
     elif kind == "tool_result":
         result = read_result(part.take("content"), part)
+        if part.take("is_error") is True and not result.startswith(
+            "Error"
+        ):  # no template has a place for that flag
+            result = f"Error: {result}"
         call_id = part.text("tool_use_id", "tool_call_id") or None
         parts.results.append(Message("tool", result, call_id=call_id, name=part.text("name") or None))
     elif kind in PART_TYPES:

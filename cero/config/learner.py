@@ -23,7 +23,7 @@ class ModelConfig(Section):
     and Qwen3.5 in a run that has neither an image nor an environment."""
     train_vision: bool = False
     """Also train the vision tower and its projector. Each update then encodes its images again."""
-    image_processor: dict[str, JsonValue] = Field(default_factory=dict)
+    image_processor: dict[str, JsonValue] = Field(default={})
     """Settings of the model's image processor, such as `{do_image_splitting: false}`. `final/` keeps them."""
     image_cache_mib: float = Field(default=4096.0, ge=0)
     """The most host memory that each rank keeps the vision tower's features in."""

@@ -10,6 +10,7 @@ from cero.config import Config
 from cero.data.instructions import FORM_NAMES, INSTRUCTIONS, is_mismatch, requested_forms, with_instruction
 from cero.data.problems import Entry, counted
 from cero.data.rules import asks_for_a_form
+from cero.images.names import MARK
 
 
 @dataclass(slots=True)
@@ -63,7 +64,9 @@ def with_system(messages: Sequence[Message], system_prompt: str | None) -> tuple
     if system_prompt is None:
         return tuple(messages)
     turns = tuple(message for message in messages if message.role != "system")
-    return (Message("system", system_prompt), *turns) if system_prompt else turns
+    marks = [mark for each in messages if each.role == "system" for mark in MARK.findall(each.content)]
+    text = "".join([system_prompt, *marks])  # it replaces the words, and not the row's images
+    return (Message("system", text), *turns) if text else turns
 
 
 def with_example(messages: Sequence[Message], example: Sequence[str]) -> tuple[Message, ...]:

@@ -17,7 +17,7 @@ from cero.data.schemas import PROMPT_COLUMNS
 from cero.data.similar import find_similar, other_gold, same_gold
 from cero.data.table import fold
 from cero.grading.marks import marked_gold
-from cero.images.names import MARK
+from cero.images.names import MARK, without_marks
 from cero.records import Problem, Prompt, problem_id
 
 ROW_NUMBER = re.compile(r"index|idx|split|^_|^$")
@@ -39,8 +39,8 @@ class Question:
         return problem_id(json.dumps([problem.text, problem.gold, *self.surroundings]))
 
     @property
-    def images(self) -> list[str]:
-        return MARK.findall(f"{self.system}{self.history}{self.problem.text}")
+    def images(self) -> tuple[str, ...]:
+        return tuple(MARK.findall(f"{self.system}{self.history}{self.problem.text}"))
 
     @property
     def surroundings(self) -> tuple[str, str, str]:
@@ -146,7 +146,8 @@ class _Side:
         self.questions = questions
         self.places: dict[str, list[int]] = defaultdict(list)
         for place, question in enumerate(questions):
-            self.places[problem_id(question.problem.text)].append(place)
+            text = question.problem.text  # where in it an image stands makes no other problem
+            self.places["".join(MARK.findall(text)) + problem_id(without_marks(text))].append(place)
         self.ambiguous: set[int] = set()  # rows whose text alone does not say which problem they are
         self.placeholders: set[int] = set()  # rows that only ask an environment for some problem
         for places in self.places.values():
@@ -156,12 +157,17 @@ class _Side:
             if len(sharing) > 1 or len(questions) == 1:
                 self.placeholders.update(_placeholders(questions, places))
 
-    def worded(self) -> list[Problem]:
-        """Without the text of a row that has no prompt, or has images. Only an exact copy of those counts."""
-        return [
-            replace(each.problem, text="") if each.images or _lacks_a_prompt(each.problem) else each.problem
-            for each in self.questions
-        ]
+    def worded(self, shared_images: Collection[tuple[str, ...]]) -> list[Problem]:
+        """Without the text of a row that has no prompt, or has images that the other side lacks."""
+        problems = []
+        for each in self.questions:
+            is_comparable = not _lacks_a_prompt(each.problem) and (
+                not each.images or each.images in shared_images
+            )
+            problems.append(
+                replace(each.problem, text=without_marks(each.problem.text) if is_comparable else "")
+            )
+        return problems
 
 
 def _lacks_a_prompt(problem: Problem) -> bool:
@@ -170,7 +176,8 @@ def _lacks_a_prompt(problem: Problem) -> bool:
 
 def _pairs(train: Sequence[Question], sets: Sequence[Sequence[Question]]) -> list[list[tuple[int, int]]]:
     trained, sides = _Side(train), [_Side(questions) for questions in sets]
-    similar = find_similar(trained.worded(), [side.worded() for side in sides])
+    shared = {each.images for each in train} & {each.images for questions in sets for each in questions}
+    similar = find_similar(trained.worded(shared), [side.worded(shared) for side in sides])
     return [sorted(_same_pairs(trained, side, pairs)) for side, pairs in zip(sides, similar, strict=True)]
 
 

@@ -10,18 +10,19 @@ from typing import Any
 
 from cero.chat.message import Message, question_place
 from cero.config.data import SourceOptions
+from cero.data.sources import Source, open_source
 from cero.data.table import Record, Row, Table, fold
 from cero.errors import UserError
 from cero.images.decoding import ImageError
-from cero.images.forms import is_image_part, picture_in, stored
+from cero.images.forms import holds_a_picture, is_image_part, picture_in, stored
 from cero.images.names import SLOT
 from cero.images.store import images
 from cero.packed import decoded
 
 USUAL_COLUMNS = ("images", "image")
-LIKELY_COLUMN = re.compile(r"(\w+_)?(image|img|picture|photo)s?(_?\d+|_(path|file|url|bytes|name)s?)?")
+FILE_NAME = re.compile(r".{1,4096}\.(png|jpe?g|webp|gif|bmp|tiff?)", re.IGNORECASE)
 WRITTEN_SLOT = "<image>"  # as verl, LLaVA and LLaMA-Factory write it
-ROWS_AT_ONCE = 64
+ROWS_AT_ONCE, ROWS_SAMPLED = 64, 200
 
 
 def image_columns(options: SourceOptions, ignored: Collection[str]) -> tuple[str, ...]:
@@ -29,18 +30,32 @@ def image_columns(options: SourceOptions, ignored: Collection[str]) -> tuple[str
     return tuple(name for name in names if name not in ignored)
 
 
-def column_faults(table: Table, options: SourceOptions, ignored: Sequence[str]) -> list[str]:
-    """Of columns of images that would be passed over."""
-    missing = [name for name in image_columns(options, ignored) if name not in table.columns]
-    if options.image_column:
-        return [f"there is no column `{name}`. Check `image_column`." for name in missing]
-    likely = [name for name in table.columns if LIKELY_COLUMN.fullmatch(name) and name not in ignored]
-    if images().refusal or not likely or not set(USUAL_COLUMNS).isdisjoint(likely):
+def column_faults(table: Table, source: Source, ignored: Sequence[str]) -> list[str]:
+    """Of columns of images that would be passed over. They are known by the cells of the first rows."""
+    named = image_columns(source.options, ignored)
+    if source.options.image_column and (missing := [name for name in named if name not in table.columns]):
+        return [f"there is no column `{missing[0]}`. Check `image_column`."]
+    others = [name for name in table.columns if name and name not in (*named, *ignored)]
+    if images().refusal or not others:
         return []
+    found = set()
+    for _, row in islice(open_source(source, others).rows, ROWS_SAMPLED):
+        found |= {name for name in others if any(map(_looks_like_an_image, _listed(row.get(name))))}
+    if not found:
+        return []
+    shown = "+".join(name for name in table.columns if name in (*named, *found))
+    unseen = "+".join([*ignored, *sorted(found)])
     return [
-        f"the column `{likely[0]}` looks like an image, but the model will not see it. If it should, set "
-        f"`image_column` to {'+'.join(likely)}, and otherwise set `ignore_columns` to {'+'.join([*ignored, *likely])}."
+        f"the column `{min(found)}` looks like an image, but the model will not see it. If it should, set "
+        f"`image_column` to {shown}, and otherwise set `ignore_columns` to {unseen}."
     ]
+
+
+def _looks_like_an_image(item: Any) -> bool:
+    name = item.get("path") if isinstance(item, dict) else item
+    return holds_a_picture(item) or (
+        isinstance(name, str) and FILE_NAME.fullmatch(name) is not None and " " not in name
+    )
 
 
 def with_images_stored(table: Table, columns: Collection[str], folders: Sequence[Path]) -> Table:
@@ -68,7 +83,7 @@ def placed(messages: Sequence[Message], row: Row, columns: Sequence[str]) -> lis
     Raises ValueError.
     """
     marks = [mark for name in columns for mark in _listed(row.get(name))]
-    slot = re.compile(f"{SLOT}|{WRITTEN_SLOT}" if marks else SLOT)
+    slot = re.compile(f"{SLOT}|{WRITTEN_SLOT}" if any(name in row for name in columns) else SLOT)
     count = sum(len(slot.findall(each.content)) for each in messages if each.role != "assistant")
     if count and count != len(marks):
         raise ValueError(

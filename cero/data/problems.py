@@ -151,7 +151,7 @@ def load_problems(
         table = open_source(source, wanted := wanted | needed)
     with_marks = partial(with_images_stored, columns=schema.images, folders=image_folders(source))
     found = ProblemSet(table.name, table.description, table.unit, schema, for_math=for_math)
-    found.faults += column_faults(table, source.options, schemas.ignored_columns(source.options))
+    found.faults += column_faults(table, source, schemas.ignored_columns(source.options))
     reader = RowReader(schema, source.options, for_math)
     if schema.choices and for_math and not source.options.choice_gold:
         found.faults += reader.find_choice_style(open_source(source, wanted))

@@ -6,9 +6,6 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-from PIL import Image
-
 from cero.envs.columns import accepted
 from cero.envs.observations import with_images
 from cero.envs.tools import schema_of
@@ -106,8 +103,6 @@ def _parts(result: Any, count: int, method: str) -> Any:
 
 def _observed(observation: Any, info: Any) -> str:
     """GEM puts the rest of its instructions in `info`."""
-    if isinstance(observation, np.ndarray) and observation.dtype == np.uint8 and observation.ndim == 3:
-        observation = Image.fromarray(observation)  # Gymnasium's rgb_array
     observation = with_images(observation) or observation
     if not isinstance(observation, str):
         raise TypeError(f"the observation {observation!r:.80} is neither text nor an image")

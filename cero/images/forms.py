@@ -34,6 +34,17 @@ def picture_in(record: Mapping[str, Any]) -> Any:
     return key and record[key]
 
 
+def holds_a_picture(value: Any) -> bool:
+    """Whether it is an image itself, in any form, and not only the name of one."""
+    if isinstance(value, Mapping):
+        return any(holds_a_picture(value.get(key)) for key in PICTURE_KEYS)
+    if isinstance(value, bytes):
+        value = base64.b64encode(value[:48]).decode()
+    if isinstance(value, str):
+        return bool(value.startswith("data:image/") or BASE64.match(value) or MARK.fullmatch(value))
+    return isinstance(value, Image.Image)
+
+
 def stored(given: Any, folders: Sequence[Path] = ()) -> ImageName:
     """A path is looked for in `folders`, and refused without any. Raises ImageError."""
     if images().refusal:

@@ -37,7 +37,7 @@ class ImageStore:
         self.was_used = False
 
     def add(self, picture: bytes | Image.Image) -> ImageName:
-        """A file's bytes are kept as they are, since a photo would grow many times as a PNG. Raises ImageError."""
+        """Its file holds just what the model gets, so that rewards and agents see the same. Raises ImageError."""
         if self.refusal:
             raise ImageError(self.refusal)
         self.was_used = True
@@ -55,10 +55,12 @@ class ImageStore:
         if self.refusal:
             raise ImageError(self.refusal)
         self.was_used = True
+        others = ImageStore(self._folders[0], self._most_pixels, [*self._folders[1:], *folders])
+        if name not in others:
+            raise ImageError(f"{name.mark} is an image of another run. Give the image itself")
+        if name.width * name.height > self._most_pixels:
+            return self.add(others.read(name))
         if name not in self:
-            others = ImageStore(self._folders[0], self._most_pixels, folders)
-            if name not in others:
-                raise ImageError(f"{name.mark} is an image of another run. Give the image itself")
             self._write(name, others.read(name))
         return name
 
@@ -99,7 +101,7 @@ class ImageStore:
 
     def pixels(self, name: ImageName) -> Image.Image:
         try:
-            return resized(upright_and_opaque(decoded(self.read(name))), (name.width, name.height))
+            return decoded(self.read(name)).convert("RGB")
         except ImageError as error:
             raise TrainingError(f"{self.path(name)} has changed since it was stored. Restore it.") from error
 
@@ -108,7 +110,8 @@ class ImageStore:
         image = resized(image, reduced_size(image.size, self._most_pixels))
         name = ImageName(*image.size, hashlib.sha256(image.tobytes()).hexdigest()[:DIGITS])
         if name not in self:
-            self._write(name, file or as_png(image))
+            # A photo would grow many times as a PNG, so a file that needs no change is kept.
+            self._write(name, file if file and _is_as_given(image, original) else as_png(image))
         return name
 
     def _write(self, name: ImageName, content: bytes) -> None:
@@ -122,6 +125,11 @@ class ImageStore:
             raise UserError(
                 f"cannot write in {path.parent}: {error.strerror}. Set another output_dir."
             ) from error
+
+
+def _is_as_given(image: Image.Image, original: Image.Image) -> bool:
+    is_plain = original.format in ("JPEG", "WEBP", "PNG") and original.mode in ("RGB", "L")
+    return is_plain and original.size == image.size and original.convert("RGB").tobytes() == image.tobytes()
 
 
 # One for the process, since rows, tools and the endpoint's thread all add to it.

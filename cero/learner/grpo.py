@@ -140,6 +140,8 @@ class Learner:
             self._adapters.save(weights, folder)
             if self._source.wrapper:
                 rename_for_wrapper(folder, self._source.wrapper)
+            if self._source.seen_by:  # the adapters were trained under its settings for images
+                self._source.save_processor(folder)
 
     def close(self) -> None:
         for model in filter(None, (self.policy, self._reference)):

@@ -173,6 +173,9 @@ class ModelSource:
             config = copy.deepcopy(model.config)
             config.rope_parameters = self.own_rope
             config.save_pretrained(folder)
+        self.save_processor(folder)
+
+    def save_processor(self, folder: Path) -> None:
         self.tokenizer.save_pretrained(folder)
         if self.seen_by:
             save_processor(self.seen_by, self.processor_path, folder)
@@ -267,7 +270,7 @@ def _processor_path(config: ModelConfig, model_config: Any, path: str) -> str:
     found = processor_folder(_locate(config.tokenizer or config.path), path)
     if must_see and not found:
         raise UserError(
-            f"model.path: {path} has no image processor. Copy its preprocessor_config.json there."
+            f"model.path: {path} has no image processor. Give one in model.tokenizer, or in Python as `tokenizer`."
         )
     return found or ""
 

@@ -1,5 +1,6 @@
 """Using what a run has saved: choosing a checkpoint, and exporting or evaluating it."""
 
+import re
 import shutil
 import tempfile
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -117,6 +118,24 @@ def _length_for_reasoning(config: Config, given: Collection[str]) -> list[str]:
     return overrides
 
 
+def _with_inputs_moved(config: Config, began_in: Path, run: Path) -> Config:
+    """What Python handed to a run lies in its folder, which may be elsewhere by now."""
+    old, new = (f"{folder / files.INPUTS}/" for folder in (began_in, run))
+
+    def moved(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: moved(each) for key, each in value.items()}
+        if isinstance(value, list):
+            return list(map(moved, value))
+        return (
+            re.sub(f"(^|=){re.escape(old)}", lambda found: found[1] + new, value)
+            if isinstance(value, str)
+            else value
+        )
+
+    return config if old == new else build_config(moved(config.given()))
+
+
 def evaluation_job(
     model: str, step: int | str | None, file: str | Path | None, overrides: Sequence[str]
 ) -> EvaluationJob:
@@ -143,6 +162,8 @@ def evaluation_job(
     config = load_config(file, overrides) if file else build_config({"output_dir": "runs"}, overrides)
     identity = read_identity(RunFolder(run)) if run else None
     config = with_begun_defaults(config, identity)
+    if run and identity:
+        config = _with_inputs_moved(config, Path(identity["config"]["output_dir"]).expanduser(), run)
     given = config.rollout.model_fields_set
     has_no_length = not (file or config.eval.max_new_tokens or "max_new_tokens" in given)
     if is_adapter_folder(model):

@@ -107,7 +107,7 @@ def _with_marks_for_images(row: Any, number: int, store: ImageStore) -> Any:
             return store.add(value).mark
         if isinstance(value, Mapping):
             return {name: converted(item) for name, item in value.items()}
-        return [converted(item) for item in value] if isinstance(value, list) else value
+        return type(value)(map(converted, value)) if type(value) in (list, tuple) else value
 
     if is_too_deep(row):
         raise UserError(f"data, row {number}, {TOO_DEEP}.")

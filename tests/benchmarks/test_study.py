@@ -154,6 +154,7 @@ def test_the_compiled_layers_give_torchs_log_probs_and_gradients():
 
     from benchmarks.study.layers import CompiledPolicy
     from cero.learner.attention import PACKED_ATTENTION
+    from cero.learner.head import Shaping
     from cero.learner.packing import pack
     from cero.learner.policy import Policy
     from cero.models.source import open_model
@@ -165,6 +166,6 @@ def test_the_compiled_layers_give_torchs_log_probs_and_gradients():
     weights, found = torch.tensor(rng.standard_normal(len(packed.targets))), []
     for kind in (Policy, CompiledPolicy):
         model.zero_grad()
-        ((logprobs := kind(model, 1.0, 1024)(packed)) * weights).sum().backward()
+        ((logprobs := kind(model, Shaping(1.0), 1024)(packed)) * weights).sum().backward()
         found.append([logprobs.detach(), *(parameter.grad.to_dense() for parameter in model.parameters())])
     assert max((theirs - ours).norm() / theirs.norm() for theirs, ours in zip(*found, strict=True)) < 1e-4

@@ -6,8 +6,9 @@ from functools import cache
 import numpy as np
 import pytest
 import torch
+from jsonschema import Draft202012Validator
 
-from cero.chat.constraints import Constraint, grammar_for
+from cero.chat.constraints import Constraint, allows_calls, grammar_for
 from cero.chat.message import ToolCall
 from cero.chat.renderer import Renderer
 from cero.chat.tools import ANY_TOOL
@@ -170,7 +171,7 @@ def properties(count, **shape):
         ({"type": "object", "properties": {"a": {"$ref": "#"}}, "required": ["a"]}, "must contain itself"),
         ({"$ref": "other.json"}, "no schema is fetched"),
         ({"type": "thing"}, 'cannot be compiled: Unsupported type "thing"'),
-        ({"type": "string", "pattern": "(?<=a)b"}, "cannot be compiled: .*Lookbehind"),
+        ({"type": "string", "pattern": "(?<=a)b"}, "cannot be held to the pattern"),
     ],
 )
 def test_a_schema_that_would_hang_or_fail_is_refused(schema, cause):
@@ -189,3 +190,96 @@ def test_a_tree_may_refer_to_itself():
     assert turn.allows(
         grammar_for(turn.renderer, turn.lead, Constraint(tree), []), '{"kids": [{"kids": []}]}'
     )
+
+
+def fits(schema, value):
+    turn = turn_of("qwen2_5")
+    return turn.allows(turn.grammar(schema=schema), json.dumps(value, ensure_ascii=False))
+
+
+STRINGS = [
+    "",
+    "a",
+    "ab",
+    "x\ny",
+    'say "b"',
+    "C:\\x",
+    "https://",
+    "https://x",
+    "é漢😀",
+    "\t",
+    "a1-b",
+    "bab",
+    "12",
+    '"',
+]
+PATTERNS = [
+    "^https://",
+    "b",
+    "^a|b$",
+    r"^\w+-\w$",
+    r"^[A-Z]:\\\w+$",
+    '^"$',
+    r"^[^\s]{2,3}$",
+    r"^(\d\d|.)$",
+    r"^\D*?$",
+]
+
+
+@pytest.mark.parametrize(
+    "demand",
+    [
+        {"minLength": 1},
+        {"maxLength": 3},
+        {"minLength": 2, "maxLength": 5000},
+        *({"pattern": p} for p in PATTERNS),
+    ],
+    ids=str,
+)
+def test_a_string_is_allowed_if_and_only_if_it_is_valid(demand):
+    schema = {"type": "string", **demand}
+    assert [text for text in STRINGS if fits(schema, text)] == list(
+        filter(Draft202012Validator(schema).is_valid, STRINGS)
+    )
+    turn = turn_of("qwen2_5")
+    assert not any(turn.allows(turn.grammar(schema=schema), raw) for raw in ('"a\tb"', '"""', '"C:\\x"'))
+
+
+@pytest.mark.parametrize("pattern", [r"^a[^\s\S]$", "^(?=a)", r"(a)\1", "(?i)a", "("])
+def test_a_pattern_that_cannot_be_enforced_is_refused(pattern):
+    with pytest.raises(UserError, match="cannot be held to the pattern"):
+        fits({"type": "string", "pattern": pattern}, "a")
+
+
+def test_what_stands_beside_a_choice_still_holds():
+    numbers = {"a": {"type": "integer"}, "b": {"type": "integer", "nullable": True}}
+    schema = {"type": "object", "properties": numbers, "anyOf": [{"required": ["a"]}, {"required": ["b"]}]}
+    values = [{"a": 1}, {"b": None}, {"a": "x"}, {}, 5]
+    assert [fits(schema, value) for value in values] == [True, True, False, False, False]
+
+
+@pytest.mark.parametrize(
+    "template", ["qwen3", "qwen3_coder", "qwen3_5_think", "glm4_7", "deepseekv4_1_flash"]
+)
+def test_each_kind_of_argument_may_be_written_as_the_template_does(template):
+    maybe_red = {"anyOf": [{"type": "string", "enum": ["red"]}, {"type": "null"}]}
+    properties = {"on": {"type": "boolean"}, "text": {"type": "string"}, "colour": maybe_red}
+    tools, turn = (
+        [{"name": "f", "parameters": {"properties": properties, "required": ["text"]}}],
+        turn_of(template),
+    )
+    grammar = grammar_for(turn.renderer, turn.lead, Constraint(must_call=True), tools)
+
+    def allows(**arguments):
+        return turn.allows(grammar, turn.calling(ToolCall("f", arguments)))
+
+    assert allows(on=True, text="x\ny", colour=None) and allows(text="x", colour="red")
+    assert not (allows(text="x", colour="purple") or allows(on=False))
+
+
+def test_a_call_that_the_grammar_took_for_words_is_held_to_the_demands_too():
+    wrong = ToolCall("weather", {"city": "Hull", "days": "two"})
+    assert allows_calls(Constraint(strict=("weather",), one_call=True), [WEATHER], TOOLS)
+    assert not allows_calls(Constraint(strict=("weather",)), [wrong], TOOLS)
+    assert not allows_calls(Constraint(only=("clock",)), [WEATHER], TOOLS)
+    assert not allows_calls(Constraint(one_call=True), [WEATHER, CLOCK], TOOLS)

@@ -36,7 +36,7 @@ def test_a_column_of_images_is_refused_by_name(prepare, jsonl, tmp_path, reward,
     assert len(prepare(train=parquet(tmp_path, rows), reward=reward).train) == 60
     late = [{"problem": row["problem"], "answer": 1} for row in rows] + [rows[0] | {column: "a.png"}]
     for path in (parquet(tmp_path, [*rows, rows[0] | {column: filled}]), jsonl(late)):
-        with pytest.raises(UserError, match=f"61: the column `{column.lower()}`.*`ignore_columns`"):
+        with pytest.raises(UserError, match=f"61: .*`ignore_columns` to {column.lower()}"):
             prepare(train=path, reward=reward)
         assert prepare(train=path, reward=reward, ignore_columns=column).train
 

@@ -111,7 +111,7 @@ def test_every_row_is_accounted_for(jsonl, load):
     [
         ({"prompt": [user("q"), {"role": "assistant", "content": "1"}]}, "last message is not the user's"),
         ({"prompt": ["q"]}, "needs a `role`"),
-        ({"prompt": [user([{"type": "image"}])]}, "part of type .image.. Only text"),
+        ({"prompt": [user([{"type": "image"}])]}, "1 place.s. for an image, and 0"),
         ({"prompt": {"text": "q"}}, "neither text nor"),
         ({"prompt": "q\ud83d"}, "surrogate"),
         ({"prompt": "q", "rate": 25}, "not a number from 0 to 1"),

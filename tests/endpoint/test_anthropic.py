@@ -75,7 +75,8 @@ def test_errors_have_anthropics_shape(admit, anthropic_client, fields, named):
 def test_a_stream_is_kept_alive_until_its_reply_comes(admit, endpoint, _connections, monkeypatch, path):
     monkeypatch.setattr("cero.envs.endpoint.server.KEEP_ALIVE_SECONDS", 0.01)
     listener, client = admit()
-    body, key = ASKED | {"input": "Sum?", "stream": True}, {"x-api-key": client.api_key}
+    asked = {"model": ASKED["model"], "input": "Sum?"} if path == "responses" else ASKED
+    body, key = asked | {"stream": True}, {"x-api-key": client.api_key}
     with _connections.stream("POST", f"{endpoint.base_url}/{path}", json=body, headers=key) as response:
         lines = filter(None, response.iter_lines())
         assert [next(lines) for _ in range(3)] == [": keep-alive"] * 3

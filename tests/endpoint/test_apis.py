@@ -188,7 +188,7 @@ def test_a_call_with_a_lone_surrogate_can_be_sent_back(admit):
         (respond, {"include": ["message.output_text.logprobs"]}, "include"),
         (
             chat,
-            {"messages": [{"role": "user", "content": [{"type": "image_url"}]}]},
+            {"messages": [{"role": "user", "content": [{"type": "input_audio"}]}]},
             "messages[0].content[0].type",
         ),
         (

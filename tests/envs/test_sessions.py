@@ -176,7 +176,7 @@ def test_an_ended_episode_gets_its_environment_back_for_the_reward():
         (lambda _, text: next(iter(())), "StopIteration"),
         (lambda _, text: ("x", 1, False, {}), "terminated, truncated"),
         (lambda _, text: ("x", float("nan"), False, False, {}), "finite"),
-        (lambda _, text: ([0], 1, False, False, {}), "not text"),
+        (lambda _, text: ([0], 1, False, False, {}), "neither text nor an image"),
     ],
 )
 def test_a_failure_that_lasts_is_recorded_and_is_no_reward(step, cause):

@@ -114,8 +114,6 @@ def test_options_name_the_columns(file):
         (chat(user("Hi"), said(None)), "is empty"),
         (chat(user("Hi"), said("a"), said("b")), "do not alternate"),
         (chat(user("Hi"), said("<think>and so")), "never ends"),
-        (chat(user([{"type": "image_url", "image_url": {"url": "a.png"}}]), said("A cat")), "an image"),
-        (HELLO | {"images": ["a.png"]}, "an image"),
         (chat(user("Hi"), {"role": "narrator", "content": "a"}), "the role 'narrator'"),
         (chat(user("Hi"), said("", tool_calls=[calling('{"a": ')])), "no JSON object"),
         (HELLO | {"tools": "add, echo"}, "`tools` is no list"),
@@ -246,3 +244,15 @@ def test_problems_of_an_evaluation_set_are_dropped_from_any_turn(file):
     dropped, kept = read(path, evals=evals), read(path, "data.drop_eval_overlap=false", evals=evals)
     assert trained(dropped) == [["Hello<|im_end|>"]] and dropped.warnings == []
     assert len(kept.train) == 4 and "3 examples matching 2 of the 3 problems of test" in kept.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        chat(user([{"type": "image_url", "image_url": {"url": "a.png"}}]), said("A cat")),
+        HELLO | {"images": ["a.png"]},
+    ],
+)
+def test_one_image_stops_a_model_that_cannot_see_it(file, row):
+    with pytest.raises(UserError, match="line 2: there is an image, but no model"):
+        read(file(HELLO, row))

@@ -140,7 +140,7 @@ def test_the_lora_config_fits_one_card_of_24_gb_and_full_training_does_not():
     )
     memory = estimate_memory(config, shape, 1, 22.4, context)  # an L4 or A10, the smallest of that size
     assert max(memory.update_peak, memory.generation_peak) < 22.4 and memory.kv_cache_tokens > 3 * context
-    source = SimpleNamespace(config=shape)
+    source = SimpleNamespace(config=shape, whole_config=shape)
     with patch("torch.cuda.get_device_properties", return_value=SimpleNamespace(total_memory=24 * 2**30)):
         require_memory(config, source, context, 1, torch.device("cuda"), None)
         with pytest.raises(UserError, match=r"alone take 52\.\d GiB on each of 1 GPU"):

@@ -5,14 +5,15 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from cero.envs.observations import with_images
 from cero.errors import TrainingError
 from cero.images.decoding import MOST_BYTES, ImageError
-from cero.images.forms import as_parts, stored
+from cero.images.forms import as_parts, stored, with_paths
 from cero.images.names import ImageName, images_among
 from cero.images.store import ImageStore
 from cero.learner.packing import pack
 from cero.records import Rollout, Sample
-from tests.vision.seers import encoded, picture
+from tests.vision.seers import data_url, encoded, picture
 
 pytestmark = pytest.mark.usefixtures("store")
 
@@ -36,7 +37,7 @@ def test_a_photo_is_turned_upright(store):
     exif = Image.Exif()
     exif[0x0112] = 6  # the camera was held on its side
     name = stored(encoded(picture(0).rotate(90, expand=True), exif=exif))
-    assert store.pixels(name).tobytes() == picture(0).tobytes()
+    assert store.pixels(name).tobytes() == Image.open(with_paths(name.mark)).tobytes() == picture(0).tobytes()
 
 
 @pytest.mark.parametrize("mode", ["RGBA", "LA", "P"])
@@ -116,3 +117,14 @@ def test_the_prefix_tree_shares_a_whole_image_or_none_of_it():
     samples = [Sample([1, *name.ids(5), 2], reply, 1.0, 1.0) for name in (one, other, one)]
     first, second, third = pack(samples, "cpu", varlen=False).paths
     assert first.tolist() == third.tolist() and set(first) & set(second) == {0}
+
+
+def test_an_image_is_found_wherever_a_tool_puts_it_and_a_record_of_one_stays_text():
+    mark = stored(picture(0)).mark
+    forms = [encoded(picture(0)), np.asarray(picture(0)), {"type": "image", "url": data_url(picture(0))}]
+    assert [with_images(["See", form]) for form in forms] == [f"See{mark}"] * 3
+    assert with_images({"caption": "x", "shots": [picture(0)]}) == str({"caption": "x", "shots": [mark]})
+    assert (
+        with_images([{"type": "image", "source": "wikipedia", "image_url": "https://127.0.0.1:9/a.png"}])
+        is None
+    )

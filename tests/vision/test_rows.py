@@ -128,11 +128,19 @@ def test_several_images_fill_their_places_in_order_and_copies_are_one(start, nam
         ({"prompt": "?", "image": "gone.png"}, "line 2: there is no image file 'gone.png'"),
         ({"prompt": "?", "image": "https://127.0.0.1:9/a.png"}, "line 2: .* none is ever fetched"),
         ({"prompt": "?", "image_path": "a.png"}, "set `image_column` to image_path"),
+        (
+            {"prompt": "?", "image": data_url(picture(0)), "chart": data_url(picture(1))},
+            r"`image_column` to image\+chart",
+        ),
+        ({"prompt": "<image>?", "images": []}, r"1 place\(s\) for an image, and 0"),
         ({"prompt": "?", "video": "a.mp4"}, "video and sound are not supported"),
     ],
 )
 def test_a_row_whose_image_would_not_be_seen_is_refused(start, tmp_path, row, complaint):
-    path = jsonl(tmp_path / "rows.jsonl", [{"prompt": "Plain?", "answer": 1}, row | {"answer": 1}])
+    path = jsonl(
+        tmp_path / "rows.jsonl",
+        [{"prompt": "Plain?", "answer": 1, "image_name": "python:3"}, row | {"answer": 1}],
+    )
     with pytest.raises(UserError, match=complaint):
         start(f"data.train={path}")
 
@@ -163,11 +171,14 @@ def test_only_the_same_image_overlaps(start, names, tmp_path, in_an_earlier_turn
         {"role": "assistant", "content": "Yes."},
     ] * in_an_earlier_turn
 
-    def rows(*seeds):
-        chat = [*earlier, {"role": "user", "content": long}]
+    def rows(*seeds, space=""):
+        chat = [*earlier, {"role": "user", "content": f"{space}{long}"}]
         return [{"prompt": chat, "answer": 2, "image": data_url(picture(seed))} for seed in seeds]
 
-    train, test = jsonl(tmp_path / "train.jsonl", rows(0, 1, 2)), jsonl(tmp_path / "test.jsonl", rows(1, 3))
+    train, test = (
+        jsonl(tmp_path / "train.jsonl", rows(0, 1, 2)),
+        jsonl(tmp_path / "test.jsonl", rows(1, 3, space="" if earlier else "<image>\n")),
+    )
     assert seen(start(f"data.train={train}", f"eval.sets={test}")) == [[names[0]], [names[2]]]
 
 
@@ -208,3 +219,22 @@ def test_a_model_for_both_is_trained_whole_only_where_an_image_may_come(start, s
 def test_cero_data_shows_them(tmp_path, names, capsys):
     assert main(["data", str(as_parquet(tmp_path))]) == 0
     assert f"problem: {names[1].mark}{QUESTION}" in capsys.readouterr().out
+
+
+def test_another_system_prompt_keeps_the_rows_image(start, names, tmp_path):
+    chat = [{"role": "system", "content": "See <image>"}, {"role": "user", "content": "What?"}]
+    path = jsonl(tmp_path / "rows.jsonl", [{"prompt": chat, "answer": 1, "image": data_url(picture(0))}])
+    assert seen(start(f"data.train={path}", "data.system_prompt=Hi")) == [[names[0]]]
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings"),
+    [
+        ("qwen3_vl", "{size: {longest_edge: 1024}}"),
+        ("qwen3_vl", "{do_resize: false}"),
+        ("gemma3", "{size: {height: 64, width: 64}}"),
+    ],
+)
+def test_an_image_processor_that_does_not_fit_the_model_is_refused(start, seer, kind, settings):
+    with pytest.raises(UserError, match=r"Check model\.image_processor"):
+        start(f"model.image_processor={settings}", model=seer(kind))

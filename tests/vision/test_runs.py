@@ -14,6 +14,7 @@ import cero
 from cero.cli.main import main
 from cero.errors import UserError
 from cero.images.names import MARK, images_among
+from cero.models.adapter_folder import with_adapter_resolved
 from cero.models.source import open_model
 from cero.models.vision.vision import Vision
 from scripts.kill_test import differences
@@ -177,3 +178,14 @@ def test_two_ranks_of_which_one_has_no_image_make_one_ranks_update(seer, warm_en
     )
     errors = json.loads((tmp_path / "errors.json").read_text())
     assert len(errors) == 8 and max(errors.values()) < 1e-3, errors
+
+
+def test_a_moved_run_is_evaluated_and_its_adapters_keep_their_settings_for_images(train, tmp_path):
+    unsplit = "model.image_processor={do_image_splitting: false}"
+    result = train(
+        "run", "lora.rank=4", unsplit, "trainer.max_steps=1", eval_data=[{"prompt": "?", "image": picture(9)}]
+    )
+    moved = result.output_dir.rename(tmp_path / "moved")
+    assert cero.evaluate(moved)["counts"]["held_out"]["samples"] > 0
+    source = open_model(with_adapter_resolved(make_config(moved / "adapter")).model)
+    assert source.vision.family.processor.do_image_splitting is False

@@ -55,7 +55,8 @@ def _adopt_images(rows: Sequence[Any], folder: RunFolder) -> None:
     names = (piece for row in rows for piece in theirs.split(json.dumps(row)) if isinstance(piece, ImageName))
     try:
         for name in names:
-            images().adopt(name, [folder / files.IMAGES])
+            if images().adopt(name, [folder / files.IMAGES]) != name:
+                raise ImageError("an image is over data.max_image_pixels. Give that key the run's own value")
     except ImageError as error:
         raise UserError(f"in the run {folder.path}, {error}.") from error
 

@@ -51,7 +51,7 @@ def open_rows(source: Source, findings: Findings) -> Table:
     options, ignored = source.options, schemas.ignored_columns(source.options)
     wanted |= {*image_columns(options, ignored)}
     table = open_source(source, wanted)
-    findings.faults += column_faults(table, options, ignored)
+    findings.faults += column_faults(table, source, ignored)
     if options.prompt_column or options.answer_column or not schemas.present_in(table.columns, CONVERSATIONS):
         # It refuses a table without a prompt or a stated column, and knows the columns of choices.
         needed = schemas.find_schema(table, source, needs_gold=False).columns

@@ -13,6 +13,7 @@ from cero.envs.endpoint.request import (
     MOST_STOPS,
     Json,
     Model,
+    OfAnotherApi,
     Request,
     ResponseFormat,
     Stop,
@@ -67,6 +68,7 @@ class MessagesBody(Request):
     thinking: Thinking | None = None
     output_config: OutputConfig = OutputConfig()
     output_format: ResponseFormat = ResponseFormat()
+    response_format: OfAnotherApi = None
     mcp_servers: Annotated[Any, only([[]], ON_THEIR_SERVERS)] = []
     container: Annotated[Any, only([], ON_THEIR_SERVERS)] = None
 

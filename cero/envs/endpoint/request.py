@@ -73,6 +73,7 @@ def _as_a_list(value: Any) -> Any:
 Stop = Annotated[str, Field(min_length=1, max_length=LONGEST_STOP)]
 ToolType = Annotated[Any, only(["function"], "can only be function. Offer the tool as a function")]
 Tokens = Annotated[int, Field(ge=1)]
+OfAnotherApi = Annotated[Any, only([], "belongs to chat completions. Use this API's own field")]
 
 
 class Model(BaseModel):

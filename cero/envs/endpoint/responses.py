@@ -16,6 +16,7 @@ from cero.envs.endpoint.request import (
     Function,
     Json,
     Model,
+    OfAnotherApi,
     Request,
     ResponseFormat,
     Tokens,
@@ -63,6 +64,8 @@ class ResponseBody(Request):
     tools: list[Tool] = []
     max_output_tokens: Tokens | None = None
     text: Text = Text()
+    response_format: OfAnotherApi = None
+    max_tokens: OfAnotherApi = None
     include: list[str] = []
     store: bool = True
     metadata: dict[str, str] = {}

@@ -95,7 +95,8 @@ class Endpoint:
         for path in (MESSAGES, f"/v1{MESSAGES}"):  # Anthropic's client adds /v1 to a base_url that has it
             app.router.add_post(_loosely(path), self._messages, expect_handler=self._expects)
             app.router.add_post(_loosely(f"{path}/count_tokens"), self._count, expect_handler=self._expects)
-        app.router.add_get(_loosely(MODELS), self._models)
+        for path in (MODELS, f"/v1{MODELS}"):
+            app.router.add_get(_loosely(path), self._models)
         app.router.add_get(f"{MODELS}/{{name:.+}}", self._one_model)
         self._runner = web.AppRunner(
             app,

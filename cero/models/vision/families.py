@@ -42,6 +42,15 @@ class Family(ABC):
     def encode(self, model: Any, pixels: Pixels) -> torch.Tensor:
         """[tokens, width] for all the images end to end, from one call of the tower."""
 
+    def tokens_for(self, pixels: Any) -> int:
+        """How many features the tower would make of one image. 0 if it would not take it."""
+        tiles, side = pixels["pixel_values"], self.config.vision_config.image_size
+        return self.tokens_a_tile * tiles.shape[:-3].numel() if tiles.shape[-2:] == (side, side) else 0
+
+    @property
+    def tokens_a_tile(self) -> int:
+        return self.config.mm_tokens_per_image
+
     def model_inputs(self, features: torch.Tensor | None, is_image: torch.Tensor) -> dict[str, Any]:
         """What the model's forward pass takes in the place of pixels."""
         if features is None:
@@ -71,12 +80,17 @@ class Idefics(Family):
         tiles = torch.cat([each["pixel_values"] for each in pixels], dim=1)
         return model.get_image_features(tiles, return_dict=True).pooler_output.flatten(0, 1)
 
+    @property
+    def tokens_a_tile(self) -> int:
+        tower = self.config.vision_config
+        return (tower.image_size // tower.patch_size // self.config.scale_factor) ** 2
+
     @cached_property
     def _writer(self) -> Any:
-        tower = self.config.vision_config
-        side = tower.image_size // tower.patch_size // self.config.scale_factor
         # It adds special tokens to the tokenizer that it is given.
-        return transformers.Idefics3Processor(self.processor, copy.deepcopy(self.tokenizer), side**2)
+        return transformers.Idefics3Processor(
+            self.processor, copy.deepcopy(self.tokenizer), self.tokens_a_tile
+        )
 
 
 class Qwen(Family):
@@ -104,6 +118,11 @@ class Qwen(Family):
         output = model.get_image_features(patches, grids, return_dict=True)
         levels = [output.pooler_output, *(getattr(output, "deepstack_features", None) or ())]
         return torch.cat([torch.cat(level) for level in levels], dim=1)
+
+    def tokens_for(self, pixels: Any) -> int:
+        tower = self.config.vision_config
+        is_in_its_patches = self.processor.patch_size == tower.patch_size
+        return len(pixels["pixel_values"]) // tower.spatial_merge_size**2 if is_in_its_patches else 0
 
     def _as_output(self, features: torch.Tensor) -> Any:
         first, *deeper = features.split(self.config.text_config.hidden_size, dim=1)

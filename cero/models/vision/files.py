@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import transformers
+from PIL import Image
 from transformers.utils import cached_file
 
 from cero.config.learner import ModelConfig
 from cero.errors import UserError
-from cero.models.vision.families import ALSO_FOR_TEXT, FAMILIES
+from cero.models.vision.families import ALSO_FOR_TEXT, FAMILIES, Family
 from cero.models.vision.vision import Vision
 
 OF_IMAGES, OF_ALL, OF_VIDEOS = (
@@ -18,6 +19,7 @@ OF_IMAGES, OF_ALL, OF_VIDEOS = (
     "processor_config.json",
     "video_preprocessor_config.json",
 )
+TRIED_SIZE = (211, 67)
 TEMPLATE = "chat_template.json"
 
 
@@ -36,6 +38,8 @@ def open_vision(config: ModelConfig, model_config: Any, tokenizer: Any, folder: 
     known = {*settings, *kind().to_dict(), *kind.valid_kwargs.__annotations__}
     if unknown := sorted(config.image_processor.keys() - known):
         raise UserError(f"model.image_processor has {unknown[0]!r}. Choose from: {', '.join(sorted(known))}.")
+    if "size" in config.image_processor:  # or Qwen's older keys would win over it
+        settings = {key: value for key, value in settings.items() if key not in ("min_pixels", "max_pixels")}
     processor = kind.from_dict(settings | config.image_processor)
     if getattr(processor, "do_pan_and_scan", False):
         raise UserError(
@@ -46,7 +50,22 @@ def open_vision(config: ModelConfig, model_config: Any, tokenizer: Any, folder: 
     template = _file(folder, TEMPLATE)
     if template and (prefers_the_processors or not tokenizer.chat_template):
         tokenizer.chat_template = json.loads(template.read_bytes())["chat_template"]
-    return Vision(family(model_config, tokenizer, processor))
+    own = family(model_config, tokenizer, processor)
+    _require_fitting(own)
+    return Vision(own)
+
+
+def _require_fitting(family: Family) -> None:
+    fix = "Check model.image_processor"
+    try:
+        pixels = family.processor(images=[Image.new("RGB", TRIED_SIZE)], return_tensors="pt")
+        fits = family.tokens_for(pixels) == family.placement(*TRIED_SIZE).tokens
+    except (ValueError, TypeError, KeyError) as error:
+        raise UserError(f"the image processor fails on a plain image ({error}). {fix}.") from error
+    if not fits:
+        raise UserError(
+            f"the image processor makes images of a size that the vision tower does not take. {fix}."
+        )
 
 
 def save_processor(vision: Vision, origin: str, folder: Path) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from cero.chat.constraints import FREE, grammar_for
+from cero.chat.constraints import FREE, allows_calls, grammar_for
 from cero.chat.forms import ParsedTurn
 from cero.chat.message import Message
 from cero.chat.renderer import Renderer
@@ -71,6 +71,8 @@ def read_reply(base: Renderer, call: ModelCall, token_ids: Sequence[int], trunca
     parsed = ParsedTurn()
     if call.tools and call.reads_calls and not truncated:  # half a call is no mistake in calling
         parsed = base.parse_calls(lead, spelled, call.tools)
+    if not allows_calls(call.constraint, parsed.calls, call.tools):
+        parsed = ParsedTurn(complaint="the request does not allow these calls")
     if parsed.calls:
         message = Message("assistant", parsed.words, parsed.thinking, tuple(parsed.calls))
     else:

@@ -265,7 +265,9 @@ def why_it_made_no_call(rollout: Rollout) -> str:
     """An agent that fails before it calls may have failed on a reply from its cache."""
     failure = rollout.failure.rstrip(".")
     return (
-        f"{failure}." if NO_CACHE in failure else f"{failure}. If it failed on an earlier reply, {NO_CACHE}."
+        f"{failure}."
+        if NO_CACHE in failure or "refused" in failure
+        else f"{failure}. If it failed on an earlier reply, {NO_CACHE}."
     )
 
 

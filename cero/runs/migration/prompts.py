@@ -21,6 +21,7 @@ from cero.config.data import SETTLING, SourceOptions
 from cero.data import hub
 from cero.data.cells import PLAIN_NUMBER, gold_key
 from cero.data.instructing import add_instructions
+from cero.data.pictures import USUAL_COLUMNS
 from cero.data.prepare import PreparedData, read_entries
 from cero.data.problems import Entry, prompt_id
 from cero.data.schemas import MEDIA_COLUMNS, SYSTEM_COLUMNS, TOOL_COLUMNS, ignored_columns
@@ -150,9 +151,8 @@ def _todays_entries(config: Config) -> list[Entry]:
     entries = []
     for name, source in train_sources(config.data).items():
         if not source.is_built_in:
-            unseen = "+".join(
-                [*ignored_columns(source.options), *TOOL_COLUMNS, *SYSTEM_COLUMNS, *MEDIA_COLUMNS]
-            )
+            passed_over = (*TOOL_COLUMNS, *SYSTEM_COLUMNS, *MEDIA_COLUMNS, *USUAL_COLUMNS)
+            unseen = "+".join([*ignored_columns(source.options), *passed_over])
             source = replace(source, options=source.options.model_copy(update={"ignore_columns": unseen}))
         source = replace(source, is_lenient=True)
         for entry in read_entries("", source, merging, lambda golds: [True] * len(golds), PreparedData()):
