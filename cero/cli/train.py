@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
                 from cero.training.start import train
 
             try:
-                train(config, world, stop)
+                train(config, world, stop, stop.is_older_than)
             except Stopped:
                 return EXIT_INTERRUPTED if any(world.gather(stop.interrupted)) else EXIT_STOPPED
             return 0

@@ -26,6 +26,16 @@ PASSES_BETWEEN_QUESTIONS = 32
 Drawn = Iterator[tuple[int, list[Rollout], Sequence[RolloutJob]]]  # with the jobs that a reward will look at
 
 
+def shares_of(requests: Sequence[GroupRequest], replicas: int) -> list[list[int]]:
+    costs = [each.count * (len(each.prompt.token_ids) + each.expected_tokens) for each in requests]
+    return balance(costs, replicas)
+
+
+def share_of_enough(enough: int, own: Sequence[GroupRequest], requests: Sequence[GroupRequest]) -> int:
+    """Each replica stops at its own share, so that none has to ask the others."""
+    return math.ceil(enough * sum(each.count for each in own) / sum(each.count for each in requests))
+
+
 @dataclass(frozen=True)
 class Collector:
     engine: Engine
@@ -61,10 +71,8 @@ class Collector:
         factories = [self.factories[request.prompt.problem.task] for request in requests]
         tasks = [factory.task for factory in factories]
         mine = self._share(requests, oldest_first=enough is not None)
-        if enough is not None:  # each replica stops at its own share, so that none has to ask the others
-            enough = math.ceil(
-                enough * sum(requests[n].count for n in mine) / sum(request.count for request in requests)
-            )
+        if enough is not None:
+            enough = share_of_enough(enough, [requests[n] for n in mine], requests)
         grading, costs, fault = Grading(), Sums(), None
         drawn: dict[int, list[Rollout]] = {}
         kept: dict[int, Sequence[RolloutJob]] = {}
@@ -142,14 +150,11 @@ class Collector:
             held = self.world.gather([seed for factory in self._factories for seed in factory.held])
         homes = {seed: number for number, seeds in enumerate(held[:: self.tensor_parallel]) for seed in seeds}
         free = [n for n, request in enumerate(requests) if not (request.begun and request.seed in homes)]
-        costs = [
-            requests[n].count * (len(requests[n].prompt.token_ids) + requests[n].expected_tokens)
-            for n in free
-        ]
+        shares = shares_of([requests[n] for n in free], self.world.size // self.tensor_parallel)
         mine = [
             n for n, request in enumerate(requests) if request.begun and homes.get(request.seed) == replica
         ]
-        mine += [free[place] for place in balance(costs, self.world.size // self.tensor_parallel)[replica]]
+        mine += [free[place] for place in shares[replica]]
         # Or with few slots the cheap groups would never get their turn.
         return sorted(mine) if oldest_first else mine
 

@@ -52,6 +52,9 @@ class VllmEngine:
         self._compiling_was_off = torch._dynamo.config.disable
         os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"
         os.environ.setdefault("VLLM_NO_USAGE_STATS", "1")
+        # FlashInfer would download or compile kernels at the start, which an offline node cannot.
+        os.environ.setdefault("VLLM_ALLREDUCE_USE_FLASHINFER", "0")
+        os.environ.setdefault("VLLM_USE_FLASHINFER_SAMPLER", "0")
         # Triton's float32 products are TF32 by default, whose rounding alone would trip the sync guard.
         os.environ.setdefault("TRITON_F32_DEFAULT", "ieee")
         with (
@@ -204,6 +207,7 @@ def _gpu_options(config: RolloutConfig) -> dict[str, Any]:
     return {
         "gpu_memory_utilization": config.gpu_memory_utilization,
         "enable_sleep_mode": True,
+        "compilation_config": {"pass_config": {"fuse_allreduce_rms": False}},  # which is FlashInfer's too
         "enforce_eager": not config.cuda_graphs,
         "max_num_batched_tokens": config.prefill_tokens and max(config.prefill_tokens, config.max_concurrent),
     }

@@ -92,7 +92,13 @@ def train(
         world = join_world(settings.trainer.timeout_minutes)
         try:
             summary = start.train(
-                settings, world, stop, rewards=given.functions, on_step=on_step, objects=given.objects
+                settings,
+                world,
+                stop,
+                stop.is_older_than,
+                rewards=given.functions,
+                on_step=on_step,
+                objects=given.objects,
             )
         except Stopped:
             raise (KeyboardInterrupt() if stop.interrupted else SystemExit(EXIT_STOPPED)) from None

@@ -5,7 +5,6 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable
 from typing import Self
 
 from cero.distributed.launch import STOP_SIGNALS
@@ -18,24 +17,12 @@ class Stopped(BaseException):
     """The run was saved on a signal. Like KeyboardInterrupt, it is no failure."""
 
 
-def overdue_after(seconds: float, stop_requested: Callable[[], bool]) -> Callable[[], bool]:
-    """Whether so long has passed since it first saw a request."""
-    deadline = math.inf
-
-    def is_overdue() -> bool:
-        nonlocal deadline
-        if deadline == math.inf and stop_requested():
-            deadline = time.monotonic() + seconds
-        return time.monotonic() >= deadline
-
-    return is_overdue
-
-
 class StopRequest:
     """Make one early: until then, a signal ends the process outright. Calling it says whether to stop."""
 
     def __init__(self, *, exit_on_second: bool = False) -> None:
         self.made = self.interrupted = self._training = False
+        self._made_at = math.inf
         self._exit_on_second = exit_on_second
         self._screen = os.dup(2)  # before the libraries' output is diverted
         self._handlers = {}
@@ -50,6 +37,9 @@ class StopRequest:
     def __call__(self) -> bool:
         self._training = True
         return self.made
+
+    def is_older_than(self, seconds: float) -> bool:
+        return time.monotonic() >= self._made_at + seconds
 
     def __enter__(self) -> Self:
         return self
@@ -69,4 +59,4 @@ class StopRequest:
             self.interrupted = True
             if os.environ.get("RANK", "0") == "0":
                 os.write(self._screen, ON_CTRL_C)
-        self.made = True
+        self.made, self._made_at = True, min(self._made_at, time.monotonic())

@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from cero.config import Config
@@ -37,7 +38,6 @@ from cero.training.preflight.user_code import introduce_tasks
 from cero.training.preparation import as_begun, prepare
 from cero.training.setup import start_collector
 from cero.training.sft import run_sft
-from cero.training.signals import overdue_after
 from cero.training.teacher_trial import compare_with_the_student
 from cero.training.trainer import Trainer
 
@@ -48,6 +48,7 @@ def train(
     config: Config,
     world: World,
     stop_requested: Callable[[], bool] = lambda: False,
+    stop_is_older_than: Callable[[float], bool] = lambda _seconds: False,
     *,
     rewards: Mapping[str, Callable[..., Any]] | None = None,
     on_step: Callable[..., object] | None = None,
@@ -108,6 +109,8 @@ def train(
                 config, tasks, prompts, setup.source, state, screen, boards, on_step and aloud()(on_step)
             )
             stack.callback(tracker.close)
+        # The tracker may have found an evaluation of the checkpoint's weights, which all ranks must then skip.
+        state.evaluated_step = world.on_main(lambda: state.evaluated_step)
 
         sampler = "" if setup.engine_name == NoEngine.name else f"{setup.engine_name} and "
         logger.info(
@@ -119,7 +122,7 @@ def train(
         collector = replace(
             collector,
             max_steps=config.expected_steps(state.allocator.budget),
-            must_abandon=overdue_after(config.trainer.stop_seconds, stop_requested),
+            must_abandon=partial(stop_is_older_than, config.trainer.stop_seconds),
         )
         stack.push(_unless_a_rank_failed(collector.engine.close, world))
         learner = Learner(config, setup.source, world)

@@ -30,7 +30,7 @@ ip address add 127.0.0.2/8 dev lo # Slurm's look-ups find no IPv4 address where 
 
 unset "${!SLURM_@}" "${!SBATCH_@}" "${!CERO_@}"
 export CERO_CHECKOUT=$here/../.. CUDA_VISIBLE_DEVICES='' OMP_NUM_THREADS=1 HF_HUB_OFFLINE=1
-export GLOO_SOCKET_IFNAME=lo VLLM_HOST_IP=127.0.0.1
+unset GLOO_SOCKET_IFNAME VLLM_HOST_IP
 scratch=$(mktemp -d)
 chmod 755 "$scratch" # munged insists
 cd "$scratch"
@@ -136,7 +136,7 @@ from pathlib import Path
 import pyarrow.parquet as pq
 from tokenizers import Tokenizer
 
-from cero.runs.stored_prompts import STORE
+from cero.runs.folder import STORED_PROMPTS
 
 run, log = Path(sys.argv[1]), Path(sys.argv[2]).read_text()
 summary = json.loads((run / "summary.json").read_text())
@@ -152,7 +152,7 @@ assert list((run / "final").glob("*.safetensors"))
 days = re.findall(r"^Today is (.+)", log, re.MULTILINE)
 assert len(days) == 3 and days[-1] not in days[:2], log
 tokenizer = Tokenizer.from_file("dated/tokenizer.json")
-prompts = tokenizer.decode_batch(pq.read_table(run / STORE)["token_ids"].to_pylist())
+prompts = tokenizer.decode_batch(pq.read_table(run / STORED_PROMPTS)["token_ids"].to_pylist())
 assert prompts and all(re.match(r"\d\d [A-Z][a-z]{2} \d{4} What is ", prompt) for prompt in prompts), prompts
 print(f"ok: it began on {days[0]} and resumed on {days[-1]}, with dated prompts such as {prompts[0]!r}")
 print(f"ok: 1 rank took over from 2 at step {saved[0]}, and metrics.jsonl has each of {len(steps)} steps once")

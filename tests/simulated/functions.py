@@ -27,11 +27,11 @@ class Functions(TorchFunctionMode):
             return args[0]
         if name in ("to", "cuda", "cpu"):
             return self._moved(name, args[0], args[1:], kwargs)
+        is_near = any(map(is_on_the_gpu, tensors_in((args, kwargs))))
         if name in ("backward", "grad"):
             # Hooks and custom functions are Python code too, and a mode is off within its own handler.
-            with self, self._device.placing(None, near_the_gpu=True):
+            with self, self._device.placing(None, near_the_gpu=is_near):
                 return redispatch_function(function, types, args, kwargs)
-        is_near = any(map(is_on_the_gpu, tensors_in((args, kwargs))))
         if is_near and name in ("numpy", "__array__"):
             raise DeviceFaultError("numpy cannot read a tensor on the GPU")
         if is_near and name == "rms_norm":

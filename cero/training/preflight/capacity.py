@@ -5,7 +5,9 @@ What is certain not to fit is refused. What only the estimate speaks against get
 
 import logging
 import math
+import os
 import shutil
+from pathlib import Path
 
 import psutil
 import torch
@@ -17,9 +19,18 @@ from cero.models.source import ModelSource
 from cero.runs.checkpoints import list_checkpoints
 from cero.runs.folder import CHECKPOINTS, FINAL, IDENTITY, RunFolder
 from cero.runs.retention import PINNED
-from cero.training.preflight.memory import GIB, RUNTIME_GIB, MemoryEstimate, count_parameters, estimate_memory
+from cero.training.preflight.memory import (
+    GIB,
+    RUNTIME_GIB,
+    MemoryEstimate,
+    count_parameters,
+    estimate_memory,
+    offloaded_gib,
+)
 
 SMALLER = "Set lora.rank, learner.zero_stage=3 or learner.offload_optimizer=true, or use more GPUs"
+RANK_GIB = 16  # an allowance for all else that a rank keeps on the host
+CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 logger = logging.getLogger("cero")
 
 
@@ -42,6 +53,7 @@ def require_memory(
                 f"{size:.1f} GiB. {SMALLER}."
             )
         warn_of_memory(memory, size, context)
+        _require_host_memory(offloaded_gib(config, source.whole_config, ranks), ranks)
         return
     parameters, trained = count_parameters(config, source.whole_config)
     needed, size = (
@@ -56,6 +68,26 @@ def require_memory(
             f"there is no GPU, and the weights and optimizer alone take {needed / GIB:.0f} of this machine's "
             f"{size / GIB:.0f} GiB. Use GPUs, a smaller model or lora.rank."
         )
+
+
+def _require_host_memory(offloaded: float, ranks: int) -> None:
+    here = min(ranks, torch.cuda.device_count())
+    if (limit := _host_limit(here) / GIB) < here * offloaded:
+        raise UserError(
+            f"learner.offload_optimizer needs {here * offloaded:.0f} GiB of this node's memory, and the job may use "
+            f"{limit:.0f}. Use more nodes, or ask for more: under Slurm, --mem-per-gpu={offloaded + RANK_GIB:.0f}G."
+        )
+
+
+def _host_limit(gpus: int) -> float:
+    """In bytes: the least of the machine's, the container's and Slurm's, which counts in MiB."""
+    limits = [psutil.virtual_memory().total]
+    if CONTAINER_LIMIT.exists() and (text := CONTAINER_LIMIT.read_text().strip()).isdigit():
+        limits.append(int(text))
+    for name, count in (("SLURM_MEM_PER_NODE", 1), ("SLURM_MEM_PER_GPU", gpus)):
+        if mib := int(os.environ.get(name, 0)):
+            limits.append(count * mib * 2**20)
+    return min(limits)
 
 
 def warn_of_memory(memory: MemoryEstimate, size: float, context: int) -> None:

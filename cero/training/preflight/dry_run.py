@@ -1,5 +1,6 @@
 """Checking a config and its data without loading weights or writing a run folder."""
 
+import logging
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
@@ -20,6 +21,7 @@ from cero.data.joining import joined
 from cero.data.prepare import PreparedData
 from cero.data.sft.example import SftData, marked
 from cero.distributed.world import World, require_usable_gpus
+from cero.errors import UserError
 from cero.models.source import ModelSource, UnreachableModelError, open_model
 from cero.records import Prompt, Rollout
 from cero.rollout.no_engine import NoEngine
@@ -31,8 +33,14 @@ from cero.runs.identity_file import saved_identity
 from cero.runs.state import RunState
 from cero.task import Task, Tasks, about, configs_of, open_tasks
 from cero.training.images import open_images
-from cero.training.preflight.capacity import describe_passes, require_disk, require_memory, warn_of_memory
-from cero.training.preflight.memory import GIB, estimate_memory
+from cero.training.preflight.capacity import (
+    RANK_GIB,
+    describe_passes,
+    require_disk,
+    require_memory,
+    warn_of_memory,
+)
+from cero.training.preflight.memory import GIB, estimate_memory, offloaded_gib
 from cero.training.preflight.prompts import fit_to_reward, needed_context
 from cero.training.preflight.stages import require_same_models, teacher_if_needed
 from cero.training.preflight.trial_episode import try_an_episode
@@ -41,6 +49,7 @@ from cero.training.preparation import as_begun, new_allocator, prepare, require_
 from cero.training.setup import engine_for, read_data, show_findings
 
 ASSUMED_GPUS, ASSUMED_GIB = 4, 80.0
+logger = logging.getLogger("cero")
 
 
 def print_dry_run(
@@ -102,7 +111,12 @@ def dry_run(
         checkpoint = Checkpoints(folder / CHECKPOINTS, config.checkpoint.keep, World.alone()).newest_whole(
             set_aside=False
         )
-        require_disk(config, setup.source, folder, prepared.allocator.budget, prepared.sft_steps)
+        try:
+            require_disk(config, setup.source, folder, prepared.allocator.budget, prepared.sft_steps)
+        except UserError as error:
+            if found and ranks <= found and not gpu_gib:  # or the run may be meant for another machine
+                raise
+            logger.warning("On this machine, %s", error)
     state = RunState(config, configs_of(tasks), prepared.allocator, setup.data.train)
     if checkpoint:
         require_same_base(checkpoint, config, setup.source)
@@ -257,5 +271,7 @@ def _memory(
             f"  vLLM's share: weights {memory.sampler_weights:.1f} + activation reserve {memory.sampler_reserve:.1f} + "
             f"a KV cache for {memory.kv_cache_tokens // context:,} full sequences of {context:,} tokens"
         )
+    if offloaded := offloaded_gib(config, source.whole_config, gpus):
+        yield f"  on the host: {offloaded:.0f} GiB. Under Slurm, ask for --mem-per-gpu={offloaded + RANK_GIB:.0f}G"
     if not checked:
         warn_of_memory(memory, size, context)

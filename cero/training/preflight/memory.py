@@ -1,4 +1,4 @@
-"""An estimate of the memory that each GPU needs. It is a sum over tensors, not a measurement."""
+"""An estimate of the memory that each GPU needs. It is a sum over tensors, which the tests hold to a simulated GPU."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -6,13 +6,16 @@ from typing import Any, NamedTuple
 from cero.config import Config
 from cero.learner.lora import target_layers
 from cero.learner.zero import BUCKET_ELEMENTS
-from cero.models.source import outline_of
+from cero.models.source import ARCHITECTURES, outline_of
 from cero.models.vision.families import is_in_the_tower
 
 GIB = 2**30
 RUNTIME_GIB = 4.0  # an allowance for the CUDA context, NCCL, CUDA graphs and fragmentation
 # Allowances within vLLM's share: the workspaces of its kernels, and its captured graphs.
 WORKSPACE_GIB, GRAPHS_GIB = 0.5, 0.5
+UNFUSED_ALLOWANCE = 2  # for the activations of a model that runs its own forward pass
+SUBGROUP_ELEMENTS = 1e9  # that ZeRO-3 steps at once
+OFFLOADED_BYTES = 20  # a parameter: its master weight, Adam's two averages, and its gradient twice
 SAMPLER_COPIES = 6  # of a pass's logits, in float32, while vLLM tries its costliest sampling
 
 
@@ -61,33 +64,37 @@ def estimate_memory(
     tower, model = _tower_parameters(outline_of(model)), model.get_text_config()
     learner, stage, lora = config.learner, config.learner.zero_stage, bool(config.lora.rank)
     width = 4 if config.model.dtype == "float32" else 2
-    hidden, layers, head_matrix = model.hidden_size, _layers(model), model.vocab_size * model.hidden_size
+    head_matrix = model.vocab_size * model.hidden_size
 
-    weights = width * (parameters + trained * lora) / (gpus if stage == 3 else 1)
-    gradients = 4 * trained / (1 if stage == 1 else gpus)
-    teachers = width * outline_of(teacher).num_parameters() / (gpus if stage == 3 else 1) if teacher else 0
+    # Under ZeRO-3, each model also has a bucket of its own.
+    shards, bucket = (gpus, width * BUCKET_ELEMENTS) if stage == 3 else (1, 0)
+    weights = width * (parameters + trained * lora) / shards + bucket
+    teachers = width * outline_of(teacher).num_parameters() / shards + bucket if teacher else 0
     reference = weights * config.needs_a_reference
+    master = 0 if learner.offload_optimizer else 4 * trained / gpus
     resident = {
         "weights": weights,
         # The teacher is freed before the reference is loaded.
         **({"teacher": teachers} if teachers >= reference else {"reference model": reference}),
-        "gradients": gradients if stage == 3 else 0,  # the other stages free them after each step
-        "master weights and Adam": 0 if learner.offload_optimizer else 12 * trained / gpus,
+        "gradients": {1: 4 * trained, 2: 0, 3: master}[stage],  # stage 2 frees them after each step
+        "master weights and Adam": 3 * master,
         "image encoder": width * tower,
         "runtime": RUNTIME_GIB * GIB,
     }
-    # What a layer keeps for its backward pass: the norms in float32, the MLP, and attention's inputs and output.
-    kept = [4 * 2 * hidden + width * (4 * hidden + 4 * n.inner + 8 * n.queries + 8 * n.keys) for n in layers]
-    token = len(layers) * width * hidden + 2 * max(kept) if learner.gradient_checkpointing else sum(kept)
-    head_gradient = 0 if lora else head_matrix
-    update = {
-        "gradients": 0 if stage == 3 else gradients,
-        "activations": max(learner.micro_batch_tokens, context) * token,
-        "logits and head gradient": (4 + 2 * width)
-        * (learner.logit_chunk_tokens * model.vocab_size + head_gradient),
-        "ZeRO buffers": 4 * trained / gpus
-        + 4 * 2 * max(BUCKET_ELEMENTS, head_gradient)
-        + {1: width * trained, 2: 0, 3: width * (4 * BUCKET_ELEMENTS + head_matrix)}[stage],
+    gradients: dict[str, float] = {"gradients": {1: width * trained, 2: 4 * trained / gpus, 3: 0}[stage]}
+    largest = 0 if lora else head_matrix
+    step = 4 * min(trained / gpus, SUBGROUP_ELEMENTS) if stage == 3 else 8 * largest  # its norm is in float64
+    moments: list[dict[str, float]] = [
+        *(gradients | each for each in _moments_of_a_pass(config, model, context, width)),
+        gradients | {"the optimizer's step": step},
+        {"gradients": 4 * trained * (stage == 1)},
+        {
+            "a flat copy of the weights": (width * trained - 2 * master) * (stage < 3)
+        },  # before Adam has a state
+    ]
+    update = max(moments, key=lambda parts: sum(parts.values())) | {
+        "ZeRO buffers": 8 * BUCKET_ELEMENTS
+        + width * max(BUCKET_ELEMENTS, largest * learner.offload_optimizer)
     }
     share, split = config.rollout.gpu_memory_utilization * gpu_gib * GIB, config.rollout.tensor_parallel
     sampler_weights = (
@@ -105,6 +112,39 @@ def estimate_memory(
         max(0, int((share - sampler_weights - reserve) / kv_token)),
         sampler_weights / GIB,
         reserve / GIB,
+    )
+
+
+def _moments_of_a_pass(config: Config, model: Any, context: int, width: int) -> list[dict[str, float]]:
+    """The backward pass peaks in the head, or in the last layer."""
+    learner, hidden, layers = config.learner, model.hidden_size, _layers(model)
+    tokens = max(learner.micro_batch_tokens, context / learner.sequence_parallel)
+    kept = [4 * width * (hidden + n.inner + n.queries + n.keys) for n in layers]
+    if model.model_type not in ARCHITECTURES:
+        kept = [UNFUSED_ALLOWANCE * each for each in kept]
+    recomputed = max(kept) * learner.gradient_checkpointing
+    stored = len(layers) * width * hidden if learner.gradient_checkpointing else sum(kept)
+    head_matrix = model.vocab_size * hidden
+    head_gradient = 0 if config.lora.rank else head_matrix
+    inner, is_gathered = max(n.inner for n in layers), learner.zero_stage == 3
+    in_the_head = {
+        "activations": tokens * (stored + 3 * width * hidden),
+        "logits and head gradient": (4 + width)
+        * (learner.logit_chunk_tokens * model.vocab_size + head_gradient),
+        "gathered weights": width * head_matrix * is_gathered,
+    }
+    in_a_layer = {
+        "activations": tokens * (stored + recomputed + 2 * width * inner),
+        "head gradient": width * head_gradient * bool(getattr(model, "tie_word_embeddings", False)),
+        "gathered weights": width * 4 * hidden * inner * is_gathered,
+    }
+    return [in_the_head, in_a_layer]
+
+
+def offloaded_gib(config: Config, model: Any, gpus: int) -> float:
+    """The host memory that each rank keeps its optimizer in."""
+    return (
+        config.learner.offload_optimizer * OFFLOADED_BYTES * count_parameters(config, model)[1] / gpus / GIB
     )
 
 
@@ -134,9 +174,9 @@ def _layers(model: Any) -> list[_Layer]:
         head_size = size(layer, "head_dim") or layer.hidden_size // heads
         inner = size(layer, "moe_intermediate_size", "intermediate_size") or 4 * layer.hidden_size
         keys = (size(layer, "num_key_value_heads") or heads) * head_size
-        layers.append(
-            _Layer(head_size, heads * head_size, keys, inner * (size(layer, "num_experts_per_tok") or 1))
-        )
+        if experts := size(layer, "num_experts_per_tok"):
+            inner = experts * (inner + layer.hidden_size)  # each gets a copy of the token
+        layers.append(_Layer(head_size, heads * head_size, keys, inner))
     return layers
 
 
