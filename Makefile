@@ -5,7 +5,8 @@ INSTALLED := $(VENV)/.installed
 BENCH_INSTALLED := $(VENV)/.bench-installed
 MODELS_INSTALLED := $(VENV)/.models-installed
 
-.PHONY: setup demo test model-test join-test seed-test lint bench study kill-test slurm-test docker docker-test package-test agents-test
+.PHONY: setup demo test model-test join-test seed-test lint bench study kill-test slurm-test docker docker-test package-test agents-test \
+	gpu-test simulated-test
 
 setup: $(INSTALLED)
 
@@ -57,6 +58,7 @@ kill-test: setup
 
 slurm-test: setup
 	scripts/slurm/loopback_test.sh $(VENV)
+	scripts/two_hosts_test.sh $(VENV)
 
 docker:
 	docker build --file docker/Dockerfile --tag cero .
@@ -69,3 +71,11 @@ package-test: setup
 
 agents-test: setup
 	$(BIN)/python -m scripts.agents_test
+
+# It installs nothing, so that it runs on a node without a network. Without a venv it takes the python on the path.
+gpu-test:
+	PATH="$(BIN):$$PATH" HF_HUB_OFFLINE=1 python -m scripts.gpu_test
+
+simulated-test: setup
+	$(BIN)/pytest --numprocesses=$(WORKERS) tests/simulated -m "shapes or not shapes"
+	scripts/cuda_wheel_test.sh

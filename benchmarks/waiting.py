@@ -26,8 +26,12 @@ BYTES_A_SECOND, FLOPS, PASS_SECONDS = 2.6e12, 6e14, 0.001
 LEARNING_FLOPS = 8 / 0.8  # for each parameter and token: four passes with checkpointing, and a fifth lost
 PROMPT, MEAN_TOKENS, SIGMA = [0] * 150, 1600, 0.8
 STEPS, WARM_UP = 14, 6
-CASES = [("qwen3_4b.yaml", 4), ("qwen3_4b.yaml", 8), ("qwen3_4b.yaml", 64)]
-CASES += [("qwen3_4b_nodes.yaml", 8), ("qwen3_4b_nodes.yaml", 64)]
+CASES = [
+    *(("qwen3_4b.yaml", [], ranks) for ranks in (4, 8, 64)),
+    *(("qwen3_4b.yaml", ["rollout.carry_over=true"], ranks) for ranks in (8, 64)),
+    *(("qwen3_4b_nodes.yaml", ["rollout.carry_over=false"], ranks) for ranks in (8, 64)),
+    *(("qwen3_4b_nodes.yaml", list[str](), ranks) for ranks in (8, 64)),
+]
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,8 @@ class Sampler:
 class CountingEngine:
     """A `Decoding` whose every call runs until the next row ends."""
 
-    cache_tokens, computed_tokens = None, 0
+    cache_tokens: int | None = None
+    computed_tokens = 0
 
     def __init__(self, sampler: Sampler, lengths: dict[int, int]) -> None:
         self._sampler, self._lengths = sampler, lengths
@@ -134,13 +139,12 @@ def _generated(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("overrides", nargs="*", help="for every config")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    for name, ranks in CASES:
-        found = simulate(load_config(name, args.overrides), ranks, args.seed)
+    for name, overrides, ranks in CASES:
+        found = simulate(load_config(name, overrides), ranks, args.seed)
         print(
-            f"{name} on {ranks}: {found['waiting']:.0%} of a step of {found['seconds']:.0f} s is waiting. "
+            f"{name} {overrides} on {ranks}: {found['waiting']:.0%} of a step of {found['seconds']:.0f} s is waiting. "
             f"{found['rollouts']:,.0f} rollouts a step, {found['stale']:.0%} of whose tokens are from older weights"
         )
 

@@ -1,8 +1,10 @@
-# Qwen3-4B-Base for 8 to 64 GPUs of 80 GB. NOT YET RUN ON A GPU. Partial rollouts keep the ranks from waiting for
-# the longest response. The values come from a simulation, `python -m benchmarks.waiting`.
+# Qwen3-4B-Base for 8 to 64 GPUs of 80 GB. NOT YET RUN ON A GPU. A larger batch and partial rollouts keep the ranks
+# from waiting for the longest response, by the simulation of `python -m benchmarks.waiting`.
 extends: qwen3_4b.yaml
 output_dir: runs/qwen3_4b_nodes
-rollout:
-  carry_over: true
-  in_flight: 4
-  carry_steps: 8
+trainer: {batch_rollouts: 8192}
+learner: {mini_batches: 4}  # so that an update still has 2,048 rollouts
+rollout: {carry_over: true}
+optimizer: {warmup_steps: 3}
+eval: {every_steps: 6}
+checkpoint: {every_steps: 3}

@@ -39,6 +39,7 @@ def take_steps(
 ) -> Steps:
     context = config.data.max_prompt_tokens + config.rollout.max_new_tokens
     groups = full_micro_batches(config, source, world, context)
+    torch.cuda.reset_peak_memory_stats()
     learner = Learner(config, source, world)
     scorer = teacher and Teacher(
         config, teacher, source, replace(world, size=1)

@@ -8,7 +8,7 @@ import torch
 from cero.errors import TrainingError
 from cero.learner.grpo import Learner
 from cero.models.source import open_model
-from tests.factories import UNEVEN_REWARDS, make_config, make_groups
+from tests.factories import UNEVEN_REWARDS, make_config, make_groups, save_random_model
 from tests.learner.comparison import TOLERANCE, compare
 from tests.reference import flatten, load_plain
 from tests.setups import learn
@@ -43,6 +43,16 @@ def test_loss_gradient_and_update_match(model_folder, world, overrides):
 def test_each_family_matches_untied(model_folder, world, family):
     *_, errors = compare(model_folder(family, tied=False), world)
     assert max(errors.values()) < TOLERANCE, errors
+
+
+def test_qwens_experts_match_on_the_packed_path(tmp_path, world):
+    model = save_random_model(
+        tmp_path, "qwen3_moe", num_experts=4, num_experts_per_tok=2, moe_intermediate_size=8
+    )
+    *_, errors = compare(
+        model, world, ["learner.micro_batch_tokens=70", "learner.gradient_checkpointing=true"]
+    )
+    assert open_model(make_config(model).model).packs and max(errors.values()) < TOLERANCE, errors
 
 
 def test_mini_batches_match_where_the_ratio_is_clipped(model_folder, world):

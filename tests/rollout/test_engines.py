@@ -10,6 +10,7 @@ import torch
 from cero.config.rollout import RolloutConfig
 from cero.errors import TrainingError, UserError
 from cero.records import GroupRequest, Sampling
+from cero.rollout import vllm_engine
 from cero.rollout.engine import choose_engine
 from cero.rollout.seeds import derive_seed
 from tests.rollout.pair import REQUESTS, Pair
@@ -131,3 +132,26 @@ def test_what_is_put_off_keeps_its_tokens_and_goes_on(pair):
         assert rollout.logprobs[:kept].tolist() == begun.logprobs.tolist()
     due = [replace(request, due=True) for request in requests]
     assert not any(rollout.unfinished for _, [rollout] in pair.engine.generate(due, sampling, enough=1))
+
+
+def test_under_a_gpus_asynchronous_scheduler_no_pass_stays_queued(pair, model_folder, world, monkeypatch):
+    if pair.engine.name != "vllm" or world.device.type == "cuda":
+        pytest.skip("it starts a second vLLM")
+    on_cpu = vllm_engine.cpu_options
+    monkeypatch.setattr(
+        vllm_engine, "cpu_options", lambda *given: on_cpu(*given) | {"async_scheduling": True}
+    )
+    requests, sampling = [GroupRequest.of_tokens([3, n], 1, n) for n in range(32)], Sampling(40, 2.0)
+    with Pair("vllm", model_folder(), world) as ahead:
+        core, settings = (
+            ahead.engine._llm.llm_engine.engine_core.engine_core,
+            ahead.engine._llm.llm_engine.vllm_config,
+        )
+        assert settings.scheduler_config.async_scheduling and core.batch_queue is not None
+        for step, enough in enumerate((2, None), 1):
+            assert len(dict(ahead.engine.generate(requests, sampling, enough))) == 32
+            assert not core.batch_queue
+            assert learn(ahead.learner, ahead.groups(), step)["logprob_gap"] < 1e-4
+            ahead.sync()
+        # The model's folder is a part of the key of vLLM's compiled code.
+        assert settings.model_config.model == pair.engine._llm.llm_engine.vllm_config.model_config.model

@@ -1,4 +1,5 @@
 import re
+from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import patch
 
@@ -10,7 +11,9 @@ from cero.cli.main import train_main
 from cero.config import load_config
 from cero.errors import UserError
 from cero.training.preflight.capacity import require_memory
+from cero.training.preflight.dry_run import dry_run
 from cero.training.preflight.memory import estimate_memory
+from scripts.gpu_test.shapes import shape_of
 
 QWEN3_4B = {
     "model_type": "qwen3",
@@ -145,3 +148,23 @@ def test_the_lora_config_fits_one_card_of_24_gb_and_full_training_does_not():
         require_memory(config, source, context, 1, torch.device("cuda"), None)
         with pytest.raises(UserError, match=r"alone take 52\.\d GiB on each of 1 GPU"):
             require_memory(load_config("qwen3_4b.yaml"), source, context, 1, torch.device("cuda"), None)
+
+
+def test_an_offloaded_optimizer_must_fit_what_slurm_gives(monkeypatch):
+    config = load_config("qwen3_4b.yaml", ["learner.zero_stage=3", "learner.offload_optimizer=true"])
+    shape = shape_of("Qwen/Qwen3-32B")
+    source = SimpleNamespace(config=shape, whole_config=shape)
+    monkeypatch.setattr("torch.cuda.get_device_properties", lambda _: SimpleNamespace(total_memory=80 << 30))
+    monkeypatch.setattr("torch.cuda.device_count", lambda: 8)
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=2 << 40))
+    monkeypatch.setattr("cero.training.preflight.capacity.CONTAINER_LIMIT", Path("no container"))
+    monkeypatch.setenv("SLURM_MEM_PER_GPU", "65536")
+    require_memory(config, source, 5120, 16, torch.device("cuda"), None)
+    with pytest.raises(UserError, match=r"needs 610 GiB .* may use 512\. .*--mem-per-gpu=92G"):
+        require_memory(config, source, 5120, 8, torch.device("cuda"), None)
+
+
+def test_a_plan_for_another_machine_is_not_refused_for_this_ones_disk(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(total=100, free=1))
+    lines = list(dry_run(load_config("tiny.yaml", [f"output_dir={tmp_path / 'run'}"]), 8, 80))
+    assert "On this machine, the disk of" in caplog.text and any("on 8 of 80 GiB" in line for line in lines)

@@ -85,6 +85,20 @@ def test_stopping_again_and_again_changes_nothing(quick_train, tmp_path, overrid
     assert buffered or "allocator.name=dapo" not in overrides, "dapo must have been stopped in mid-batch"
 
 
+@pytest.mark.parametrize("overrides", [[], ["rollout.carry_over=true"]], ids=str)
+def test_generation_that_outlasts_a_stop_signal_is_given_up_and_done_again(quick_train, tmp_path, overrides):
+    passes, broken = itertools.count(), tmp_path / "broken"
+
+    def is_overdue(seconds):
+        steps_done = (broken / "metrics.jsonl").read_text().count("\n")
+        return seconds == 60 and steps_done == 1 and next(passes) > 0
+
+    with pytest.raises(Stopped):
+        quick_train(broken, *overrides, stop_is_older_than=is_overdue)
+    assert list_checkpoints(broken / "checkpoints")[-1].name.startswith("step-000001")
+    assert differences(quick_train(broken, *overrides), quick_train(tmp_path / "whole", *overrides)) == []
+
+
 def test_raising_max_steps_goes_on_to_the_same_weights(quick_train, tmp_path):
     folder = quick_train(tmp_path / "short", "trainer.max_steps=3")
     assert summary(folder)["stopped_by"] == "max_steps"
