@@ -1,6 +1,7 @@
-"""`builtin:shapes`: name the colour of the one circle among squares. It is for a pretrained model that sees."""
+"""`builtin:shapes`: count the circles among squares. It is for a pretrained model that sees."""
 
 import random
+import re
 
 from PIL import Image, ImageDraw
 
@@ -8,34 +9,38 @@ from cero.images.store import images
 from cero.records import Problem, problem_id
 
 SHAPES = "builtin:shapes"
-QUESTION = "What color is the circle?"
+QUESTION = "How many circles are there?"
 COLOURS = ("red", "green", "blue", "yellow", "orange", "purple")
-SIDE, CELL = 192, 64
-TRAINING, HELD_OUT = range(96), range(10_000, 10_064)  # seeds
+NUMBERS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
+SIDE, CELL, SHAPE_COUNT = 192, 64, 6
+TRAINING, HELD_OUT = range(256), range(10_000, 10_064)  # seeds
 
 
-def names_the_colour(response: str, gold: str) -> float:
+def names_the_number(response: str, gold: str) -> float:
     """In any words, so that a gain is one in seeing and not in form."""
-    return float([colour for colour in COLOURS if colour in response.lower()] == [gold])
+    words = [
+        str(NUMBERS.index(word)) if word in NUMBERS else word for word in re.findall(r"\w+", response.lower())
+    ]
+    return float([word for word in words if word.isdigit()] == [gold])
 
 
 def drawn(seed: int) -> tuple[Image.Image, str]:
-    """A circle and five squares, each in a colour and a cell of its own. With the circle's colour."""
+    """Circles and squares, each in a cell of its own. With the number of circles."""
     rng = random.Random(seed)
     image = Image.new("RGB", (SIDE, SIDE), "white")
-    pen, colours = ImageDraw.Draw(image), rng.sample(COLOURS, len(COLOURS))
-    cells = rng.sample([(x, y) for x in range(0, SIDE, CELL) for y in range(0, SIDE, CELL)], len(COLOURS))
-    for colour, (x, y) in zip(colours, cells, strict=True):
-        draw = pen.ellipse if colour == colours[0] else pen.rectangle
+    pen, circles = ImageDraw.Draw(image), rng.randrange(1, SHAPE_COUNT)
+    cells = rng.sample([(x, y) for x in range(0, SIDE, CELL) for y in range(0, SIDE, CELL)], SHAPE_COUNT)
+    for place, (x, y) in enumerate(cells):
+        draw = pen.ellipse if place < circles else pen.rectangle
         size = rng.randint(CELL // 2, CELL - 8)
         left, top = x + rng.randint(2, CELL - size - 2), y + rng.randint(2, CELL - size - 2)
-        draw((left, top, left + size, top + size), fill=colour)
-    return image, colours[0]
+        draw((left, top, left + size, top + size), fill=rng.choice(COLOURS))
+    return image, str(circles)
 
 
 def shape_problems(*, held_out: bool) -> list[Problem]:
     problems = []
-    for image, colour in map(drawn, HELD_OUT if held_out else TRAINING):
+    for image, count in map(drawn, HELD_OUT if held_out else TRAINING):
         text = images().add(image).mark + QUESTION
-        problems.append(Problem(problem_id(text), text, colour))
+        problems.append(Problem(problem_id(text), text, count))
     return problems
