@@ -23,6 +23,8 @@ def fastest_settings(case: Case, like: Turn, scratch: Path) -> tuple[dict[str, A
     for size, generator in zip(case.trl_micro_batches, GENERATORS, strict=True):
         if "cache_implementation" in generator and case.dtype == "bfloat16":
             generator = {}  # the static cache takes the weights' float32, and fails under autocast
+        if "use_transformers_continuous_batching" in generator and case.name == "vision":
+            generator = {}  # TRL refuses it for a model that sees
         settings = {"per_device_train_batch_size": size, "max_steps": 1, **generator}
         turn = run_trl(like, settings, scratch / f"trial-{case.name}-{size}")
         trials.append({"micro_batch": size, "generator": generator, **summarise([turn])})

@@ -12,8 +12,8 @@ SHAPES = "builtin:shapes"
 QUESTION = "How many circles are there?"
 COLOURS = ("red", "green", "blue", "yellow", "orange", "purple")
 NUMBERS = ("zero", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
-SIDE, CELL, SHAPE_COUNT = 192, 64, 6
-TRAINING, HELD_OUT = range(256), range(10_000, 10_064)  # seeds
+SIDE, CELL = 192, 64
+TRAINING, HELD_OUT = range(128), range(10_000, 10_064)  # seeds
 
 
 def names_the_number(response: str, gold: str) -> float:
@@ -28,8 +28,10 @@ def drawn(seed: int) -> tuple[Image.Image, str]:
     """Circles and squares, each in a cell of its own. With the number of circles."""
     rng = random.Random(seed)
     image = Image.new("RGB", (SIDE, SIDE), "white")
-    pen, circles = ImageDraw.Draw(image), rng.randrange(1, SHAPE_COUNT)
-    cells = rng.sample([(x, y) for x in range(0, SIDE, CELL) for y in range(0, SIDE, CELL)], SHAPE_COUNT)
+    pen, circles, squares = ImageDraw.Draw(image), rng.randint(1, 4), rng.randint(1, 2)
+    cells = rng.sample(
+        [(x, y) for x in range(0, SIDE, CELL) for y in range(0, SIDE, CELL)], circles + squares
+    )
     for place, (x, y) in enumerate(cells):
         draw = pen.ellipse if place < circles else pen.rectangle
         size = rng.randint(CELL // 2, CELL - 8)

@@ -1,12 +1,22 @@
 """The shapes of the models that the GPU configs name, with no weights and no download."""
 
 import copy
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import torch
-from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText
+from transformers import (
+    AutoConfig,
+    AutoModelForCausalLM,
+    AutoModelForImageTextToText,
+    Qwen2VLImageProcessorPil,
+)
 
 from cero.models.source import ModelSource
+from cero.models.vision.encoder import Encoder
+from cero.models.vision.families import FAMILIES
+from cero.models.vision.vision import Vision
 
 
 def qwen3(hidden: int, inner: int, layers: int, heads: int, tied: bool = False) -> dict[str, Any]:
@@ -71,5 +81,26 @@ class RandomSource(ModelSource):
         )
 
 
+class RandomEncoder(Encoder):
+    @cached_property
+    def _model(self) -> Any:
+        whole = random_model(self._vision.config, self._dtype)
+        del whole.model.language_model
+        return whole.model.eval().requires_grad_(False)
+
+
+class NumberedTokens:
+    """All that a vision family asks of a tokenizer."""
+
+    def convert_ids_to_tokens(self, ids: int | list[int]) -> str | list[str]:
+        return list(map(str, ids)) if isinstance(ids, list) else str(ids)
+
+
 def random_source(path: str, **changes: Any) -> ModelSource:
-    return RandomSource(path, shape_of(path, **changes).get_text_config(), None, [0], torch.bfloat16)
+    shape, dtype = shape_of(path, **changes), torch.bfloat16
+    source = RandomSource(path, shape.get_text_config(), None, [0], dtype)
+    if source.config is shape:
+        return source
+    processor = Qwen2VLImageProcessorPil(patch_size=shape.vision_config.patch_size)
+    vision = Vision(FAMILIES[shape.model_type](shape, NumberedTokens(), processor))
+    return replace(source, vision=vision, encoder=RandomEncoder(vision, path, dtype, cache_bytes=0))

@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
+from PIL import Image
 
 from cero.batch.weighing import for_rewards, for_the_teacher
 from cero.config import Config
 from cero.distributed.world import World
+from cero.images.store import images
 from cero.learner.grpo import Learner
 from cero.learner.teacher import Teacher
 from cero.models.source import ModelSource
@@ -18,6 +20,7 @@ from cero.records import Group, Rollout, Verdict
 from cero.training.preflight.memory import GIB, RUNTIME_GIB, estimate_memory
 
 PROMPT_TOKENS, MICRO_BATCHES = 128, 2
+IMAGE_SIDE = 352  # whose tokens fit that prompt
 ANY_GAP = "trainer.max_logprob_gap=1e9"  # no sampler drew these tokens
 
 
@@ -81,6 +84,10 @@ def full_micro_batches(config: Config, source: ModelSource, world: World, contex
     rng, groups = np.random.default_rng(0), []
     for _ in range(MICRO_BATCHES * sequences * world.size // split):
         tokens = rng.integers(0, source.config.vocab_size // 2, PROMPT_TOKENS + length, np.int32)
+        if source.seen_by:
+            name = images().add(Image.new("RGB", (IMAGE_SIDE, IMAGE_SIDE), len(groups)))
+            ids = name.ids(source.seen_by.placement(name).tokens)
+            tokens[1 : 1 + len(ids)] = ids
         rollout = Rollout(tokens[PROMPT_TOKENS:], np.zeros(length, np.float32))
         groups.append(
             Group(tokens[:PROMPT_TOKENS].tolist(), [rollout], [Verdict(1.0, True)], advantages=[1.0])

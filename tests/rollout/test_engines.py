@@ -10,7 +10,6 @@ import torch
 from cero.config.rollout import RolloutConfig
 from cero.errors import TrainingError, UserError
 from cero.records import GroupRequest, Sampling
-from cero.rollout import vllm_engine
 from cero.rollout.engine import choose_engine
 from cero.rollout.seeds import derive_seed
 from tests.rollout.pair import REQUESTS, Pair
@@ -137,10 +136,15 @@ def test_what_is_put_off_keeps_its_tokens_and_goes_on(pair):
 def test_under_a_gpus_asynchronous_scheduler_no_pass_stays_queued(pair, model_folder, world, monkeypatch):
     if pair.engine.name != "vllm" or world.device.type == "cuda":
         pytest.skip("it starts a second vLLM")
-    on_cpu = vllm_engine.cpu_options
-    monkeypatch.setattr(
-        vllm_engine, "cpu_options", lambda *given: on_cpu(*given) | {"async_scheduling": True}
-    )
+    from vllm.platforms.cpu import CpuPlatform
+
+    check = CpuPlatform.check_and_update_config
+
+    def as_on_a_gpu(settings):
+        check(settings)
+        settings.scheduler_config.async_scheduling = True
+
+    monkeypatch.setattr(CpuPlatform, "check_and_update_config", staticmethod(as_on_a_gpu))
     requests, sampling = [GroupRequest.of_tokens([3, n], 1, n) for n in range(32)], Sampling(40, 2.0)
     with Pair("vllm", model_folder(), world) as ahead:
         core, settings = (

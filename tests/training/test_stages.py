@@ -233,7 +233,7 @@ def test_the_dry_run_shows_what_is_trained_and_counts_the_teacher(inputs, tmp_pa
     )
     shape = open_model(config.model).config
     resident = estimate_memory(config, shape, 4, 80, 100, shape).resident
-    assert resident["teacher"] == resident["weights"] and " teacher 0.0" in text
+    assert resident["teacher"] == resident["weights"] and f" teacher {resident['teacher']:.1f}" in text
 
 
 def test_a_teacher_that_is_clearly_worse_is_refused(world, model_folder, tmp_path):
