@@ -107,6 +107,11 @@ class Learner:
         batches = (self._passes.pack([Sample(prompt_ids, rollout, 0.0, 0.0)]) for rollout in rollouts)
         return torch.cat([self.policy(batch) for batch in batches]).cpu().numpy()
 
+    def shared(self, rollouts: list[Rollout]) -> list[Rollout]:
+        """Ranks that split a sequence must pass the same one, and their samplers may round differently."""
+        split, rank = self._config.learner.sequence_parallel, self._world.rank
+        return self._world.gather(rollouts)[rank - rank % split] if split > 1 else rollouts
+
     def features(self, prompts: Sequence[list[int]], advance: Callable[[int], object]) -> np.ndarray:
         """The hidden states that `cero_learned` reads."""
 

@@ -28,6 +28,7 @@ from cero.training.setup import Setup, collector_on
 
 MOST_SAMPLES, LEAST_ERRORS = 4, 2.0
 CACHE_SHARE = 0.5  # of the free memory. A growing cache is copied, and so fragments the rest
+LEAST_ROWS = 8  # that a GPU decodes at once. With fewer, the trial would take hours
 LEAST_PROBLEMS = 16  # with fewer, the standard error is too unsure to refuse a teacher on
 logger = logging.getLogger("cero")
 
@@ -42,6 +43,15 @@ def compare_with_the_student(
         if config.teacher.check_problems:
             logger.info("The teacher is not compared with the student, since eval.sets is empty.")
         return {}
+    student.engine.sleep()
+    rows = min(student.world.gather(_rows_that_fit(config, setup.context, teacher, student.world)))
+    resync()
+    if student.world.device.type == "cuda" and rows < LEAST_ROWS:
+        logger.warning(
+            "The teacher is not compared with the student, since one GPU has too little room for it beside the "
+            "learner. Score it with `cero eval` to be sure that it is the better one."
+        )
+        return {}
     logger.info(
         f"Trying the teacher on {len(prompts):,} held-out problems. teacher.check_problems=0 skips this."
     )
@@ -53,17 +63,10 @@ def compare_with_the_student(
     sampling = Sampling(config.eval_new_tokens, config.eval.temperature, config.eval.top_p)
     ours, _ = student.collect(requests, sampling)
     student.engine.sleep()
-    rows = min(student.world.gather(_rows_that_fit(config, setup.context, teacher, student.world)))
-    theirs = _teachers_groups(setup, student, teacher, requests, sampling, rows) if rows > 0 else []
+    theirs = _teachers_groups(setup, student, teacher, requests, sampling, rows)
     gc.collect()
     torch.cuda.empty_cache()
     resync()
-    if not theirs:
-        logger.warning(
-            "The teacher is not compared with the student, since one GPU cannot hold all of it beside the learner. "
-            "Score it with `cero eval` to be sure that it is the better one."
-        )
-        return {}
     found: dict[str, float] = {}
     for task, own in configs_of(setup.tasks).items():
         pairs = [

@@ -81,7 +81,7 @@ def full_micro_batches(config: Config, source: ModelSource, world: World, contex
     budget = max(context, split * config.learner.micro_batch_tokens)
     sequences = math.ceil(budget / context)
     length = budget // sequences - PROMPT_TOKENS
-    rng, groups = np.random.default_rng(0), []
+    rng, groups = np.random.default_rng(0), list[Group]()
     for _ in range(MICRO_BATCHES * sequences * world.size // split):
         tokens = rng.integers(0, source.config.vocab_size // 2, PROMPT_TOKENS + length, np.int32)
         if source.seen_by:

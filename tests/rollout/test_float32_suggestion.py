@@ -31,7 +31,7 @@ def test_float32_is_suggested_only_where_the_sampler_takes_it(needs_bfloat16):
     rollout = Rollout(np.zeros(4096, np.int32), np.zeros(4096, np.float32))
     engine = SimpleNamespace(name="vllm", needs_bfloat16=needs_bfloat16, generate=lambda *_: [(0, [rollout])])
     learner = SimpleNamespace(
-        guard=SyncGuard(torch.bfloat16, 0.01), logprobs=lambda *_: rollout.logprobs + 0.02
+        guard=SyncGuard(torch.bfloat16, 0.01), logprobs=lambda *_: rollout.logprobs + 0.02, shared=list
     )
     with pytest.raises(TrainingError, match="If it is rounding") as raised:
         require_agreement(engine, learner, [1], Sampling(8, 1.0))

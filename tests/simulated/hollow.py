@@ -33,12 +33,18 @@ def hollow_result(operation, args, kwargs):
     kwargs = {key: value for key, value in kwargs.items() if key != "generator"}
     if operation.overloadpacket is torch.ops.aten.randint:
         operation = torch.ops.aten.randint.default
+    if operation.overloadpacket is torch.ops.aten.index:  # a mask's values decide the shape
+        args = (args[0], [part for index in args[1] for part in _as_numbers(index)])
     key = (operation, *map(_described, tree_leaves((args, kwargs))))
     if key not in _shapes:  # finding them is slow, and each layer asks again
         on_meta = {"device": "meta"} if "device" in kwargs else {}
         meta_args, meta_kwargs = tree_map_only(torch.Tensor, _as_meta, (args, kwargs))
         _shapes[key] = operation(*meta_args, **meta_kwargs | on_meta)
     return tree_map_only(torch.Tensor, _allocated, _shapes[key])
+
+
+def _as_numbers(index):
+    return index.nonzero(as_tuple=True) if index is not None and index.dtype == torch.bool else [index]
 
 
 def _described(value):

@@ -158,6 +158,7 @@ def test_an_offloaded_optimizer_must_fit_what_slurm_gives(monkeypatch):
     monkeypatch.setattr("torch.cuda.device_count", lambda: 8)
     monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=2 << 40))
     monkeypatch.setattr("cero.training.preflight.capacity.CONTAINER_LIMIT", Path("no container"))
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "8")
     monkeypatch.setenv("SLURM_MEM_PER_GPU", "65536")
     require_memory(config, source, 5120, 16, torch.device("cuda"), None)
     with pytest.raises(UserError, match=r"needs 610 GiB .* may use 512\. .*--mem-per-gpu=92G"):

@@ -14,6 +14,7 @@ def require_agreement(engine: Engine, learner: Learner, prompt_ids: list[int], s
     """Before any training, on one prompt. Returns the mean gap a token. Every rank calls this."""
     short = Sampling(min(PROBE_TOKENS, sampling.max_new_tokens), sampling.temperature)
     [(_, rollouts)] = engine.generate([GroupRequest.of_tokens(prompt_ids, 2, seed=0)], short)
+    rollouts = learner.shared(rollouts)
     gaps = np.abs(learner.logprobs(prompt_ids, rollouts) - np.concatenate([r.logprobs for r in rollouts]))
     if not gaps.mean() <= learner.guard.limit(len(gaps)):
         fix = "That is too much for rounding, so they compute different models."

@@ -71,7 +71,8 @@ def require_memory(
 
 
 def _require_host_memory(offloaded: float, ranks: int) -> None:
-    here = min(ranks, torch.cuda.device_count())
+    by_node = math.ceil(ranks / int(os.environ.get("SLURM_STEP_NUM_NODES", 1)))
+    here = int(os.environ.get("LOCAL_WORLD_SIZE", min(by_node, torch.cuda.device_count())))
     if (limit := _host_limit(here) / GIB) < here * offloaded:
         raise UserError(
             f"learner.offload_optimizer needs {here * offloaded:.0f} GiB of this node's memory, and the job may use "
@@ -84,8 +85,9 @@ def _host_limit(gpus: int) -> float:
     limits = [psutil.virtual_memory().total]
     if CONTAINER_LIMIT.exists() and (text := CONTAINER_LIMIT.read_text().strip()).isdigit():
         limits.append(int(text))
-    for name, count in (("SLURM_MEM_PER_NODE", 1), ("SLURM_MEM_PER_GPU", gpus)):
-        if mib := int(os.environ.get(name, 0)):
+    counts = {"NODE": 1, "GPU": gpus, "CPU": int(os.environ.get("SLURM_CPUS_ON_NODE", 0))}
+    for unit, count in counts.items():
+        if count and (mib := int(os.environ.get(f"SLURM_MEM_PER_{unit}", 0))):
             limits.append(count * mib * 2**20)
     return min(limits)
 
