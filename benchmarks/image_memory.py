@@ -45,7 +45,8 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as scratch:
             path = Path(scratch, "rows.parquet")
             write_rows(path, count)
-            settings = (*COMMON, UNCOMPILED, f"data.train={path}", "trainer.batch_rollouts=16")
+            batch = ("trainer.batch_rollouts=16", "allocator.group_size=8")
+            settings = (*COMMON, UNCOMPILED, f"data.train={path}", *batch)
             turn = run_cero(Case("images", 2, settings, config="demo_vision.yaml"), 0, Path(scratch))
             print(
                 f"{count:,} images in {path.stat().st_size / 1e9:.2f} GB: a peak of {turn.peak_bytes / 1e9:.2f} GB, "

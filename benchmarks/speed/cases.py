@@ -86,7 +86,7 @@ def tools_case(scratch: Path) -> Case:
 
 
 def vision_case(_scratch: Path) -> Case:
-    settings = (*COMMON, UNCOMPILED, *NO_SKIPPING, "trainer.batch_rollouts=16")
+    settings = (*COMMON, UNCOMPILED, *NO_SKIPPING, "trainer.batch_rollouts=16", "allocator.group_size=8")
     return Case("vision", 3, settings, (2, 4, 8), config="demo_vision.yaml")
 
 
