@@ -20,6 +20,7 @@ from cero.data.sft.reading import read_sft_data
 from cero.distributed.launch import prepare_environment
 from cero.distributed.world import join_world
 from cero.models.source import open_model
+from cero.runs.checkpoints import Checkpoints
 from cero.runs.identity import data_digest
 from cero.runs.state import RunState
 from cero.task import configs_of, open_tasks
@@ -92,7 +93,7 @@ class QuickRunner:
             learner = CompiledLearner(config, setup.source, world)
             screen = io.StringIO()
             costs = supply_features(state.allocator, learner, prompts, world, screen, collector)
-            no_checkpoints: Any = None
+            no_checkpoints = Checkpoints(Path(config.output_dir), 1, world)  # it is never asked to save
             data = replace(setup.data, evals={})
             trainer = UnsavedTrainer(
                 config, world, data, state, collector, learner, no_checkpoints, steps, lambda: False
