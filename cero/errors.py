@@ -26,4 +26,4 @@ class ToolUnavailableError(Exception):
 
 
 class AbandonedError(Exception):
-    """Generation was given up, since it would outlast a stop signal."""
+    """A step's rollouts were given up, since they would outlast a stop signal."""

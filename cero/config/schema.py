@@ -51,8 +51,8 @@ class TrainerConfig(Section):
     """The run stops past this `logprob_gap`. `null` is 0.001 in float32 and 0.15 in bfloat16, and
     more where there are few tokens to judge by."""
     stop_seconds: float = Field(default=60.0, ge=0)
-    """How long generation may go on after a stop signal. The run then saves without that step, and samples it again
-    when it resumes."""
+    """How long sampling and grading may go on after a stop signal. The run then saves without that step, and samples it
+    again when it resumes."""
     timeout_minutes: float = Field(default=60.0, gt=0)
     """How long a rank waits for the others before it ends the job."""
 

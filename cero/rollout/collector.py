@@ -18,9 +18,10 @@ from cero.rollout.grading import Grading
 from cero.rollout.job import RolloutJob
 from cero.rollout.responses import JobFactory
 from cero.rollout.rows import Endings
-from cero.rollout.scheduler import Round, Watch, mirror
+from cero.rollout.scheduler import Round, mirror
 from cero.sums import Sums
 from cero.task import Tasks
+from cero.user_code.threads import Watch
 
 PASSES_BETWEEN_QUESTIONS = 32
 Drawn = Iterator[tuple[int, list[Rollout], Sequence[RolloutJob]]]  # with the jobs that a reward will look at
@@ -106,7 +107,7 @@ class Collector:
             if task.grader.needs_environments:
                 here = sorted(kept)
             grading.submit(task.grader, {index: submissions(index) for index in here if tasks[index] is task})
-        verdicts = grading.finish(self.world)
+        verdicts = grading.finish(self.world, self._watch)
         _finish(job for index, own in kept.items() if tasks[index].grader.batch_wide for job in own)
         groups = [
             Group(factories[n].prompt_ids(request.prompt), drawn[n], verdicts[n])
@@ -163,15 +164,14 @@ class Collector:
     ) -> Drawn:
         """Responses need no leader, since every rank of a replica knows them all beforehand."""
         factories = [self.factories[request.prompt.problem.task] for request in requests]
-        watch = self._watch()
         if not any(factory.has_turns for factory in (factories if enough is None else self._factories)):
-            drawn = self.engine.generate(requests, sampling, enough, watch)
+            drawn = self.engine.generate(requests, sampling, enough, self._watch_together())
             yield from ((place, rollouts, []) for place, rollouts in drawn)
             return
         fault = None
         with self.engine.decoding(Endings(sampling, self.source, self.stop), enough is not None) as decoding:
             if not self.replica.leads:
-                mirror(decoding, self.replica, watch)
+                mirror(decoding, self.replica)
                 return
             pairs = enumerate(zip(factories, requests, strict=True))
             groups = [factory.jobs(place, request, sampling) for place, (factory, request) in pairs]
@@ -181,20 +181,24 @@ class Collector:
             try:
                 for factory in self._factories:
                     factory.begin_a_round(enough is not None)
-                for place, jobs in round_.on(decoding, self.replica, watch):
+                for place, jobs in round_.on(decoding, self.replica, self._watch, self._watch):
                     own = factories[place].part_with(requests[place], jobs)
                     yield place, [job.rollout for job in jobs], own
                 costs.add(environment_seconds=round_.waited_seconds)
                 costs.add(
                     computed_tokens=decoding.computed_tokens, distinct_tokens=round_.capacity.distinct_tokens
                 )
-            except BlockedLoopError as error:  # the engine and the mirrors are first left in good order
-                fault = error
+            except (BlockedLoopError, AbandonedError) as error:
+                fault = error  # the engine and the mirrors are first left in good order
             self.replica.from_leader(None)
         if fault:
             raise fault
 
-    def _watch(self) -> Watch:
+    def _watch(self) -> None:
+        if self.must_abandon():
+            raise AbandonedError
+
+    def _watch_together(self) -> Watch:
         """A replica's ranks must give up at the same pass, so they ask their leader now and then."""
         passes = count(1)
 

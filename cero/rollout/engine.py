@@ -16,7 +16,7 @@ from cero.garbage import loading_libraries
 from cero.models.source import ModelSource
 from cero.records import GroupRequest, Rollout, Sampling
 from cero.rollout.rows import Decoding, Endings
-from cero.rollout.scheduler import Watch, never_stop
+from cero.user_code.threads import Watch, never_stop
 
 
 class Engine(Protocol):

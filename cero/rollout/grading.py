@@ -3,15 +3,15 @@
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from itertools import chain, islice
 
 from cero.distributed.world import World
-from cero.errors import RewardError, TrainingError
+from cero.errors import AbandonedError, RewardError, TrainingError
 from cero.records import Verdict
 from cero.reward import Grader, Submission
 from cero.reward.scores import when_all
-from cero.user_code.threads import serve_until
+from cero.user_code.threads import Watch, wait_for
 
 
 class Grading:
@@ -31,13 +31,13 @@ class Grading:
         """Also if grading fails, since other episodes may be waiting for that."""
         when_all(self._pending.get(index, []), len).add_done_callback(lambda _: action())
 
-    def finish(self, world: World) -> dict[int, list[Verdict]]:
+    def finish(self, world: World, watch: Watch) -> dict[int, list[Verdict]]:
         """Every rank's verdicts, on every rank."""
-        mine = {}
-        with self._noted():
+        mine = None  # unless this rank gets them all
+        with self._noted(), suppress(AbandonedError):
             if self._error is None:
                 for future in chain(*self._pending.values()):
-                    serve_until(future.done)
+                    wait_for(future, watch)
                     future.result()  # or a judge that hangs would first be given its time for every response
                 mine = {
                     index: [future.result() for future in group] for index, group in self._pending.items()
@@ -46,7 +46,12 @@ class Grading:
             shares = world.gather((mine, self._error and str(self._error)))
         if cause := next((cause for _, cause in shares if cause), None):
             raise RewardError(cause) from self._error
-        return {index: verdicts for share, _ in shares for index, verdicts in share.items()}
+        everyones: dict[int, list[Verdict]] = {}
+        for share, _ in shares:
+            if share is None:
+                raise AbandonedError
+            everyones |= share
+        return everyones
 
     @contextmanager
     def _noted(self) -> Iterator[None]:

@@ -3,10 +3,11 @@
 Only waiting for an environment rests on time. Without that, the same requests are always cut at the same place.
 """
 
+import math
 import sys
 import time
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import AbstractContextManager, suppress
 from itertools import chain
@@ -18,16 +19,11 @@ from cero.records import GroupRequest, Rollout
 from cero.rollout.cache_capacity import CacheCapacity
 from cero.rollout.job import Kind, Response, RolloutJob
 from cero.rollout.rows import Decoding, Row, rows_of
-from cero.user_code.threads import serve_until
+from cero.user_code.threads import WATCH_SECONDS, Watch, never_stop, serve_until, wait_for
 
 STRAGGLER_SECONDS = 0.01  # an idle engine waits this long for more replies, so as not to spend a pass on one
 # Once it has been idle for this long, computing turns again costs nothing, and it opens this share more.
 IDLE_SECONDS, IDLE_GROWTH = 0.25, 0.25
-Watch = Callable[[], None]  # is called before each pass, and may raise to abandon the round
-
-
-def never_stop() -> None:
-    """A `Watch`."""
 
 
 def generate(
@@ -41,7 +37,7 @@ def generate(
     groups = [responses(index, request, kind) for index, request in enumerate(requests)]
     with engine as decoding:
         for index, jobs in Round(groups, [request.due for request in requests], enough).on(
-            decoding, watch=watch
+            decoding, before_a_pass=watch
         ):
             yield index, [job.rollout for job in jobs]
 
@@ -52,10 +48,10 @@ def responses(
     return [Response(row, kind or Kind(), most_tokens) for row in rows_of(index, request)]
 
 
-def mirror(decoding: Decoding, replica: Replica, watch: Watch) -> None:
+def mirror(decoding: Decoding, replica: Replica) -> None:
     """What a replica's other ranks do while its leader runs a round. The leader ends it by sending None."""
     for rows in iter(replica.from_leader, None):
-        _advance(decoding, rows, watch)
+        _advance(decoding, rows)
 
 
 class Round:
@@ -83,7 +79,11 @@ class Round:
         return not self.groups or (self._wanted <= 0 and not any(map(self._must_wait, self.groups)))
 
     def on(
-        self, decoding: Decoding, replica: Replica = ALONE, watch: Watch = never_stop
+        self,
+        decoding: Decoding,
+        replica: Replica = ALONE,
+        before_a_pass: Watch = never_stop,
+        while_waiting: Watch = never_stop,
     ) -> Iterator[tuple[int, Sequence[RolloutJob]]]:
         """Yields each group as soon as it is whole, and at the end those that are put off."""
         self.capacity, beyond = CacheCapacity(decoding.cache_tokens, remembers=not self._exact), 0
@@ -91,7 +91,7 @@ class Round:
             ready, rows = self._opened(beyond), []
             beyond, idle, began = 0, not (ready or self._speaking), time.perf_counter()
             may_grow = idle and any(self._unopened.values()) and self.capacity.all_have_spoken
-            ready += self._waiting.take(idle, IDLE_SECONDS if may_grow else None)
+            ready += self._waiting.take(idle, IDLE_SECONDS if may_grow else math.inf, while_waiting)
             self.waited_seconds += time.perf_counter() - began if idle else 0
             if idle and not ready:
                 beyond = 1 + int(IDLE_GROWTH * self._open.total())
@@ -100,7 +100,10 @@ class Round:
                     rows.append(row)
                     self._speaking[id(row)] = job, row
                 yield from self._went_on(job)
-            for row in _advance(decoding, replica.from_leader(rows), watch) if self._speaking else ():
+            if not self._speaking:
+                continue
+            before_a_pass()
+            for row in _advance(decoding, replica.from_leader(rows)):
                 job, _ = self._speaking.pop(id(row))
                 self.capacity.drawn(job, row)
                 if job in self.capacity:  # an agent may end before its rows do
@@ -171,29 +174,33 @@ class Waiting:
                 news.add_done_callback(lambda _: self._done.put(job))
         return job in self._news
 
-    def take(self, idle: bool, patience: float | None) -> list[RolloutJob]:
+    def take(self, idle: bool, patience: float, watch: Watch) -> list[RolloutJob]:
         """Those that have news. In an exact run that is none while the engine is at work, and then all."""
+        serve_until(lambda: True, watch)
         if self._exact:
             ready = list(self._news) if idle else []
-            serve_until(lambda: all(self._news[job].done() for job in ready))
             for job in ready:
-                self._news[job].exception()  # which waits, and leaves raising it to the job
+                wait_for(self._news[job], watch)
         else:
-            until = time.monotonic() + (patience or float("inf"))
-            serve_until(lambda: not (idle and self._done.empty()) or time.monotonic() > until)
-            ready = []
-            if idle:
-                with suppress(Empty):
-                    ready.append(self._done.get(timeout=patience and max(0, until - time.monotonic())))
-                    wait(self._news.values(), STRAGGLER_SECONDS)
+            ready = self._first(time.monotonic() + patience, watch) if idle else []
             ready += [self._done.get() for _ in range(self._done.qsize())]
         for job in ready:
             del self._news[job]
         return ready
 
+    def _first(self, until: float, watch: Watch) -> list[RolloutJob]:
+        """The next job that has news, if one does by then."""
+        serve_until(lambda: not self._done.empty() or time.monotonic() > until, watch)
+        while (left := until - time.monotonic()) > 0 or not self._done.empty():
+            with suppress(Empty):
+                job = self._done.get(timeout=max(0, min(left, WATCH_SECONDS)))
+                wait(self._news.values(), STRAGGLER_SECONDS)
+                return [job]
+            watch()
+        return []
 
-def _advance(decoding: Decoding, rows: Sequence[Row], watch: Watch) -> list[Row]:
-    watch()
+
+def _advance(decoding: Decoding, rows: Sequence[Row]) -> list[Row]:
     for row in rows:
         decoding.add(row)
     return list(decoding.advance())

@@ -16,7 +16,8 @@ from cero.models.grammars import accept, banned_by
 from cero.models.source import ModelSource
 from cero.records import GroupRequest, Rollout, Sampling
 from cero.rollout.rows import Endings, Row
-from cero.rollout.scheduler import Watch, generate, never_stop
+from cero.rollout.scheduler import generate
+from cero.user_code.threads import Watch, never_stop
 
 STATE = "cache_params"  # what a model without attention calls its cache. It needs a mask only for the prompt
 UNPADDED = ("deepseek_v4",)  # it compresses tokens in blocks, which padding would shift

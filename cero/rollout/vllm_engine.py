@@ -18,7 +18,7 @@ from cero.models.source import ModelSource
 from cero.records import GroupRequest, Rollout, Sampling
 from cero.rollout import vllm_images
 from cero.rollout.rows import Endings
-from cero.rollout.scheduler import Watch, generate, never_stop
+from cero.rollout.scheduler import generate
 from cero.rollout.vllm_cpu import (
     CpuMemory,
     Weights,
@@ -36,6 +36,7 @@ from cero.rollout.vllm_models import (
     needs_bfloat16,
     runs_on_transformers,
 )
+from cero.user_code.threads import Watch, never_stop
 
 
 class VllmEngine:

@@ -4,7 +4,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from contextlib import suppress
 from queue import Empty, SimpleQueue
 from typing import Any, Self
@@ -15,8 +15,14 @@ from cero.errors import ToolUnavailableError
 # One that neither the libraries nor a scheduler use. macOS has no real-time signals.
 INTERRUPT = signal.SIGRTMIN + 4 if hasattr(signal, "SIGRTMIN") else signal.SIGURG
 POLL_SECONDS = 0.002
+WATCH_SECONDS = 0.25
 LOST = "another call never came back from the thread that this one shares with it"
 _here = threading.local()
+Watch = Callable[[], None]  # is called now and then, and may raise to give the work up
+
+
+def never_stop() -> None:
+    """A `Watch`."""
 
 
 class Job:
@@ -116,8 +122,9 @@ class ThisThread(OwnThread):
         if getattr(_here, "thread", None) is self:
             _here.thread = None
 
-    def serve(self, done: Callable[[], bool]) -> None:
+    def serve(self, done: Callable[[], bool], watch: Watch) -> None:
         while self._queued.qsize() or not done():
+            watch()
             with suppress(Empty):
                 self._queued.get(timeout=POLL_SECONDS).run(_cpu_clock())
 
@@ -133,10 +140,18 @@ class TooLate(BaseException):
     """Ends a call on the trainer's thread. Like KeyboardInterrupt, it passes `except Exception`."""
 
 
-def serve_until(done: Callable[[], bool]) -> None:
+def serve_until(done: Callable[[], bool], watch: Watch = never_stop) -> None:
     """Call this before waiting for users' code. It returns at once unless this is a `ThisThread`."""
     if thread := getattr(_here, "thread", None):
-        thread.serve(done)
+        thread.serve(done, watch)
+
+
+def wait_for(future: Future[Any], watch: Watch) -> None:
+    """Until users' code has settled it. Its error is left in it."""
+    serve_until(future.done, watch)
+    while not future.done():
+        watch()
+        wait([future], WATCH_SECONDS)
 
 
 def _serve(jobs: SimpleQueue[Job | None]) -> None:
