@@ -9,6 +9,16 @@ from cero.models.tiny import tiny_tokenizer
 from cero.records import Group, Rollout, Verdict
 from tests.reference import response_logprobs
 
+SMALL_SHAPE = {
+    "hidden_size": 128,
+    "intermediate_size": 128,
+    "num_hidden_layers": 2,
+    "num_attention_heads": 4,
+    "num_key_value_heads": 2,
+    "head_dim": 32,
+    "max_position_embeddings": 4096,
+    "initializer_range": 0.1,
+}
 UNEVEN_REWARDS = [[1, 0], [0, 0, 0], [1, 0, 0, 1, 1], [1], [1, 1], [0, 0.5, 1], [0, 1, 0, 0]]
 
 
@@ -18,15 +28,8 @@ def save_random_model(folder, family="qwen3", tied=True, **changes):
         family,
         **{
             "vocab_size": len(tokenizer),
-            "hidden_size": 128,
-            "intermediate_size": 128,
-            "num_hidden_layers": 2,
-            "num_attention_heads": 4,
-            "num_key_value_heads": 2,
-            "head_dim": 32,
-            "max_position_embeddings": 4096,
+            **SMALL_SHAPE,
             "tie_word_embeddings": tied,
-            "initializer_range": 0.1,
             "bos_token_id": None,
             "eos_token_id": tokenizer.eos_token_id,
             **changes,

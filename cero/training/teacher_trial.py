@@ -45,8 +45,8 @@ def compare_with_the_student(
         return {}
     student.engine.sleep()
     rows = min(student.world.gather(_rows_that_fit(config, setup.context, teacher, student.world)))
-    resync()
     if student.world.device.type == "cuda" and rows < LEAST_ROWS:
+        resync()
         logger.warning(
             "The teacher is not compared with the student, since one GPU has too little room for it beside the "
             "learner. Score it with `cero eval` to be sure that it is the better one."
@@ -61,12 +61,11 @@ def compare_with_the_student(
         for prompt in prompts
     ]
     sampling = Sampling(config.eval_new_tokens, config.eval.temperature, config.eval.top_p)
-    ours, _ = student.collect(requests, sampling)
-    student.engine.sleep()
     theirs = _teachers_groups(setup, student, teacher, requests, sampling, rows)
     gc.collect()
     torch.cuda.empty_cache()
     resync()
+    ours, _ = student.collect(requests, sampling)
     found: dict[str, float] = {}
     for task, own in configs_of(setup.tasks).items():
         pairs = [

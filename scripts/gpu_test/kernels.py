@@ -5,11 +5,10 @@ from pathlib import Path
 
 from cero.distributed.world import World
 from tests.factories import UNEVEN_REWARDS, save_random_model
-from tests.learner.comparison import TOLERANCE, adapter_errors, compare
+from tests.learner.comparison import BFLOAT16_TOLERANCE, TOLERANCE, adapter_errors, compare
 from tests.learner.distilling import imitation_errors, teacher_errors
 
 BFLOAT16, SMALL = "model.dtype=bfloat16", "learner.micro_batch_tokens=150"
-BFLOAT16_TOLERANCE = 0.15
 REWARDED = {
     "float32": ["loss.kl_coefficient=0.1"],
     "float32, offload": ["learner.offload_optimizer=true"],

@@ -9,7 +9,7 @@ from tests.factories import UNEVEN_REWARDS, make_config, make_groups
 from tests.reference import flatten, load_plain, plain_loss, plain_training
 from tests.setups import learn
 
-TOLERANCE = 2e-4
+TOLERANCE, BFLOAT16_TOLERANCE = 2e-4, 0.15
 
 
 def relative_error(ours, theirs):

@@ -6,11 +6,10 @@ import pytest
 import torch
 
 from tests.commands import ROOT, needs_two_devices, run, torchrun
-from tests.learner.comparison import TOLERANCE
+from tests.learner.comparison import BFLOAT16_TOLERANCE, TOLERANCE
 from tests.learner.two_ranks import CASES, LOADED
 
 pytestmark = [pytest.mark.engines, needs_two_devices]
-BFLOAT16_TOLERANCE = 0.15
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,6 @@ from unittest.mock import patch
 
 import pytest
 import torch
-from transformers import AutoConfig
 
 from cero.cli.main import train_main
 from cero.config import load_config
@@ -15,65 +14,39 @@ from cero.training.preflight.dry_run import dry_run
 from cero.training.preflight.memory import estimate_memory
 from scripts.gpu_test.shapes import shape_of
 
-QWEN3_4B = {
-    "model_type": "qwen3",
-    "hidden_size": 2560,
-    "intermediate_size": 9728,
-    "num_hidden_layers": 36,
-    "num_attention_heads": 32,
-    "num_key_value_heads": 8,
-    "head_dim": 128,
-    "vocab_size": 151936,
-    "tie_word_embeddings": True,
-}
-QWEN2 = {"model_type": "qwen2", "num_hidden_layers": 28, "tie_word_embeddings": False}
-R1_1_5B = QWEN2 | {
-    "hidden_size": 1536,
-    "intermediate_size": 8960,
-    "num_attention_heads": 12,
-    "num_key_value_heads": 2,
-    "vocab_size": 151936,
-}
-MATH_7B = QWEN2 | {
-    "hidden_size": 3584,
-    "intermediate_size": 18944,
-    "num_attention_heads": 28,
-    "num_key_value_heads": 4,
-    "vocab_size": 152064,
-}
 SET_UPS = [
-    ("r1_distill_1_5b", R1_1_5B, 4, 1.78),
-    ("qwen3_4b", QWEN3_4B, 4, 4.02),
-    ("qwen3_4b_instruct", QWEN3_4B, 4, 4.02),
-    ("qwen2_5_math_7b", MATH_7B, 8, 7.62),
+    ("r1_distill_1_5b", 4, 1.78),
+    ("qwen3_4b", 4, 4.02),
+    ("qwen3_4b_instruct", 4, 4.02),
+    ("qwen2_5_math_7b", 8, 7.62),
 ]
 USABLE_GIB = 79  # of an 80 GB card
 
 
-def estimate(name, shape, gpus, *overrides):
+def estimate(name, gpus, *overrides):
     config = load_config(name, overrides)
     context = config.data.max_prompt_tokens + config.rollout.max_new_tokens
-    return estimate_memory(config, AutoConfig.for_model(**shape), gpus, 80, context)
+    return estimate_memory(config, shape_of(config.model.path), gpus, 80, context)
 
 
-@pytest.mark.parametrize(("name", "shape", "gpus", "billions"), SET_UPS, ids=[row[0] for row in SET_UPS])
-def test_the_papers_set_ups_fit(name, shape, gpus, billions):
-    memory = estimate(name, shape, gpus)
+@pytest.mark.parametrize(("name", "gpus", "billions"), SET_UPS, ids=[row[0] for row in SET_UPS])
+def test_the_papers_set_ups_fit(name, gpus, billions):
+    memory = estimate(name, gpus)
     assert memory.parameters / 1e9 == pytest.approx(billions, abs=0.01)
     assert max(memory.update_peak, memory.generation_peak) < USABLE_GIB
     assert memory.kv_cache_tokens > 200_000
 
 
 def test_7b_fits_on_one_gpu_only_with_offload():
-    assert estimate("qwen2_5_math_7b", MATH_7B, 1).update_peak > 140
-    offloaded = estimate("qwen2_5_math_7b", MATH_7B, 1, "learner.offload_optimizer=true")
+    assert estimate("qwen2_5_math_7b", 1).update_peak > 140
+    offloaded = estimate("qwen2_5_math_7b", 1, "learner.offload_optimizer=true")
     assert "master weights and Adam" not in offloaded.resident
 
 
 def test_the_kv_cache_is_what_vllms_reserve_leaves_and_the_lora_config_leaves_enough():
     def sequences(*overrides):
         config = load_config("qwen3_4b_lora.yaml", overrides)
-        memory = estimate_memory(config, AutoConfig.for_model(**QWEN3_4B), 1, 24, 3072)
+        memory = estimate_memory(config, shape_of(config.model.path), 1, 24, 3072)
         assert max(memory.update_peak, memory.generation_peak) < 24
         return memory.kv_cache_tokens // 3072
 
@@ -131,14 +104,14 @@ def test_mistakes_end_with_a_message_and_code_2(model_folder, capfd, override, m
 
 
 def test_the_7b_config_has_room_under_the_default_slurm_script():
-    memory = estimate("qwen2_5_math_7b", MATH_7B, 4)
+    memory = estimate("qwen2_5_math_7b", 4)
     assert max(memory.update_peak, memory.generation_peak) < USABLE_GIB - 3
 
 
 def test_the_lora_config_fits_one_card_of_24_gb_and_full_training_does_not():
     config = load_config("qwen3_4b_lora.yaml", ["loss.kl_coefficient=0.1"])
     shape, context = (
-        AutoConfig.for_model(**QWEN3_4B),
+        shape_of(config.model.path),
         config.data.max_prompt_tokens + config.rollout.max_new_tokens,
     )
     memory = estimate_memory(config, shape, 1, 22.4, context)  # an L4 or A10, the smallest of that size

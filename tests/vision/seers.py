@@ -13,19 +13,10 @@ from PIL import Image
 from transformers import AutoConfig, AutoModelForImageTextToText
 
 from cero.models.tiny import tiny_tokenizer
+from tests.factories import SMALL_SHAPE
 
 TEMPLATES = Path(find_spec("trl").origin).with_name("chat_templates")
-TEXT = {
-    "vocab_size": 320,
-    "hidden_size": 128,
-    "intermediate_size": 128,
-    "num_hidden_layers": 2,
-    "num_attention_heads": 4,
-    "num_key_value_heads": 2,
-    "head_dim": 32,
-    "max_position_embeddings": 4096,
-    "initializer_range": 0.1,
-}
+TEXT = SMALL_SHAPE | {"vocab_size": 320}
 SIGLIP = {"hidden_size": 32, "intermediate_size": 32, "num_hidden_layers": 1, "num_attention_heads": 2}
 SIGLIP |= {"image_size": 32, "patch_size": 4, "initializer_range": 0.1}
 QWENS = {"hidden_size": 64, "intermediate_size": 32, "depth": 2, "num_heads": 2, "out_hidden_size": 128}
