@@ -21,19 +21,24 @@ host() {
     ip -n "host$1" link set lo up
     printf '127.0.0.1 localhost\n127.0.1.1 host%s\n%s host0\n' "$1" "$2" >"$scratch/hosts$1"
     # shellcheck disable=SC2016 # the inner shell expands these
-    RANK=$1 timeout 300 ip netns exec "host$1" unshare --uts --mount \
+    RANK=$1 timeout --signal=KILL 300 ip netns exec "host$1" unshare --uts --mount \
         sh -c 'hostname "host$RANK" && mount --bind "$0" /etc/hosts && exec "$@"' "$scratch/hosts$1" \
         "$venv/bin/cero-train" --config tiny.yaml "output_dir=$scratch/run" trainer.max_steps=2 &
+}
+
+# A host whose partner has failed would wait for it. Each `timeout` leads a process group.
+end_hosts() {
+    for job in $(jobs -pr); do kill -KILL -- "-$job"; done
 }
 
 unset GLOO_SOCKET_IFNAME VLLM_HOST_IP
 export WORLD_SIZE=2 LOCAL_WORLD_SIZE=1 LOCAL_RANK=0 MASTER_ADDR=host0 MASTER_PORT=29500
 export CUDA_VISIBLE_DEVICES='' OMP_NUM_THREADS=1 HF_HUB_OFFLINE=1
 host 0 127.0.1.1
-first=$!
 host 1 10.0.0.1
-wait $!
-wait "$first"
+trap end_hosts EXIT
+wait -n
+wait -n
 [[ $(wc -l <"$scratch/run/metrics.jsonl") == 2 ]]
 rm -r "$scratch"
 echo "ok: two hosts whose names resolve to loopback trained together"
