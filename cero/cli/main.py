@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 
 from cero import __version__
+from cero.cli.leftovers import Leftovers
 from cero.distributed.variables import own_environment
 from cero.errors import TrainingError, UserError
 from cero.garbage import own_the_process
@@ -33,11 +34,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         commands.add_parser(name, help=summary)
     # Only the chosen command is imported, which keeps --help quick.
     name = arguments[0] if arguments and arguments[0] in COMMANDS else parser.parse_args(arguments).command
-    return _run(name, f"cero {name}", arguments[1:])
+    return (_run_as_the_process if argv is None else _run)(name, f"cero {name}", arguments[1:])
 
 
 def train_main(argv: Sequence[str] | None = None) -> int:
-    return _run("train", "cero-train", _command_line() if argv is None else argv)
+    if argv is None:
+        return _run_as_the_process("train", "cero-train", _command_line())
+    return _run("train", "cero-train", argv)
 
 
 def _command_line() -> list[str]:
@@ -48,6 +51,13 @@ def _command_line() -> list[str]:
         sys.stdout.reconfigure(errors="backslashreplace")
     own_the_process()
     return sys.argv[1:]
+
+
+def _run_as_the_process(name: str, program: str, arguments: Sequence[str]) -> int:
+    leftovers = Leftovers()
+    code = _run(name, program, arguments)
+    leftovers.exit_soon(code)
+    return code
 
 
 @own_environment()

@@ -29,10 +29,12 @@ def require_splittable(config: Config, source: ModelSource, ranks: int) -> None:
     setting = f"learner.sequence_parallel is {split}"
     if ranks % split:
         raise UserError(f"{setting}. Set it to a divisor of the {ranks} rank(s).")
-    if not source.packs or source.seen_by:
+    if source.seen_by:
+        raise UserError(f"{setting}, but a run with images cannot be split. Set it to 1.")
+    if not source.packs:
         raise UserError(
-            f"{setting}, but {source.path} has a sliding window, a recurrent state, images or a forward pass of its "
-            "own, and would compute something else in parts. Set it to 1."
+            f"{setting}, but {source.path} has a sliding window, a recurrent state or a forward pass of its own, and "
+            "would compute something else in parts. Set it to 1."
         )
     heads, key_heads = model.num_attention_heads, model.num_key_value_heads
     if heads % split or (key_heads % split and split % key_heads):

@@ -74,7 +74,7 @@ class Collector:
         mine = self._share(requests, oldest_first=enough is not None)
         if enough is not None:
             enough = share_of_enough(enough, [requests[n] for n in mine], requests)
-        grading, costs, fault = Grading(), Sums(), None
+        grading, costs, fault = Grading(self._watch), Sums(), None
         drawn: dict[int, list[Rollout]] = {}
         kept: dict[int, Sequence[RolloutJob]] = {}
 
@@ -107,7 +107,7 @@ class Collector:
             if task.grader.needs_environments:
                 here = sorted(kept)
             grading.submit(task.grader, {index: submissions(index) for index in here if tasks[index] is task})
-        verdicts = grading.finish(self.world, self._watch)
+        verdicts = grading.finish(self.world)
         _finish(job for index, own in kept.items() if tasks[index].grader.batch_wide for job in own)
         groups = [
             Group(factories[n].prompt_ids(request.prompt), drawn[n], verdicts[n])

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from itertools import chain, islice
 
 from cero.distributed.world import World
@@ -15,7 +15,8 @@ from cero.user_code.threads import Watch, wait_for
 
 
 class Grading:
-    def __init__(self) -> None:
+    def __init__(self, watch: Watch) -> None:
+        self._watch, self._given_up = watch, False
         self._pending: dict[int, list[Future[Verdict]]] = {}
         self._error: TrainingError | None = None
         self.seconds = 0.0  # for which it held this rank up
@@ -24,6 +25,7 @@ class Grading:
         """A function in TRL's style gets all of these in one call."""
         with self._noted():
             if self._error is None:
+                self._watch()  # a function that was handed over from Python runs here and now
                 futures = iter(grader.submit_group([each for group in groups.values() for each in group]))
                 self._pending |= {index: list(islice(futures, len(group))) for index, group in groups.items()}
 
@@ -31,27 +33,24 @@ class Grading:
         """Also if grading fails, since other episodes may be waiting for that."""
         when_all(self._pending.get(index, []), len).add_done_callback(lambda _: action())
 
-    def finish(self, world: World, watch: Watch) -> dict[int, list[Verdict]]:
+    def finish(self, world: World) -> dict[int, list[Verdict]]:
         """Every rank's verdicts, on every rank."""
-        mine = None  # unless this rank gets them all
-        with self._noted(), suppress(AbandonedError):
+        mine = {}
+        with self._noted():
             if self._error is None:
                 for future in chain(*self._pending.values()):
-                    wait_for(future, watch)
+                    wait_for(future, self._watch)
                     future.result()  # or a judge that hangs would first be given its time for every response
                 mine = {
                     index: [future.result() for future in group] for index, group in self._pending.items()
                 }
         with self._noted():
-            shares = world.gather((mine, self._error and str(self._error)))
-        if cause := next((cause for _, cause in shares if cause), None):
+            shares = world.gather((mine, self._error and str(self._error), self._given_up))
+        if cause := next((cause for _, cause, _ in shares if cause), None):
             raise RewardError(cause) from self._error
-        everyones: dict[int, list[Verdict]] = {}
-        for share, _ in shares:
-            if share is None:
-                raise AbandonedError
-            everyones |= share
-        return everyones
+        if any(given_up for *_, given_up in shares):
+            raise AbandonedError
+        return {index: verdicts for share, *_ in shares for index, verdicts in share.items()}
 
     @contextmanager
     def _noted(self) -> Iterator[None]:
@@ -60,4 +59,6 @@ class Grading:
             yield
         except TrainingError as error:
             self._error = error
+        except AbandonedError:
+            self._given_up = True
         self.seconds += time.perf_counter() - began

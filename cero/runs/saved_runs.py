@@ -3,7 +3,8 @@
 import re
 import shutil
 import tempfile
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -60,12 +61,26 @@ def find_checkpoint(path: Path, step: int | str | None) -> tuple[Path, Config]:
             f"{path} has no checkpoint {wanted}. "
             + (f"Choose from: {steps}." if steps else "Let it train first.")
         )
-    if damage := Checkpoints(folder / files.CHECKPOINTS, 1, World.alone()).damage(matching[-1]):
-        raise UserError(f"the checkpoint {matching[-1]} is damaged: {damage}. Choose another step.")
-    config = with_begun_defaults(config, identity)
-    if config.lora.rank or config.model.images:
-        require_same_base(matching[-1], config, open_model(config.model))
-    return matching[-1], config
+    checkpoint, config = matching[-1], with_begun_defaults(config, identity)
+    with _unless_pruned(checkpoint):
+        if damage := Checkpoints(folder / files.CHECKPOINTS, 1, World.alone()).damage(checkpoint):
+            raise UserError(f"the checkpoint {checkpoint} is damaged: {damage}. Choose another step.")
+        if config.lora.rank or config.model.images:
+            require_same_base(checkpoint, config, open_model(config.model))
+    return checkpoint, config
+
+
+@contextmanager
+def _unless_pruned(checkpoint: Path) -> Iterator[None]:
+    """A run that is still training may remove it at any time, which each reader reports in its own way."""
+    try:
+        yield
+    except Exception as error:
+        if checkpoint.exists():
+            raise
+        raise UserError(
+            f"the run pruned {checkpoint} while it was being read. Try again, or raise the run's checkpoint.keep."
+        ) from error
 
 
 def export(path: Path, step: int | str | None, output: Path) -> Path:
@@ -73,6 +88,7 @@ def export(path: Path, step: int | str | None, output: Path) -> Path:
     if output.exists() and (not output.is_dir() or any(output.iterdir())):
         raise UserError(f"{output} exists and is not an empty folder. Choose another, or remove it.")
     checkpoint, config = find_checkpoint(path, step)
+    run, rollouts = RunFolder(checkpoint.resolve().parents[1]), int(checkpoint.resolve().name.split("-")[3])
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
         scratch = Path(tempfile.mkdtemp(prefix=".export-", dir=output.parent))
@@ -82,17 +98,14 @@ def export(path: Path, step: int | str | None, output: Path) -> Path:
         ) from error
     try:
         source = open_model(config.model)
-        source.save(*saved_model(checkpoint, config, source), scratch / "model")
-        _describe(checkpoint.resolve(), scratch / "model")
+        with _unless_pruned(checkpoint):
+            state, saved = read_scalars(checkpoint), saved_model(checkpoint, config, source)
+        source.save(*saved, scratch / "model")
+        write_card(run, state, rollouts, scratch / "model")
         (scratch / "model").replace(output)
     finally:
         shutil.rmtree(scratch)
     return checkpoint
-
-
-def _describe(checkpoint: Path, folder: Path) -> None:
-    state, rollouts = read_scalars(checkpoint), int(checkpoint.name.split("-")[3])
-    write_card(RunFolder(checkpoint.parents[1]), state, rollouts, folder)
 
 
 @dataclass(frozen=True)
@@ -105,7 +118,8 @@ class EvaluationJob:
 
 
 def _weights_of(checkpoint: Path, config: Config, source: ModelSource) -> Mapping[str, Any]:
-    return saved_model(checkpoint, config, source)[1]
+    with _unless_pruned(checkpoint):
+        return saved_model(checkpoint, config, source)[1]
 
 
 def _length_for_reasoning(config: Config, given: Collection[str]) -> list[str]:

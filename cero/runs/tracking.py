@@ -63,6 +63,7 @@ class Tracker:
         self._tasks, self._prompts, self._source, self._state = tasks, prompts, source, state
         self._folder, self._screen, self._dashboard = RunFolder.of(config.output_dir), screen, boards
         self._on_step, self._collapsed, self._keep_best = on_step, False, config.checkpoint.keep_best
+        self._first_step = state.step
         self._health = {
             name: HealthCheck(
                 task.config, lambda r: self._shown(r)[-HEALTH_CHARACTERS:], task.grader.called_by_group
@@ -287,9 +288,11 @@ class Tracker:
         return shorten(rollout.text(self._source.decode))
 
     def _warn_if_idle(self, *, last_chance: bool = False) -> None:
+        """A resumed run has seen only its latest groups, so it never judges by too few."""
+        steps, last_chance = self._state.step - self._first_step, last_chance and not self._first_step
         for task, health in self._health.items():
             with about(task):
-                for warning in health.warnings(self._state.step, last_chance=last_chance):
+                for warning in health.warnings(steps, last_chance=last_chance):
                     logger.warning("%s", warning)
 
     def _rewind(self) -> None:

@@ -8,6 +8,7 @@ import time
 import pytest
 
 from cero.config import load_config
+from cero.config.reward import FROM_PYTHON
 from cero.distributed.launch import EXIT_STOPPED
 from cero.errors import AbandonedError
 from cero.runs.checkpoints import list_checkpoints
@@ -54,6 +55,28 @@ def test_a_step_that_waits_is_given_up_and_done_again(agent, world, tmp_path, mo
     if exact:
         go(tmp_path / "whole")
         assert differences(broken, tmp_path / "whole") == []
+
+
+def test_a_reward_from_python_gets_no_further_group_once_time_is_up(world, tmp_path):
+    calls = []
+
+    def reward(response):
+        calls.append(response)
+        return 0.0
+
+    overrides = [
+        f"output_dir={tmp_path}",
+        "rollout.engine=transformers",
+        "rollout.max_new_tokens=1",
+        "eval.sets=[]",
+    ]
+    overrides += ["allocator={name: uniform, group_size: 4}", f"reward.functions=[{FROM_PYTHON}reward]"]
+    config = load_config("tiny.yaml", [*overrides, "reward.score_truncated=true"])
+    with pytest.raises(Stopped):
+        train(
+            config, world, stop_is_older_than=lambda _: bool(calls), rewards={f"{FROM_PYTHON}reward": reward}
+        )
+    assert len(calls) == 4
 
 
 def test_the_trainers_thread_gives_up_between_two_calls():

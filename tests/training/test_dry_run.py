@@ -11,8 +11,9 @@ from cero.config import load_config
 from cero.errors import UserError
 from cero.training.preflight.capacity import require_memory
 from cero.training.preflight.dry_run import dry_run
+from cero.training.preflight.gpu_fit import GpuFit
 from cero.training.preflight.memory import estimate_memory
-from scripts.gpu_test.shapes import shape_of
+from scripts.gpu_test.shapes import random_source, shape_of
 
 SET_UPS = [
     ("r1_distill_1_5b", 4, 1.78),
@@ -116,7 +117,7 @@ def test_the_lora_config_fits_one_card_of_24_gb_and_full_training_does_not():
     )
     memory = estimate_memory(config, shape, 1, 22.4, context)  # an L4 or A10, the smallest of that size
     assert max(memory.update_peak, memory.generation_peak) < 22.4 and memory.kv_cache_tokens > 3 * context
-    source = SimpleNamespace(config=shape, whole_config=shape)
+    source = random_source(config.model.path)
     with patch("torch.cuda.get_device_properties", return_value=SimpleNamespace(total_memory=24 * 2**30)):
         require_memory(config, source, context, 1, torch.device("cuda"), None)
         with pytest.raises(UserError, match=r"alone take 52\.\d GiB on each of 1 GPU"):
@@ -125,8 +126,7 @@ def test_the_lora_config_fits_one_card_of_24_gb_and_full_training_does_not():
 
 def test_an_offloaded_optimizer_must_fit_what_slurm_gives(monkeypatch):
     config = load_config("qwen3_4b.yaml", ["learner.zero_stage=3", "learner.offload_optimizer=true"])
-    shape = shape_of("Qwen/Qwen3-32B")
-    source = SimpleNamespace(config=shape, whole_config=shape)
+    source = random_source("Qwen/Qwen3-32B")
     monkeypatch.setattr("torch.cuda.get_device_properties", lambda _: SimpleNamespace(total_memory=80 << 30))
     monkeypatch.setattr("torch.cuda.device_count", lambda: 8)
     monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(total=2 << 40))
@@ -142,3 +142,47 @@ def test_a_plan_for_another_machine_is_not_refused_for_this_ones_disk(tmp_path, 
     monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(total=100, free=1))
     lines = list(dry_run(load_config("tiny.yaml", [f"output_dir={tmp_path / 'run'}"]), 8, 80))
     assert "On this machine, the disk of" in caplog.text and any("on 8 of 80 GiB" in line for line in lines)
+
+
+def test_a_plan_for_gpus_counts_their_checkpoints(model_folder, tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(total=100, free=1))
+    for dtype in ("auto", "bfloat16", "float32"):
+        overrides = [f"output_dir={tmp_path / 'run'}", f"model.path={model_folder()}", f"model.dtype={dtype}"]
+        list(dry_run(load_config("tiny.yaml", overrides), 8, 80))
+    auto, bfloat16, float32 = re.findall(r"checkpoint\(s\) of (\S+) GB", caplog.text)
+    assert auto == bfloat16 != float32
+
+
+def test_a_plan_for_gpus_that_cannot_hold_the_model_is_refused(tmp_path):
+    with pytest.raises(UserError, match="weights and optimizer alone"):
+        list(dry_run(load_config("tiny.yaml", [f"output_dir={tmp_path / 'run'}"]), 1, 0.001))
+
+
+@pytest.mark.parametrize(
+    ("model", "gpus", "gib", "context", "overrides", "named", "unnamed"),
+    [
+        (
+            "14B",
+            8,
+            80,
+            131_072,
+            ["learner.zero_stage=3"],
+            ["sequence_parallel=8"],
+            ["zero_stage", "micro_batch"],
+        ),
+        ("4B-Base", 1, 24, 5120, [], ["lora.rank", "offload_optimizer"], ["zero_stage", "sequence_parallel"]),
+        (
+            "32B",
+            8,
+            80,
+            5120,
+            [],
+            ["zero_stage=3", "raise rollout.tensor_parallel"],
+            ["gpu_memory_utilization"],
+        ),
+    ],
+)
+def test_the_advice_names_only_what_helps(caplog, model, gpus, gib, context, overrides, named, unnamed):
+    config = load_config("qwen3_4b.yaml", overrides)
+    GpuFit(config, random_source(f"Qwen/Qwen3-{model}"), gpus, gib, context).warn()
+    assert all(each in caplog.text for each in named) and not any(each in caplog.text for each in unnamed)

@@ -13,6 +13,7 @@ import cero
 from cero.cli.main import main
 from cero.config import load_config
 from cero.errors import UserError
+from cero.runs import saved_runs
 from cero.runs.checkpoints import list_checkpoints, step_of
 from cero.training.start import train
 from tests.commands import PATIENCE_SECONDS, rows, start, summary, train_command, wait_for_step
@@ -82,6 +83,26 @@ def test_an_export_is_the_model_of_its_step(quick_train, tmp_path, overrides):
     if "lora.rank=2" in overrides:
         saved = sum(file.stat().st_size for file in list_checkpoints(run / "checkpoints")[-1].rglob("*.pt"))
         assert saved < (run / "final/model.safetensors").stat().st_size / 2
+
+
+@pytest.mark.parametrize("command", ["export", "eval"])
+def test_a_checkpoint_that_a_live_run_prunes_under_a_reader_is_named(
+    quick_train, tmp_path, monkeypatch, capfd, command
+):
+    run, read = quick_train(tmp_path / "run", "trainer.max_steps=1"), saved_runs.saved_model
+    monkeypatch.setattr(
+        saved_runs, "saved_model", lambda path, *rest: shutil.rmtree(path) or read(path, *rest)
+    )
+    last = str(tmp_path / "out") if command == "export" else "--nproc=1"
+    assert main([command, str(run), "--step=1", last]) == 2
+    assert "pruned" in capfd.readouterr().err and not (tmp_path / "out").exists()
+
+
+def test_a_resumed_run_is_not_judged_by_its_last_few_groups(quick_train, tmp_path, capfd):
+    quick_train(tmp_path, "reward.answer_format=boxed", "trainer.max_steps=3")
+    assert "One response: " in capfd.readouterr().err
+    quick_train(tmp_path, "reward.answer_format=boxed", "trainer.max_steps=4")
+    assert "One response: " not in capfd.readouterr().err
 
 
 @pytest.mark.learning

@@ -3,7 +3,6 @@
 What is certain not to fit is refused. What only the estimate speaks against gets a warning.
 """
 
-import logging
 import math
 import os
 import shutil
@@ -19,19 +18,15 @@ from cero.models.source import ModelSource
 from cero.runs.checkpoints import list_checkpoints
 from cero.runs.folder import CHECKPOINTS, FINAL, IDENTITY, RunFolder
 from cero.runs.retention import PINNED
+from cero.training.preflight.gpu_fit import GpuFit
 from cero.training.preflight.memory import (
     GIB,
-    RUNTIME_GIB,
-    MemoryEstimate,
     count_parameters,
-    estimate_memory,
     offloaded_gib,
 )
 
-SMALLER = "Set lora.rank, learner.zero_stage=3 or learner.offload_optimizer=true, or use more GPUs"
 RANK_GIB = 16  # an allowance for all else that a rank keeps on the host
 CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
-logger = logging.getLogger("cero")
 
 
 def require_memory(
@@ -44,15 +39,9 @@ def require_memory(
 ) -> None:
     if device.type == "cuda":
         size = torch.cuda.get_device_properties(device).total_memory / GIB
-        memory = estimate_memory(
-            config, source.whole_config, ranks, size, context, teacher and teacher.whole_config
-        )
-        if (fixed := sum(memory.resident.values()) - RUNTIME_GIB) > size:
-            raise UserError(
-                f"the weights and optimizer alone take {fixed:.1f} GiB on each of {ranks} GPU(s) of "
-                f"{size:.1f} GiB. {SMALLER}."
-            )
-        warn_of_memory(memory, size, context)
+        fit = GpuFit(config, source, ranks, size, context, teacher)
+        fit.require_room_for_the_state()
+        fit.warn()
         _require_host_memory(offloaded_gib(config, source.whole_config, ranks), ranks)
         return
     parameters, trained = count_parameters(config, source.whole_config)
@@ -92,23 +81,6 @@ def _host_limit(gpus: int) -> float:
     return min(limits)
 
 
-def warn_of_memory(memory: MemoryEstimate, size: float, context: int) -> None:
-    if memory.update_peak > size:
-        logger.warning(
-            f"The update may not fit: an estimated {memory.update_peak:.1f} of {size:.1f} GiB. "
-            "Lower learner.micro_batch_tokens, or raise learner.zero_stage."
-        )
-    if memory.generation_peak > size:
-        logger.warning(
-            f"Generation may not fit: an estimated {memory.generation_peak:.1f} of {size:.1f} GiB. "
-            "Lower rollout.gpu_memory_utilization, or raise learner.zero_stage."
-        )
-    if memory.generation and memory.kv_cache_tokens < context:
-        logger.warning(
-            "vLLM's share is too small. Raise rollout.gpu_memory_utilization or rollout.tensor_parallel."
-        )
-
-
 def require_disk(
     config: Config, source: ModelSource, folder: RunFolder, budget: int, sft_steps: int = 0
 ) -> None:
@@ -142,10 +114,14 @@ def require_disk(
     needed = max(at_once * one + final - held, one)
     if disk.total and needed > disk.free:  # some network file systems report no size at all
         raise UserError(
-            f"the disk of {folder.path} has {disk.free / 1e9:,.3g} GB free, and the run needs {needed / 1e9:,.3g} GB: "
-            f"{at_once} checkpoint(s) of {one / 1e9:,.3g} GB at once, and the final model. Free some space, lower "
+            f"the disk of {folder.path} has {_gigabytes(disk.free)} free, and the run needs {_gigabytes(needed)}: "
+            f"{at_once} checkpoint(s) of {_gigabytes(one)} at once, and the final model. Free some space, lower "
             "checkpoint.keep, or set another output_dir."
         )
+
+
+def _gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.0f} GB" if size >= 1e11 else f"{size / 1e9:.3g} GB"
 
 
 def describe_passes(source: ModelSource) -> str:

@@ -3,6 +3,7 @@
 import logging
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -38,9 +39,9 @@ from cero.training.preflight.capacity import (
     describe_passes,
     require_disk,
     require_memory,
-    warn_of_memory,
 )
-from cero.training.preflight.memory import GIB, estimate_memory, offloaded_gib
+from cero.training.preflight.gpu_fit import GpuFit
+from cero.training.preflight.memory import GIB, offloaded_gib
 from cero.training.preflight.prompts import fit_to_reward, needed_context
 from cero.training.preflight.stages import require_same_models, teacher_if_needed
 from cero.training.preflight.trial_episode import try_an_episode
@@ -111,8 +112,11 @@ def dry_run(
         checkpoint = Checkpoints(folder / CHECKPOINTS, config.checkpoint.keep, World.alone()).newest_whole(
             set_aside=False
         )
+        on_gpus = (
+            replace(setup.source, dtype=torch.bfloat16) if config.model.dtype == "auto" else setup.source
+        )
         try:
-            require_disk(config, setup.source, folder, prepared.allocator.budget, prepared.sft_steps)
+            require_disk(config, on_gpus, folder, prepared.allocator.budget, prepared.sft_steps)
         except UserError as error:
             if found and ranks <= found and not gpu_gib:  # or the run may be meant for another machine
                 raise
@@ -137,6 +141,8 @@ def dry_run(
         )
     if found and not gpu_gib:
         require_memory(config, setup.source, prepared.longest, ranks, torch.device("cuda", 0), teacher)
+    elif gpu_gib and (gpus or found):
+        GpuFit(config, setup.source, ranks, gpu_gib, prepared.longest, teacher).require_room_for_the_state()
     yield from _memory(
         config, setup.source, gpus or found or ASSUMED_GPUS, gpu_gib, prepared.longest, teacher
     )
@@ -255,9 +261,8 @@ def _memory(
 ) -> Iterator[str]:
     checked = size is None and torch.cuda.is_available()  # as the real run checks it
     size = size or (torch.cuda.get_device_properties(0).total_memory / GIB if checked else ASSUMED_GIB)
-    memory = estimate_memory(
-        config, source.whole_config, gpus, size, context, teacher and teacher.whole_config
-    )
+    fit = GpuFit(config, source, gpus, size, context, teacher)
+    memory = fit.memory
 
     def total(parts: dict[str, float]) -> str:
         return " + ".join(f"{name} {gib:.1f}" for name, gib in parts.items())
@@ -274,4 +279,4 @@ def _memory(
     if offloaded := offloaded_gib(config, source.whole_config, gpus):
         yield f"  on the host: {offloaded:.0f} GiB. Under Slurm, ask for --mem-per-gpu={offloaded + RANK_GIB:.0f}G"
     if not checked:
-        warn_of_memory(memory, size, context)
+        fit.warn()
