@@ -105,8 +105,9 @@ def test_a_users_own_reward_and_allocator(quick_train, tmp_path, monkeypatch):
 def test_with_sync_turned_off_the_run_stops(quick_train, tmp_path, monkeypatch):
     monkeypatch.setattr("cero.training.trainer.Trainer.sync_weights", lambda trainer: None)
     with pytest.raises(TrainingError, match="weights are out of sync"):
-        quick_train(tmp_path, "optimizer.lr=1e-3", "loss.baseline=posterior")  # so that step 1 always moves
-    assert len(rows(tmp_path)) == 1
+        quick_train(tmp_path, "optimizer.lr=1e-3", "loss.baseline=posterior")
+    *before, last = (row["grad_norm"] for row in rows(tmp_path))
+    assert last > 0 and not any(before), "it stops right after the first step that moves"
 
 
 @pytest.mark.learning

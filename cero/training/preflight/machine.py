@@ -20,15 +20,16 @@ from cero.records import Group, GroupRequest, Sampling, Verdict
 from cero.rollout.engine import choose_engine, start_engine
 from cero.training.preflight.agreement import require_agreement
 
-# Against the posterior every rollout has an advantage, however alike they come out.
+SAMPLING = Sampling(max_new_tokens=6, temperature=2.0)  # hot, so that no log-prob is stuck at 0
+# Many prompts in a step, so that some rewards differ and the optimizer has a state to lose.
 SMALL = (
     "eval.sets=[]",
-    "trainer.batch_rollouts=32",
+    "allocator={name: uniform, group_size: 4}",
+    "trainer.batch_rollouts=128",
+    f"rollout.temperature={SAMPLING.temperature}",
     "optimizer.warmup_steps=0",
     "optimizer.lr=1e-3",
-    "loss.baseline=posterior",
 )
-SAMPLING = Sampling(max_new_tokens=6, temperature=2.0)  # hot, so that no log-prob is stuck at 0
 Checks = dict[str, tuple[Callable[[World, Path], str], str]]  # by name: the check, and its fix
 
 
@@ -59,7 +60,7 @@ def update_and_sync(world: World, folder: Path) -> str:
     on_gpu = world.device.type == "cuda"
     # On a GPU, the type and the graphs that real runs use.
     like_real_runs = ("model.dtype=bfloat16", "rollout.cuda_graphs=true") if on_gpu else ()
-    config = small_config(folder, f"rollout.temperature={SAMPLING.temperature}", *like_real_runs)
+    config = small_config(folder, *like_real_runs)
     source = open_model(config.model)
     prompt = source.tokenizer("What is 57 + 68?<|answer|>")["input_ids"]
     name = choose_engine(config.rollout, source, world.size)
