@@ -85,9 +85,11 @@ def tools_case(scratch: Path) -> Case:
     return _episodes("tools", "environment.tools=[benchmarks.speed.lookups:slow]", scratch)
 
 
-def vision_case(_scratch: Path) -> Case:
+def vision_case(scratch: Path) -> Case:
+    """Answers of their own length vary too much over so few rollouts, so each runs to the demo's limit."""
     settings = (*COMMON, UNCOMPILED, *NO_SKIPPING, "trainer.batch_rollouts=16", "allocator.group_size=8")
-    return Case("vision", 3, settings, (2, 4, 8), config="demo_vision.yaml")
+    model = _model_that_never_stops(scratch / "endless-seeing", SEEING)
+    return Case("vision", 3, (*settings, f"model.path={model}"), (2, 4, 8), config="demo_vision.yaml")
 
 
 def agent_cases(scratch: Path) -> dict[str, Case]:
@@ -133,16 +135,18 @@ def fixed_length(scratch: Path, rollouts: int, tokens: int) -> tuple[str, ...]:
     )
 
 
-def _model_that_never_stops(folder: Path) -> Path:
+def _model_that_never_stops(folder: Path, path: str = ON_THE_HUB) -> Path:
     """The same weights with another end token, so that every response runs to the limit in both trainers."""
     if not folder.exists():
-        source = open_model(ModelConfig(path=ON_THE_HUB, dtype="float32"))
+        source = open_model(ModelConfig(path=path, dtype="float32"))
         model, tokenizer = source.load(), source.tokenizer
         # The token that ends a turn would stop a response too. With a full stop before it, the template has none.
-        tokenizer.chat_template = tokenizer.chat_template.replace("'<|im_end|>'", "'.<|im_end|>'")
+        tokenizer.chat_template = tokenizer.chat_template.replace(
+            tokenizer.eos_token, f".{tokenizer.eos_token}"
+        )
         tokenizer.eos_token = UNUSED_TOKEN
-        model.config.eos_token_id = tokenizer.eos_token_id
+        model.config.get_text_config().eos_token_id = tokenizer.eos_token_id
         model.generation_config = GenerationConfig(eos_token_id=tokenizer.eos_token_id)
         model.save_pretrained(folder)
-        tokenizer.save_pretrained(folder)
+        source.save_processor(folder)
     return folder

@@ -6,7 +6,8 @@ from typing import Any
 from benchmarks.speed.cases import Case
 from benchmarks.speed.measuring import Turn, run_trl, summarise
 
-# Colocated vLLM is left out: on a CPU it generates four times slower than the first of these.
+# Colocated vLLM is left out: on a CPU it generates four times slower than the first of these, and on some
+# CPUs TRL cannot send it the weights.
 GENERATORS: tuple[dict[str, Any], ...] = (
     {},
     {"cache_implementation": "static"},

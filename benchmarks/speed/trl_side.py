@@ -151,8 +151,7 @@ def main() -> None:
         trainer._generate_single_turn = counted
         # TRL adds the chat template's end of turn, which would cut the long case short.
         trainer.eos_token_ids[:] = trainer.model.generation_config.eos_token_id = source.stop_ids
-        if not trainer.use_vllm:
-            trainer.generation_config.eos_token_id = source.stop_ids
+        trainer.generation_config.eos_token_id = source.stop_ids
         trainer.train()
 
 

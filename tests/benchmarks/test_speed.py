@@ -116,13 +116,14 @@ def test_the_kl_over_the_whole_vocabulary_may_be_larger_and_later_steps_compare_
         require_same_work(IMITATED, IMITATED | {"trained_tokens": 99}, None)
 
 
-def test_trl_gets_its_fastest_learner_with_its_fastest_generator_and_a_sync_counts():
+def test_trl_gets_its_fastest_learner_with_its_fastest_generator():
     trials = [
-        {"settings": settings, "learner_seconds": learn, "generate_seconds": generate, "sync_seconds": sync}
-        for settings, learn, generate, sync in [
-            ({"size": 2, "cache_implementation": "static"}, 5, 3, 0),
-            ({"size": 4, "use_vllm": True}, 4, 2, 2),
-        ]
+        {
+            "settings": {"size": 2, "cache_implementation": "static"},
+            "learner_seconds": 5,
+            "generate_seconds": 3,
+        },
+        {"settings": {"size": 4}, "learner_seconds": 4, "generate_seconds": 4},
     ]
     assert fastest_in_trl(trials) == {"size": 4, "cache_implementation": "static"}
 

@@ -39,9 +39,7 @@ def distillation(scratch: Path, batch: int = BATCH, steps: int = STEPS) -> Stage
         _micro_batch(batch // 4),
         _micro_batch(batch // 2, cache_implementation="static"),
         _micro_batch(batch // 2, gradient_checkpointing=True),
-        _micro_batch(
-            batch, use_vllm=True, vllm_max_model_length=256
-        ),  # last, since vLLM stays in the process
+        _micro_batch(batch),
     )
     return Stage(
         Case("distillation", steps, overrides),
