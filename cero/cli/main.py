@@ -34,7 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         commands.add_parser(name, help=summary)
     # Only the chosen command is imported, which keeps --help quick.
     name = arguments[0] if arguments and arguments[0] in COMMANDS else parser.parse_args(arguments).command
-    return (_run_as_the_process if argv is None else _run)(name, f"cero {name}", arguments[1:])
+    run = _run_as_the_process if argv is None else _run
+    return run(name, f"cero {name}", arguments[1:])
 
 
 def train_main(argv: Sequence[str] | None = None) -> int:

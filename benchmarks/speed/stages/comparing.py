@@ -18,7 +18,7 @@ ROUNDING = {"float32": 0.002, "bfloat16": 0.05}
 LEAST_KL_SHARE = (
     0.5  # CERO counts the unlikely tokens as one, which benchmarks.top_tokens finds to lose up to 36%
 )
-GENERATOR_KEYS = ("cache_implementation",)
+GENERATOR_KEY = "cache_implementation"
 CHECKED = ("trained_tokens", "forward_tokens", "loss", "entropy", "grad_norm")
 Row = Mapping[str, Any]
 
@@ -89,9 +89,10 @@ def fastest_in_trl(trials: Sequence[Row]) -> Settings:
     """The phases are timed apart, so a trial can vary both at once."""
     learner = min(trials, key=lambda trial: trial["learner_seconds"])["settings"]
     generator = min(trials, key=lambda trial: trial["generate_seconds"])["settings"]
-    return {key: learner[key] for key in learner if key not in GENERATOR_KEYS} | {
-        key: generator[key] for key in generator if key in GENERATOR_KEYS
-    }
+    fastest = {key: value for key, value in learner.items() if key != GENERATOR_KEY}
+    if GENERATOR_KEY in generator:
+        fastest[GENERATOR_KEY] = generator[GENERATOR_KEY]
+    return fastest
 
 
 def _search(stage: Stage, dtype: str, scratch: Path) -> tuple[Settings, Settings, dict[str, Any]]:

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -64,14 +64,15 @@ class GpuFit:
 
     def _advice(self, figure: Callable[[MemoryEstimate], float]) -> str:
         """By the estimate itself, since a setting that helps on eight GPUs may do harm on two."""
-        tried = sorted((figure(other.memory), change) for change, other in self._alternatives())
+        tried = sorted((figure(other.memory), change) for change, other in self._alternatives.items())
         better = [
             f"{gib:.1f} with {change}" for gib, change in tried if gib < WORTH_NAMING * figure(self.memory)
         ]
         return f"It would be {', '.join(better)}." if better else "Use larger GPUs, or a smaller model."
 
-    def _alternatives(self) -> Iterator[tuple[str, "GpuFit"]]:
-        yield "twice the GPUs", replace(self, gpus=2 * self.gpus)
+    @cached_property
+    def _alternatives(self) -> dict[str, "GpuFit"]:
+        found = {"twice the GPUs": replace(self, gpus=2 * self.gpus)}
         changes = [
             "learner.zero_stage=2",
             "learner.zero_stage=3",
@@ -88,7 +89,8 @@ class GpuFit:
                     require_splittable(config, model, self.gpus)
             except UserError:  # this run cannot have it
                 continue
-            yield change, replace(self, config=config)
+            found[change] = replace(self, config=config)
+        return found
 
 
 def _state_gib(memory: MemoryEstimate) -> float:
